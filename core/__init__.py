@@ -1,0 +1,1 @@
+"""The steps of a study. The public Python API is varplan.core.api."""

@@ -1,0 +1,1 @@
+"""Read a case of any kind into self-contained OpenDSS scripts."""

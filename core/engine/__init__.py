@@ -1,0 +1,1 @@
+"""Drive OpenDSS, in child processes. The only code that imports opendssdirect."""

@@ -1,0 +1,1 @@
+"""Read the text files, tables and study files that users write."""

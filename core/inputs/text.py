@@ -1,0 +1,63 @@
+"""Turn a user's file into text, whatever program saved it."""
+
+import codecs
+from pathlib import Path
+
+from varplan.models.bounds import MAX_FILE_BYTES
+from varplan.models.errors import InputError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, or an InputError that says why it cannot be had."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file in it.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not an ordinary file. Name a file on disk.")
+        size = path.stat().st_size
+        if size > MAX_FILE_BYTES:
+            raise InputError(
+                f"{path} holds {size / 2**20:,.0f} MB, and the limit is"
+                f" {MAX_FILE_BYTES // 2**20} MB a file. Check that it is the right file."
+            )
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = [other.name for other in path.parent.glob("*")] if path.parent.is_dir() else []
+        hint = suggestion(path.name, beside) or " Check the path."
+        raise InputError(f"{path} does not exist.{hint}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}. Check its name and rights.") from None
+
+
+def detect_encoding(data: bytes) -> str:
+    """The encoding that a mark declares, else UTF-16 by its zero bytes, UTF-8 or Windows-1252."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, and without the marks that joined or DOS files carry."""
+    text = data.decode(detect_encoding(data), errors="replace")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))

@@ -1,0 +1,1 @@
+"""Candidates, prices, limits, load periods, controller settings and checks."""

@@ -1,0 +1,1 @@
+"""What a run hands over: OpenDSS scripts, tables, plots and pages."""

@@ -1,0 +1,1 @@
+"""Whole runs: studies, run folders, experiments and fleets."""

@@ -1,0 +1,1 @@
+"""Search for the best plan. The only code that imports deap."""

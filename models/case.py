@@ -1,0 +1,37 @@
+"""A case, ready for the engine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MASTER = "master.dss"
+
+
+class Origin(NamedTuple):
+    """A place in one of the user's own files."""
+
+    file: str
+    line: int
+
+
+@dataclass(frozen=True)
+class Case:
+    """OpenDSS scripts that load the circuit and do nothing else.
+
+    A case refers to nothing on disk, so it can travel to another process or machine.
+    """
+
+    name: str
+    files: Mapping[str, bytes]
+    """MASTER and all that it reads, under plain ASCII names in one folder."""
+    encoding: str = "utf-8"
+    """Of the scripts in `files`, and of any script that has to name the same buses."""
+    origins: tuple[Origin, ...] = ()
+    """Where each line of MASTER came from. Empty if varplan wrote the scripts itself."""
+    digests: Mapping[str, str] = field(default_factory=dict)
+    """SHA-256 of each of the user's files, by its path from the case's folder."""
+    bus_names: Mapping[str, str] = field(default_factory=dict)
+    """The user's spelling of each bus, by the engine's name for it, where the two differ."""
+    translated: bool = False
+    """Made from a bus-branch case, in which generation follows load over time."""
+    warnings: tuple[str, ...] = ()
