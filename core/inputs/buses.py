@@ -1,0 +1,65 @@
+"""Read a list of bus names."""
+
+import re
+from pathlib import Path
+
+from varplan.core.inputs.cells import Row
+from varplan.core.inputs.headers import Heading
+from varplan.core.inputs.table import Table, read_table
+
+_BUS_HEADING = re.compile(
+    r"(candidate_?)?(bus|buses|busbar)(_?(name|names|id|no|nr|number))?|candidates?|node_(name|id)"
+)
+
+
+def bus_role(heading: Heading) -> str | None:
+    return "bus" if _BUS_HEADING.fullmatch(heading.name) else None
+
+
+def plain_name(cell: str) -> str:
+    """A name without the guards that keep a spreadsheet from computing it: '=a or ="007"."""
+    if guarded := re.fullmatch(r'="(.*)"', cell):
+        return guarded[1]
+    return cell[1:] if re.match(r"'[-=+@\d]", cell) and not cell.endswith("'") else cell
+
+
+def read_bus_list(path: Path) -> tuple[str, ...]:
+    """The names in the file's order, each once. OpenDSS ignores letter case, so this does too."""
+    table = read_table(path, bus_role)
+    column = table.column("bus")
+    if column is None:
+        names = _bare_names(table)
+    elif sum(bool(heading.text) for heading in table.headings) > 1:
+        names = table.cells(column)
+    else:
+        names = _listed_names(table, table.rows)
+    distinct: dict[str, str] = {}
+    for name in map(plain_name, filter(None, names)):
+        distinct.setdefault(name.lower(), name)
+    if not distinct:
+        table.problems.add(None, "no bus is named. Give one name on each line.")
+    table.problems.raise_if_any()
+    return tuple(distinct.values())
+
+
+def _bare_names(table: Table) -> list[str]:
+    rows = table.rows
+    while len(rows) > 1 and _is_title(rows[0], rows[-1]):
+        rows = rows[1:]
+    widths = {len(row.filled) for row in rows}
+    if len(rows) > 2 and len(widths) == 1 and widths != {1}:
+        table.report_missing(["bus"], "bus,note")
+    return _listed_names(table, rows)
+
+
+def _is_title(row: Row, last: Row) -> bool:
+    return " " in row.filled[0] and len(row.filled) == 1 and " " not in last.filled[0]
+
+
+def _listed_names(table: Table, rows: list[Row]) -> list[str]:
+    table.refuse_formulas((row.line, cell) for row in rows for cell in row.cells)
+    names = []
+    for row in rows:
+        text = re.split(r"\s(?:#\s|!|//)", "\t".join(row.filled))[0]
+        names += [name.strip() for name in re.split(r"[,;\t\n]", text)]
+    return [name.strip('"') if name.startswith('"') else name for name in names]

@@ -1,0 +1,31 @@
+"""The cells and rows that text files and workbooks are both reduced to."""
+
+import re
+from typing import NamedTuple
+
+_COMMENT = re.compile(r"(?:#(?!\d|N/?[AV]|[A-Z/0]+[!?]$|#+$)|//|! )")
+
+
+class StoredNumber(str):
+    """A cell that a workbook holds as a number. Its point is a decimal point in any locale."""
+
+
+class UnsavedFormula(str):
+    """A workbook's formula whose result was never stored."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+def is_comment(text: str) -> bool:
+    """True of '# a note', but not of a name like '#2' or a spreadsheet's '#N/A'."""
+    return _COMMENT.match(text) is not None
