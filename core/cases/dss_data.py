@@ -8,7 +8,6 @@ from typing import Literal
 
 from varplan.core.cases.dss_files import ModelFiles
 from varplan.core.cases.dss_syntax import TOKEN
-from varplan.core.inputs.text import decode
 
 Kind = Literal["text", "binary", "coordinates"]
 
@@ -38,12 +37,12 @@ class DataFiles:
             plain = unicodedata.normalize("NFKD", path.name).encode("ascii", "ignore").decode()
             plain = re.sub(r"[^a-z0-9.]+", "_", plain.lower())[-60:].strip("._")
             name = f"data{len(self._known) + 1}_{plain}"
-            data = self._files.read(path)
             if kind == "binary":
-                self._known[path, kind] = DataFile(name, data)
+                self._known[path, kind] = DataFile(name, self._files.read(path))
             else:
                 prepare = _coordinates if kind == "coordinates" else _numbers
-                self._known[path, kind] = prepare(name, decode(data), self._files.label(path))
+                text, _ = self._files.read_text(path)
+                self._known[path, kind] = prepare(name, text, self._files.label(path))
         return self._known[path, kind]
 
 
@@ -60,7 +59,8 @@ def _numbers(name: str, text: str, label: str) -> DataFile:
 
 def _coordinates(name: str, text: str, label: str) -> DataFile:
     """Only the rows that the engine can read: one bad number would abort the whole load."""
-    rows, unreadable = [], []
+    rows: list[str] = []
+    unreadable: list[int] = []
     for number, row in enumerate(text.split("\n"), 1):
         row = row.strip()
         if not _COORDINATE_ROW.match(row) and ";" in row:

@@ -6,12 +6,14 @@ import re
 import unicodedata
 from pathlib import Path
 
-from varplan.core.inputs.text import read_bytes
+from varplan.core.inputs.text import decode, detect_encoding, read_bytes
 from varplan.models.bounds import MAX_MODEL_BYTES
 from varplan.models.case import Origin
 from varplan.models.errors import InputError, suggestion
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|[\\/]")
+_MOST_HINTS = 30
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 class ModelTooLargeError(Exception):
@@ -43,6 +45,7 @@ class ModelFiles:
         self._given_folder = path.parent
         self._listings: dict[Path, dict[str, list[str]]] = {}
         self._bytes_read = 0
+        self._misses = 0
 
     def _relative(self, path: Path) -> Path:
         try:
@@ -66,6 +69,19 @@ class ModelFiles:
         self.digests[self._relative(path).as_posix()] = hashlib.sha256(data).hexdigest()
         return data
 
+    def read_text(self, path: Path) -> tuple[str, str]:
+        """The file's text and its encoding."""
+        data = self.read(path)
+        # Real models hold a stray zero byte here and there, even EPRI's ckt5.
+        text, controls = _CONTROL.subn("", decode(data).rstrip("\0"))
+        if controls > 2 + len(text) // 50:
+            raise InputError(
+                f"{self.label(path)} is not plain text. Check that it is the right file, or save"
+                " it as text."
+            )
+        # No-break spaces come with text that was pasted from a report or a web page.
+        return text.replace("\xa0", " "), detect_encoding(data)
+
     def find(self, references: list[str], folder: Path, script: Path, origin: Origin) -> Path:
         """The file meant by the first usable one of `references`, read in `folder` by `script`."""
         for reference in references:
@@ -79,11 +95,15 @@ class ModelFiles:
                     self.relocated.setdefault(reference, note)
                     return path
         *folders, name = _parts(references[0]) or [""]
-        beside = self._walk(folder, folders) or folder
-        others = [names[0] for names in self._listing(beside).values()]
+        beside = folder if _ABSOLUTE.match(references[0]) else self._walk(folder, folders)
+        listing = self._listing(beside) if beside else {}
+        # Searching a large folder for each of thousands of missing files would take minutes.
+        self._misses += 1
+        others = [names[0] for names in listing.values()] if self._misses <= _MOST_HINTS else []
+        hint = suggestion(name, others)
         raise InputError(
-            f"the file '{references[0]}' is not found from {self.label(folder)}."
-            f"{suggestion(name, others)} Put it there, or correct the name."
+            f"the file '{references[0]}' is not found from the folder '{self.label(folder)}'."
+            f"{hint} Add the file, or correct its name."
         )
 
     def find_folder(self, reference: str, folder: Path, script: Path) -> Path:

@@ -24,7 +24,7 @@ _FILE_KINDS: dict[str, Kind] = {
     "dblfile": "binary",
 }
 _LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
-_BUSES = frozenset({"bus", "bus1", "bus2", "buses", "bush", "busx", "busnh", "busnx"})
+_BUSES = frozenset({"bus", "bus1", "bus2", "bush", "busx", "busnh", "busnx"})
 _NO_WORDS = Words("")
 
 # Nearly every line of a large model is `New Class.name` or `~`, then only name=value, with no
@@ -35,7 +35,7 @@ _PLAIN_EDIT = re.compile(
     rf"((?:[ \t,]++[\w%-]++[ \t]*+=[ \t]*+{_PLAIN_VALUE})*+)[ \t,]*+(?:$|!|//)",
     re.IGNORECASE | re.ASCII,
 )
-_NAMED_BUS = re.compile(rf"[ \t,][bB](?i:u|us|us[12e]|uses|usn?[hx])?[ \t]*=[ \t]*({TOKEN})")
+_NAMED_BUS = re.compile(rf"[ \t,][bB]((?i:u|us|us[12e]|uses|usn?[hx])?)[ \t]*=[ \t]*({TOKEN})")
 
 
 def plain_edit(text: str, active_class: str) -> tuple[str, str, tuple[str, ...]] | None:
@@ -47,19 +47,16 @@ def plain_edit(text: str, active_class: str) -> tuple[str, str, tuple[str, ...]]
     if element_class in GUARDED_PROPERTIES or element_class == "circuit":
         return None
     buses: list[str] = []
-    for value in _NAMED_BUS.findall(match[4]):
-        if value[0] in "([\"'":
-            buses += _bus_list(unquoted(value)) if element_class in _WOUND else [unquoted(value)]
+    for name, value in _NAMED_BUS.findall(match[4]):
+        if name.lower().startswith("use"):
+            buses += _bus_list(unquoted(value), {})
         else:
-            buses.append(value)
+            buses.append(unquoted(value))
     return (match[1] or "~").lower(), element_class, tuple(buses)
 
 
-_WOUND = frozenset({"transformer", "autotrans"})
-
-
-def _bus_list(value: str) -> list[str]:
-    return [bus.value for bus in parameters(value, {})]
+def _bus_list(value: str, variables: Mapping[str, str]) -> list[str]:
+    return [bus.value for bus in parameters(value, variables)]
 
 
 def _writes(element_class: str, meaning: str, value: str) -> bool:
@@ -98,8 +95,10 @@ class PropertyFilter:
             elif meaning in _FILE_KINDS:
                 parameter = parameter._replace(written=self._carry(value, _FILE_KINDS[meaning]))
             else:
-                if meaning in _BUSES:
-                    self.statement.buses += (*_bus_list(value),) if meaning == "buses" else (value,)
+                if meaning == "buses":
+                    self.statement.buses += tuple(_bus_list(value, self.variables))
+                elif meaning in _BUSES:
+                    self.statement.buses += (value,)
                 parameter = self.array(parameter)
             kept.append((meaning, parameter))
         if kept != pairs:

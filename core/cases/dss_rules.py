@@ -38,6 +38,7 @@ SKIPPED_OPTIONS = _set("""
     concatenatereports numanodes
 """)
 
+_DISPLAY_OPTIONS = _set("nodewidth daisysize processtime totaltime steptime")
 _PLOT_OPTIONS = Words("""
     type quantity max dots labels object showloops r3 r2 c1 c2 c3 channels bases subs thickness
     buslist min 3phlinestyle 1phlinestyle phases profilescale
@@ -51,9 +52,6 @@ _TITLES = {
 def is_display_option(option: str) -> bool:
     """Settings of plots and timers, which are dropped without a word as nothing uses them."""
     return "mark" in option or option in _DISPLAY_OPTIONS
-
-
-_DISPLAY_OPTIONS = _set("nodewidth daisysize processtime totaltime steptime")
 
 
 def is_plot_option(parameter: Parameter) -> bool:

@@ -1,6 +1,6 @@
 """Follow a user's scripts as the engine would, keeping only what builds the circuit."""
 
-import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,14 +11,12 @@ from varplan.core.cases.dss_files import ModelFiles, ModelTooLargeError, place
 from varplan.core.cases.dss_properties import PropertyFilter, plain_edit
 from varplan.core.cases.dss_syntax import Parameter, named, parameters, spelled_out, statements
 from varplan.core.cases.dss_words import COMMANDS, OPTIONS, solution_mode
-from varplan.core.inputs.text import decode, detect_encoding
 from varplan.models.bounds import MAX_INCLUDE_DEPTH
 from varplan.models.case import Origin
 from varplan.models.errors import InputError, suggestion
 
 # Small files that each include the next one twice would take years to reach the size limit.
 MAX_REPEATED_INCLUDES = 10_000
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 class Flattener:
@@ -53,14 +51,11 @@ class Flattener:
         return self._draft if self._draft.has_circuit else self._cleared
 
     def _run(self, path: Path) -> None:
-        label, data = self.files.label(path), self.files.read(path)
-        script, encoding = decode(data), detect_encoding(data)
-        if _BINARY.search(script):
-            raise InputError(f"{label} is not text. Name an OpenDSS script, saved as plain text.")
+        label = self.files.label(path)
+        script, encoding = self.files.read_text(path)
         self._open_scripts.append((path, path.resolve()))
         self._folder = path.parent
-        # No-break spaces come with text that was pasted from a report or a web page.
-        for number, text in statements(script.replace("\xa0", " ")):
+        for number, text in statements(script):
             statement = Statement(text, Origin(label, number), encoding)
             if not self._last_skipped and (plain := plain_edit(text, self._active_class)):
                 statement.command, self._active_class, statement.buses = plain
@@ -69,7 +64,7 @@ class Flattener:
             try:
                 self._interpret(statement)
             except InputError as error:
-                self.problems += [f"{place(statement.origin)}: {text}" for text in error.problems]
+                self.problems += [f"{place(statement.origin)}: {why}" for why in error.problems]
         self._open_scripts.pop()
 
     def _interpret(self, statement: Statement) -> None:
@@ -105,7 +100,7 @@ class Flattener:
             if command == "cd" and rest:
                 self._change_folder(rest[0].value)
             elif command == "estimate":  # allocates the loads, and then exports a report
-                self._draft.statements.append(Statement("AllocateLoads", statement.origin))
+                self._draft.statements.append(replace(statement, text="AllocateLoads"))
             self._skip(statement, rules.title(command))
             self._last_skipped = statement
         else:
@@ -189,7 +184,7 @@ class Flattener:
                 f"{here}: with '{rest[0].value}', files are included again more than"
                 f" {MAX_REPEATED_INCLUDES:,} times. Name the feeder's master file instead."
             )
-        self._draft.statements.append(Statement(f"! from {ascii(path.name)}", statement.origin))
+        self._draft.statements.append(Statement(f"! from {path.name!a}", statement.origin))
         folder = self._folder
         self._run(path)
         self._folder = path.parent if statement.command == "compile" else folder

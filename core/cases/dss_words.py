@@ -132,7 +132,10 @@ GUARDED_PROPERTIES = {
 # The other classes that connect to buses, as far as their buses.
 BUS_PROPERTIES = {
     "line": Words("bus1 bus2"),
-    "vsource": Words("bus1"),
+    "vsource": Words("""
+        bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0
+        scantype sequence bus2
+    """),
     "isource": Words("bus1 amps angle frequency phases scantype sequence yearly daily duty bus2"),
     "vccs": Words("bus1"),
     "load": Words("phases bus1"),
