@@ -12,8 +12,7 @@ class Statement:
 
     text: str
     origin: Origin
-    encoding: str = "utf-8"
-    """Of the user's file."""
+    in_cp1252: bool = False
     command: str = ""
     buses: tuple[str, ...] = ()
     data: tuple[DataFile, ...] = ()

@@ -33,6 +33,22 @@ def _parts(reference: str) -> list[str]:
     return [part for part in re.split(r"[\\/]", reference.strip()) if part not in ("", ".")]
 
 
+def _as_unicode(data: bytes) -> tuple[bytes, set[int]]:
+    """Line by line, because a file that passed through two editors can hold both encodings."""
+    if detect_encoding(data) != "cp1252":
+        return data, set()
+    lines = re.split(rb"\r\r\n|\r\n|\r|\n", data)
+    legacy_lines = set()
+    for index, line in enumerate(lines):
+        try:
+            # Windows-1252 can be valid UTF-8 by chance, but then it spells no Western letters.
+            line.decode("utf-8").encode("cp1252")
+        except UnicodeError:
+            lines[index] = line.decode("cp1252", errors="replace").encode("utf-8")
+            legacy_lines.add(index + 1)
+    return b"\n".join(lines), legacy_lines
+
+
 class ModelFiles:
     """The user's files. Nothing is looked up from the working directory."""
 
@@ -69,9 +85,9 @@ class ModelFiles:
         self.digests[self._relative(path).as_posix()] = hashlib.sha256(data).hexdigest()
         return data
 
-    def read_text(self, path: Path) -> tuple[str, str]:
-        """The file's text and its encoding."""
-        data = self.read(path)
+    def read_text(self, path: Path) -> tuple[str, set[int]]:
+        """The file's text, and the numbers of the lines that are in Windows-1252."""
+        data, legacy_lines = _as_unicode(self.read(path))
         # Real models hold a stray zero byte here and there, even EPRI's ckt5.
         text, controls = _CONTROL.subn("", decode(data).rstrip("\0"))
         if controls > 2 + len(text) // 50:
@@ -80,7 +96,7 @@ class ModelFiles:
                 " it as text."
             )
         # No-break spaces come with text that was pasted from a report or a web page.
-        return text.replace("\xa0", " "), detect_encoding(data)
+        return text.replace("\xa0", " "), legacy_lines
 
     def find(self, references: list[str], folder: Path, script: Path, origin: Origin) -> Path:
         """The file meant by the first usable one of `references`, read in `folder` by `script`."""

@@ -25,12 +25,12 @@ class Names:
         for statement in statements:
             if statement.text.isascii() or (code := without_comment(statement.text)).isascii():
                 continue
-            if statement.encoding == "cp1252":
+            if statement.in_cp1252:
                 legacy = legacy or statement.origin
             else:
                 unicode = unicode or statement.origin
             for word in _WORD.findall(code):
-                if "\ufffd" in word and statement.encoding == "cp1252":
+                if "\ufffd" in word and statement.in_cp1252:
                     self.problems.append(
                         f"{place(statement.origin)}: '{word}' is in neither UTF-8 nor"
                         " Windows-1252. Save the file as UTF-8."

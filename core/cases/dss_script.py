@@ -52,11 +52,11 @@ class Flattener:
 
     def _run(self, path: Path) -> None:
         label = self.files.label(path)
-        script, encoding = self.files.read_text(path)
+        script, legacy_lines = self.files.read_text(path)
         self._open_scripts.append((path, path.resolve()))
         self._folder = path.parent
         for number, text in statements(script):
-            statement = Statement(text, Origin(label, number), encoding)
+            statement = Statement(text, Origin(label, number), number in legacy_lines)
             if not self._last_skipped and (plain := plain_edit(text, self._active_class)):
                 statement.command, self._active_class, statement.buses = plain
                 self._draft.statements.append(statement)
@@ -117,11 +117,9 @@ class Flattener:
         if skipped.command == "plot" and continues and found and rules.is_plot_option(found[0]):
             self._last_skipped = skipped
             return True
-        # A query selects its element and sets @result.
-        if skipped.command in ("?", "get") and (continues or "@result" in statement.text.lower()):
+        if skipped.command == "?" and continues:  # a query selects its element
             self._draft.statements.append(skipped)
-            if skipped.command == "?":
-                self._select(parameters(skipped.text, self._draft.variables)[-1].value)
+            self._select(parameters(skipped.text, self._draft.variables)[-1].value)
         return False
 
     def _skip(self, statement: Statement, what: str) -> None:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 from varplan.core.cases.dss_words import Words
 
 # Quotes do not nest, may be left open, and count only at the start of a token.
-TOKEN = (
-    r"""(?:\([^)]*+\)?+|\[[^\]]*+\]?+|\{[^}]*+\}?+|"[^"]*+"?+|'[^']*+'?+"""
-    r"""|(?:[^ \t,=!/]++|/(?!/))*+)"""
+_QUOTED = r"""\([^)]*+\)?+|\[[^\]]*+\]?+|\{[^}]*+\}?+|"[^"]*+"?+|'[^']*+'?+"""
+_BARE = r"(?:[^ \t,=!/]++|/(?!/))*+"
+TOKEN = f"(?:{_QUOTED}|{_BARE})"
+# After name=(value), the engine takes a space and a comma for an empty value.
+_PARAMETER = re.compile(
+    rf"[ \t]*+({TOKEN})[ \t]*+(?:(=)[ \t]*+(?:({_QUOTED})|({_BARE})[ \t]*+))?+[,=]?+"
 )
-_PARAMETER = re.compile(rf"[ \t]*+({TOKEN})[ \t]*+(?:(=)[ \t]*+({TOKEN})[ \t]*+)?+[,=]?+")
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 
 
@@ -56,7 +58,7 @@ def parameters(text: str, variables: Mapping[str, str]) -> list[Parameter]:
     """The parameters that the engine acts on. It stops reading at the first empty value."""
     found = []
     for match in _matches(text):
-        name, written = (unquoted(match[1]), match[3]) if match[2] else ("", match[1])
+        name, written = (unquoted(match[1]), match[3] or match[4]) if match[2] else ("", match[1])
         value = unquoted(written)
         if not value:
             break
