@@ -7,30 +7,42 @@ from varplan.core.cases import elements
 from varplan.core.cases.checks import check
 from varplan.core.cases.elements import CONSTANT_POWER, Levels, number, plain
 from varplan.core.cases.topology import bus_list, energised, load_mva, voltage_levels
+from varplan.core.cases.voltage_holding import DROOP_SHARE, TOLERANCE, Tuning, tune
 from varplan.models.case import MASTER, Case
 from varplan.models.network import BusKind, Network
 
 # A source's short-circuit power over the load. Stiffer, and rounding shows in the power it gives.
 _STIFFNESS = 1e8
+# A reactive limit, over the load, that no generator reaches.
+_UNLIMITED = 100
 
 
 def translate(network: Network) -> Case:
     """The network as a case, or an InputError that names all that cannot be represented."""
     live = energised(check(network))
     kv = voltage_levels(live)
+    tuning = tune(live)
+    warnings = live.warnings
+    if tuning.iterations is None:
+        warnings += (
+            f"{live.place()}: no setting was found with which the PV buses hold their voltages."
+            " The case may have no solution: check it in a Newton-Raphson power flow.",
+        )
     parts = {
         "lines.dss": elements.lines(live, kv),
         "transformers.dss": elements.transformers(live, kv),
         "loads.dss": elements.loads(live, kv),
-        "generators.dss": _generators(live, kv),
+        "generators.dss": _generators(live, kv, tuning),
         "shunts.dss": elements.shunts(live, kv),
     }
-    scripts = {MASTER: _master(network, live, kv, parts), **parts}
+    scripts = {MASTER: _master(network, live, kv, tuning, parts), **parts}
     files = {name: ("\n".join(lines) + "\n").encode("ascii") for name, lines in scripts.items()}
-    return Case(network.name, files, translated=True, warnings=live.warnings)
+    return Case(network.name, files, translated=True, warnings=warnings)
 
 
-def _master(whole: Network, live: Network, kv: Levels, parts: Iterable[str]) -> Iterator[str]:
+def _master(
+    whole: Network, live: Network, kv: Levels, tuning: Tuning, parts: Iterable[str]
+) -> Iterator[str]:
     yield f"! {plain(live.name)}, translated by varplan from a bus-branch case."
     if live.title:
         yield f"! {plain(live.title)}"
@@ -59,7 +71,7 @@ def _master(whole: Network, live: Network, kv: Levels, parts: Iterable[str]) -> 
         )
     yield ""
     yield "! The default tolerance is too loose to show what one bank saves."
-    yield "Set tolerance=1e-10 maxiterations=1000"
+    yield f"Set tolerance={TOLERANCE} maxiterations={max(1000, 2 * (tuning.iterations or 0))}"
     yield "Solve"
 
 
@@ -79,10 +91,12 @@ def _sources(network: Network, kv: Levels) -> Iterator[str]:
         )
 
 
-def _generators(network: Network, kv: Levels) -> Iterator[str]:
-    yield "! One element for all of a bus's generators. model=3 holds the voltage of a PV bus."
+def _generators(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
+    yield "! One element for all of a bus's generators. Those of a slack bus are its source."
+    yield "! model=3 holds a PV bus's voltage, with no reactive limit. Its kvar is a first guess,"
+    yield "! and pvfactor sets how far each iteration moves it."
     kinds = {bus.number: bus.kind for bus in network.buses}
-    limit = number(1e5 * network.base_mva)
+    limit = f"{1e3 * _UNLIMITED * max(load_mva(network), network.base_mva):.0e}"
     for unit in network.generators:
         head = (
             f"New Generator.{unit.bus} phases=3 bus1={unit.bus} kv={number(kv[unit.bus])}"
@@ -91,7 +105,29 @@ def _generators(network: Network, kv: Levels) -> Iterator[str]:
         if kinds[unit.bus] is BusKind.PQ:
             yield f"{head} {CONSTANT_POWER}"
         elif kinds[unit.bus] is BusKind.PV:
+            # The limits come after kvar, which resets them.
             yield (
                 f"{head} model=3 vpu={number(unit.setpoint_pu)} maxkvar={limit} minkvar=-{limit}"
-                " pvfactor=0.1"
+                f" pvfactor={tuning.buses[unit.bus].pvfactor:.3g}"
             )
+    if any(holding.damper_mvar for holding in tuning.buses.values()):
+        yield from _dampers(network, kv, tuning)
+
+
+def _dampers(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
+    yield ""
+    yield "! These are not equipment: they let the iteration converge, and change no result."
+    yield "! Below vminpu=2 a damper draws a quarter of its kvar, as an impedance, though all of it"
+    yield "! enters the admittance matrix. At the set voltage its offset gives that quarter back."
+    for unit in network.generators:
+        if unit.bus in tuning.buses:
+            kvar = float(f"{1e3 * DROOP_SHARE * tuning.buses[unit.bus].damper_mvar:.3g}")
+            place = (
+                f"phases=3 bus1={unit.bus} kv={number(kv[unit.bus] * unit.setpoint_pu)}"
+                " status=fixed kw=0"
+            )
+            yield (
+                f"New Generator.damper_{unit.bus} {place} kvar={number(-4 * kvar)}"
+                " model=1 vminpu=2 vmaxpu=2"
+            )
+            yield f"New Generator.offset_{unit.bus} {place} kvar={number(kvar)} {CONSTANT_POWER}"

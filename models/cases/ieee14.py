@@ -8,7 +8,7 @@ from varplan.models.network import Branch, Bus, BusKind, Generator, Network
 
 IEEE14 = Network(
     name="ieee14",
-    title="IEEE 14-bus test case, from the University of Washington Power Systems Test Case Archive",
+    title="IEEE 14-bus case, from the University of Washington Power Systems Test Case Archive",
     base_mva=100.0,
     buses=(
         # number, kind, load MW, load Mvar
