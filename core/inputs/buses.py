@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from varplan.core.inputs.cells import Row
+from varplan.core.inputs.cells import Row, is_prose
 from varplan.core.inputs.headers import Heading
 from varplan.core.inputs.table import Table, read_table
 
@@ -30,6 +30,7 @@ def read_bus_list(path: Path) -> tuple[str, ...]:
     if column is None:
         names = _bare_names(table)
     elif sum(bool(heading.text) for heading in table.headings) > 1:
+        table.drop_total(column)
         names = table.cells(column)
     else:
         names = _listed_names(table, table.rows)
@@ -44,7 +45,7 @@ def read_bus_list(path: Path) -> tuple[str, ...]:
 
 def _bare_names(table: Table) -> list[str]:
     rows = table.rows
-    while len(rows) > 1 and _is_title(rows[0], rows[-1]):
+    while len(rows) > 1 and is_prose(rows[0].filled[0]) and not is_prose(rows[-1].filled[0]):
         rows = rows[1:]
     widths = {len(row.filled) for row in rows}
     if len(rows) > 2 and len(widths) == 1 and widths != {1}:
@@ -52,14 +53,14 @@ def _bare_names(table: Table) -> list[str]:
     return _listed_names(table, rows)
 
 
-def _is_title(row: Row, last: Row) -> bool:
-    return " " in row.filled[0] and len(row.filled) == 1 and " " not in last.filled[0]
-
-
 def _listed_names(table: Table, rows: list[Row]) -> list[str]:
     table.refuse_formulas((row.line, cell) for row in rows for cell in row.cells)
-    names = []
+    names: list[str] = []
     for row in rows:
         text = re.split(r"\s(?:#\s|!|//)", "\t".join(row.filled))[0]
-        names += [name.strip() for name in re.split(r"[,;\t\n]", text)]
+        for item in re.split(r"[,;\t\n]", text):
+            # '671 675' is two buses, but 'Bus 1' and 'Glen Lyn' are one each.
+            words = item.split()
+            is_list = all(re.search(r"\d", w) for w in words) or (len(words) > 2 and item.islower())
+            names += words if is_list else [item.strip()]
     return [name.strip('"') if name.startswith('"') else name for name in names]

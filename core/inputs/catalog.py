@@ -16,7 +16,8 @@ _EXAMPLE = "kvar,annual_cost"
 _YEARLY = ("annual", "annualised", "annualized", "yearly", "year", "yr")
 _ONCE = ("installed", "capital", "capex", "investment")
 _MONEY = {"cost", "costs", "price", "total", "bank", "per", "in", "of", "k", *CURRENCY_CODES}
-_THOUSANDS = re.compile(r"(?i)(?<![a-z])k ?(?:[$€£]|usd|eur|gbp)|[$€£] ?k\b|thousand|000")
+_PER_YEAR = re.compile(r"(?i)annual|yearly|(?:/|per|var)[ _/-]?(?:yr|year|a)\b")
+_THOUSANDS = re.compile(r"(?i)(?<![a-z])k ?(?:[$€£]|usd|eur|gbp)|[$€£] ?k\b|thousand|(?<!\d)000")
 _MILLIONS = re.compile(r"(?i)(?<![a-z])m ?(?:[$€£]|usd|eur|gbp)|[$€£] ?m\b|million")
 
 
@@ -61,10 +62,10 @@ def read_catalog(path: Path) -> tuple[CatalogRow, ...]:
 def _role(heading: Heading) -> str | None:
     # 'Annual maintenance cost' is a part of the cost, and must not pass for the whole.
     if set(heading.name.split("_")) <= {*_MONEY, *_YEARLY, *_ONCE, *KVAR_PER_UNIT}:
-        if heading.has(*_YEARLY):
+        if _PER_YEAR.search(heading.text):
             return "annual_cost"
         is_a_size = heading.name.removeprefix("installed_") in KVAR_PER_UNIT
-        if heading.has(*_ONCE) and not is_a_size:
+        if heading.has(*_ONCE) and not is_a_size and not heading.name.endswith("year"):
             return "installed_cost"
     return bank_role(heading)
 

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-_COMMENT = re.compile(r"(?:#(?!\d|N/?[AV]|[A-Z/0]+[!?]$|#+$)|//|! )")
+_COMMENT = re.compile(r"(?:#(?!\d|N/?[AV]|[A-Z/0]+[!?]$|#+$)|//|! |```|[-=_]{4,}[-=_+ ]*$)")
 
 
 class StoredNumber(str):
@@ -26,6 +26,11 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell]
 
 
+def is_prose(text: str) -> bool:
+    """True of two or more words, as in a title or a note."""
+    return sum(word.strip(".,:;()").isalpha() for word in text.split()) > 1
+
+
 def is_comment(text: str) -> bool:
-    """True of '# a note', but not of a name like '#2' or a spreadsheet's '#N/A'."""
+    """True of '# a note' and of a ruled line, but not of the name '#2' or of '#N/A'."""
     return _COMMENT.match(text) is not None

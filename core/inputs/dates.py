@@ -46,7 +46,8 @@ class Stamps:
 def split_stamp(text: str) -> tuple[str, str]:
     """The date and the time of day in a cell. Either may be empty."""
     if clock := _CLOCK.search(text):
-        return text[: clock.start()] + text[clock.end() :], clock[0]
+        time_of_day = clock[0].replace(".", ":", 2) if clock[0][2:3] == "." else clock[0]
+        return text[: clock.start()] + text[clock.end() :], time_of_day
     if compact := _COMPACT.fullmatch(text):
         day, hour, minute, second, zone = compact.groups()
         return day, f"{hour}:{minute or '00'}:{second or '00'}{zone or ''}"
@@ -128,8 +129,8 @@ def read_stamps(
         first_lines = dict(zip(reversed(days), reversed(lines), strict=True))
         day_of = _settle_days(first_lines, order, problems, warnings)
     local_s = []
-    for line, cell, day_text, clock_text_ in zip(lines, cells, days, clocks, strict=True):
-        day, clock = day_of.get(day_text), clock_of[clock_text_]
+    for line, cell, day_text, time_text in zip(lines, cells, days, clocks, strict=True):
+        day, clock = day_of.get(day_text), clock_of[time_text]
         if day is None or clock is None or not cell:
             problems.add(line, _unreadable(cell, day is None and is_date(day_text), order))
         else:

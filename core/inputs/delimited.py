@@ -38,12 +38,13 @@ def split_text(text: str, role_of: RoleOf, problems: Problems) -> tuple[Iterator
 def _rows(text: str, separator: str, problems: Problems | None = None) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
+    is_unbalanced = text.count('"') % 2 == 1
     try:
         for record in reader:
             cells = [cell.strip(_PADDING) for cell in record]
             if any(cells):
                 yield Row(line, cells)
-            if problems and reader.line_num > line and _swallows_rows(cells, separator, text):
+            if reader.line_num > line and (is_unbalanced or _swallows_rows(cells, separator)):
                 raise csv.Error
             line = reader.line_num + 1
     except csv.Error:
@@ -53,9 +54,9 @@ def _rows(text: str, separator: str, problems: Problems | None = None) -> Iterat
             ) from None
 
 
-def _swallows_rows(cells: list[str], separator: str, text: str) -> bool:
+def _swallows_rows(cells: list[str], separator: str) -> bool:
     """Tell an unclosed quotation mark from a cell with a line break in it."""
-    return text.count('"') % 2 == 1 or any(
+    return any(
         cell.count("\n") > 1 and all(separator in part for part in cell.split("\n")[1:-1])
         for cell in cells
     )

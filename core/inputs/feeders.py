@@ -11,7 +11,8 @@ from varplan.core.inputs.table import Table, read_table
 
 _CASE_HEADINGS = ("case", "cases", "case_file", "case_path")
 # Lists and names, in which 150,300 is two sizes and 007 is a bus.
-_TEXT_SETTINGS = ("sizes", "candidates", "exclude", "banks", "bank", "name", "catalog", "profile")
+_TEXT_SETTINGS = ("sizes", "candidates", "exclude", "banks", "pin", "name", "catalog", "profile")
+_NOTES = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
 _PLAIN_UNITS = {"kwh", "kw", "kvar", "pu", "per", "yr", "year", "years", "pct", *CURRENCY_CODES}
 
 
@@ -30,13 +31,14 @@ def read_feeder_table(path: Path) -> list[FeederRow]:
         table.report_missing(["case"], "case,energy_price")
         table.problems.raise_if_any()
         return []
+    table.drop_total(case_column)
     table.refuse_split_cells()
     settings: dict[str, list[str]] = {}
     for column, heading in enumerate(table.headings):
         key = _key(heading)
         if key in settings:
             table.problems.add(table.header_line, f"two columns are called '{key}'. Keep one.")
-        if key and column != case_column:
+        if key and key not in _NOTES and column != case_column:
             settings[key] = _values(table, column, key)
     feeders = []
     for index, (row, case) in enumerate(zip(table.rows, table.cells(case_column), strict=True)):
@@ -72,10 +74,11 @@ def _key(heading: Heading) -> str:
 
 def _values(table: Table, column: int, key: str) -> list[str]:
     cells = table.cells(column)
-    if key.split("_")[0] in _TEXT_SETTINGS:
+    if table.roles[column] == "text":
         return [str(cell) for cell in cells]
     values = []
-    for cell, quantity in zip(cells, table.quantities(column), strict=True):
+    quantities = table.quantities(column, near_one=key in ("vmin", "vmax"))
+    for cell, quantity in zip(cells, quantities, strict=True):
         value, unit = quantity or (0.0, "")
         is_share = (unit == "%" or table.headings[column].has("pct")) and "pct" not in key
         if quantity is None or unit not in ("", "$", "%", "pu", "kw", "kvar"):

@@ -12,10 +12,11 @@ from varplan.core.inputs.numbers import CURRENCY_CODES, is_number
 HEAD_ROWS = 100
 KW_PER_UNIT = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
 KVAR_PER_UNIT = {
-    **{"var": 1e-3, "kvar": 1.0, "mvar": 1e3, "vars": 1e-3, "kvars": 1.0, "mvars": 1e3},
-    **{"varh": 1e-3, "kvarh": 1.0, "mvarh": 1e3, "ckvar": 1.0},
+    f"{prefix}var{ending}": scale
+    for prefix, scale in (("", 1e-3), ("k", 1.0), ("ck", 1.0), ("m", 1e3))
+    for ending in ("", "s", "h")
 }
-_UNITS = {*KW_PER_UNIT, *KVAR_PER_UNIT, *CURRENCY_CODES, "pu", "pct", "yr", "year", "kv", "h"}
+_UNITS = {*KW_PER_UNIT, *KVAR_PER_UNIT, *CURRENCY_CODES, "pu", "pct", "yr", "year", "kv", "k", "h"}
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _SPELLED_UNIT = re.compile(r"[kKM](?:[vV][aA][rR]|W)[hs]?(?![a-z])|kV[Aa]?(?![a-z])")
 _DATA = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?:\d\d")
@@ -27,6 +28,8 @@ def words_of(text: str) -> tuple[str, ...]:
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
     text = re.sub(r"(?i)\bp\.u\b|\bper[ _-]unit\b", " pu ", text)
     text = re.sub(r"(?i)%|percent(age)?", " pct ", text)
+    text = re.sub(r"(?i)(?<![a-z])([km])[ _-](wh?|var[hs]?)(?![a-z])", r"\1\2", text)
+    text = re.sub(r"(?i)(kilo|mega)?[ _-]?watts?", lambda w: f" {(w[1] or ' ')[0]}w ", text)
     text = _SPELLED_UNIT.sub(lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     return tuple(re.findall(r"[^\W_]+", text.lower()))
@@ -48,7 +51,9 @@ class Heading:
         return any(word in self.words for word in words)
 
     def unit(self, units: dict[str, float]) -> str | None:
-        return next((word for word in reversed(self.words) if word in units), None)
+        found = [word for word in reversed(self.words) if word in units]
+        # A lone W may be the West in a feeder's name.
+        return min(found, key=lambda word: word == "w", default=None)
 
 
 RoleOf = Callable[[Heading], str | None]
@@ -68,15 +73,17 @@ def is_value(cell: str) -> bool:
 
 
 def find_header(rows: Sequence[Row], role_of: RoleOf) -> Header | None:
-    """The row that names the most columns. Of neighbours that tie, the upper one is a title."""
+    """The row that names the most columns. Of two that tie above the data, the first is a title."""
     best: Header | None = None
     data_run = 0
+    has_data = False
     for index, row in enumerate(rows[:HEAD_ROWS]):
         if best and index < best.rows_used:
             continue
         filled = row.filled
         if any(is_value(cell) for cell in filled):
             data_run = data_run + 1 if is_value(filled[0]) else 0
+            has_data = has_data or (best is not None and data_run > 0)
             if data_run == 3:
                 break
             continue
@@ -87,8 +94,12 @@ def find_header(rows: Sequence[Row], role_of: RoleOf) -> Header | None:
             used += 1
         headings = [Heading.of(text) for text in texts]
         found = len({role_of(heading) for heading in headings if heading.text} - {None})
-        needed = 1 if best is None else best.roles_found + (index > best.rows_used)
-        if found >= needed:
+        if best is None or found != best.roles_found:
+            is_better = found > (best.roles_found if best else 0)
+        else:
+            is_new = texts != [heading.text for heading in best.headings]
+            is_better = index == best.rows_used or (found > 1 and is_new and not has_data)
+        if is_better:
             best = Header(headings, row.line, used, found)
     return best
 

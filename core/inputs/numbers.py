@@ -9,11 +9,12 @@ from varplan.core.inputs.cells import StoredNumber
 
 DecimalMark = Literal[".", ","]
 
-CURRENCY_CODES = frozenset(
-    "usd eur gbp cad aud nzd chf jpy cny rmb inr brl mxn zar sek nok dkk pln czk huf ron rub try"
-    " krw sgd hkd ars clp cop pen idr myr thb php vnd aed sar egp ngn kes pkr ils uah".split(" ")
+_CODES = (
+    "usd|eur|gbp|cad|aud|nzd|chf|jpy|cny|rmb|inr|brl|mxn|zar|sek|nok|dkk|pln|czk|huf|ron|rub|try"
+    "|krw|sgd|hkd|ars|clp|cop|pen|idr|myr|thb|php|vnd|aed|sar|egp|ngn|kes|pkr|ils|uah"
 )
-_CURRENCY = rf"(?:[a-z]{{0,3}}\$|[€£¥₹₩₽₺₪₱₦¤]|zł|kč|(?:kr|rs|fr)\.?|{'|'.join(CURRENCY_CODES)})"
+CURRENCY_CODES = frozenset(_CODES.split("|"))
+_CURRENCY = rf"(?:[a-z]{{0,3}}\$|[€£¥₹₩₽₺₪₱₦¤]|zł|kč|(?:kr|rs|fr)\.?|{_CODES})"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+(]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<exponent>e[-+]?\d{1,3})?(?:(?<=[.,])-)?"
@@ -23,12 +24,15 @@ _NUMBER = re.compile(
 )
 _LOOKALIKES = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-", "–": "-"}
+    | {chr(code + 0xFEE0): chr(code) for code in range(ord("!"), ord("~"))}  # Full-width forms.
 )
 # The groups of two digits are the Indian 12,34,567.
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
 _WITH_POINT = re.compile(rf"(\d*|{_GROUPED.format(',')})(?:\.(\d*))?")
 _WITH_COMMA = re.compile(r"(\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,(\d*))?")
 _PLAIN = re.compile(r"-?\d{1,15}(?:([.,])\d{1,20})?", re.ASCII)
+_PLAIN_LETTERS = re.compile(r"[-0-9.,\n]*")
+_PROVES_DECIMALS = re.compile(r"[.,](?:\d\d?|\d{4,})$|^-?0[.,]", re.MULTILINE)
 
 
 class Reading(NamedTuple):
@@ -83,6 +87,20 @@ def read_number(cell: str) -> Reading | None:
         return None
     unit = "$" if match["before"] or match["after"] else (match["unit"] or "").lower()
     return Reading(values[0], values[1], unit.replace(".", ""))
+
+
+def read_plain_column(cells: Sequence[str]) -> list[float | None] | None:
+    """The quick way for a long column of bare decimals or empty cells. None for any other."""
+    text = "\n".join(cells)
+    if not _PLAIN_LETTERS.fullmatch(text) or ("." in text and "," in text):
+        return None
+    if ("." in text or "," in text) and not _PROVES_DECIMALS.search(text):
+        return None
+    try:
+        values = [float(cell.replace(",", ".")) if cell else None for cell in cells]
+    except ValueError:
+        return None
+    return None if math.inf in values or -math.inf in values else values
 
 
 def is_number(cell: str) -> bool:

@@ -3,18 +3,21 @@
 import re
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from varplan.core.inputs.bank_columns import bank_role, read_modes, read_sizes_kvar
 from varplan.core.inputs.buses import bus_role, plain_name
-from varplan.core.inputs.cells import Row
+from varplan.core.inputs.cells import Row, is_prose
 from varplan.core.inputs.headers import Heading
 from varplan.core.inputs.problems import quoted
 from varplan.core.inputs.table import Table, read_table
 from varplan.models.bank import BankSpec
-from varplan.models.errors import InputError, suggestion
+from varplan.models.errors import InputError
 
 _PLAN_HEADINGS = ("plan", "plans", "plan_name", "plan_id", "scenario", "alternative", "option")
 _EXAMPLE = "plan,bus,kvar,mode"
 _ITEM = re.compile(r"[^\s,;]+:[^\s,;]+")
+_DATED = re.compile(r"\d+[-/.]\d+[-/.]\d+[ T]\d\d?:\d\d\b")
 
 _Plans = dict[str, list[tuple[int, BankSpec]]]
 """Each plan's banks, with their lines."""
@@ -49,8 +52,8 @@ def _role(heading: Heading) -> str | None:
         return None
     if heading.name in _PLAN_HEADINGS:
         return "plan"
-    if heading.name == "banks":
-        return "banks"
+    if heading.name in ("banks", "steps"):
+        return heading.name
     return bus_role(heading) or bank_role(heading)
 
 
@@ -64,6 +67,7 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
     if bus_column is None or size_column is None:
         table.problems.raise_if_any()
         return {}
+    table.drop_total(bus_column)
     table.refuse_split_cells()
 
     names = [default_name] * len(table.rows) if plan_column is None else table.cells(plan_column)
@@ -80,14 +84,40 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
             bank_rows.append((name, row))
     table.rows = [row for _, row in bank_rows]
     sizes = read_sizes_kvar(table, size_column)
-    for (name, row), bus, kvar, mode in zip(
-        bank_rows, table.cells(bus_column), sizes, read_modes(table), strict=True
+    for (name, row), bus, kvar, mode, steps in zip(
+        bank_rows,
+        table.cells(bus_column),
+        sizes,
+        read_modes(table),
+        _read_steps(table),
+        strict=True,
     ):
         if not plain_name(bus):
             table.problems.add(row.line, "the bus is missing. Name one, or remove the row.")
         elif kvar is not None:
-            plans[name].append((row.line, BankSpec(bus=plain_name(bus), kvar=kvar, mode=mode)))
+            # A run's banks.csv lists one step for the modes that have no choice.
+            chosen_steps = None if steps == 1 and mode != "automatic" else steps
+            try:
+                bank = BankSpec(bus=plain_name(bus), kvar=kvar, mode=mode, steps=chosen_steps)
+            except ValidationError as error:
+                reason = error.errors()[0]["msg"]
+                table.problems.add(row.line, f"the bank cannot have {steps} steps. {reason}.")
+            else:
+                plans[name].append((row.line, bank))
     return plans
+
+
+def _read_steps(table: Table) -> list[int | None]:
+    column = table.column("steps")
+    if column is None:
+        return [None] * len(table.rows)
+    steps = [int(q[0]) if q and q[0].is_integer() else None for q in table.quantities(column)]
+    for row, count in zip(table.rows, steps, strict=True):
+        if count is None and row.cell(column):
+            table.problems.add(
+                row.line, f"the steps are {quoted(row.cell(column))}. Give a whole number."
+            )
+    return steps
 
 
 def _report_misspelt_plan(table: Table) -> None:
@@ -96,15 +126,17 @@ def _report_misspelt_plan(table: Table) -> None:
         if role is None and is_near:
             table.problems.add(
                 table.header_line,
-                f"the column {quoted(heading.text)} is unknown.{suggestion(heading.name, ['plan'])}",
+                f"the column {quoted(heading.text)} is unknown. Did you mean 'plan'?",
             )
 
 
 def _read_row_per_plan(table: Table) -> _Plans:
     plan_column = table.column("plan")
+    if plan_column is None:
+        plan_column = next((c for c, h in enumerate(table.headings) if h.name == "name"), None)
     table.refuse_formulas((row.line, cell) for row in table.rows for cell in row.cells)
     rows = table.rows
-    while not table.headings and rows and not re.search(r"\S:[-+.\d]", " ".join(rows[0].cells)):
+    while not table.headings and rows and _is_title(" ".join(rows[0].cells)):
         rows = rows[1:]
     plans: _Plans = {}
     for number, row in enumerate(rows, start=1):
@@ -123,6 +155,12 @@ def _read_row_per_plan(table: Table) -> _Plans:
         if not plans[name] and plan_column is None and not _ITEM.search(text):
             table.problems.add(row.line, f"{quoted(name)} names no bank. Write it like 671:600.")
     return plans
+
+
+def _is_title(text: str) -> bool:
+    if _DATED.search(text):
+        return True
+    return not _ITEM.search(text) and (is_prose(text) or not re.search(r"\d", text))
 
 
 def _holds_banks(table: Table, column: int, cell: str) -> bool:

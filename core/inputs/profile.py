@@ -16,6 +16,7 @@ from varplan.models.errors import InputError
 from varplan.models.profile import Profile
 
 MAX_MULTIPLIER = 3.0
+_USUAL_MAX_MULTIPLIER = 1.3
 _MAX_READING = 1e15
 _NO_READING = (-999.0, -9999.0, -99999.0, -999999.0, -32768.0)
 _BAD_QUALITY = re.compile(
@@ -82,9 +83,9 @@ class _Series:
         self._table, self._column = table, column
         heading, role = table.headings[column], table.roles[column]
         self.label = quoted(heading.text) if heading.text else f"Column {column + 1}"
-        quantities = table.quantities(column)
-        units = {quantity[1] for quantity in quantities if quantity}
         is_named_multiplier = role in ("multiplier", "kvar_multiplier")
+        quantities = table.quantities(column, near_one=is_named_multiplier)
+        units = {quantity[1] for quantity in quantities if quantity}
         unit = "" if is_named_multiplier else heading.unit(_UNITS) or ""
         self.is_energy = unit.endswith("h")
         scales = {**_UNITS, "%": 0.01, "": 0.01 if heading.has("pct") else _UNITS.get(unit, 1.0)}
@@ -109,6 +110,11 @@ class _Series:
                     f"{self.label} has no unit, and its values, up to {known.max():g}, are not"
                     " multipliers. They were read as kW and divided by their peak. Head the column"
                     " 'kW', 'MW' or 'percent' to say which it is."
+                )
+            elif known.max(initial=0) > _USUAL_MAX_MULTIPLIER:
+                table.warnings.append(
+                    f"{self.label} has no unit, and was read as multipliers of up to"
+                    f" {known.max():g}. Head the column 'MW' if that is what it holds."
                 )
         self._report_bad_cells([quantity is None for quantity in quantities])
         if self.is_multiplier:
@@ -178,7 +184,7 @@ def _kvar_multipliers(reactive: _Series, sign: float, timeline: Timeline) -> Flo
     kvar = timeline.place(reactive.values, reactive.label)
     if reactive.is_multiplier or not kvar.any():
         return kvar
-    kvar = sign * kvar / np.abs(kvar).max()
+    kvar /= sign * float(np.abs(kvar).max())
     if np.median(kvar) < 0:
         timeline.warnings.append(
             f"{reactive.label} is mostly negative, which makes the loads lead. If the meter sees"

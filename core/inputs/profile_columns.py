@@ -14,9 +14,10 @@ from varplan.models.errors import suggestion
 _EXAMPLE = "timestamp,kW,kvar"
 _MULTIPLIER = ("multiplier", "multipliers", "mult", "pmult", "qmult", "loadmult", "pu", "pct")
 _OTHER_QUANTITY = (
-    *("v", "kv", "volt", "volts", "voltage", "amp", "amps", "current", "pf", "kva", "mva", "hz"),
+    *("volt", "volts", "voltage", "amp", "amps", "pf", "kva", "mva", "hz"),
     *("temp", "temperature", "price", "humidity", "pv", "solar", "wind", "generation", "loss"),
 )
+_OTHER_UNITS = ("v", "kv", "a", "current", "factor")
 _TIME = ("timestamp", "datetime", "date", "time", "stamp")
 _NAMES = {
     "hour": r"(hours?|hr|h|he)(_(ending|end|beginning|starting|of_day|of_year|index))?|hourending",
@@ -29,6 +30,7 @@ _NAMES = {
     "load": r"((total|feeder|system)_)?(load|demand|p|(active_|real_)?power|value)(_?shape)?",
     "reactive": r"q|reactive(_power|_load)?",
 }
+_NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
 _SAMPLE_ROWS = 50
 
 
@@ -50,9 +52,12 @@ def profile_role(heading: Heading) -> str | None:
         if re.fullmatch(_NAMES[role], heading.name):
             return role
     # A sentence that mentions kW is a title.
-    if len(heading.words) > 8 or heading.has(*_OTHER_QUANTITY) or "power_factor" in heading.name:
+    if len(heading.words) > 12 or heading.has(*_OTHER_QUANTITY) or "power_factor" in heading.name:
         return None
     is_reactive = heading.unit(KVAR_PER_UNIT) or heading.has("q", "qmult", "reactive")
+    # A tag such as SUB_12KV_MW names the feeder's voltage, and still holds power.
+    if heading.has("v", "kv") and not heading.unit(KW_PER_UNIT | KVAR_PER_UNIT):
+        return None
     if heading.has(*_MULTIPLIER, "factor", "scale", "scaling"):
         return "kvar_multiplier" if is_reactive else "multiplier"
     if heading.unit(KVAR_PER_UNIT):
@@ -78,7 +83,8 @@ def choose_columns(table: Table) -> ProfileColumns:
 
     def first(kind: str) -> int | None:
         found = [column for column in kinds if kinds[column] == kind]
-        return min(found, key=lambda column: table.roles[column] is None, default=None)
+        ranks = {c: (table.roles[c] is None, table.headings[c].has("utc", "gmt")) for c in found}
+        return min(found, key=ranks.__getitem__, default=None)
 
     stamp = next((c for c in map(first, ("stamp", "date", "clock")) if c is not None), None)
     clock = first("clock") if stamp is not None and kinds[stamp] != "clock" else None
@@ -89,14 +95,14 @@ def choose_columns(table: Table) -> ProfileColumns:
     lacks_time = stamp is None or (kinds[stamp] == "date" and clock is None)
     if counter is None and lacks_time and len(spare) > (not is_named) and _counts(table, spare[0]):
         counter = spare.pop(0)
-    spare = [c for c in spare if not table.headings[c].has(*_OTHER_QUANTITY, "a", "factor")]
+    spare = [c for c in spare if not table.headings[c].has(*_OTHER_QUANTITY, *_OTHER_UNITS)]
     load, reactive = _choose_loads(table, spare)
     return ProfileColumns(load, reactive, table.columns("quality"), stamp, clock, counter)
 
 
 def _adopt_unknown_header(table: Table) -> None:
     def is_data(cell: str) -> bool:
-        return is_value(cell) or cell.lower() in ("nan", "inf", "-inf", "#n/a")
+        return is_value(cell) or _NOT_A_NUMBER.fullmatch(cell) is not None
 
     rows = table.rows
     start = next((i for i, row in enumerate(rows) if any(map(is_data, row.filled))), None)
@@ -108,13 +114,15 @@ def _adopt_unknown_header(table: Table) -> None:
         )
     table.rows = rows[start:]
     if len(table.rows) == 1 and len(rows[start].filled) > 3:
-        line = rows[start].line
-        table.rows = [rows[start]._replace(line=line, cells=[c]) for c in rows[start].filled]
+        table.rows = [rows[start]._replace(cells=[cell]) for cell in rows[start].filled]
     width = max(len(row.cells) for row in table.rows[:_SAMPLE_ROWS])
     above = rows[start - 1] if start else None
     if above and len(above.cells) == width:
         table.headings = [Heading.of(cell) for cell in above.cells]
         table.header_line = above.line
+        table.warnings.append(
+            f"Line {above.line}, {quoted(' '.join(above.filled))}, was taken as the header."
+        )
     else:
         table.headings = [Heading.of("")] * width
     table.roles = [None] * width
@@ -163,7 +171,9 @@ def _choose_loads(table: Table, spare: list[int]) -> tuple[int, int | None]:
     if load is None:
         is_bare = not any(heading.text for heading in table.headings)
         if len(spare) == 2 and is_bare:
-            table.warnings.append("There is no header. The two columns were read as kW and kvar.")
+            table.warnings.append(
+                "There is no header. The two columns were read as active and reactive."
+            )
             return spare[0], spare[1]
         if len(spare) != 1:
             table.report_missing(["kW", "multiplier"], _EXAMPLE)

@@ -15,6 +15,7 @@ _FINER_STEPS_MIN = (30, 15, 10, 5, 1)
 # As likely to be two or four days of hours as one day of finer steps.
 _DOUBTFUL_COUNTS = (48, 96)
 _DECORATED_HOUR = re.compile(r"(?i)(?:he? ?)?([0-9]{1,2}) ?[*xabh]?")
+_IN_UTC = re.compile(r"(?:\dZ|UTC|^1\d{9,12})$")
 _MAX_COUNTER = 1e9
 
 
@@ -45,16 +46,15 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
         if len({clock for _, clock in parts.values()} - {""}) <= 1:
             cells = _fill_down([parts[cell][0] for cell in cells])
             if columns.clock is not None:
-                clocks = [
-                    split_stamp(cell)[1] or cell or "?:" for cell in table.cells(columns.clock)
-                ]
-                _report_bad_clocks(table, columns.clock)
+                clocks = _clocks(table, columns.clock)
             elif columns.counter is not None:
                 clocks = _numbered_clocks(table, columns.counter, cells)
     if clocks:
         cells = [f"{day} {clock}" for day, clock in zip(cells, clocks, strict=True)]
     lines = [row.line for row in table.rows]
     stamps = read_stamps(cells, lines, order, table.problems, table.warnings)
+    if table.headings[stamp].has("utc", "gmt") or _IN_UTC.search(cells[0]):
+        table.warnings.append("The times are in UTC, and so will any clock settings be.")
     if not stamps.has_dates:
         stamps.local_s = _run_on(stamps.local_s, DAY_S)
         if min(stamps.local_s) > 3600:
@@ -65,14 +65,15 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
     return stamps
 
 
-def _report_bad_clocks(table: Table, column: int) -> None:
+def _clocks(table: Table, column: int) -> list[str]:
     cells = table.cells(column)
-    bad = {cell for cell in set(cells) if not split_stamp(cell)[1]}
+    clock_of = {cell: split_stamp(cell)[1] for cell in set(cells)}
     for row, cell in zip(table.rows, cells, strict=True):
-        if cell in bad:
+        if not clock_of[cell]:
             table.problems.add(row.line, f"{quoted(cell)} is not a time. Write it like 13:00.")
-    if bad:
+    if "" in clock_of.values():
         table.problems.raise_if_any()
+    return [clock_of[cell] for cell in cells]
 
 
 def _fill_down(cells: list[str]) -> list[str]:
@@ -115,7 +116,7 @@ def _numbered_clocks(table: Table, column: int, days: list[str]) -> list[str]:
     values = _counter_values(table, column)
     low, high = min(values), max(values)
     minute_column = table.column("minute")
-    if minute_column not in (None, column) and minute_column is not None:
+    if minute_column is not None and minute_column != column:
         minutes = _counter_values(table, minute_column)
         first = 1 if high == 24 and low == 1 else 0
         times_s = [(h - first) * 3600 + m * 60 for h, m in zip(values, minutes, strict=True)]
@@ -148,6 +149,9 @@ def _renumber_long_day(times_s: list[float], rows: list[int]) -> None:
 def _numbered(table: Table, column: int) -> tuple[Stamps, int | None]:
     values = _counter_values(table, column)
     heading = table.headings[column]
+    if table.roles[column] == "hour" and (minute_column := table.column("minute")) is not None:
+        minutes = _counter_values(table, minute_column)
+        values = [hour + minute / 60 for hour, minute in zip(values, minutes, strict=True)]
     rises = Counter(abs(after - before) for before, after in pairwise(values))
     is_unit_rise = not rises or rises.most_common(1)[0][0] == 1
     span = round(max(values) - min(values)) + 1
@@ -162,6 +166,8 @@ def _numbered(table: Table, column: int) -> tuple[Stamps, int | None]:
     times_s = [round(value * unit_s) for value in values]
     if len(values) > span + 1 and is_unit_rise:
         times_s = _run_on(times_s, span * unit_s)
+    elif max(times_s) <= DAY_S and not is_unit_rise:
+        times_s = _run_on(times_s, DAY_S)
     return Stamps(times_s, has_dates=False), unit_s if is_unit_rise else None
 
 
@@ -198,4 +204,6 @@ def _step_by_count_s(count: int, warnings: list[str]) -> int:
                 f" {minutes}-minute steps. {remedy}"
             )
             return minutes * 60
+    if count % 24:
+        warnings.append(f"The {count:,} values were read as hours, and are not whole days.")
     return 3600

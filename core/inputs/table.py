@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from varplan.core.inputs.cells import Row, StoredNumber, UnsavedFormula, is_comment
+from varplan.core.inputs.cells import Row, StoredNumber, UnsavedFormula, is_comment, is_prose
 from varplan.core.inputs.delimited import split_text
 from varplan.core.inputs.headers import HEAD_ROWS, Heading, RoleOf, find_header, is_value
 from varplan.core.inputs.numbers import (
@@ -15,6 +15,7 @@ from varplan.core.inputs.numbers import (
     marks_shown,
     plain_form,
     read_number,
+    read_plain_column,
     settle_mark,
 )
 from varplan.core.inputs.problems import Problems, quoted
@@ -68,7 +69,7 @@ class Table:
             seen = [(row.line, Heading.of(cell)) for row in self.rows[:5] for cell in row.filled]
         wanted = f"there is no {' or '.join(map(quoted, names))} column"
         for line, heading in seen:
-            if hint := suggestion(heading.name, names):
+            if len(heading.name) > 1 and (hint := suggestion(heading.name, names)):
                 self.problems.add(line, f"{wanted}, but there is {quoted(heading.text)}.{hint}")
                 return
         self.problems.add(self.header_line, f"{wanted}. Start with a header like '{example}'.")
@@ -88,9 +89,14 @@ class Table:
                     " Open the workbook in a spreadsheet and save it again.",
                 )
 
-    def quantities(self, column: int) -> list[Quantity | None]:
-        """A column's numbers, with None for other cells. An ambiguous number is reported."""
+    def quantities(self, column: int, near_one: bool = False) -> list[Quantity | None]:
+        """A column's numbers, with None for other cells. An ambiguous number is reported.
+
+        `near_one` is for per-unit values, among which 1.050 cannot be a thousand and fifty.
+        """
         cells = self.cells(column)
+        if (plain := read_plain_column(cells)) is not None:
+            return [None if value is None else (value, "") for value in plain]
         stored = self.separator is None
         # A workbook's number 1.234 and its text "1.234" are equal strings that read differently.
         keys = [(cell, isinstance(cell, StoredNumber)) if stored else cell for cell in cells]
@@ -101,10 +107,12 @@ class Table:
         reported = False
         for key, reading in readings.items():
             value = reading.value(mark)
+            if value is None and near_one:
+                value = min(reading.value(".") or 0.0, reading.value(",") or 0.0, key=abs)
             if value is None and not reported:
                 self._report_ambiguous(self.rows[keys.index(key)].line, distinct[key], reading)
                 reported = True
-            found[key] = (reading.value(mark or ".") or 0.0, reading.unit)
+            found[key] = (value or reading.value(".") or 0.0, reading.unit)
         return [found.get(key) for key in keys]
 
     def drop_footer(self, column: int) -> list[Row]:
@@ -114,6 +122,13 @@ class Table:
             end -= 1
         footer, self.rows = self.rows[end:], self.rows[:end]
         return footer
+
+    def drop_total(self, column: int) -> None:
+        """Remove the totals under a table whose `column` holds names."""
+        last = self.rows[-1]
+        is_total = re.fullmatch(r"(?i)(grand )?totals?:?", last.filled[0])
+        if is_total and len(self.rows) > 1 and last.cell(column) in ("", last.filled[0]):
+            self.rows.pop()
 
     def refuse_split_cells(self) -> None:
         """Report rows wider than the header: an unquoted comma has shifted their cells."""
@@ -152,7 +167,8 @@ def _is_footer(row: Row, column: int) -> bool:
     filled = row.filled
     if _TOTAL.fullmatch(filled[0]):
         return True
-    is_sentence = len(re.findall(r"[^\W\d]{2,}", " ".join(filled))) > 1
+    is_label = filled[0].endswith(":") or not row.cell(column)
+    is_sentence = (any if is_label else all)(map(is_prose, filled))
     return is_sentence and not any(map(is_value, filled)) and not row.cell(column)[:1].isdigit()
 
 

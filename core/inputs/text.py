@@ -13,6 +13,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Windows passes the five bytes that its code page leaves undefined, so that names stay distinct.
+_STRAY_LETTERS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
+    for byte in range(0x80, 0x100)
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -54,9 +59,19 @@ def detect_encoding(data: bytes) -> str:
 
 def decode(data: bytes) -> str:
     """Text with plain line ends, and without the marks that joined or DOS files carry."""
-    text = data.decode(detect_encoding(data), errors="replace")
+    encoding = detect_encoding(data)
+    text = _decode_legacy(data) if encoding == "cp1252" else data.decode(encoding, errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _decode_legacy(data: bytes) -> str:
+    """Windows-1252, unless the file is UTF-8 in which an editor left a few such letters."""
+    text = data.decode("utf-8", errors="surrogateescape")
+    strays = len(text) - len(text.translate(dict.fromkeys(_STRAY_LETTERS)))
+    if len(text) - len(text.encode("ascii", errors="ignore")) < 2 * strays:
+        text = data.decode("ascii", errors="surrogateescape")
+    return text.translate(_STRAY_LETTERS)
 
 
 def read_text(path: Path) -> str:
