@@ -123,7 +123,7 @@ def _positions(subscript: Subscript, length: int) -> Matrix:
     outside = flat[~((flat >= 1) & (flat <= length) & (flat == np.floor(flat)))]
     if outside.size:
         raise MatlabError(f"subscript {outside[0]:g} is not a whole number from 1 to {length}")
-    return flat.astype(int) - 1
+    return np.asarray(flat - 1, dtype=int)
 
 
 def _cells(matrix: Matrix, subscripts: Sequence[Subscript]) -> tuple[Matrix, ...]:

@@ -11,9 +11,9 @@ from varplan.core.cases.voltage_holding import DROOP_SHARE, TOLERANCE, Tuning, t
 from varplan.models.case import MASTER, Case
 from varplan.models.network import BusKind, Network
 
-# A source's short-circuit power over the load. Stiffer, and rounding shows in the power it gives.
+# A source's short-circuit power over the scale. Stiffer, and rounding shows in its output.
 _STIFFNESS = 1e8
-# A reactive limit, over the load, that no generator reaches.
+# A reactive limit, over the scale, that no generator reaches.
 _UNLIMITED = 100
 
 
@@ -49,7 +49,8 @@ def _master(
     unstated = [bus.number for bus in live.buses if not bus.base_kv]
     if unstated:
         chosen = " or ".join(number(level) for level in sorted({kv[bus] for bus in unstated}))
-        yield f"! The case gives no kV for {bus_list(unstated)}, so {chosen} kV is assumed."
+        where = "any bus" if len(unstated) == len(kv) else bus_list(unstated)
+        yield f"! The case gives no kV for {where}, so {chosen} kV is assumed."
         yield "! Powers, losses and per-unit voltages do not depend on that choice."
     if len(whole.buses) > len(live.buses):
         yield f"! Left out as isolated: {bus_list({b.number for b in whole.buses} - set(kv))}."
@@ -75,10 +76,14 @@ def _master(
     yield "Solve"
 
 
+def _scale_mva(network: Network) -> float:
+    return max(load_mva(network), network.base_mva)
+
+
 def _sources(network: Network, kv: Levels) -> Iterator[str]:
     yield "! A slack bus is a source with next to no impedance."
     setpoints_pu = {unit.bus: unit.setpoint_pu for unit in network.generators}
-    short_circuit_mva = _STIFFNESS * max(load_mva(network), 1.0)
+    short_circuit_mva = _STIFFNESS * _scale_mva(network)
     slacks = [bus for bus in network.buses if bus.kind is BusKind.SLACK]
     circuit = re.sub(r"[^A-Za-z0-9]+", "_", network.name).strip("_")[:60] or "case"
     for bus in slacks:
@@ -96,7 +101,7 @@ def _generators(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
     yield "! model=3 holds a PV bus's voltage, with no reactive limit. Its kvar is a first guess,"
     yield "! and pvfactor sets how far each iteration moves it."
     kinds = {bus.number: bus.kind for bus in network.buses}
-    limit = f"{1e3 * _UNLIMITED * max(load_mva(network), network.base_mva):.0e}"
+    limit = f"{1e3 * _UNLIMITED * _scale_mva(network):.0e}"
     for unit in network.generators:
         head = (
             f"New Generator.{unit.bus} phases=3 bus1={unit.bus} kv={number(kv[unit.bus])}"
