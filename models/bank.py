@@ -28,6 +28,8 @@ class BankSpec(Record):
     bus: str = Field(min_length=1)
     kvar: Positive
     mode: BankMode | None = None
+    steps: int | None = Field(None, ge=1, le=12)
+    """Of an automatic bank. By default varplan chooses."""
 
     @classmethod
     def parse(cls, text: str) -> "BankSpec":

@@ -1,0 +1,155 @@
+"""The search's circuit: loaded once, with an idle capacitor at every candidate site."""
+
+from collections.abc import Sequence
+
+from varplan.core.engine.devices import Devices
+from varplan.core.engine.instruments import Instruments
+from varplan.core.engine.session import Session, each
+from varplan.models.circuit import Circuit, Complexes, Gauges
+from varplan.models.solves import ControlState, Deck, OperatingPoint, Period, Reading, Trial
+
+SOURCE_RISE = 0.002
+
+# No way is known to put these back as they were, short of loading the circuit again.
+_REMEMBERING = frozenset(
+    ["invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol"]
+)
+
+
+class Bench:
+    """Solves trials so that no result depends on the trials before it.
+
+    Each solve starts from its period's own taps, bank states and voltages. The admittance matrix
+    is rebuilt whole after a change: updating it in place is quicker, but then the last digits
+    depend on earlier plans, and near ties would fall differently on different workers.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        deck: Deck,
+        circuit: Circuit,
+        gauges: Gauges,
+        capacitors: Sequence[str],
+        max_control_iterations: int,
+    ) -> None:
+        self._session, self._deck, self._circuit, self._gauges = session, deck, circuit, gauges
+        self._capacitors = capacitors
+        self._max_control_iterations = max_control_iterations
+        self._first_volts: dict[Period, tuple[Complexes, list[float]]] = {}
+        self._load()
+
+    def _load(self) -> None:
+        session, dss = self._session, self._session.dss
+        session.load(self._deck)
+        self._devices = Devices(session)
+        self._instruments = Instruments(session, self._circuit, self._gauges, self._devices)
+        self._load_mult = dss.Solution.LoadMult()
+        self._generation_mult = dss.Solution.GenMult()
+        self._control_mode = dss.Solution.ControlMode()
+        self._remembers = (
+            not self._devices.restorable
+            or any(unit.name.startswith("Storage.") for unit in self._circuit.generation)
+            or any(self._acts(name) for name in self._circuit.controls)
+        )
+        self._on: dict[int, float] = {}
+        self._standing: ControlState | None = None
+        self._stale = False
+        session.solve()
+        dss.Solution.MaxControlIterations(self._max_control_iterations)
+        self._loaded = session.volts().copy(), self._devices.held_kvar()
+
+    def _acts(self, control: str) -> bool:
+        if control.partition(".")[0].lower() not in _REMEMBERING:
+            return False
+        self._session.dss.Circuit.SetActiveElement(control)
+        return bool(self._session.dss.CktElement.Enabled())
+
+    def run(self, trials: Sequence[Trial]) -> list[Reading] | str:
+        """A reading per trial, or why one of them has none."""
+        readings = []
+        self._begin(trials)
+        for trial in trials:
+            if (outcome := self._solve(trial)) != "settled":
+                return outcome
+            readings.append(self._read())
+        return readings
+
+    def operating_points(self, trials: Sequence[Trial]) -> list[OperatingPoint] | str:
+        points = []
+        self._begin(trials)
+        dss = self._session.dss
+        for trial in trials:
+            if (outcome := self._solve(trial)) != "settled":
+                return outcome
+            reading, volts = self._read(), self._instruments.volts()
+            levels = [dss.Vsources.PU() for _ in each(dss.Vsources)]
+            self._set_sources([level * (1 + SOURCE_RISE) for level in levels])
+            dss.Solution.ControlMode(-1)
+            outcome = self._session.solve()
+            self._set_sources(levels)
+            if outcome != "settled":
+                self._stale = True
+                return outcome
+            admittance = self._instruments.admittance.copy()
+            points.append(OperatingPoint(reading, volts, self._instruments.volts(), admittance))
+        return points
+
+    def _set_sources(self, levels_pu: list[float]) -> None:
+        sources = self._session.dss.Vsources
+        for level, _ in zip(levels_pu, each(sources), strict=True):
+            sources.PU(level)
+
+    def _begin(self, trials: Sequence[Trial]) -> None:
+        """Find the voltages that each new period starts from: its own, with no new banks."""
+        for period in dict.fromkeys(trial.period for trial in trials):
+            if period not in self._first_volts:
+                self._refresh()
+                self._first_volts[period] = self._loaded
+                if self._solve(Trial(period, ())) == "settled":
+                    found = self._session.volts().copy(), self._devices.held_kvar()
+                    self._first_volts[period] = found
+        self._refresh()
+
+    def _refresh(self) -> None:
+        if self._stale or self._remembers:
+            self._load()
+
+    def _solve(self, trial: Trial) -> str:
+        if self._stale:
+            self._load()
+        dss = self._session.dss
+        moved = self._standing != trial.period.start
+        if moved:
+            self._devices.restore(trial.period.start)
+        self._switch(dict(trial.kvar))
+        if trial.period.hour is not None:
+            dss.Solution.DblHour(trial.period.hour)
+        dss.Solution.LoadMult(self._load_mult * trial.load_scale)
+        dss.Solution.GenMult(self._generation_mult * trial.generation_scale)
+        dss.Solution.ControlMode(-1 if trial.hold_controls else self._control_mode)
+        volts, held_kvar = self._first_volts[trial.period]
+        self._devices.restore_held_kvar(held_kvar)
+        self._session.volts()[:] = volts
+        outcome = self._session.solve()
+        acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
+        self._standing = None if acted else trial.period.start
+        if moved or acted:
+            self._instruments.follow_controls()
+        self._stale = outcome == "diverged" or (acted and self._devices.went_beyond_restoring())
+        return outcome
+
+    def _switch(self, kvar: dict[int, float]) -> None:
+        command = self._session.dss.Text.Command
+        for site in self._on.keys() - kvar.keys():
+            command(f"Edit Capacitor.{self._capacitors[site]} states=[0]")
+        for site, size in kvar.items():
+            if self._on.get(site) != size:
+                # Capacitors.kvar() is accepted and changes nothing; Edit works.
+                command(f"Edit Capacitor.{self._capacitors[site]} kvar={size!r} states=[1]")
+        self._on = kvar
+
+    def _read(self) -> Reading:
+        session = self._session
+        end = self._standing or self._devices.state()
+        return Reading(session.loss_kw(), session.source_kva(), self._instruments.read()[2], end)

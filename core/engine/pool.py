@@ -1,0 +1,97 @@
+"""Engine processes that each hold the search's circuit, and share out its trials."""
+
+import os
+import queue
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+from varplan.core.engine.process import EngineProcess
+from varplan.models.errors import EngineCrashError
+from varplan.models.solves import OperatingPoint, Reading, Trial
+
+CRASHED = "crashed"
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class EnginePool:
+    """A worker that dies is replaced, and its job is tried once more and then set aside."""
+
+    def __init__(self) -> None:
+        self._engines = [EngineProcess()]
+        self._bench: tuple[object, ...] = ()
+        self._opened: set[EngineProcess] = set()
+        self._idle: queue.SimpleQueue[EngineProcess] = queue.SimpleQueue()
+        self._idle.put(self._engines[0])
+        self._threads: ThreadPoolExecutor | None = None
+        self._closed = False
+        self.crashes = 0
+
+    @property
+    def workers(self) -> int:
+        return len(self._engines)
+
+    def call(self, method: str, *args: object, **options: Any) -> Any:
+        """Work that cannot be set aside: a second crash is the caller's."""
+        try:
+            return self._engines[0].call(method, *args, **options)
+        except EngineCrashError:
+            self._replace(self._engines[0])
+            return self._engines[0].call(method, *args, **options)
+
+    def set_bench(self, *bench: object) -> None:
+        """What `Engine.open_bench` takes. Each worker loads it when it is first needed."""
+        self._bench = bench
+        self._opened.clear()
+
+    def grow(self, workers: int) -> None:
+        if workers > self.workers:
+            while self.workers < workers:
+                self._engines.append(EngineProcess())
+                self._idle.put(self._engines[-1])
+            self._threads = ThreadPoolExecutor(workers)
+
+    def run(self, jobs: Sequence[Sequence[Trial]]) -> Iterator[list[Reading] | str]:
+        """Each job's readings, in order, or the reason why it has none."""
+        spread = self._threads.map if self._threads and len(jobs) > 1 else map
+        return spread(lambda trials: self._work("run", trials), jobs)
+
+    def operating_points(self, trials: Sequence[Trial]) -> list[OperatingPoint] | str:
+        points: list[OperatingPoint] | str = self._work("operating_points", trials)
+        return points
+
+    def _work(self, method: str, trials: Sequence[Trial]) -> Any:
+        engine = self._idle.get()
+        try:
+            for _ in range(2):
+                try:
+                    if engine not in self._opened:
+                        engine.call("open_bench", *self._bench)
+                        self._opened.add(engine)
+                    return engine.call(method, trials)
+                except EngineCrashError:
+                    if self._closed:
+                        raise
+                    self._replace(engine)
+            return CRASHED
+        finally:
+            self._idle.put(engine)
+
+    def _replace(self, engine: EngineProcess) -> None:
+        self.crashes += 1
+        self._opened.discard(engine)
+        engine.restart()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closed = True
+        if self._threads:
+            self._threads.shutdown(wait=False, cancel_futures=True)
+        for engine in self._engines:
+            engine.close()

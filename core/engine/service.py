@@ -1,0 +1,92 @@
+"""What an engine process can be asked to do."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from varplan.core.engine import harmonics, simulation
+from varplan.core.engine.bench import Bench
+from varplan.core.engine.session import Session
+from varplan.core.engine.survey import survey
+from varplan.models.bounds import MAX_NODES
+from varplan.models.circuit import Circuit, Gauges
+from varplan.models.errors import InputError
+from varplan.models.solves import (
+    Deck,
+    DivergedError,
+    OperatingPoint,
+    Probes,
+    Reading,
+    Scan,
+    Trace,
+    Trial,
+)
+
+
+class Engine:
+    """Two circuits: the search's bench, and one that is loaded afresh for each deck."""
+
+    def __init__(self, scratch: Path, tick: Callable[[int], None]) -> None:
+        self._scratch, self._tick = scratch, tick
+        self._fresh = Session(scratch / "fresh")
+
+    @cached_property
+    def _bench_session(self) -> Session:
+        return Session(self._scratch / "bench")
+
+    def survey(self, deck: Deck) -> Circuit:
+        self._fresh.load(deck)
+        self._fresh.dss.Text.Command("MakeBusList")
+        if (nodes := self._fresh.dss.Circuit.NumNodes()) > MAX_NODES:
+            raise InputError(
+                f"The model has {nodes:,} nodes, and the limit is {MAX_NODES:,}."
+                " Plan one feeder at a time, with `varplan fleet`."
+            )
+        if self._fresh.solve() == "diverged":
+            raise DivergedError(0, self._fresh.last_error)
+        return survey(self._fresh)
+
+    def simulate(
+        self,
+        deck: Deck,
+        circuit: Circuit,
+        gauges: Gauges,
+        hours: Sequence[float] | None,
+        probes: Probes,
+    ) -> Trace:
+        self._fresh.load(deck)
+        return simulation.simulate(self._fresh, circuit, gauges, hours, probes, self._tick)
+
+    def sweep(
+        self,
+        deck: Deck,
+        hours: Sequence[float | None],
+        scales: Sequence[float],
+        scale_generation: bool,
+    ) -> list[tuple[float, tuple[str, ...]]]:
+        self._fresh.load(deck)
+        return simulation.sweep(self._fresh, hours, scales, scale_generation)
+
+    def scan(
+        self, deck: Deck, hour: float | None, banks: Sequence[str], orders: Sequence[float]
+    ) -> Scan | None:
+        self._fresh.load(deck)
+        return harmonics.scan(self._fresh, hour, banks, orders)
+
+    def open_bench(
+        self,
+        deck: Deck,
+        circuit: Circuit,
+        gauges: Gauges,
+        capacitors: Sequence[str],
+        max_control_iterations: int,
+    ) -> None:
+        self._bench = Bench(
+            self._bench_session, deck, circuit, gauges, capacitors, max_control_iterations
+        )
+
+    def run(self, trials: Sequence[Trial]) -> list[Reading] | str:
+        return self._bench.run(trials)
+
+    def operating_points(self, trials: Sequence[Trial]) -> list[OperatingPoint] | str:
+        return self._bench.operating_points(trials)

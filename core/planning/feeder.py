@@ -1,0 +1,115 @@
+"""A case as varplan knows it once it has solved: its circuit, topology, bases and gauges."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from varplan.core.engine.pool import EnginePool
+from varplan.core.planning.scripts import MAX_ITERATIONS, survey_deck, word
+from varplan.core.planning.topology import Topology, trace_topology
+from varplan.core.planning.voltage_bases import worked_out_bases
+from varplan.models.case import MASTER, Case
+from varplan.models.circuit import Circuit, Gauges
+from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.solves import DivergedError
+
+
+@dataclass(frozen=True)
+class Feeder:
+    case: Case
+    circuit: Circuit
+    topology: Topology
+    gauges: Gauges
+
+    def bus_name(self, bus: int) -> str:
+        """As the user's own file spells it."""
+        name = self.circuit.bus_names[bus]
+        return self.case.bus_names.get(name, name)
+
+    @cached_property
+    def bus_numbers(self) -> dict[str, int]:
+        return {self.bus_name(bus).lower(): bus for bus in range(len(self.circuit.bus_names))}
+
+    def line_kv(self, bus: int) -> float:
+        return float(f"{self.circuit.bus_kv[bus] * math.sqrt(3):.7g}")
+
+    def gauge_bus(self, gauge: int) -> str:
+        return self.bus_name(self.circuit.node_bus[self.gauges.node[gauge]])
+
+    def gauge_branch(self, gauge: int) -> str:
+        row = gauge - self.gauges.loadings.start
+        return self.circuit.branches[self.gauges.row_branch[row]].name
+
+    @cached_property
+    def node_gauges(self) -> dict[int, int]:
+        return {node: gauge for gauge, node in enumerate(self.gauges.node.tolist())}
+
+
+def survey_feeder(case: Case, engines: EnginePool) -> Feeder:
+    try:
+        circuit: Circuit = engines.call("survey", survey_deck(case))
+    except DivergedError as error:
+        raise unsolved_base(case, "", error) from None
+    topology = trace_topology(circuit)
+    if not topology.live.any():
+        raise InputError(f"No bus of {case.name} is energised. Check its source and switches.")
+    bases = worked_out_bases(circuit, topology)
+    if len(changed := np.flatnonzero(bases != circuit.bus_kv)):
+        circuit = replace(circuit, bus_kv=bases)
+        case = _with_bases(case, circuit, changed.tolist())
+    return Feeder(case, circuit, topology, _gauges(circuit, topology))
+
+
+def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
+    cause = error.cause or f"the power flow does not converge in {MAX_ITERATIONS} iterations"
+    return BaseCaseError(
+        f"The base case {case.name} does not solve{when}: {cause}. Make it converge in OpenDSS"
+        " first. Look for load beyond what the network can carry, and at model=3 generators."
+    )
+
+
+def _with_bases(case: Case, circuit: Circuit, buses: list[int]) -> Case:
+    lines = ["", "! Voltage bases worked out by varplan", "MakeBusList"]
+    lines += [
+        f"SetkVBase bus={word(circuit.bus_names[bus])} kVLN={circuit.bus_kv[bus]:.10g}"
+        for bus in buses
+    ]
+    master = case.files[MASTER] + "\n".join([*lines, ""]).encode(case.encoding)
+    levels = sorted({float(f"{circuit.bus_kv[bus] * math.sqrt(3):.4g}") for bus in buses})
+    warning = (
+        f"{len(buses):,} of the buses had no voltage base, or one that does not fit their voltage."
+        f" They were given {', '.join(f'{kv:g}' for kv in levels)} kV, from the ratings of the"
+        " source and the transformers."
+    )
+    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, warning))
+
+
+def _gauges(circuit: Circuit, topology: Topology) -> Gauges:
+    node, other, base_v = [], [], []
+    for bus, nodes in enumerate(topology.bus_nodes):
+        if topology.grounded[bus]:
+            pairs, scale = [(ref, 0) for ref in nodes], 1e3
+        else:
+            ring = list(zip(nodes[:3], (*nodes[1:3], *nodes[:1]), strict=True))
+            pairs, scale = ring[: {1: 0, 2: 1}.get(len(nodes), 3)], 1e3 * math.sqrt(3)
+        node += [pair[0] for pair in pairs]
+        other += [pair[1] for pair in pairs]
+        base_v += [circuit.bus_kv[bus] * scale] * len(pairs)
+    # As in OpenDSS, a rating applies to the phases of the first terminal.
+    rated = [
+        (branch.first_row + phase, index, branch.rating_a)
+        for index, branch in enumerate(circuit.branches)
+        if branch.rating_a > 0 and not branch.shunt
+        for phase in range(branch.phases)
+    ]
+    row, row_branch, rating_a = np.array(rated).reshape(-1, 3).T
+    return Gauges(
+        np.array(node),
+        np.array(other),
+        np.array(base_v),
+        row.astype(int),
+        row_branch.astype(int),
+        rating_a,
+    )

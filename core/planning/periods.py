@@ -1,0 +1,88 @@
+"""Stand a few hours in for the whole horizon: typical ones, and the extremes."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from varplan.core.planning.problem import Problem
+from varplan.models.circuit import Floats, Ints
+from varplan.models.solves import Period
+
+_FEW_STEPS = 24
+_LARGE_CIRCUIT_NODES = 1500
+
+
+@dataclass(frozen=True)
+class Periods:
+    steps: Ints
+    """The step that stands for each period."""
+    labels: Ints
+    """The period that each step belongs to."""
+    moments: tuple[Period, ...]
+
+    def totals(self, by_step: Floats) -> Floats:
+        return np.bincount(self.labels, by_step, len(self.steps))
+
+    def with_steps(self, problem: Problem, steps: Iterable[int]) -> "Periods":
+        """Each new step becomes a period that stands only for itself."""
+        known = {*self.steps.tolist(), *problem.bare.hunting}
+        new = [step for step in dict.fromkeys(map(int, steps)) if step not in known]
+        labels = self.labels.copy()
+        labels[new] = len(self.steps) + np.arange(len(new))
+        return _periods(problem, [*self.steps, *new], labels)
+
+
+def choose_periods(problem: Problem) -> Periods:
+    bare = problem.bare
+    # A step at which the model's own controls hunt has no one answer to compare plans by.
+    settled = np.setdiff1d(np.arange(len(bare.loss_kw)), list(bare.hunting))
+    features = _features(problem)
+    if len(settled) <= _FEW_STEPS:
+        steps = settled
+    else:
+        large = len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES
+        centres = _centres(features[settled], 12 if large else 24)
+        steps = np.unique(settled[_nearest(centres, features[settled])])
+    labels = _nearest(features, features[steps])
+    labels[steps] = np.arange(len(steps))
+    kva = bare.source_kva
+    highs = [bare.loss_kw, -bare.loss_kw, kva.real, -kva.real, -kva.imag, bare.vmax_pu, -bare.vmin_pu]
+    if problem.study.min_pf:
+        highs.append(-bare.source_pf)
+    extremes = [settled[values[settled].argmax()] for values in highs]
+    return _periods(problem, steps, labels).with_steps(problem, extremes)
+
+
+def _periods(problem: Problem, steps: Iterable[int], labels: Ints) -> Periods:
+    chosen = np.array(list(steps), int)
+    moments = (Period(problem.timeline.hour(step), problem.bare.starts[step]) for step in chosen)
+    return Periods(chosen, labels, tuple(moments))
+
+
+def _features(problem: Problem) -> Floats:
+    """The flows along the feeder. Vars count for more, since they are what a bank changes."""
+    stride = max(1, problem.bare.terminal_kva.shape[1] // 24)
+    kva = np.column_stack([problem.bare.source_kva, problem.bare.terminal_kva[:, ::stride]])
+    return np.column_stack([kva.real, 3 * kva.imag])
+
+
+def _centres(features: Floats, count: int) -> Floats:
+    from scipy.cluster.vq import kmeans2  # slow to import, and a snapshot never needs it
+
+    distinct = np.unique(features, axis=0)
+    if len(distinct) <= count:
+        return distinct
+    by_load = distinct[np.argsort(distinct.sum(axis=1), kind="stable")]
+    first = by_load[((np.arange(count) + 0.5) * len(by_load) / count).astype(int)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an empty cluster only means one period fewer
+        centres: Floats = kmeans2(features, first, iter=30, minit="matrix")[0]
+    return centres
+
+
+def _nearest(points: Floats, among: Floats) -> Ints:
+    distances = (among**2).sum(axis=1) - 2 * points @ among.T
+    nearest: Ints = distances.argmin(axis=1)
+    return nearest

@@ -1,0 +1,206 @@
+"""Set a study up: solve its base case, and list what may be built where."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from varplan.core.engine.pool import EnginePool
+from varplan.core.planning.feeder import Feeder, survey_feeder, unsolved_base
+from varplan.core.planning.limits import Limits, enforced_limits
+from varplan.core.planning.offer import Choice, Layout, Offer, make_offer
+from varplan.core.planning.prices import loss_cost
+from varplan.core.planning.scripts import ScriptWriter
+from varplan.core.planning.sites import Site
+from varplan.core.planning.timeline import Timeline, make_timeline
+from varplan.core.progress import Progress
+from varplan.models.bank import Bank, BankSpec, Controller
+from varplan.models.bounds import MAX_SITE_STEPS
+from varplan.models.circuit import Complexes, Floats
+from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.inputs import Inputs
+from varplan.models.solves import Deck, DivergedError, Probes, Trace
+from varplan.models.study import Study
+
+_FLOWS_FOR_CLUSTERING = 24
+
+
+@dataclass(frozen=True)
+class Problem:
+    study: Study
+    feeder: Feeder
+    timeline: Timeline
+    scripts: ScriptWriter
+    offer: Offer
+    probes: Probes
+    today: Trace
+    bare: Trace
+    """What new banks are added to: today's circuit, less any banks that the study removes."""
+    limits: Limits
+
+    def objective(self, annual_loss_kwh: float, peak_loss_kw: float, layout: Layout) -> float:
+        if self.study.objective == "cost":
+            banks = sum(self.offer.options[option].annual_cost for _, option in layout)
+            return loss_cost(self.study, annual_loss_kwh, peak_loss_kw) + banks
+        return peak_loss_kw if self.timeline.hours is None else annual_loss_kwh
+
+    def objective_of(self, trace: Trace, layout: Layout) -> float:
+        peak_kw = float(trace.loss_kw.max())
+        return self.objective(self.timeline.annual_kwh(trace.loss_kw), peak_kw, layout)
+
+    @property
+    def objective_unit(self) -> str:
+        if self.study.objective == "cost":
+            return f"{self.study.currency} a year"
+        return "kW" if self.timeline.hours is None else "kWh a year"
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the objective, for tolerances and penalties."""
+        return max(self.objective_of(self.bare, ()), 1e-6)
+
+    @cached_property
+    def step_value(self) -> Floats:
+        """What a kW of loss at each step adds to the objective."""
+        per_kwh, per_peak_kw = self.objective(1, 0, ()), self.objective(0, 1, ())
+        value = self.timeline.weights_h * self.timeline.year_scale * per_kwh
+        value[self.bare.loss_kw.argmax()] += per_peak_kw
+        return value
+
+    @cached_property
+    def tie_breaks(self) -> Floats:
+        """By option. Of plans that solve alike, the one with fewer and cheaper banks wins."""
+        cost = np.array([option.annual_cost for option in self.offer.options])
+        return 1e-7 * self.scale * (1 + cost / max(cost.max(), 1e-9))
+
+    @property
+    def taps_live(self) -> bool:
+        return bool(self.feeder.circuit.regulated) and not self.scripts.frozen
+
+    def feed_kva(self, site: Site) -> Complexes:
+        """At every step, the flow that a controller at the site would measure with no new bank."""
+        column = self.probes.terminals.index(feed_rows(self.feeder, site))
+        return self.bare.terminal_kva[:, column].astype(complex)
+
+    def voltage_pu(self, site: Site) -> Floats:
+        column = self.probes.gauges.index(self.feeder.node_gauges[site.nodes[0]])
+        return self.bare.gauge_pu[:, column].astype(float)
+
+    def load_kvar(self, site: Site) -> Floats:
+        assert site.load
+        return self.bare.load_kvar[:, self.probes.loads.index(site.load.name)].astype(float)
+
+    def bank(self, choice: Choice, number: int, controller: Controller | None) -> Bank:
+        site, option = self.offer.sites[choice[0]], self.offer.options[choice[1]]
+        stem = f"{self.scripts.prefix}{number}"
+        steps = range(1, option.steps + 1)
+        return Bank(
+            bus=site.name,
+            kvar=option.kvar,
+            mode=option.mode,
+            kv=site.kv,
+            connection="delta" if site.delta else "wye",
+            nodes=site.phases,
+            steps=option.steps,
+            installed_cost=option.installed_cost,
+            annual_cost=option.annual_cost,
+            pinned=self.study.banks is None and choice in self.offer.pinned,
+            controller=controller,
+            elements=tuple(f"{stem}_step{step}" if option.steps > 1 else stem for step in steps),
+        )
+
+    def specs(self, layout: Layout) -> tuple[BankSpec, ...]:
+        """The layout as a user would name it."""
+        return tuple(
+            BankSpec(bus=site.label, kvar=option.kvar, mode=option.mode, steps=option.steps)
+            for site, option in map(self.offer.resolve, layout)
+        )
+
+    def bench(self) -> tuple[object, ...]:
+        """What the engines need to load the search's circuit."""
+        idle = []
+        for site in range(len(self.offer.sites)):
+            bank = self.bank((site, 0), site, None)
+            idle.append(bank.model_copy(update={"elements": bank.elements[:1]}))
+        # A plan that needs far more control iterations than the base case is taken to hunt.
+        iterations = max(40, 3 * self.bare.control_iterations)
+        names = [bank.elements[0] for bank in idle]
+        deck = self.scripts.deck(idle, idle=True)
+        return deck, self.feeder.circuit, self.feeder.gauges, names, iterations
+
+
+def feed_rows(feeder: Feeder, site: Site) -> slice:
+    assert site.feed
+    return feeder.circuit.branches[site.feed.branch].rows(site.feed.terminal)
+
+
+def prepare(
+    inputs: Inputs, engines: EnginePool, progress: Progress, plans: Sequence[Sequence[BankSpec]] = ()
+) -> Problem:
+    """`plans` are further plans that the problem must be able to express."""
+    study = inputs.study
+    progress.stage("Loading the case")
+    feeder = survey_feeder(inputs.case, engines)
+    timeline = make_timeline(study, feeder.circuit, feeder.case, inputs.profile)
+    offer = make_offer(study, feeder, inputs.catalog, plans)
+    study = study.settled(offer.sizes)
+    scripts = ScriptWriter(
+        feeder.case, feeder.circuit, feeder.topology, study, timeline, offer.switches
+    )
+    probes = _probes(feeder, offer, len(timeline.weights_h))
+
+    def solve(stage: str, deck: Deck) -> Trace:
+        try:
+            trace = simulate(feeder, timeline, deck, probes, engines, progress, stage)
+        except DivergedError as error:
+            raise unsolved_base(feeder.case, f" at {timeline.when(error.step)}", error) from None
+        if len(trace.hunting) == len(trace.loss_kw):
+            devices = ", ".join(trace.hunting[0]) or "one of them"
+            raise BaseCaseError(
+                f"The base case {feeder.case.name} does not solve: its controls hunt ({devices})."
+                " Widen that control's band, or disable it."
+            )
+        return trace
+
+    today = solve("Solving the base case", scripts.deck((), today=True))
+    bare = solve("Solving without existing banks", scripts.deck(())) if scripts.removed else today
+    limits = enforced_limits(study, feeder.gauges, today)
+    return Problem(study, feeder, timeline, scripts, offer, probes, today, bare, limits)
+
+
+def simulate(
+    feeder: Feeder,
+    timeline: Timeline,
+    deck: Deck,
+    probes: Probes,
+    engines: EnginePool,
+    progress: Progress,
+    stage: str,
+) -> Trace:
+    """Load the deck into a fresh circuit, and solve it at every step."""
+    progress.stage(stage, len(timeline.weights_h))
+    arguments = deck, feeder.circuit, feeder.gauges, timeline.hours, probes
+    trace: Trace = engines.call("simulate", *arguments, tick=progress.update)
+    return trace
+
+
+def _probes(feeder: Feeder, offer: Offer, steps: int) -> Probes:
+    def offering(mode: str) -> list[Site]:
+        columns = [option.mode == mode for option in offer.options]
+        rows = offer.usable[:, columns].any(axis=1)
+        return [site for site, usable in zip(offer.sites, rows, strict=True) if usable]
+
+    automatic, semi_automatic = offering("automatic"), offering("semi-automatic")
+    if steps * max(len(automatic), len(semi_automatic)) > MAX_SITE_STEPS:
+        raise InputError(
+            f"Switched banks at {len(offer.sites):,} candidates over {steps:,} steps would not fit"
+            " in memory. Name fewer --candidates, or bring a coarser profile."
+        )
+    spread = offer.sites[:: max(1, len(offer.sites) // _FLOWS_FOR_CLUSTERING)]
+    feeds = [feed_rows(feeder, site) for site in (*automatic, *spread) if site.feed]
+    return Probes(
+        terminals=tuple({(rows.start, rows.stop): rows for rows in feeds}.values()),
+        gauges=tuple(dict.fromkeys(feeder.node_gauges[site.nodes[0]] for site in automatic)),
+        loads=tuple(dict.fromkeys(site.load.name for site in semi_automatic if site.load)),
+    )

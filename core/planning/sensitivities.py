@@ -1,0 +1,83 @@
+"""What steers the search and the controller settings: the circuit's response at every period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.response import Response
+from varplan.core.planning.topology import terminal_bus
+from varplan.models.circuit import Complexes, Floats, Ints
+from varplan.models.solves import OperatingPoint
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A solved plan that predictions start from. Arrays end in, or start with, its periods."""
+
+    kvar: dict[int, Floats]
+    """In service at each of its sites."""
+    loss_kw: Floats
+    gradient: Floats
+    """kW per kvar, by site and period."""
+    gauges: Floats
+    """By period and gauge."""
+    source_kva: Complexes
+
+
+def make_anchor(
+    problem: Problem, kvar: dict[int, Floats], points: Sequence[OperatingPoint]
+) -> Anchor:
+    responses = (Response(problem.feeder, problem.offer.sites, point) for point in points)
+    readings = [point.reading for point in points]
+    return Anchor(
+        kvar,
+        np.array([reading.loss_kw for reading in readings]),
+        np.column_stack([response.loss_gradient() for response in responses]),
+        np.array([reading.gauges for reading in readings]),
+        np.array([reading.source_kva for reading in readings]),
+    )
+
+
+class Sensitivities:
+    """Gradients differ from period to period. The rest hardly does, and is taken at the peak."""
+
+    def __init__(self, problem: Problem, points: Sequence[OperatingPoint]) -> None:
+        self._problem = problem
+        self.bare = make_anchor(problem, {}, points)
+        self.peak = int(self.bare.loss_kw.argmax())
+        response = Response(problem.feeder, problem.offer.sites, points[self.peak])
+        self.curvature_column = cache(response.curvature_column)
+        self.curvature_diagonal = cache(response.curvature_diagonal)
+        self.gauge_column = cache(lambda site: response.gauge_column(site).astype(np.float32))
+        self.gauge_row = cache(response.gauge_row)
+        self.flow_change_kva = cache(
+            lambda site, start, stop: response.flow_change_kva(site, slice(start, stop))
+        )
+
+    @cached_property
+    def regulator_gauge(self) -> Ints:
+        """By gauge: the voltage gauge at the nearest live regulator upstream, or -1."""
+        feeder = self._problem.feeder
+        circuit, topology, gauges = feeder.circuit, feeder.topology, feeder.gauges
+        found = np.full(gauges.loadings.stop, -1)
+        if not self._problem.taps_live:
+            return found
+        output = np.full(len(circuit.bus_names), -1)
+        for branch in circuit.branches:
+            if branch.name.lower() in circuit.regulated:
+                ends = [terminal_bus(circuit, branch, end) for end in (1, 2)]
+                bus = max(ends, key=lambda end: topology.depth[end])
+                output[bus] = bus
+        for bus in np.argsort(topology.depth, kind="stable"):
+            if output[bus] < 0 <= topology.parent[bus]:
+                output[bus] = output[topology.parent[bus]]
+        places = list(zip(circuit.node_bus[gauges.node], circuit.node_phase[gauges.node], strict=True))
+        number = {place: gauge for gauge, place in enumerate(places)}
+        first = {bus: gauge for gauge, (bus, _) in reversed(list(enumerate(places)))}
+        found[gauges.voltages] = [
+            number.get((output[bus], phase), first.get(output[bus], -1)) for bus, phase in places
+        ]
+        return found

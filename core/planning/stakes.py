@@ -1,0 +1,63 @@
+"""What each step of an automatic bank would gain or cost at each hour, by the linear model."""
+
+import numpy as np
+
+from varplan.core.planning.limits import Limits
+from varplan.core.planning.offer import Layout
+from varplan.core.planning.periods import Periods
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.sensitivities import Sensitivities
+from varplan.core.planning.switching import Stakes
+from varplan.models.circuit import Floats, Ints
+
+# H leaves out the curvature of the voltages themselves, and comes out about this much too low.
+CURVATURE_SCALE = 1.15
+PENALTY_PER_PU = 1e4
+"""In multiples of the whole objective: any violation outweighs any saving."""
+
+
+class Appraiser:
+    def __init__(
+        self, problem: Problem, periods: Periods, limits: Limits, model: Sensitivities
+    ) -> None:
+        self._problem, self._periods, self._limits, self._model = problem, periods, limits, model
+        value = problem.step_value
+        self._value = value + 1e-3 * max(value.mean(), 1e-9)  # even free energy is not wasted
+        self._share = 1 / np.bincount(periods.labels)[periods.labels]
+
+    def stakes(self, layout: Layout, index: int, steps_on: Ints) -> Stakes:
+        """For one bank of a layout, while the others switch as `steps_on` says."""
+        problem, model, labels = self._problem, self._model, self._periods.labels
+        sites = [site for site, _ in layout]
+        option = problem.offer.options[layout[index][1]]
+        others = steps_on * [problem.offer.options[o].step_kvar for _, o in layout]
+        others[:, index] = 0
+        curvature = CURVATURE_SCALE * model.curvature_column(sites[index])[sites]
+        slope = model.bare.gradient[sites[index]][labels] + 2 * others @ curvature
+        odd = 2 * np.arange(option.steps)[:, None] + 1
+        loss_kw = slope * option.step_kvar + curvature[index] * option.step_kvar**2 * odd
+
+        kvar = np.repeat(others[None, self._periods.steps], option.steps + 1, axis=0)
+        kvar[:, :, index] = option.step_kvar * np.arange(option.steps + 1)[:, None]
+        violation = np.diff([self._violation(sites, level) for level in kvar], axis=0)
+        penalty = PENALTY_PER_PU * problem.scale * violation[:, labels] * self._share
+        return Stakes(loss_kw * self._value, penalty)
+
+    def _violation(self, sites: list[int], kvar: Floats) -> Floats:
+        """By period, with `kvar` by period and bank."""
+        problem, model, limits = self._problem, self._model, self._limits
+        source_kva = model.bare.source_kva - 1j * kvar.sum(axis=1)
+        violation = np.maximum(limits.pf_shortfall(source_kva), 0)
+        if problem.study.limits == "off":
+            return violation
+        voltages = problem.feeder.gauges.voltages
+        columns = np.array([model.gauge_column(site)[voltages] for site in sites])
+        voltage_pu = model.bare.gauges[:, voltages] + kvar @ columns
+        if problem.taps_live:
+            # A regulator lets its own voltage rise as far as it ever does, and takes out the rest.
+            regulator = model.regulator_gauge[voltages]
+            taken = np.maximum(voltage_pu - problem.bare.highest[voltages], 0)
+            voltage_pu -= taken[:, regulator] * (regulator >= 0)
+        excess = np.maximum(limits.low[voltages] - voltage_pu, voltage_pu - limits.high[voltages])
+        total: Floats = violation + np.maximum(excess.max(axis=1), 0)
+        return total

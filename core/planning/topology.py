@@ -1,0 +1,179 @@
+"""How a circuit hangs together: what is energised, what is grounded, and what feeds what."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from varplan.models.circuit import Branch, Circuit, Flags, Floats, Ints, Sparse
+
+_OPEN_SIEMENS = 1e-9
+_OHM_PER_M = 0.0004  # an overhead line's, to guess a length that the model gives no unit for
+_NEUTRAL_SHARE = 0.3
+_UNBALANCED_TO_GROUND = 0.15
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Arrays run over buses, except `live`."""
+
+    live: Flags
+    """By node: an energised phase, so neither a neutral nor cut off from the source."""
+    bus_nodes: tuple[tuple[int, ...], ...]
+    """The live nodes, in order of phase."""
+    grounded: Flags
+    zone: Ints
+    """Buses joined without a transformer between them share a zone."""
+    parent: Ints
+    """The next bus towards the nearest source of vars, or -1."""
+    depth: Ints
+    distance_m: Floats
+    joins: dict[tuple[int, int], list[int]]
+    """The branches between two buses, the lower-numbered bus first."""
+    line_metres: Sparse
+    meshed: bool
+    lengths_guessed: bool
+
+
+def terminal_bus(circuit: Circuit, branch: Branch, terminal: int) -> int:
+    return int(circuit.node_bus[circuit.row_node[branch.rows(terminal)]].max())
+
+
+def trace_topology(circuit: Circuit) -> Topology:
+    buses, nodes = len(circuit.bus_names), len(circuit.node_bus)
+    row_node, node_bus = circuit.row_node.tolist(), circuit.node_bus.tolist()
+    siemens = np.abs(circuit.admittance.data)
+    row_start = circuit.admittance.indptr.tolist()
+    wires: list[tuple[int, int]] = []  # metal from node to node, the ground included
+    couplings: list[tuple[int, int]] = []
+    joins: dict[tuple[int, int], list[int]] = {}
+    ohms: dict[tuple[int, int], float] = {}
+    metres: dict[tuple[int, int], float] = {}
+    guessed = 0
+
+    for index, branch in enumerate(circuit.branches):
+        first, width = branch.first_row, branch.conductors
+        refs = row_node[first : first + branch.terminals * width]
+        if branch.is_transformer:
+            closed = [
+                ref
+                for k, ref in enumerate(refs)
+                if ref and siemens[row_start[first + k] + k] > _OPEN_SIEMENS
+            ]
+            couplings += [(closed[0], ref) for ref in closed[1:]]
+            ends = sorted({node_bus[ref] for ref in closed})
+            series = siemens[row_start[first] : row_start[first + 1]].max()
+        elif branch.terminals == 2:
+            across = [siemens[row_start[first + k] + width + k] for k in range(width)]
+            pairs = [(refs[k], refs[width + k]) for k in range(width) if across[k] > _OPEN_SIEMENS]
+            if not branch.shunt or branch.phases == 1:
+                wires += pairs
+            ends = sorted({node_bus[ref] for pair in pairs for ref in pair if ref})
+            series = max(across)
+        else:
+            continue
+        for pair in combinations(ends, 2):
+            joins.setdefault(pair, []).append(index)
+            volts = max(abs(circuit.volts[ref]) for ref in refs[:width]) or 1.0
+            ohms[pair] = 1 / (max(series, _OPEN_SIEMENS) * volts**2)
+            if not branch.is_transformer:
+                known = not math.isnan(branch.length_m)
+                metres[pair] = max(branch.length_m if known else 1 / series / _OHM_PER_M, 1e-6)
+                guessed += not known and metres[pair] > 10
+
+    live = _live_nodes(circuit, [w for w in wires if all(w)] + couplings)
+    members: list[list[int]] = [[] for _ in range(buses)]
+    for node in sorted(np.flatnonzero(live).tolist(), key=lambda n: circuit.node_phase[n]):
+        members[node_bus[node]].append(node)
+    line_metres = _graph(metres, buses)
+    zone = csgraph.connected_components(line_metres, directed=False)[1]
+    sources = sorted({node_bus[node] for node in circuit.source_nodes})
+    holders = {node_bus[max(unit.nodes)] for unit in circuit.generation if unit.holds_voltage}
+    _, parent, _ = csgraph.dijkstra(
+        _graph(ohms, buses), False, sorted({*sources, *holders}), True, min_only=True
+    )
+    route = _graph({pair: metres.get(pair, 1e-6) for pair in joins}, buses)
+    parts = csgraph.connected_components(route, directed=False)[0]
+    earthed = _components([w for w in wires if not live[w[0]] and not live[w[1]]], nodes)
+    return Topology(
+        live=live,
+        bus_nodes=tuple(map(tuple, members)),
+        grounded=_grounded_zones(circuit, zone, members, earthed == earthed[0])[zone],
+        zone=zone,
+        parent=np.maximum(parent, -1),
+        depth=np.nan_to_num(
+            csgraph.dijkstra(route, False, sources, unweighted=True, min_only=True), posinf=0
+        ).astype(int),
+        distance_m=csgraph.dijkstra(route, False, sources, min_only=True),
+        joins=joins,
+        line_metres=line_metres,
+        meshed=_loops(circuit, joins, parts) > 0,
+        lengths_guessed=guessed > 0,
+    )
+
+
+def _graph(weights: dict[tuple[int, int], float], size: int) -> Sparse:
+    ends = np.array(list(weights), np.int32).reshape(-1, 2).T
+    return sparse.csr_matrix((list(weights.values()), tuple(ends)), shape=(size, size))
+
+
+def _components(links: list[tuple[int, int]], size: int) -> Ints:
+    graph = _graph(dict.fromkeys(links, 1.0), size)
+    labels: Ints = csgraph.connected_components(graph, directed=False)[1]
+    return labels
+
+
+def _live_nodes(circuit: Circuit, links: list[tuple[int, int]]) -> Flags:
+    part = _components(links, len(circuit.node_bus))
+    volts = np.abs(circuit.volts) * np.isin(part, part[list(circuit.source_nodes)])
+    highest = np.zeros(len(circuit.bus_names))
+    np.maximum.at(highest, circuit.node_bus[1:], volts[1:])
+    # A bus that holds only a neutral has no phase to compare it with, hence the least voltage.
+    live: Flags = volts > np.maximum(_NEUTRAL_SHARE * highest[circuit.node_bus], 30.0)
+    phased = np.zeros(len(circuit.bus_names), bool)
+    phased[circuit.node_bus[live & (circuit.node_phase <= 3)]] = True
+    doubtful = (circuit.node_phase > 3) & phased[circuit.node_bus]
+    return live & ~(doubtful & (volts < 0.8 * highest[circuit.node_bus]))
+
+
+def _grounded_zones(circuit: Circuit, zone: Ints, members: list[list[int]], earth: Flags) -> Flags:
+    """A zone is grounded if a source or a winding ties it to earth, and its phases sit evenly."""
+    grounded = np.zeros(zone.max() + 1, bool)
+    grounded[zone[circuit.node_bus[list(circuit.source_nodes)]]] = True
+    for branch in circuit.branches:
+        for terminal in range(1, len(branch.winding_kv) + 1):
+            rows = branch.rows(terminal)
+            for offset in np.flatnonzero(earth[circuit.row_node[rows]]):
+                # A delta winding has a fourth conductor too, which nothing is joined to.
+                first = circuit.admittance.indptr[rows.start + offset] + rows.start
+                first -= branch.first_row
+                joined = np.abs(circuit.admittance.data[first : first + branch.conductors])
+                if joined.sum() > joined[offset]:
+                    grounded[zone[terminal_bus(circuit, branch, terminal)]] = True
+    # A delta with one centre tap earthed has a path to ground, and a high leg.
+    seen = set()
+    for bus, nodes in enumerate(members):
+        if len(nodes) >= 3 and zone[bus] not in seen:
+            seen.add(zone[bus])
+            volts = circuit.volts[nodes[:3]]
+            if abs(volts.mean()) > _UNBALANCED_TO_GROUND * np.abs(volts).mean():
+                grounded[zone[bus]] = False
+    return grounded
+
+
+def _loops(circuit: Circuit, joins: dict[tuple[int, int], list[int]], parts: int) -> int:
+    """Loops that close on one phase. One-phase switches side by side close none."""
+    if len(joins) <= len(circuit.bus_names) - parts:
+        return 0
+    first_phase = {
+        pair: 1.0
+        for pair, members in joins.items()
+        for branch in (circuit.branches[index] for index in members)
+        if branch.terminals == 2 and 1 in circuit.node_phase[circuit.row_node[branch.rows(1)]]
+    }
+    buses = len(circuit.bus_names)
+    pieces = csgraph.connected_components(_graph(first_phase, buses), directed=False)[0]
+    return int(len(first_phase) - buses + pieces)

@@ -1,0 +1,14 @@
+"""How long work tells of its progress."""
+
+
+class Progress:
+    """Says nothing. The command line overrides it with a bar."""
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        """A new stage begins, of `total` units if that is known."""
+
+    def update(self, done: int) -> None:
+        """So many units of the stage are done."""
+
+    def note(self, text: str) -> None:
+        """Something that the user should hear now."""

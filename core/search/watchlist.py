@@ -1,0 +1,115 @@
+"""The few limits that bind, as linear constraints on a plan's kvar.
+
+A feeder has thousands of gauges at every period. One is added here only when a proposed plan is
+predicted to break it, as in a cutting-plane method.
+"""
+
+import math
+
+import numpy as np
+
+from varplan.core.planning.scoring import Scorer
+from varplan.core.planning.sensitivities import Anchor
+from varplan.models.circuit import Floats
+
+_MOST_WATCHED = 80
+_SOURCE_PF = -1
+
+
+class Watchlist:
+    """A plan comes as its sites and its change in kvar from the anchor, by site and period."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._model, self._limits = scorer.sensitivities(), scorer.limits
+        self._site_count, self._period_count = self._model.bare.gradient.shape
+        self._bounded = scorer.problem.study.limits != "off"
+        self._entries: list[tuple[int, int, int]] = []  # gauge, period, and 1 for a high limit
+        self._source_kva = float(np.abs(self._model.bare.source_kva).max()) or 1.0
+
+    def move_to(self, anchor: Anchor) -> None:
+        self._anchor = anchor
+        self._rebuild()
+
+    def _rebuild(self) -> None:
+        limits, anchor, count = self._limits, self._anchor, len(self._entries)
+        self._periods = np.array([period for _, period, _ in self._entries], int)
+        self._at_anchor = np.zeros(count)
+        self._rows = np.zeros((2, count, self._site_count))  # taps held, then taps acting
+        for index, (gauge, period, sign) in enumerate(self._entries):
+            if gauge == _SOURCE_PF:
+                self._at_anchor[index] = self._pf_excess(anchor.source_kva.imag, sign)[period]
+                self._rows[:, index] = -sign / self._source_kva
+                continue
+            bound = limits.high[gauge] if sign > 0 else limits.low[gauge]
+            scale = sign * limits.weight[gauge]
+            self._at_anchor[index] = scale * (anchor.gauges[period, gauge] - bound)
+            self._rows[:, index] = scale * self._model.gauge_row(gauge)
+            if (regulator := int(self._model.regulator_gauge[gauge])) >= 0:
+                self._rows[1, index] -= scale * self._model.gauge_row(regulator)
+
+    def _pf_excess(self, source_kvar: Floats, sign: int) -> Floats:
+        allowed = np.abs(self._anchor.source_kva.real) * math.tan(math.acos(self._limits.min_pf or 0))
+        excess: Floats = (sign * source_kvar - allowed) / self._source_kva
+        return excess
+
+    def excess(self, sites: list[int], change: Floats, rise: float, regulated: bool) -> Floats:
+        if not self._entries or not sites:
+            return self._at_anchor
+        moved = (self._rows[int(regulated)][:, sites] * change[:, self._periods].T).sum(axis=1)
+        excess: Floats = self._at_anchor + rise * moved
+        return excess
+
+    def with_each(
+        self, sites: list[int], change: Floats, rise: float, regulated: bool, kvar: Floats
+    ) -> Floats:
+        """By site and option, the total violation once `kvar` of that bank is added."""
+        total = np.zeros(kvar.shape[:2])
+        rows, largest = rise * self._rows[int(regulated)], kvar.max(initial=0) if self._entries else 0
+        for row, period, excess in zip(
+            rows, self._periods, self.excess(sites, change, rise, regulated), strict=True
+        ):
+            if excess + largest * max(row.max(), 0) > 0:
+                total += np.maximum(excess + row[:, None] * kvar[:, :, period], 0)
+        return total
+
+    def kvar_range(
+        self, sites: list[int], change: Floats, rise: float, regulated: bool, at: slice
+    ) -> tuple[Floats, Floats]:
+        """By site and period, the least and the most kvar that one more bank may have on."""
+        rows = rise * self._rows[int(regulated)][:, at]
+        floor = np.zeros((rows.shape[1], self._period_count))
+        cap = np.full(floor.shape, 1e12)
+        excess = self.excess(sites, change, rise, regulated)
+        edges = -excess[:, None] / np.where(rows == 0, 1e-30, rows)
+        for row, edge, period in zip(rows, edges, self._periods, strict=True):
+            cap[:, period] = np.minimum(cap[:, period], np.where(row > 0, edge, 1e12))
+            floor[:, period] = np.maximum(floor[:, period], np.where(row < 0, edge, 0))
+        return floor, cap
+
+    def learn(self, sites: list[int], change: Floats, rise: float, regulated: bool) -> bool:
+        """Watch the limit that a plan breaks most, if that is new."""
+        if len(self._entries) >= _MOST_WATCHED:
+            return False
+        limits, broken = self._limits, []
+        if self._bounded:
+            readings = self._anchor.gauges
+            if sites:
+                moved = change.T @ np.array([self._model.gauge_column(site) for site in sites])
+                if regulated:
+                    regulator = self._model.regulator_gauge
+                    moved -= moved[:, regulator] * (regulator >= 0)
+                readings = readings + rise * moved
+            for sign, excess in ((1, readings - limits.high), (-1, limits.low - readings)):
+                excess *= limits.weight
+                period, gauge = divmod(int(excess.argmax()), excess.shape[1])
+                broken.append((excess[period, gauge], (gauge, period, sign)))
+        if limits.min_pf:
+            source_kvar = self._anchor.source_kva.imag - rise * change.sum(axis=0)
+            for sign in (1, -1):
+                excess = self._pf_excess(source_kvar, sign)
+                broken.append((excess.max(), (_SOURCE_PF, int(excess.argmax()), sign)))
+        new = [entry for excess, entry in broken if excess > 0 and entry not in self._entries]
+        if new:
+            self._entries += new
+            self._rebuild()
+        return bool(new)

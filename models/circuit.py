@@ -1,0 +1,135 @@
+"""A circuit as the engine describes it.
+
+Nodes are numbered as in the engine: 0 is the ground. Voltages are complex volts by node.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Sparse = Any
+"""A SciPy sparse matrix. SciPy ships no types."""
+
+
+class Branch(NamedTuple):
+    """A line, transformer, reactor or series capacitor."""
+
+    name: str
+    first_row: int
+    """Its conductors, terminal by terminal, are consecutive rows of `Circuit.admittance`."""
+    terminals: int
+    conductors: int
+    phases: int
+    shunt: bool
+    rating_a: float
+    length_m: float
+    """NaN where the model gives no unit."""
+    winding_kv: tuple[float, ...] = ()
+
+    @property
+    def is_transformer(self) -> bool:
+        return bool(self.winding_kv)
+
+    def rows(self, terminal: int) -> slice:
+        """The rows of a terminal, counted from 1."""
+        start = self.first_row + (terminal - 1) * self.conductors
+        return slice(start, start + self.conductors)
+
+
+class Load(NamedTuple):
+    name: str
+    bus: int
+    kw: float
+    kvar: float
+    follows_shapes: bool
+    daily: bool
+    """Whether it has a daily shape that varies."""
+    yearly: bool
+
+
+class ExistingBank(NamedTuple):
+    name: str
+    bus: int
+    nodes: tuple[int, ...]
+    kvar: float
+    kv: float
+    steps: int
+    delta: bool
+    controls: tuple[str, ...]
+
+
+class Generation(NamedTuple):
+    """A generator, PV system or store."""
+
+    name: str
+    nodes: tuple[int, ...]
+    daily: bool
+    yearly: bool
+    holds_voltage: bool
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """A circuit at its base snapshot."""
+
+    bus_names: tuple[str, ...]
+    bus_kv: Floats
+    """The model's own line-to-neutral bases. Zero where it has none."""
+    bus_xy: Floats
+    """NaN where the model has no coordinates."""
+    node_names: tuple[str, ...]
+    node_bus: Ints
+    node_phase: Ints
+    volts: Complexes
+    branches: tuple[Branch, ...]
+    admittance: Sparse
+    """Amperes into each conductor of each branch, from the node voltages."""
+    row_node: Ints
+    source_admittance: Sparse
+    source_nodes: tuple[int, ...]
+    source_kv: tuple[float, ...]
+    loads: tuple[Load, ...]
+    banks: tuple[ExistingBank, ...]
+    generation: tuple[Generation, ...]
+    controls: tuple[str, ...]
+    """Every enabled control element, with its class."""
+    regulated: frozenset[str]
+    """The transformers that have a regulator, in lower case."""
+    control_mode: Literal["off", "static", "timed"]
+    keeps_time: bool
+    """Whether a step's result depends on the clock or on stored charge."""
+    short_yearly_shapes: tuple[str, ...]
+    element_names: frozenset[str]
+    frequency_hz: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """What the limits apply to: voltages in per unit, then currents over their ratings."""
+
+    node: Ints
+    other_node: Ints
+    """The ground, or the next phase on an ungrounded system."""
+    base_v: Floats
+    row: Ints
+    row_branch: Ints
+    rating_a: Floats
+
+    @property
+    def voltages(self) -> slice:
+        return slice(0, len(self.node))
+
+    @property
+    def loadings(self) -> slice:
+        return slice(len(self.node), len(self.node) + len(self.row))
+
+    def read(self, volts: Complexes, amps: Complexes) -> Floats:
+        voltage_pu = np.abs(volts[self.node] - volts[self.other_node]) / self.base_v
+        return np.concatenate([voltage_pu, np.abs(amps[self.row]) / self.rating_a])

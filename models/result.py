@@ -1,0 +1,165 @@
+"""What a run found. `Result` is result.json."""
+
+from typing import Literal
+
+from varplan.models.bank import Bank, BankSpec, Record
+from varplan.models.study import FORMAT_VERSION, CheckName, SearchName
+
+StopReason = Literal[
+    "generations", "stagnation", "diversity", "target", "time", "solves", "exhausted"
+]
+
+
+class Figures(Record):
+    """One circuit over the study's whole horizon."""
+
+    loss_kw: float
+    """The highest total circuit loss of any step."""
+    loss_kwh: float | None
+    """Over the simulated horizon. None for a snapshot."""
+    vmin_pu: float
+    vmax_pu: float
+    annual_cost: float
+    """Of the losses and the new banks."""
+    annual_loss_kwh: float
+    annual_source_kwh: float | None
+    source_kw: float
+    """The highest of any step, as is `source_kva`."""
+    source_kva: float
+    min_source_pf: float
+    vmin_bus: str
+    vmax_bus: str
+    max_loading_pct: float
+    voltage_violations: int
+    """Nodes outside vmin and vmax at any step."""
+    overloads: int
+    """Lines and transformers above their normal rating at any step."""
+    hunting_hours: tuple[float, ...] = ()
+    """Steps at which controls did not settle, in hours on the engine's clock."""
+
+
+class Economics(Record):
+    currency: str
+    installed_cost: float
+    annual_loss_saving: float
+    """The fall in the yearly cost of losses."""
+    annual_bank_cost: float
+    annual_saving: float
+    """The first, less the second."""
+    payback_years: float | None
+    """None if the plan has no cost, or never pays back."""
+    net_present_value: float
+    released_kva: float
+    """The fall in the peak apparent power at the source."""
+    source_kw_change: float
+    annual_source_kwh_change: float | None
+    annual_loss_kwh_change: float
+    illustrative_prices: tuple[str, ...]
+    """The settings that were left at varplan's example prices."""
+
+
+class CurvePoint(Record):
+    """The best plan found with exactly this many banks."""
+
+    bank_count: int
+    banks: tuple[BankSpec, ...]
+    loss_kw: float
+    annual_loss_kwh: float
+    annual_saving: float
+    installed_cost: float
+    estimated: bool
+    """Solved at the representative periods, not at every step."""
+
+
+class Check(Record):
+    name: CheckName
+    passed: bool
+    enforced: bool
+    value: float | None
+    """The worst found. None if the check does not apply to this plan."""
+    limit: float
+    unit: str
+    message: str
+    details: dict[str, float | list[float]] = {}
+
+
+class Generation(Record):
+    """The objective over one generation's plans, and the best plan so far."""
+
+    generation: int
+    best: float | None
+    """The best so far within the limits."""
+    mean: float | None
+    std: float | None
+    solves: int
+    seconds: float
+
+
+class Improvement(Record):
+    """A moment at which a plan within the limits beat all before it."""
+
+    generation: int
+    solves: int
+    seconds: float
+    objective: float
+    loss_kw: float
+
+
+class SearchRecord(Record):
+    method: SearchName | Literal["none"]
+    solves: int = 0
+    seconds: float = 0.0
+    plans: int = 0
+    workers: int = 1
+    periods: int = 1
+    rounds: int = 1
+    """Searches made. There is another whenever the full run finds what the periods missed."""
+    stopped_by: StopReason | None = None
+    generation_found: int | None = None
+    seconds_found: float | None = None
+    objective_unit: str = ""
+    history: tuple[Generation, ...] = ()
+    improvements: tuple[Improvement, ...] = ()
+
+
+class Result(Record):
+    format_version: int = FORMAT_VERSION
+    varplan_version: str
+    case: str
+    horizon: str
+    """In words, such as 'a year of 8,760 steps'."""
+    base: Figures
+    plan: Figures
+    without_existing: Figures | None = None
+    """With the existing banks removed and no new ones, if the study removes them."""
+    banks: tuple[Bank, ...]
+    removed_banks: tuple[str, ...] = ()
+    within_limits: bool
+    economics: Economics
+    saving_curve: tuple[CurvePoint, ...] = ()
+    checks: tuple[Check, ...]
+    search: SearchRecord
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+class Inspection(Record):
+    """The base case, before any plan."""
+
+    format_version: int = FORMAT_VERSION
+    case: str
+    horizon: str
+    base: Figures
+    buses: int
+    nodes: int
+    loads: int
+    load_kw: float
+    load_kvar: float
+    regulators: int
+    meshed: bool
+    shapes: tuple[str, ...]
+    """The horizons for which the model has shapes."""
+    existing_banks: tuple[dict[str, str | float | bool], ...]
+    candidates: tuple[dict[str, str | float | int], ...]
+    sizes_kvar: tuple[float, ...]
+    warnings: tuple[str, ...]

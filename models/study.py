@@ -1,0 +1,271 @@
+"""Every setting of a study, declared once: the study file and the flags both come from here."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from varplan.models.bank import BankMode, BankSpec, ControlType, NonNegative, Positive, Record
+from varplan.models.errors import InputError
+
+FORMAT_VERSION = 1
+
+CheckName = Literal[
+    "voltage-step",
+    "resonance",
+    "bank-voltage",
+    "leading-pf",
+    "back-to-back",
+    "tap-dependence",
+    "load-sensitivity",
+    "source-energy",
+]
+SearchName = Literal["memetic", "genetic", "exhaustive"]
+
+
+def _listed(value: object) -> object:
+    """Let 'a,b,c' or a single value stand for a list."""
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",") if item.strip()]
+    return [value] if isinstance(value, int | float) else value
+
+
+def _bank(value: object) -> object:
+    try:
+        return BankSpec.parse(value) if isinstance(value, str) else value
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+Listed = BeforeValidator(_listed)
+Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+Banks = Annotated[tuple[Annotated[BankSpec, BeforeValidator(_bank)], ...], Listed]
+Share = Annotated[float, Field(ge=0, le=1)]
+PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class LoadLevel(Record):
+    multiplier: NonNegative
+    hours: Annotated[int, Field(ge=1, le=8784)]
+
+
+class GeneticSettings(Record):
+    """The [genetic] table. It governs both the `genetic` and the `memetic` search."""
+
+    population: int = Field(30, ge=2, le=100_000, description="Plans in each generation.")
+    generations: Annotated[int, Field(ge=0)] | None = Field(
+        None, description="Stop after this many generations. Default: 40 for genetic."
+    )
+    crossover_rate: Share = Field(0.8, description="Chance that two parents are crossed.")
+    mutation_rate: Share = Field(0.4, description="Chance that a child is mutated.")
+    elitism: int = Field(2, ge=0, description="Best plans that always survive.")
+    selection: Literal["roulette", "tournament"] = Field(
+        "tournament", description="How parents are chosen."
+    )
+    tournament_size: Count = 3
+    crossover: Literal["one-point", "two-point", "uniform"] = Field(
+        "two-point", description="How parents are crossed."
+    )
+    first_population: Literal["random", "stratified", "greedy"] | None = Field(
+        None, description="How the first plans are made. Default: greedy for memetic, else random."
+    )
+    infeasible: Literal["penalty", "repair", "rejection"] = Field(
+        "penalty", description="What happens to a plan that breaks a limit."
+    )
+    penalty: Literal["linear", "quadratic", "logarithmic"] = "linear"
+    crowding: bool = Field(False, description="A child replaces only the plan most like it.")
+    stagnation: Count | None = Field(
+        None, description="Stop after this many generations with no better plan."
+    )
+    min_diversity: Share | None = None
+    stop_at_kw: Positive | None = Field(
+        None, description="Stop when a plan within the limits loses at most this many kW."
+    )
+
+
+class CheckSettings(Record):
+    """The [checks] table. A check that fails is a warning, unless it is enforced."""
+
+    max_voltage_step_pct: Positive = Field(3.0, description="Voltage step when a step operates.")
+    resonance_margin: NonNegative = Field(
+        0.3, description="Least distance of a resonance from harmonics 5, 7, 11 and 13."
+    )
+    max_bank_voltage_pct: Positive = Field(110.0, description="Of a bank's rated voltage.")
+    min_leading_pf: PowerFactor = Field(0.98, description="Lowest leading source power factor.")
+    back_to_back_m: NonNegative = Field(150.0, description="Least line between switched banks.")
+    min_kept_frozen_pct: float = Field(90.0, description="Of the loss saving, with taps held.")
+    min_kept_off_load_pct: float = Field(60.0, description="Of the loss saving, at load ±10%.")
+    max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
+    enforce: Annotated[tuple[CheckName, ...], Listed] = Field(
+        (), description="Checks that a plan must pass, such as voltage-step,resonance."
+    )
+
+
+class Study(Record):
+    """What to plan for. Only `case` is needed."""
+
+    format_version: Literal[1] = 1
+    case: str = Field(min_length=1)
+    preset: Literal["classic"] | None = Field(None, description="The textbook IEEE 14 experiment.")
+
+    objective: Literal["cost", "losses"] = Field("cost", description="What to minimise.")
+    energy_price: NonNegative = Field(0.075, description="Per kWh of losses.")
+    demand_price: NonNegative = Field(95.0, description="Per kW-year of peak losses.")
+    loss_factor: Share = Field(0.3, description="A snapshot's mean loss over its peak loss.")
+    discount_rate: Share = Field(0.08, description="Per year, such as 0.08.")
+    life_years: int = Field(20, ge=1, le=200, description="A bank's service life.")
+    currency: str = Field("$", max_length=20, description="The label for money.")
+    catalog: Path | None = Field(None, description="A table of sizes and costs.")
+    bank_cost: NonNegative = Field(3000.0, description="To install a bank, with no catalogue.")
+    kvar_cost: NonNegative = Field(9.0, description="Added per kvar, with no catalogue.")
+    switch_cost: NonNegative = Field(1200.0, description="Added per switched step.")
+    controller_cost: NonNegative = Field(2000.0, description="Added per automatic bank.")
+    budget: NonNegative | None = Field(None, description="A cap on the installed cost.")
+
+    sizes: Annotated[tuple[Positive, ...], Listed, Field(min_length=1)] | None = Field(
+        None, description="Bank sizes in kvar, such as 150,300,600. Default: to suit the case."
+    )
+    max_banks: int = Field(4, ge=0, le=200, description="At most this many new banks.")
+    candidates: Annotated[tuple[Name, ...], Listed, Field(min_length=1)] | None = Field(
+        None, description="Buses, as a,b,c or a file. Default: three-phase primary buses."
+    )
+    exclude: Annotated[tuple[Name, ...], Listed] = Field(
+        (), description="Buses to leave out, by name or pattern, such as 671,sub*."
+    )
+    pin: Banks = Field((), description="A bank already decided, as BUS:KVAR[:MODE]. Repeatable.")
+    banks: Banks | None = None
+    """If given, this plan is judged and there is no search."""
+    single_phase: bool = Field(False, description="Allow one-phase banks on laterals.")
+    existing: Literal["keep", "remove"] = Field(
+        "keep", description="Keep the existing banks, or plan as if they were removed."
+    )
+    mode: BankMode | Literal["mixed"] = Field("fixed", description="How new banks are switched.")
+    control: ControlType | None = Field(
+        None, description="What switches automatic banks. Default: whichever serves best."
+    )
+    target_pf: PowerFactor | None = Field(None, description="Under pf control. Default: 0.92.")
+    max_steps: int = Field(4, ge=2, le=12, description="Most steps in an automatic bank.")
+    max_operations: Count | None = Field(None, description="Most operations of a bank in a day.")
+
+    horizon: Literal["snapshot", "daily", "yearly"] = Field(
+        "snapshot", description="One load level, or the model's own shapes."
+    )
+    profile: Path | None = Field(None, description="A load profile, in place of the shapes.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="For a profile whose dates can be read both ways."
+    )
+    load_levels: Annotated[tuple[LoadLevel, ...], Field(max_length=100)] = ()
+    controls: Literal["live", "frozen"] = Field(
+        "live", description="Frozen holds taps and existing banks as in the base snapshot."
+    )
+
+    limits: Literal["no-worse", "strict", "off"] = Field(
+        "no-worse", description="How voltage limits and overloads are enforced."
+    )
+    vmin: float = Field(0.95, gt=0, lt=2, description="Lowest voltage, per unit.")
+    vmax: float = Field(1.05, gt=0, le=2, description="Highest voltage, per unit.")
+    min_pf: PowerFactor | None = Field(None, description="Lowest power factor at the source.")
+
+    search: SearchName = Field("memetic", description="The search method.")
+    seed: int = Field(1, ge=0, lt=2**63, description="The same seed gives the same plan.")
+    workers: Annotated[int, Field(ge=1, le=256)] | None = Field(
+        None, description="Engine processes. Default: more than one only where it pays."
+    )
+    time_limit: Positive | None = Field(None, description="Seconds of search at most.")
+    max_solves: Count | None = Field(None, description="OpenDSS solutions of search at most.")
+
+    genetic: GeneticSettings = GeneticSettings()
+    checks: CheckSettings = CheckSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or given.get("preset") != "classic":
+            return given
+        preset = {k: v for k, v in _CLASSIC.items() if k != "sizes" or not given.get("catalog")}
+        return merged(preset, given)
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if problems := conflicts(dict(self)):
+            raise ValueError("\n".join(problems))
+        return self
+
+    def settled(self, sizes: tuple[float, ...]) -> "Study":
+        """With the defaults that depend on the case or on other settings written out."""
+        genetic, memetic = self.genetic, self.search == "memetic"
+        open_ended = memetic or genetic.stagnation or genetic.min_diversity is not None
+        unbounded = genetic.generations is None and not open_ended
+        filled = {
+            "first_population": genetic.first_population or ("greedy" if memetic else "random"),
+            "generations": 40 if unbounded else genetic.generations,
+        }
+        return self.model_copy(
+            update={"sizes": sizes, "genetic": genetic.model_copy(update=filled)}
+        )
+
+    @property
+    def control_type(self) -> ControlType | None:
+        return self.control or ("pf" if self.target_pf else None)
+
+    @property
+    def pf_target(self) -> float:
+        return self.target_pf or 0.92
+
+
+_CLASSIC: dict[str, Any] = {
+    "sizes": (50, 100, 150),
+    "bank_cost": 0.0,
+    "kvar_cost": 21.412,  # 1070.60 for each unit of 50 kvar
+    "max_banks": 1,
+    "limits": "off",
+    "search": "genetic",
+    "genetic": {
+        "population": 12,
+        "generations": 100,
+        "first_population": "random",
+        "selection": "roulette",
+        "crossover": "one-point",
+        "crossover_rate": 0.8,
+        "mutation_rate": 0.2,
+        "elitism": 1,
+    },
+}
+
+
+def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings with `over` laid on `under`, table by table."""
+    result = dict(under)
+    for key, value in over.items():
+        both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merged(result[key], value) if both_tables else value
+    return result
+
+
+def conflicts(settings: Mapping[str, Any]) -> list[str]:
+    """What is wrong between settings that are each valid alone."""
+    s = settings
+    problems = []
+    if s["vmin"] >= s["vmax"]:
+        problems.append(f"vmin is {s['vmin']:g} and vmax is {s['vmax']:g}. Put vmin below vmax.")
+    if s["load_levels"] and (s["profile"] or s["horizon"] != "snapshot"):
+        problems.append("load_levels take the place of a profile or a horizon. Give only one.")
+    if (hours := sum(level.hours for level in s["load_levels"])) > 8784:
+        problems.append(f"load_levels add up to {hours:,} hours. Give at most a year.")
+    if s["control"] == "time" and not s["profile"] and s["horizon"] == "snapshot":
+        problems.append("control 'time' needs a clock. Add --horizon daily or a --profile.")
+    if s["target_pf"] and s["control"] not in (None, "pf"):
+        problems.append(f"target_pf has no effect under control '{s['control']}'. Use 'pf'.")
+    if s["banks"] is None and len(s["pin"]) > s["max_banks"]:
+        problems.append(
+            f"{len(s['pin'])} banks are pinned, and max_banks is {s['max_banks']}."
+            " Pinned banks count: raise max_banks."
+        )
+    if s["genetic"].elitism > s["genetic"].population:
+        problems.append(
+            f"elitism is {s['genetic'].elitism}, above the population of"
+            f" {s['genetic'].population}. Lower it."
+        )
+    return problems
