@@ -137,10 +137,35 @@ class Result(Record):
     within_limits: bool
     economics: Economics
     saving_curve: tuple[CurvePoint, ...] = ()
+    estimated_side_figures: bool = False
+    """Whether contributions and the tap and load checks were solved at the periods alone."""
     checks: tuple[Check, ...]
     search: SearchRecord
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+
+
+class JudgedPlan(Record):
+    """One of many plans that a user asked about."""
+
+    name: str
+    banks: tuple[BankSpec, ...]
+    failure: str = ""
+    """Why it has no figures: it does not converge, or its controls hunt."""
+    figures: Figures | None = None
+    economics: Economics | None = None
+    within_limits: bool = False
+
+
+class SeededRun(Record):
+    """One search of an experiment, with its winner solved again from the exported files."""
+
+    seed: int
+    banks: tuple[Bank, ...]
+    figures: Figures
+    economics: Economics
+    objective: float
+    search: SearchRecord
 
 
 class Inspection(Record):

@@ -175,6 +175,9 @@ class Study(Record):
     )
     time_limit: Positive | None = Field(None, description="Seconds of search at most.")
     max_solves: Count | None = Field(None, description="OpenDSS solutions of search at most.")
+    thorough: bool = Field(
+        False, description="On a long horizon, solve the saving curve and checks at every step too."
+    )
 
     genetic: GeneticSettings = GeneticSettings()
     checks: CheckSettings = CheckSettings()

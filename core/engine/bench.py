@@ -12,7 +12,14 @@ SOURCE_RISE = 0.002
 
 # No way is known to put these back as they were, short of loading the circuit again.
 _REMEMBERING = frozenset(
-    ["invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "upfccontrol", "espvlcontrol"]
+    [
+        "invcontrol",
+        "expcontrol",
+        "storagecontroller",
+        "gendispatcher",
+        "upfccontrol",
+        "espvlcontrol",
+    ]
 )
 
 

@@ -19,7 +19,9 @@ class Devices:
         windings = [(regulator.Transformer(), regulator.TapWinding()) for _ in each(regulator)]
         transformers = set(dss.Transformers.AllNames())
         self._taps = [tap for tap in windings if tap[0] in transformers]
-        self._banks = list(dict.fromkeys(dss.CapControls.Capacitor() for _ in each(dss.CapControls)))
+        self._banks = list(
+            dict.fromkeys(dss.CapControls.Capacitor() for _ in each(dss.CapControls))
+        )
         self._reversible = [
             f"Transformer.{regulator.Transformer()}"
             for _ in each(regulator)

@@ -13,7 +13,9 @@ class Instruments:
     One sparse product costs a tenth of asking the engine for every element's current.
     """
 
-    def __init__(self, session: Session, circuit: Circuit, gauges: Gauges, devices: Devices) -> None:
+    def __init__(
+        self, session: Session, circuit: Circuit, gauges: Gauges, devices: Devices
+    ) -> None:
         self._session, self._gauges = session, gauges
         self._node_names = circuit.node_names
         self._order = np.zeros(0, int)

@@ -69,7 +69,9 @@ class Session:
         for name, content in deck.files.items():
             path = self._folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else content)
+            path.write_bytes(
+                content.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else content
+            )
         self._deck = deck
 
     def disable(self, element: str) -> None:

@@ -56,7 +56,9 @@ def survey(session: Session) -> Circuit:
         control_mode=_control_mode(dss.Solution.ControlMode()),
         keeps_time=any(clocked) or any(g.name.startswith("Storage.") for g in generation),
         short_yearly_shapes=tuple(
-            sorted({dss.Loads.Yearly() or dss.Loads.Daily() for _ in each(dss.Loads)} & short & varying)
+            sorted(
+                {dss.Loads.Yearly() or dss.Loads.Daily() for _ in each(dss.Loads)} & short & varying
+            )
         ),
         element_names=frozenset(
             name.lower().rpartition(".")[2] for name in [*names, *dss.LoadShape.AllNames()]

@@ -77,7 +77,9 @@ class Designer:
                 automatic.append(index)
                 steps_on[:, index] = option.steps // 2
         # From the far end inwards: a controller measures the banks downstream of it.
-        order = sorted(range(len(banks)), key=lambda i: -problem.feeder.topology.depth[banks[i][0].bus])
+        order = sorted(
+            range(len(banks)), key=lambda i: -problem.feeder.topology.depth[banks[i][0].bus]
+        )
         automatic.sort(key=order.index)
         for index in automatic * (len(automatic) > 1):
             stakes = self._appraiser.stakes(layout, index, steps_on)
@@ -212,7 +214,9 @@ class Designer:
         """Outside all that normal running reaches: in OpenDSS an override that acts can hunt."""
         problem, model = self._problem, self._sensitivities()
         voltages = problem.feeder.gauges.voltages
-        rise = sum(model.gauge_column(s)[voltages] * problem.offer.options[o].kvar for s, o in layout)
+        rise = sum(
+            model.gauge_column(s)[voltages] * problem.offer.options[o].kvar for s, o in layout
+        )
         high = max(problem.study.vmax, float((problem.bare.highest[voltages] + rise).max()))
         low = min(problem.study.vmin, float(problem.bare.vmin_pu.min()))
         margin = 0.015 * self._band_scale

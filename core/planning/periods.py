@@ -48,7 +48,15 @@ def choose_periods(problem: Problem) -> Periods:
     labels = _nearest(features, features[steps])
     labels[steps] = np.arange(len(steps))
     kva = bare.source_kva
-    highs = [bare.loss_kw, -bare.loss_kw, kva.real, -kva.real, -kva.imag, bare.vmax_pu, -bare.vmin_pu]
+    highs = [
+        bare.loss_kw,
+        -bare.loss_kw,
+        kva.real,
+        -kva.real,
+        -kva.imag,
+        bare.vmax_pu,
+        -bare.vmin_pu,
+    ]
     if problem.study.min_pf:
         highs.append(-bare.source_pf)
     extremes = [settled[values[settled].argmax()] for values in highs]

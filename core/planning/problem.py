@@ -136,7 +136,10 @@ def feed_rows(feeder: Feeder, site: Site) -> slice:
 
 
 def prepare(
-    inputs: Inputs, engines: EnginePool, progress: Progress, plans: Sequence[Sequence[BankSpec]] = ()
+    inputs: Inputs,
+    engines: EnginePool,
+    progress: Progress,
+    plans: Sequence[Sequence[BankSpec]] = (),
 ) -> Problem:
     """`plans` are further plans that the problem must be able to express."""
     study = inputs.study

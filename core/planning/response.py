@@ -92,7 +92,9 @@ class Response:
             rows += site.nodes
             columns += [column] * len(at)
             amps += list(-siemens * at)
-        matrix = sparse.csc_matrix((amps, (rows, columns)), (self._nodes, len(self._sites)), complex)
+        matrix = sparse.csc_matrix(
+            (amps, (rows, columns)), (self._nodes, len(self._sites)), complex
+        )
         spare = sparse.csc_matrix((self._factors.shape[0] - 2 * self._nodes, len(self._sites)))
         return sparse.vstack([matrix.real, matrix.imag, spare], format="csc")
 
@@ -146,7 +148,10 @@ class Response:
         gauges = self._feeder.gauges
         identity = sparse.identity(self._nodes, format="csr")
         phasors = sparse.vstack(
-            [identity[gauges.node] - identity[gauges.other_node], self._point.admittance[gauges.row]]
+            [
+                identity[gauges.node] - identity[gauges.other_node],
+                self._point.admittance[gauges.row],
+            ]
         )
         direction = np.exp(-1j * np.angle(phasors @ self._point.volts))
         scale = np.concatenate([gauges.base_v, gauges.rating_a])

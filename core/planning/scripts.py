@@ -104,7 +104,10 @@ class ScriptWriter:
     def _controls(self) -> list[str]:
         lines = []
         if self.study.controls == "frozen":
-            lines += ["! Taps and existing banks stay where the base snapshot leaves them.", "Solve"]
+            lines += [
+                "! Taps and existing banks stay where the base snapshot leaves them.",
+                "Solve",
+            ]
         if self.frozen:
             # Not controlmode=off, which would stop the new controllers too.
             lines += _disable(self.circuit.controls)

@@ -74,7 +74,9 @@ class Sensitivities:
         for bus in np.argsort(topology.depth, kind="stable"):
             if output[bus] < 0 <= topology.parent[bus]:
                 output[bus] = output[topology.parent[bus]]
-        places = list(zip(circuit.node_bus[gauges.node], circuit.node_phase[gauges.node], strict=True))
+        places = list(
+            zip(circuit.node_bus[gauges.node], circuit.node_phase[gauges.node], strict=True)
+        )
         number = {place: gauge for gauge, place in enumerate(places)}
         first = {bus: gauge for gauge, (bus, _) in reversed(list(enumerate(places)))}
         found[gauges.voltages] = [

@@ -98,7 +98,9 @@ class SiteFinder:
         excluded = set()
         for pattern in patterns:
             lower = pattern.lower()
-            found = {bus for name, bus in known.items() if name == lower or fnmatchcase(name, lower)}
+            found = {
+                bus for name, bus in known.items() if name == lower or fnmatchcase(name, lower)
+            }
             if not found:
                 hint = suggestion(pattern, known) or " Use a bus name, or a pattern with * and ?."
                 self._refuse(f"exclude: no bus matches '{pattern}'.{hint}")

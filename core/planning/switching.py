@@ -61,7 +61,9 @@ def best_threshold(signal: Floats, drop: float, band: float, stakes: Stakes, usu
     """
     steps = len(stakes.loss)
     margin = _MARGIN_STEPS * drop
-    settings = np.linspace(signal.min() - (steps + 1) * drop, signal.max() + band + drop, _THRESHOLDS)
+    settings = np.linspace(
+        signal.min() - (steps + 1) * drop, signal.max() + band + drop, _THRESHOLDS
+    )
     lowest, width = signal.min(), max(np.ptp(signal), 1e-9) / 255
     bins = np.rint((signal - lowest) / width).astype(int)
 

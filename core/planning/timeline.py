@@ -93,7 +93,9 @@ def _from_shapes(horizon: Literal["daily", "yearly"], circuit: Circuit, name: st
             f"{name} has no {horizon} load shapes that vary, so --horizon {horizon} would repeat"
             f" one load level. Give its loads {horizon}= shapes{other}, or bring a --profile FILE."
         )
-    flat = [load.kw for load in circuit.loads if not (load.follows_shapes and getattr(load, horizon))]
+    flat = [
+        load.kw for load in circuit.loads if not (load.follows_shapes and getattr(load, horizon))
+    ]
     warnings = _constant_loads(flat, circuit, f"have no {horizon} shape, or status=fixed")
     warnings += _constant_generation(circuit, horizon)
     if horizon == "yearly" and (short := circuit.short_yearly_shapes):
@@ -114,7 +116,9 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
     steps, warnings = points, list(profile.warnings)
     if study.horizon == "daily":
         steps = round(24 / step_h)
-    elif study.horizon == "yearly" and not HOURS_PER_YEAR <= points * step_h <= _HOURS_PER_LEAP_YEAR:
+    elif (
+        study.horizon == "yearly" and not HOURS_PER_YEAR <= points * step_h <= _HOURS_PER_LEAP_YEAR
+    ):
         steps = round(HOURS_PER_YEAR / step_h)
     if steps != points:
         warnings.append(

@@ -32,7 +32,9 @@ def scaled_fitness(costs: list[float]) -> list[float]:
     finite = [cost for cost in costs if cost < math.inf] or [0.0]
     best, worst = min(finite), max(finite)
     spread = (worst - best) or 1.0
-    return [0.02 + 0.98 * (1 - (cost - best) / spread) if cost < math.inf else 1e-9 for cost in costs]
+    return [
+        0.02 + 0.98 * (1 - (cost - best) / spread) if cost < math.inf else 1e-9 for cost in costs
+    ]
 
 
 class Evolution:
@@ -104,7 +106,9 @@ class Evolution:
         if self._settings.selection == "roulette":
             chosen = self._deap.selRoulette(self.population, number)
         else:
-            chosen = self._deap.selTournament(self.population, number, self._settings.tournament_size)
+            chosen = self._deap.selTournament(
+                self.population, number, self._settings.tournament_size
+            )
         return [Individual(list(individual)) for individual in chosen]
 
     def vary(self, children: list[Individual]) -> list[Individual]:
@@ -115,7 +119,9 @@ class Evolution:
             if settings.crossover == "uniform":
                 deap.cxUniform(one, other, 0.5)
             else:
-                (deap.cxOnePoint if settings.crossover == "one-point" else deap.cxTwoPoint)(one, other)
+                (deap.cxOnePoint if settings.crossover == "one-point" else deap.cxTwoPoint)(
+                    one, other
+                )
         for child in children:
             if self._random.random() < settings.mutation_rate:
                 deap.mutUniformInt(child, [0] * len(highest), highest, min(1, 2 / len(highest)))

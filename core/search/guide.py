@@ -120,7 +120,9 @@ class Guide:
         optima = [local.improve(best, other) for other in self._lenses()] if moved else []
         near = [local.improve(child, lens) for child in offspring[:_BATCH]]
         near += local.neighbours(best, lens, _BATCH + self._stalled // 4)
-        exchanged = self._ranked(local.exchanges(best, lens, self._exchanges // (1 if moved else 5)))
+        exchanged = self._ranked(
+            local.exchanges(best, lens, self._exchanges // (1 if moved else 5))
+        )
         near += exchanged + [local.improve(layout, lens) for layout in exchanged[:3]]
         promising = self._vetted(unsolved([*optima, *near]))
 

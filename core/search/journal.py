@@ -46,7 +46,9 @@ class Journal:
 
     def record(self, layout: Layout, verdict: Verdict) -> None:
         if self._path:
-            self._pending.append(json.dumps({"round": self.round, "plan": layout, "verdict": verdict}))
+            self._pending.append(
+                json.dumps({"round": self.round, "plan": layout, "verdict": verdict})
+            )
 
     def flush(self) -> None:
         if self._path and self._pending:

@@ -70,7 +70,9 @@ class LocalSearch:
             moves = [move for move in moves if len(move) == len(layout)]
             if count is None:
                 moves += rests + [self._extended(layout, lens)] * (len(layout) < self._most)
-            lower, best = min(((self._model.predict(m, lens), m) for m in moves), default=(value, layout))
+            lower, best = min(
+                ((self._model.predict(m, lens), m) for m in moves), default=(value, layout)
+            )
             if not lower < value:
                 return layout
             value, layout = lower, best

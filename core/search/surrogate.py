@@ -131,7 +131,9 @@ class Surrogate:
         total = linear + lens.curvature * curved + self._price
         total = total + np.einsum("sop,sp->so", kvar, slope * self._value)
         total += lens.curvature * self._diagonal[:, None] * (kvar**2 @ self._value)
-        total += self._penalty * self._watch.with_each(sites, change, lens.rise, lens.regulated, kvar)
+        total += self._penalty * self._watch.with_each(
+            sites, change, lens.rise, lens.regulated, kvar
+        )
         taken = np.zeros(len(total), bool)
         for site, _ in rest:
             taken |= self.offer.site_bus == self.offer.site_bus[site]
@@ -163,7 +165,9 @@ def _given_schedules(scorer: Scorer) -> tuple[Floats, np.ndarray]:
             kvar[site, number] *= scorer.designer.load_setting(site).steps_on[steps]
         elif option.mode == "automatic" and by_pf:
             size, kva = option.step_kvar, problem.feed_kva(offer.sites[site])[steps]
-            closes, opens = switching.pf_triggers(kva, size, option.steps, problem.study.pf_target, size)
+            closes, opens = switching.pf_triggers(
+                kva, size, option.steps, problem.study.pf_target, size
+            )
             # A step that ever closes stays so until the line leads.
             kvar[site, number] = size * (closes.any(axis=1)[:, None] & ~opens).sum(axis=0)
     return kvar, np.array([option.mode == "automatic" and not by_pf for option in offer.options])

@@ -48,7 +48,9 @@ class Watchlist:
                 self._rows[1, index] -= scale * self._model.gauge_row(regulator)
 
     def _pf_excess(self, source_kvar: Floats, sign: int) -> Floats:
-        allowed = np.abs(self._anchor.source_kva.real) * math.tan(math.acos(self._limits.min_pf or 0))
+        allowed = np.abs(self._anchor.source_kva.real) * math.tan(
+            math.acos(self._limits.min_pf or 0)
+        )
         excess: Floats = (sign * source_kvar - allowed) / self._source_kva
         return excess
 
@@ -64,7 +66,10 @@ class Watchlist:
     ) -> Floats:
         """By site and option, the total violation once `kvar` of that bank is added."""
         total = np.zeros(kvar.shape[:2])
-        rows, largest = rise * self._rows[int(regulated)], kvar.max(initial=0) if self._entries else 0
+        rows, largest = (
+            rise * self._rows[int(regulated)],
+            kvar.max(initial=0) if self._entries else 0,
+        )
         for row, period, excess in zip(
             rows, self._periods, self.excess(sites, change, rise, regulated), strict=True
         ):
