@@ -34,7 +34,7 @@ def main() -> int:
             passes("ruff check", "-m", "ruff", "check"),
             passes("ruff format", "-m", "ruff", "format", "--check"),
             passes("mypy", *mypy, *packages, folder=mapped),
-            passes("import layers", "-c", linter, "--config", settings, folder=mapped),
+            passes("import layers", "-c", linter, settings, "--no-logo", folder=mapped),
         ]
     return 0 if all(results) else 1
 
