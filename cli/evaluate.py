@@ -1,0 +1,92 @@
+"""varplan evaluate"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from varplan.cli.optimize import plan
+from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
+from varplan.models.errors import InputError
+from varplan.models.study import Study
+
+
+@study_options()
+def evaluate(
+    case: CaseArgument,
+    bank: Annotated[
+        list[str] | None,
+        typer.Option("--bank", metavar="BUS:KVAR", help="A bank, as BUS:KVAR[:MODE]. Repeatable."),
+    ] = None,
+    plans: Annotated[
+        str | None,
+        typer.Option("--plans", metavar="FILE", help="Many plans, to compare in one table."),
+    ] = None,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    *,
+    settings: Settings,
+) -> None:
+    """Judge your own plan, or compare a file of plans.
+
+    Examples:
+
+    \b
+    varplan evaluate ieee14 --bank 14:4800 --bank 5:19200
+    varplan evaluate Master.dss --bank 671:600:automatic --horizon daily
+    varplan evaluate Master.dss --plans alternatives.csv
+    """
+    from varplan.core.inputs.study_file import make_study
+
+    if bank and plans is not None:
+        raise InputError("--bank and --plans are both given. Put that plan in the file too.")
+    if plans is not None:
+        _compare(make_study(case, {**settings, "banks": ()}), plans, out, overwrite)
+        return
+    study = make_study(case, {**settings, "banks": ",".join(bank)} if bank else settings)
+    if study.banks is None:
+        raise InputError("There is no plan to judge. Add --bank BUS:KVAR[:MODE], or --plans FILE.")
+    plan(study, out, overwrite)
+
+
+def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -> None:
+    from varplan.cli.console import print_table, say, shown_progress, warn
+    from varplan.cli.summary import print_prices
+    from varplan.core.inputs.paths import locate
+    from varplan.core.runs.comparison import compare_plans
+
+    with shown_progress() as progress:
+        table, base, plans = compare_plans(study, locate(plans_file), out, overwrite, progress)
+    warn(base.warnings)
+    warn(f"The plan '{plan.name}' has no figures: {plan.failure}" for plan in plans if plan.failure)
+    has_energy = base.base.loss_kwh is not None
+    rows = []
+    for name, figures, verdict in (
+        ("(today)", base.base, ""),
+        *((plan.name, plan.figures, "met" if plan.within_limits else "broken") for plan in plans),
+    ):
+        if figures is None:
+            rows.append([name, *["-"] * (5 + has_energy), "failed"])
+            continue
+        rows.append(
+            [
+                name,
+                f"{figures.loss_kw:,.2f}",
+                *([f"{figures.loss_kwh:,.0f}"] if has_energy else []),
+                f"{figures.vmin_pu:.4f}",
+                f"{figures.vmax_pu:.4f}",
+                f"{figures.annual_cost:,.0f}",
+                f"{base.base.annual_cost - figures.annual_cost:,.0f}",
+                verdict,
+            ]
+        )
+    say(f"{base.case}, {base.horizon}", bold=True)
+    say()
+    headings = ["Plan", "Loss\nkW", *(["Loss\nkWh"] if has_energy else []), "Vmin\npu", "Vmax\npu"]
+    money = [f"{what}\n{study.currency} a year" for what in ("Cost", "Saving")]
+    print_table([*headings, *money, "Limits"], rows)
+    say()
+    priced = [plan.economics.illustrative_prices for plan in plans if plan.economics]
+    modes = {bank.mode or study.mode for plan in plans for bank in plan.banks}
+    print_prices(study, {name for names in priced for name in names}, modes)
+    say(f"Written to {table}")

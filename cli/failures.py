@@ -1,0 +1,58 @@
+"""From exceptions to messages and exit codes."""
+
+import functools
+import os
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from varplan.models.errors import BaseCaseError, InputError, NoFeasiblePlanError, VarplanError
+
+EXIT_CODES: dict[type[BaseException], int] = {
+    InputError: 2,
+    BaseCaseError: 3,
+    NoFeasiblePlanError: 4,
+    KeyboardInterrupt: 130,
+    BaseException: 1,
+}
+TRACEBACK_VARIABLE = "VARPLAN_TRACEBACK"
+
+
+def report(error: BaseException) -> int:
+    """Tell the user, and return the exit code."""
+    from varplan.cli.console import tell
+
+    if os.environ.get(TRACEBACK_VARIABLE):
+        traceback.print_exception(error)
+    if isinstance(error, KeyboardInterrupt):
+        tell("Interrupted.")
+    elif isinstance(error, VarplanError):
+        tell(str(error), "Error: ", "bold red")
+    elif isinstance(error, MemoryError):
+        tell("Memory ran out. Try fewer --workers or --candidates.", "Error: ", "bold red")
+    else:
+        last_line = str(error).strip().rpartition("\n")[2]
+        tell(
+            f"A fault in varplan ({type(error).__name__}: {last_line}). Please report it, with"
+            f" what is printed when {TRACEBACK_VARIABLE}=1 is set.",
+            "Error: ",
+            "bold red",
+        )
+    for note in getattr(error, "__notes__", ()):
+        tell(note)
+    return next(code for kind, code in EXIT_CODES.items() if isinstance(error, kind))
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        try:
+            command(**given)
+        except (typer.Exit, typer.Abort, typer.BadParameter, BrokenPipeError):
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            raise typer.Exit(report(error)) from None
+
+    return run

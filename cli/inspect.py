@@ -1,0 +1,85 @@
+"""varplan inspect"""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from varplan.cli.options import CaseArgument, Settings, study_options
+
+if TYPE_CHECKING:
+    from varplan.models.result import Inspection
+    from varplan.models.study import Study
+
+_MOST_LISTED = 150
+
+
+@study_options()
+def inspect(
+    case: CaseArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    *,
+    settings: Settings,
+) -> None:
+    """Show the base case, before any plan: losses, voltages, banks and candidate buses.
+
+    Examples:
+
+    \b
+    varplan inspect Master.dss
+    varplan inspect demo --horizon daily --json
+    """
+    from varplan.cli.console import shown_progress, warn
+    from varplan.core.inputs.study_file import make_study
+
+    study = make_study(case, {**settings, "banks": None})
+    with shown_progress() as progress:
+        from varplan.core.runs.loading import load_inputs
+        from varplan.core.runs.planner import Planner
+
+        with Planner(load_inputs(study), progress) as planner:
+            found = planner.inspect()
+    warn(found.warnings)
+    if as_json:
+        print(json.dumps(found.model_dump(mode="json"), indent=2))
+    else:
+        _print(study, found)
+
+
+def _print(study: "Study", found: "Inspection") -> None:
+    from varplan.cli.console import print_table, say
+    from varplan.cli.summary import figure_rows, print_prices
+
+    say(f"{found.case}, {found.horizon}", bold=True)
+    say()
+    rows = [
+        ["Network", "meshed" if found.meshed else "radial"],
+        ["Buses", f"{found.buses:,}"],
+        ["Nodes", f"{found.nodes:,}"],
+        ["Loads", f"{found.loads:,}"],
+        ["Rated load", f"{found.load_kw:,.0f} kW, {found.load_kvar:,.0f} kvar"],
+        ["Regulators", f"{found.regulators:,}"],
+        ["Load shapes", ", ".join(found.shapes) or "none"],
+        *figure_rows(study, [found.base]),
+    ]
+    print_table(["", ""], rows, left=(0, 1))
+    if found.existing_banks:
+        say()
+        say("Existing banks", bold=True)
+        keys = list(found.existing_banks[0])
+        rows = [[_cell(bank[key]) for key in keys] for bank in found.existing_banks]
+        print_table(keys, rows, left=(0, 1))
+    say()
+    buses = list(dict.fromkeys(str(site["bus"]) for site in found.candidates))
+    more = ", ... (--json lists them all)" if len(buses) > _MOST_LISTED else ""
+    say(f"Candidate buses ({len(buses):,}): {', '.join(buses[:_MOST_LISTED]) or 'none'}{more}")
+    say(f"Bank sizes: {', '.join(f'{kvar:g}' for kvar in found.sizes_kvar)} kvar")
+    defaults = type(study).model_fields
+    examples = {name for name in defaults if getattr(study, name) == defaults[name].default}
+    print_prices(study, examples, modes=())
+
+
+def _cell(value: str | float | bool) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value if isinstance(value, str) else f"{value:g}"

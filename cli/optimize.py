@@ -1,0 +1,46 @@
+"""varplan optimize"""
+
+from pathlib import Path
+
+from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
+from varplan.models.study import Study
+
+
+@study_options()
+def optimize(
+    case: CaseArgument,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    *,
+    settings: Settings,
+) -> None:
+    """Find the best plan: how many banks, where, how large and how switched.
+
+    A flag overrides the study file. Examples:
+
+    \b
+    varplan optimize ieee14 --preset classic
+    varplan optimize Master.dss --sizes 300,600,1200 --max-banks 3
+    varplan optimize demo --horizon daily --mode mixed --out plan
+    """
+    from varplan.cli.console import tell
+    from varplan.core.inputs.study_file import make_study
+
+    study = make_study(case, settings)
+    if study.banks:
+        tell(f"The `banks` of {case} are for `evaluate`. To keep one in a search, use --pin.")
+    plan(study.model_copy(update={"banks": None}), out, overwrite)
+
+
+def plan(study: Study, out: Path | None, overwrite: bool) -> None:
+    from varplan.cli.console import shown_progress
+    from varplan.cli.summary import print_run
+    from varplan.core.runs.conduct import conduct
+    from varplan.core.runs.folder import choose_folder
+    from varplan.core.runs.loading import load_inputs
+
+    with shown_progress() as progress:
+        inputs = load_inputs(study)
+        folder = choose_folder(out, inputs.case.name, overwrite)
+        outcome = conduct(inputs, folder, progress)
+    print_run(outcome.study, outcome.result, folder)

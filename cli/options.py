@@ -1,0 +1,133 @@
+"""The study's flags, made once from `Study` for any command to take."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from varplan.core.inputs.settings import SETTINGS, Setting
+
+Settings = dict[str, Any]
+"""The flags that were given, as `make_study` takes them."""
+Command = Callable[..., None]
+
+CaseArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="CASE",
+        help="ieee14, demo, an OpenDSS master file, a CDF or MATPOWER case, or a .toml study.",
+        show_default=False,
+    ),
+]
+OutOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="The folder for the results. Default: a new one under ./runs.",
+        show_default=False,
+        readable=False,
+    ),
+]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace a finished run in the --out folder.")
+]
+
+# Each panel runs from the setting named here to the start of the next.
+_PANEL_STARTS = {
+    "preset": "Study",
+    "energy_price": "Prices",
+    "sizes": "Banks",
+    "horizon": "Load over time",
+    "limits": "Limits",
+    "search": "Search",
+    "population": "Genetic algorithm",
+    "max_voltage_step_pct": "Checks",
+}
+_REPEATABLE = {"pin": "BUS:KVAR", "exclude": "BUSES", "enforce": "CHECKS"}
+_METAVARS = {"sizes": "KVARS", "candidates": "BUSES", "currency": "LABEL", **_REPEATABLE}
+
+
+def study_options(
+    *, only: Collection[str] | None = None, without: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command the study's flags in place of its keyword parameter `settings`.
+
+    A setting has a flag if it has a description. Values stay text until `make_study` checks them
+    all together.
+    """
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.name != "settings"]
+        flags = {
+            name: parameter
+            for name, parameter in _parameters().items()
+            if (only is None or name in only)
+            and name not in without
+            and name not in signature.parameters
+        }
+
+        @functools.wraps(command)
+        def with_settings(**given: Any) -> None:
+            settings: Settings = {}
+            for name in flags:
+                value = given.pop(name, None)
+                if value is not None and value != []:
+                    table = SETTINGS[name].table
+                    holder = settings.setdefault(table, {}) if table else settings
+                    holder[name] = ",".join(value) if isinstance(value, list) else value
+            command(**given, settings=settings)
+
+        parameters = [*own, *flags.values()]
+        with_settings.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        with_settings.__annotations__ = {p.name: p.annotation for p in parameters}
+        return with_settings
+
+    return decorate
+
+
+@functools.cache
+def _parameters() -> dict[str, inspect.Parameter]:
+    parameters, panel = {}, ""
+    for name, setting in SETTINGS.items():
+        panel = _PANEL_STARTS.get(name, panel)
+        if setting.field.description:
+            parameters[name] = _parameter(setting, panel)
+    return parameters
+
+
+def _parameter(setting: Setting, panel: str) -> inspect.Parameter:
+    is_switch, choices = setting.takes(bool), setting.choices
+    kind: Any = bool if is_switch else list[str] if setting.name in _REPEATABLE else str
+    option = typer.Option(
+        None,
+        f"{setting.flag}/--no-{setting.flag[2:]}" if is_switch else setting.flag,
+        help=_help(setting),
+        metavar=None if is_switch else _metavar(setting),
+        show_default=False,
+        rich_help_panel=panel,
+        autocompletion=(lambda: list(choices)) if choices else None,
+    )
+    return inspect.Parameter(
+        setting.name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind | None
+    )
+
+
+def _metavar(setting: Setting) -> str:
+    if setting.name in _METAVARS:
+        return _METAVARS[setting.name]
+    kinds = {Path: "FILE", int: "N", float: "X"}
+    return next((word for kind, word in kinds.items() if setting.takes(kind)), "NAME")
+
+
+def _help(setting: Setting) -> str:
+    text, default = setting.field.description or "", setting.field.default
+    if setting.choices:
+        text += f" {'Any' if setting.is_list else 'One'} of: {', '.join(setting.choices)}."
+    if default not in (None, ()) and not isinstance(default, bool):
+        text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
+    return text

@@ -1,0 +1,36 @@
+"""varplan translate"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from varplan.cli.options import CaseArgument
+from varplan.models.case import MASTER
+
+
+def translate(
+    case: CaseArgument,
+    out: Annotated[
+        Path, typer.Option("--out", metavar="DIR", help="The folder to write.", readable=False)
+    ],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace files of the same names.")
+    ] = False,
+) -> None:
+    """Write a case as plain OpenDSS: DIR/master.dss and the scripts that it includes.
+
+    Examples:
+
+    \b
+    varplan translate ieee14 --out ieee14-dss
+    varplan translate case69.m --out case69-dss
+    """
+    from varplan.cli.console import say, warn
+    from varplan.core.inputs.study_file import make_study
+    from varplan.core.runs.translation import write_scripts
+
+    written = write_scripts(make_study(case, {}).case, out, overwrite)
+    warn(written.warnings)
+    for name in sorted(written.files, key=lambda name: name != MASTER):
+        say(str(out / name))

@@ -1,0 +1,40 @@
+"""Judge a file of many plans, and write plans.csv."""
+
+from pathlib import Path
+
+from varplan.core.inputs.plans import read_plans
+from varplan.core.progress import Progress
+from varplan.core.report.tables import PLAN_COLUMNS, csv_bytes, plan_rows
+from varplan.core.runs.folder import choose_folder, write_atomically
+from varplan.core.runs.loading import load_inputs
+from varplan.core.runs.planner import Planner
+from varplan.core.runs.run_folder import refuse_model_folder
+from varplan.models.errors import InputError
+from varplan.models.result import Inspection, JudgedPlan
+from varplan.models.study import Study
+
+PLANS_TABLE = "plans.csv"
+
+
+def compare_plans(
+    study: Study, plans_file: Path, out: Path | None, overwrite: bool, progress: Progress
+) -> tuple[Path, Inspection, tuple[JudgedPlan, ...]]:
+    """The table written, the base case, and the plans in the file's order."""
+    plans = read_plans(plans_file)
+    inputs = load_inputs(study.model_copy(update={"banks": ()}))
+    if out and (out / PLANS_TABLE).is_file() and not _is_ours(out / PLANS_TABLE):
+        raise InputError(
+            f"{out / PLANS_TABLE} is not a table that varplan wrote, and this run would replace"
+            " it. Choose another --out."
+        )
+    folder = choose_folder(out, f"{inputs.case.name}-plans", overwrite, marker=PLANS_TABLE)
+    refuse_model_folder(folder, inputs)
+    with Planner(inputs, progress, plans) as planner:
+        base, judged = planner.inspect(), planner.judge()
+    write_atomically(folder / PLANS_TABLE, csv_bytes(plan_rows(judged), PLAN_COLUMNS))
+    return folder / PLANS_TABLE, base, judged
+
+
+def _is_ours(path: Path) -> bool:
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.readline().startswith(",".join(PLAN_COLUMNS[:5]))

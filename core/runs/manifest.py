@@ -1,0 +1,113 @@
+"""manifest.json: what a run was made from, and which files in its folder are varplan's."""
+
+import hashlib
+import json
+from importlib.metadata import version
+from pathlib import Path, PureWindowsPath
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ValidationError
+
+from varplan.core.inputs.text import read_text
+from varplan.models.errors import InputError
+from varplan.models.inputs import Inputs
+from varplan.models.study import FORMAT_VERSION
+
+MANIFEST = "manifest.json"
+
+
+def _inside(name: str) -> str:
+    path = PureWindowsPath(name)
+    if path.anchor or ".." in path.parts or not path.parts:
+        raise ValueError("it leads out of the run folder")
+    return name
+
+
+Inside = Annotated[str, AfterValidator(_inside)]
+
+
+class StoredTable(BaseModel):
+    """A profile or a catalogue, of which the run folder keeps a copy."""
+
+    path: str
+    sha256: str
+    kept_as: Inside
+
+
+class StoredCase(BaseModel):
+    """With the files of model/, enough to stand in for a model that is gone."""
+
+    path: str
+    """Absolute, or a built-in name. study.toml has the path from the run folder."""
+    name: str
+    digests: dict[str, str]
+    model_files: dict[Inside, str]
+    encoding: str
+    translated: bool
+    bus_names: dict[str, str]
+    warnings: tuple[str, ...]
+
+    model_config = {"protected_namespaces": ()}
+
+
+class Manifest(BaseModel):
+    format_version: int = FORMAT_VERSION
+    varplan_version: str
+    case: StoredCase
+    tables: dict[str, StoredTable]
+    files: tuple[Inside, ...]
+
+    def as_bytes(self) -> bytes:
+        return json.dumps(self.model_dump(), indent=1).encode("ascii") + b"\n"
+
+
+def varplan_version() -> str:
+    return version("varplan")
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def fingerprint(inputs: Inputs) -> str:
+    """Of all that decides a plan. It outlasts a move of the files, and other `workers`."""
+    settings = inputs.study.model_dump_json(exclude={"case", "catalog", "profile", "workers"})
+    model = sorted((name, sha256(content)) for name, content in inputs.case.files.items())
+    profile = inputs.profile and {**vars(inputs.profile), "warnings": ()}
+    return sha256(ascii((varplan_version(), settings, model, inputs.catalog, profile)).encode())
+
+
+def read_stored_json(path: Path) -> dict[str, Any]:
+    """A JSON file of a run folder, in a format that this varplan knows."""
+    try:
+        values = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, str(error)) from None
+    stated = values.get("format_version") if isinstance(values, dict) else None
+    if not isinstance(stated, int):
+        raise damaged(path, "it has no format_version")
+    if stated > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {stated}, from a newer varplan. This one reads format"
+            f" {FORMAT_VERSION}. Upgrade varplan."
+        )
+    return dict(values)
+
+
+def read_manifest(path: Path) -> Manifest:
+    try:
+        return Manifest.model_validate(read_stored_json(path))
+    except ValidationError as error:
+        raise damaged(path, first_fault(error)) from None
+
+
+def first_fault(error: ValidationError) -> str:
+    first = error.errors()[0]
+    return f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} is damaged, or is not varplan's ({cause}). Restore it, or run the study again"
+        " into another folder."
+    )

@@ -1,0 +1,195 @@
+"""Write a run folder: the study first, result.json last.
+
+Where the folder already holds a run, the new one waits in PENDING until it is whole. So a study
+that fails costs the older run nothing, and result.json never stands beside another run's files.
+"""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from varplan.core.cases.load import case_files, is_built_in
+from varplan.core.inputs.text import read_bytes
+from varplan.core.report.page import render_report
+from varplan.core.report.study_toml import study_toml
+from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes, series_csv
+from varplan.core.runs.folder import RESULT, quoted_path, unwritten, write_atomically
+from varplan.core.runs.manifest import (
+    MANIFEST,
+    Manifest,
+    StoredCase,
+    StoredTable,
+    read_manifest,
+    sha256,
+    varplan_version,
+)
+from varplan.models.errors import InputError
+from varplan.models.inputs import Inputs
+from varplan.models.outcome import Outcome
+from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
+from varplan.models.study import Study
+
+STUDY = "study.toml"
+CHECKPOINT = "checkpoint.jsonl"
+REPORT = "report.html"
+BANKS_TABLE = "banks.csv"
+SERIES_TABLE = "series.csv"
+PENDING = ".pending"
+_ALWAYS = (STUDY, CHECKPOINT, REPORT, BANKS_TABLE, BANKS_SCRIPT, RUN_SCRIPT, RESULT, MANIFEST)
+_PROFILE_SHAPES = ("profile_kw.csv", "profile_kvar.csv")
+
+
+def study_home(folder: Path) -> Path:
+    """Where the study and the manifest of the folder's latest run are."""
+    return folder / PENDING if (folder / PENDING / STUDY).is_file() else folder
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / RESULT).is_file() and study_home(folder) == folder
+
+
+def rerun_command(folder: Path) -> str:
+    return f"varplan rerun {quoted_path(folder)}"
+
+
+def start_run(folder: Path, inputs: Inputs) -> None:
+    """Store all that `rerun` needs. Raises InputError if a file of the user's is in the way."""
+    study, case = inputs.study, inputs.case
+    sources = {name: path for name in ("profile", "catalog") if (path := getattr(study, name))}
+    tables, copies = {}, {}
+    for name, path in sources.items():
+        kept_as = f"inputs/{name}{path.suffix.lower()}"
+        copies[kept_as] = read_bytes(path)
+        digest = sha256(copies[kept_as])
+        tables[name] = StoredTable(path=str(path.resolve()), sha256=digest, kept_as=kept_as)
+    shapes = _PROFILE_SHAPES if study.profile or study.load_levels else ()
+    series = (SERIES_TABLE,) if shapes or study.horizon != "snapshot" else ()
+    model = (f"{MODEL_FOLDER}/{name}" for name in case.files)
+    manifest = Manifest(
+        varplan_version=varplan_version(),
+        case=StoredCase(
+            path=study.case if is_built_in(study.case) else os.path.abspath(study.case),  # noqa: PTH100
+            name=case.name,
+            digests=dict(case.digests),
+            model_files={name: sha256(content) for name, content in case.files.items()},
+            encoding=case.encoding,
+            translated=case.translated,
+            bus_names=dict(case.bus_names),
+            warnings=case.warnings,
+        ),
+        tables=tables,
+        files=(*_ALWAYS, *series, *shapes, *copies, *model),
+    )
+    refuse_model_folder(folder, inputs)
+    own = _own_files(folder)
+    _refuse_strangers(folder, manifest.files, own)
+    home = folder / PENDING if (folder / MANIFEST).is_file() else folder
+    shutil.rmtree(folder / PENDING, ignore_errors=True)
+    files = {MANIFEST: manifest.as_bytes(), **copies, STUDY: _stored(study, folder, manifest)}
+    for name, content in files.items():
+        write_atomically(home / name, content)
+
+
+def abandon_run(folder: Path) -> None:
+    """Take back what `start_run` wrote, and leave any older run as it was."""
+    with contextlib.suppress(OSError, InputError):
+        if (folder / PENDING).is_dir():
+            shutil.rmtree(folder / PENDING)
+            if (folder / RESULT).is_file():
+                (folder / CHECKPOINT).unlink(missing_ok=True)
+        elif not (folder / RESULT).exists():
+            _remove(folder, _own_files(folder))
+
+
+def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | None = None) -> None:
+    """`report` is the page, if a worker has already rendered it."""
+    if is_finished(folder) or not (study_home(folder) / MANIFEST).is_file():
+        start_run(folder, inputs)
+    home, pending = study_home(folder), folder / PENDING
+    manifest = read_manifest(home / MANIFEST)
+    record = {
+        MANIFEST: manifest.as_bytes(),
+        **{table.kept_as: read_bytes(home / table.kept_as) for table in manifest.tables.values()},
+        STUDY: _stored(outcome.study, folder, manifest),
+    }
+    page = report or render_report(outcome, rerun_command(folder))
+    products = {
+        **outcome.deck.files,
+        BANKS_TABLE: csv_bytes(bank_rows(outcome.result.banks), BANK_COLUMNS),
+        REPORT: page.encode("utf-8", errors="replace"),
+    }
+    if outcome.series:
+        products[SERIES_TABLE] = series_csv(outcome.series, outcome.result.banks)
+    result = outcome.result.model_dump_json(indent=2).encode("utf-8") + b"\n"
+    if home == folder:
+        for name, content in {**record, **products, RESULT: result}.items():
+            write_atomically(folder / name, content)
+    else:
+        for name, content in {**products, RESULT: result}.items():
+            write_atomically(pending / name, content)
+        _replace_older_run(folder, record, [*products, RESULT])
+    with contextlib.suppress(OSError):
+        (folder / CHECKPOINT).unlink()
+
+
+def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]) -> None:
+    """The study stays in PENDING to the end, so that `rerun` can finish from any point."""
+    try:
+        older = _listed(folder / MANIFEST) - {MANIFEST, CHECKPOINT}
+        # Excel locks the file that it shows. That has to be found out while the older run is whole.
+        for name in older:
+            if (folder / name).is_file():
+                (folder / name).open("ab").close()
+        (folder / RESULT).unlink(missing_ok=True)
+        _remove(folder, older)
+        for name, content in record.items():
+            write_atomically(folder / name, content)
+        for name in staged:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / PENDING / name).replace(folder / name)
+        (folder / PENDING / STUDY).unlink()
+    except OSError as error:
+        raise unwritten(Path(error.filename or folder), error) from None
+    shutil.rmtree(folder / PENDING, ignore_errors=True)
+
+
+def _stored(study: Study, folder: Path, manifest: Manifest) -> bytes:
+    copies = {name: folder / table.kept_as for name, table in manifest.tables.items()}
+    return study_toml(study.model_copy(update=copies), folder)
+
+
+def _listed(manifest: Path) -> set[str]:
+    return set(read_manifest(manifest).files) if manifest.is_file() else set()
+
+
+def _own_files(folder: Path) -> set[str]:
+    return _listed(folder / MANIFEST) | _listed(folder / PENDING / MANIFEST)
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    paths = [folder / name for name in sorted(names, key=lambda name: name == MANIFEST)]
+    for path in paths:
+        path.unlink(missing_ok=True)
+    for inner in {path.parent for path in paths} - {folder}:
+        with contextlib.suppress(OSError):
+            inner.rmdir()
+
+
+def refuse_model_folder(folder: Path, inputs: Inputs) -> None:
+    ours = {folder.resolve(), (folder / MODEL_FOLDER).resolve()}
+    for path in case_files(inputs.study.case, inputs.case):
+        if path.parent.resolve() in ours:
+            raise InputError(
+                f"{folder} holds the model's own file {path.name}, and varplan never writes among"
+                f" those. Choose another --out, such as {folder / 'plan'}."
+            )
+
+
+def _refuse_strangers(folder: Path, names: Iterable[str], own: set[str]) -> None:
+    if found := [name for name in names if name not in own and os.path.lexists(folder / name)]:
+        raise InputError(
+            f"{folder} holds {', '.join(found[:5])}, which no varplan run there wrote, and which"
+            " this run would replace. Choose another --out, or move that away."
+        )
