@@ -125,7 +125,7 @@ class _Frame(NamedTuple):
         columns = [self.x(marks.x), self.y(marks.y)]
         if marks.kind == "boxes":
             columns += [self.x(marks.to_x), self.y(marks.to_y)]
-        shown = np.isfinite(columns).all(axis=0).tolist()
+        shown = np.isfinite(np.sum(columns, axis=0)).tolist()
         pieces = []
         for index, row in enumerate(zip(*columns, strict=True)):
             if not shown[index]:
