@@ -63,6 +63,11 @@ class ExistingBank(NamedTuple):
     delta: bool
     controls: tuple[str, ...]
 
+    @property
+    def element(self) -> str:
+        """Its name without the class."""
+        return self.name.partition(".")[2]
+
 
 class Generation(NamedTuple):
     """A generator, PV system or store."""
@@ -108,6 +113,8 @@ class Circuit:
     element_names: frozenset[str]
     frequency_hz: float
     tolerance: float
+    """With `max_iterations`: the model's own where that is stricter than ours."""
+    max_iterations: int
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,7 @@ class Result(Record):
     economics: Economics
     saving_curve: tuple[CurvePoint, ...] = ()
     estimated_side_figures: bool = False
-    """Whether contributions and the tap and load checks were solved at the periods alone."""
+    """Whether the banks' contributions were solved at the representative periods alone."""
     checks: tuple[Check, ...]
     search: SearchRecord
     assumptions: tuple[str, ...]

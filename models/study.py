@@ -94,6 +94,7 @@ class CheckSettings(Record):
     )
     max_bank_voltage_pct: Positive = Field(110.0, description="Of a bank's rated voltage.")
     min_leading_pf: PowerFactor = Field(0.98, description="Lowest leading source power factor.")
+    light_load_pct: Positive = Field(30.0, le=100, description="A snapshot's light load.")
     back_to_back_m: NonNegative = Field(150.0, description="Least line between switched banks.")
     min_kept_frozen_pct: float = Field(90.0, description="Of the loss saving, with taps held.")
     min_kept_off_load_pct: float = Field(60.0, description="Of the loss saving, at load ±10%.")
@@ -176,7 +177,7 @@ class Study(Record):
     time_limit: Positive | None = Field(None, description="Seconds of search at most.")
     max_solves: Count | None = Field(None, description="OpenDSS solutions of search at most.")
     thorough: bool = Field(
-        False, description="On a long horizon, solve the saving curve and checks at every step too."
+        False, description="Solve the saving curve and each bank's contribution at every step too."
     )
 
     genetic: GeneticSettings = GeneticSettings()

@@ -34,8 +34,11 @@ class Engine:
     def _bench_session(self) -> Session:
         return Session(self._scratch / "bench")
 
-    def survey(self, deck: Deck) -> Circuit:
+    def survey(self, deck: Deck, tolerance: float, max_iterations: int) -> Circuit:
         self._fresh.load(deck)
+        solution = self._fresh.dss.Solution
+        solution.Convergence(min(solution.Convergence(), tolerance))
+        solution.MaxIterations(max(solution.MaxIterations(), max_iterations))
         self._fresh.dss.Text.Command("MakeBusList")
         if (nodes := self._fresh.dss.Circuit.NumNodes()) > MAX_NODES:
             raise InputError(

@@ -65,6 +65,7 @@ def survey(session: Session) -> Circuit:
         ),
         frequency_hz=dss.Solution.Frequency(),
         tolerance=dss.Solution.Convergence(),
+        max_iterations=dss.Solution.MaxIterations(),
     )
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from varplan.core.engine.pool import EnginePool
-from varplan.core.planning.scripts import MAX_ITERATIONS, survey_deck, word
+from varplan.core.planning.scripts import MAX_ITERATIONS, TOLERANCE, survey_deck, word
 from varplan.core.planning.topology import Topology, trace_topology
 from varplan.core.planning.voltage_bases import worked_out_bases
 from varplan.models.case import MASTER, Case
@@ -49,7 +49,7 @@ class Feeder:
 
 def survey_feeder(case: Case, engines: EnginePool) -> Feeder:
     try:
-        circuit: Circuit = engines.call("survey", survey_deck(case))
+        circuit: Circuit = engines.call("survey", survey_deck(case), TOLERANCE, MAX_ITERATIONS)
     except DivergedError as error:
         raise unsolved_base(case, "", error) from None
     topology = trace_topology(circuit)
@@ -63,7 +63,7 @@ def survey_feeder(case: Case, engines: EnginePool) -> Feeder:
 
 
 def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
-    cause = error.cause or f"the power flow does not converge in {MAX_ITERATIONS} iterations"
+    cause = error.cause or "the power flow does not converge"
     return BaseCaseError(
         f"The base case {case.name} does not solve{when}: {cause}. Make it converge in OpenDSS"
         " first. Look for load beyond what the network can carry, and at model=3 generators."

@@ -43,6 +43,9 @@ class Offer:
     def installed_cost(self, layout: Layout) -> float:
         return sum(self.options[option].installed_cost for _, option in layout)
 
+    def annual_cost(self, layout: Layout) -> float:
+        return sum(self.options[option].annual_cost for _, option in layout)
+
     def free(self, layout: Layout) -> Layout:
         return tuple(choice for choice in layout if choice not in self.pinned)
 

@@ -17,7 +17,7 @@ from varplan.core.planning.timeline import Timeline, make_timeline
 from varplan.core.progress import Progress
 from varplan.models.bank import Bank, BankSpec, Controller
 from varplan.models.bounds import MAX_SITE_STEPS
-from varplan.models.circuit import Complexes, Floats
+from varplan.models.circuit import Complexes, ExistingBank, Floats
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
 from varplan.models.solves import Deck, DivergedError, Probes, Trace
@@ -41,7 +41,7 @@ class Problem:
 
     def objective(self, annual_loss_kwh: float, peak_loss_kw: float, layout: Layout) -> float:
         if self.study.objective == "cost":
-            banks = sum(self.offer.options[option].annual_cost for _, option in layout)
+            banks = self.offer.annual_cost(layout)
             return loss_cost(self.study, annual_loss_kwh, peak_loss_kw) + banks
         return peak_loss_kw if self.timeline.hours is None else annual_loss_kwh
 
@@ -151,7 +151,7 @@ def prepare(
     scripts = ScriptWriter(
         feeder.case, feeder.circuit, feeder.topology, study, timeline, offer.switches
     )
-    probes = _probes(feeder, offer, len(timeline.weights_h))
+    probes = _probes(feeder, offer, scripts.kept, len(timeline.weights_h))
 
     def solve(stage: str, deck: Deck) -> Trace:
         try:
@@ -188,7 +188,7 @@ def simulate(
     return trace
 
 
-def _probes(feeder: Feeder, offer: Offer, steps: int) -> Probes:
+def _probes(feeder: Feeder, offer: Offer, kept: Sequence[ExistingBank], steps: int) -> Probes:
     def offering(mode: str) -> list[Site]:
         columns = [option.mode == mode for option in offer.options]
         rows = offer.usable[:, columns].any(axis=1)
@@ -206,4 +206,5 @@ def _probes(feeder: Feeder, offer: Offer, steps: int) -> Probes:
         terminals=tuple({(rows.start, rows.stop): rows for rows in feeds}.values()),
         gauges=tuple(dict.fromkeys(feeder.node_gauges[site.nodes[0]] for site in automatic)),
         loads=tuple(dict.fromkeys(site.load.name for site in semi_automatic if site.load)),
+        banks=tuple(bank.element for bank in kept),
     )

@@ -1,5 +1,6 @@
 """Judge plans by real solves at the representative periods."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -56,15 +57,21 @@ class Scorer:
         engines: EnginePool,
         periods: Periods,
         limits: Limits,
-        band_scale: float = 1.0,
     ) -> None:
         self.problem, self.engines, self.periods, self.limits = problem, engines, periods, limits
-        self.band_scale = band_scale
         self.sensitivities = cache(self._linearise)
-        self.designer = Designer(problem, periods, limits, self.sensitivities, band_scale)
+        self.designer = Designer(problem, periods, limits, self.sensitivities, 1.0)
         self._step_hours = problem.timeline.weights_h * problem.timeline.year_scale
         self._period_hours = periods.totals(self._step_hours)
         self._bare_trials = [Trial(moment, ()) for moment in periods.moments]
+
+    def with_bands(self, scale: float) -> "Scorer":
+        """The same, with every controller's dead band so many times as wide."""
+        wider = copy.copy(self)
+        wider.designer = Designer(
+            self.problem, self.periods, self.limits, self.sensitivities, scale
+        )
+        return wider
 
     def _linearise(self) -> Sensitivities:
         points = self.engines.operating_points(self._bare_trials)

@@ -17,8 +17,12 @@ from varplan.models.study import Study
 
 MAX_ITERATIONS = 1000
 MAX_CONTROL_ITERATIONS = 200
-_SNAPSHOT_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 _SERIES_TOLERANCE = 1e-6
+_OPENING = (
+    f"Redirect {MODEL_FOLDER}/{MASTER}",
+    f"Set mode=snap maxcontroliter={MAX_CONTROL_ITERATIONS}",
+)
 
 
 def word(name: str) -> str:
@@ -30,16 +34,7 @@ def word(name: str) -> str:
 
 
 def survey_deck(case: Case) -> Deck:
-    return _deck(case, [*_opening(_SNAPSHOT_TOLERANCE), "Solve"], {})
-
-
-def _opening(tolerance: float) -> list[str]:
-    return [
-        f"Redirect {MODEL_FOLDER}/{MASTER}",
-        "Set mode=snap",
-        f"Set maxiterations={MAX_ITERATIONS} maxcontroliter={MAX_CONTROL_ITERATIONS}"
-        f" tolerance={tolerance:g}",
-    ]
+    return _deck(case, [*_OPENING, "Solve"], {})
 
 
 def _deck(case: Case, run: list[str], others: dict[str, list[str]]) -> Deck:
@@ -71,25 +66,27 @@ class ScriptWriter:
         return self.circuit.banks if self.study.existing == "remove" else ()
 
     @property
+    def kept(self) -> tuple[ExistingBank, ...]:
+        return () if self.removed else self.circuit.banks
+
+    @property
     def frozen(self) -> bool:
         return self.study.controls == "frozen" or self.circuit.control_mode == "off"
 
     def deck(self, banks: Sequence[Bank], *, today: bool = False, idle: bool = False) -> Deck:
         """`today` keeps the banks that the study removes. `idle` adds the new ones switched off."""
-        tolerance = min(self.circuit.tolerance, _SNAPSHOT_TOLERANCE)
+        circuit = self.circuit
         # A loose tolerance misjudges small savings badly where generators hold voltages.
-        if any(unit.holds_voltage for unit in self.circuit.generation):
-            series_tolerance = tolerance
-        else:
-            series_tolerance = _SERIES_TOLERANCE
+        held = any(unit.holds_voltage for unit in circuit.generation)
         shapes, profile = self._profile()
         run = [
             "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
-            *_opening(tolerance),
+            *_OPENING,
+            f"Set maxiterations={circuit.max_iterations} tolerance={circuit.tolerance:g}",
             *self._controls(),
             *profile,
             f"Redirect {BANKS_SCRIPT}",
-            *self._clock(series_tolerance),
+            *self._clock(TOLERANCE if held else _SERIES_TOLERANCE),
             "Solve",
         ]
         script = [] if today else self._removals()

@@ -27,6 +27,8 @@ class Meter:
         self.generation = 0
         self.history: list[Generation] = []
         self.improvements: list[Improvement] = []
+        self.found: dict[Layout, tuple[int, float]] = {}
+        """The generation and the second at which each plan was first solved."""
         self.stopped_by: StopReason | None = None
         self._seconds = 0.0
         self._since: float | None = None
@@ -58,8 +60,6 @@ class Ledger:
         self._study = scorer.problem.study
         self._journal, self._progress, self._veto = journal, progress, veto
         self.verdicts: dict[Layout, Verdict] = {}
-        self.found: dict[Layout, tuple[int, float]] = {}
-        """The generation and the second at which each plan was first solved."""
         self.best_by_count: dict[int, Layout] = {}
         self.best: Layout | None = None
         """Within the limits if any plan is; else the nearest to them."""
@@ -128,7 +128,7 @@ class Ledger:
             verdict = verdict._replace(violation=0.01, failure=failure)
             leads = rival is None or verdict[:2] < self.verdicts[rival][:2]
         self.verdicts[layout] = verdict
-        self.found[layout] = meter.generation, meter.seconds
+        meter.found.setdefault(layout, (meter.generation, meter.seconds))
         if leads:
             self.best_by_count[len(layout)] = layout
         if self.best is None or verdict[:2] < self.verdicts[self.best][:2]:

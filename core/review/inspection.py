@@ -1,0 +1,45 @@
+"""Describe a base case."""
+
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.timeline import shaped_horizons
+from varplan.core.review.figures import figures_of
+from varplan.core.review.notes import base_warnings
+from varplan.models.result import Inspection
+
+
+def inspection_of(problem: Problem) -> Inspection:
+    feeder, circuit = problem.feeder, problem.feeder.circuit
+    base = figures_of(problem, problem.today)
+    return Inspection(
+        case=feeder.case.name,
+        horizon=problem.timeline.description,
+        base=base,
+        buses=len(circuit.bus_names),
+        nodes=len(circuit.node_bus) - 1,
+        loads=len(circuit.loads),
+        load_kw=sum(load.kw for load in circuit.loads),
+        load_kvar=sum(load.kvar for load in circuit.loads),
+        regulators=len(circuit.regulated),
+        meshed=feeder.topology.meshed,
+        shapes=shaped_horizons(circuit),
+        existing_banks=tuple(
+            {
+                "name": bank.element,
+                "bus": feeder.bus_name(bank.bus),
+                "kvar": bank.kvar,
+                "switched": bool(bank.controls),
+            }
+            for bank in circuit.banks
+        ),
+        candidates=tuple(
+            {
+                "bus": site.label,
+                "kv": site.kv,
+                "connection": "delta" if site.delta else "wye",
+                "phases": 3 if len(site.nodes) == 3 else 1,
+            }
+            for site in problem.offer.sites
+        ),
+        sizes_kvar=problem.offer.sizes,
+        warnings=tuple(base_warnings(problem, base)),
+    )

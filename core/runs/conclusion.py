@@ -1,0 +1,152 @@
+"""Gather all that is said about the chosen plan into an outcome."""
+
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import NamedTuple, get_args
+
+from varplan.core.planning.offer import Layout
+from varplan.core.planning.scoring import Verdict
+from varplan.core.progress import Progress
+from varplan.core.review.checks import run_checks
+from varplan.core.review.evidence import Evidence
+from varplan.core.review.figures import annual_cost, economics_of, figures_of
+from varplan.core.review.notes import assumptions, base_warnings, plan_warnings
+from varplan.core.review.verification import Failure
+from varplan.core.review.views import feeder_view, series_view
+from varplan.core.runs.rounds import Decision, settle
+from varplan.models.bank import Bank
+from varplan.models.outcome import Outcome
+from varplan.models.result import CurvePoint, Figures, Result
+from varplan.models.study import CheckName
+
+# Up to so many steps, a side figure costs little more by a full run than at the periods.
+_SHORT_HORIZON_STEPS = 100
+_TRIES_PER_COUNT = 3
+
+
+class _Losses(NamedTuple):
+    peak_kw: float
+    annual_kwh: float
+    annual_cost: float
+    within_limits: bool
+    estimated: bool
+
+
+def conclude(decision: Decision, progress: Progress, earlier_crashes: int) -> Outcome:
+    plan, scorer = decision.plan, decision.scorer
+    problem, study = scorer.problem, scorer.problem.study
+    base, after = figures_of(problem, problem.today), figures_of(problem, plan.trace, plan.layout)
+    progress.stage("Checking the plan")
+    found = run_checks(Evidence(scorer, plan.layout, plan))
+    checks = sorted(found, key=lambda check: get_args(CheckName).index(check.name))
+    sides = _SideFigures(decision, progress)
+    banks, curve = tuple(sides.with_contributions()), tuple(sides.curve(base))
+    warnings = [
+        *base_warnings(problem, base),
+        *plan_warnings(problem, plan, base, after),
+        *_search_warnings(decision, scorer.engines.crashes - earlier_crashes),
+        *(check.message for check in checks if not check.passed),
+    ]
+    result = Result(
+        varplan_version=version("varplan"),
+        case=problem.feeder.case.name,
+        horizon=problem.timeline.description,
+        base=base,
+        plan=after,
+        without_existing=figures_of(problem, problem.bare) if problem.scripts.removed else None,
+        banks=banks,
+        removed_banks=tuple(bank.name for bank in problem.scripts.removed),
+        within_limits=not plan.breaches,
+        economics=economics_of(problem, base, after, plan.layout),
+        saving_curve=curve,
+        estimated_side_figures=not sides.in_full and len(banks) > 1,
+        checks=tuple(checks),
+        search=decision.record,
+        assumptions=tuple(assumptions(problem, plan, len(scorer.periods.steps), sides.in_full)),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+    return Outcome(study, result, plan.deck, feeder_view(problem, plan), series_view(problem, plan))
+
+
+class _SideFigures:
+    """The plans beside the chosen one: itself less a bank, and the best of each size."""
+
+    def __init__(self, decision: Decision, progress: Progress) -> None:
+        self._decision, self._progress = decision, progress
+        self._scorer, self._problem = decision.scorer, decision.scorer.problem
+        steps = len(self._problem.bare.loss_kw)
+        self.in_full = self._problem.study.thorough or steps <= _SHORT_HORIZON_STEPS
+        self._tried = {**decision.tried, decision.plan.layout: decision.plan}
+
+    def _solved(self, layout: Layout) -> _Losses | None:
+        if layout not in self._tried:
+            stage = "Solving the plans beside it"
+            self._tried[layout] = settle(self._scorer, layout, self._progress, stage)
+        if isinstance(plan := self._tried[layout], Failure):
+            return None
+        found = figures_of(self._problem, plan.trace, layout)
+        losses = found.loss_kw, found.annual_loss_kwh, found.annual_cost
+        return _Losses(*losses, within_limits=not plan.breaches, estimated=False)
+
+    def _estimated(self, layout: Layout) -> _Losses | None:
+        ledger = self._decision.ledger
+        verdict = (ledger and ledger.verdicts.get(layout)) or self._scorer.prepare(layout)
+        if not isinstance(verdict, Verdict):
+            verdict = next(self._scorer.verdicts([(layout, *verdict)]))
+        if verdict.objective == float("inf"):
+            return None
+        kw, kwh = verdict.loss_kw, verdict.annual_loss_kwh
+        return _Losses(kw, kwh, annual_cost(self._problem, kwh, kw, layout), verdict.feasible, True)
+
+    def with_contributions(self) -> Iterable[Bank]:
+        plan = self._decision.plan
+        losses = self._solved if self.in_full or len(plan.banks) == 1 else self._estimated
+        for choice, bank in zip(plan.layout, plan.banks, strict=True):
+            whole, rest = losses(plan.layout), losses(tuple(c for c in plan.layout if c != choice))
+            shares = {}
+            if whole and rest:
+                shares["contribution_kw"] = rest.peak_kw - whole.peak_kw
+                shares["contribution_annual_saving"] = rest.annual_cost - whole.annual_cost
+            yield bank.model_copy(update=shares)
+
+    def curve(self, base: Figures) -> Iterable[CurvePoint]:
+        ledger, chosen = self._decision.ledger, self._decision.plan.layout
+        if ledger is None:
+            return
+        ranked = [layout for layout in ledger.ranked() if ledger.verdicts[layout].feasible]
+        for count in sorted({len(chosen), *map(len, ranked)}):
+            rivals = [chosen] if count == len(chosen) else [p for p in ranked if len(p) == count]
+            for layout in rivals[:_TRIES_PER_COUNT]:
+                in_full = self.in_full or layout in self._tried or not layout
+                found = self._solved(layout) if in_full else self._estimated(layout)
+                if found and found.within_limits:
+                    yield CurvePoint(
+                        bank_count=count,
+                        banks=self._problem.specs(layout),
+                        loss_kw=found.peak_kw,
+                        annual_loss_kwh=found.annual_kwh,
+                        annual_saving=base.annual_cost - found.annual_cost,
+                        installed_cost=self._problem.offer.installed_cost(layout),
+                        estimated=found.estimated,
+                    )
+                    break
+
+
+def _search_warnings(decision: Decision, crashes: int) -> Iterable[str]:
+    ledger, record, plan = decision.ledger, decision.record, decision.plan
+    if crashes:
+        yield (
+            f"An engine process crashed and was replaced ({crashes} in all). A plan that crashed"
+            " it twice was set aside."
+        )
+    if ledger is None:
+        return
+    if record.stopped_by in ("time", "solves"):
+        flag = "--time-limit" if record.stopped_by == "time" else "--max-solves"
+        yield f"The search was stopped by {flag}. This is the best plan that it had found."
+    own = ledger.verdicts.get(plan.layout)
+    if own and not plan.layout and any(v.score < own.score for v in ledger.verdicts.values()):
+        yield (
+            "Some banks would do better than none, but each such plan that was tried breaks a"
+            " limit or fails a check. Try switched banks, smaller --sizes or wider limits."
+        )

@@ -1,0 +1,132 @@
+"""One study, from its inputs to its outcome."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+from varplan.core.engine.pool import EnginePool, usable_cores
+from varplan.core.planning.problem import Problem, prepare
+from varplan.core.planning.scoring import Scorer
+from varplan.core.progress import Progress
+from varplan.core.review.figures import economics_of, figures_of
+from varplan.core.review.inspection import inspection_of
+from varplan.core.review.verification import Failure
+from varplan.core.runs.conclusion import conclude
+from varplan.core.runs.rounds import Decision, Rounds, first_scorer, settle
+from varplan.core.search.exhaustive import count_plans, refuse_if_large
+from varplan.core.search.journal import Journal
+from varplan.models.bank import BankSpec
+from varplan.models.errors import NoFeasiblePlanError
+from varplan.models.inputs import Inputs
+from varplan.models.outcome import Outcome
+from varplan.models.result import Inspection, JudgedPlan, SeededRun
+from varplan.models.study import Study
+
+_SECONDS_WORTH_A_WORKER = 5.0
+_LEAST_SHARED_JOB_S = 0.002
+_MOST_DEFAULT_WORKERS = 3
+
+
+class Planner:
+    """A context manager. It ends its engine processes, unless it was lent them."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        progress: Progress | None = None,
+        plans: Mapping[str, Sequence[BankSpec]] | None = None,
+        engines: EnginePool | None = None,
+    ) -> None:
+        self._inputs, self._progress, self._plans = inputs, progress or Progress(), plans or {}
+        self._owned = ExitStack()
+        self._engines = engines or self._owned.enter_context(EnginePool())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._owned.close()
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return prepare(self._inputs, self._engines, self._progress, [*self._plans.values()])
+
+    @property
+    def study(self) -> Study:
+        """With every default settled. The first use solves the base case."""
+        return self._problem.study
+
+    def inspect(self) -> Inspection:
+        return inspection_of(self._problem)
+
+    def run(self, journal: Journal | None = None) -> Outcome:
+        """Find the best plan, or judge the study's own `banks` if it has them."""
+        problem = self._problem
+        crashes = self._engines.crashes
+        if problem.study.banks is None:
+            decision = self._search(problem, Journal() if journal is None else journal)
+        else:
+            scorer = first_scorer(problem, self._engines)
+            plan = settle(scorer, problem.offer.pinned, self._progress, "Solving the plan")
+            if isinstance(plan, Failure):
+                raise NoFeasiblePlanError(
+                    f"This plan has no figures, because {plan.reason}. Try smaller banks, other"
+                    " buses or another --control."
+                )
+            decision = Decision(plan, scorer)
+        return conclude(decision, self._progress, crashes)
+
+    def seeded_run(self, seed: int) -> SeededRun:
+        """A search that shares nothing with the one before but the base case."""
+        problem = replace(self._problem, study=self.study.model_copy(update={"seed": seed}))
+        decision = self._search(problem, Journal())
+        plan = decision.plan
+        figures = figures_of(problem, plan.trace, plan.layout)
+        return SeededRun(
+            seed=seed,
+            banks=plan.banks,
+            figures=figures,
+            economics=economics_of(
+                problem, figures_of(problem, problem.today), figures, plan.layout
+            ),
+            objective=problem.objective_of(plan.trace, plan.layout),
+            search=decision.record,
+        )
+
+    def judge(self) -> tuple[JudgedPlan, ...]:
+        problem = self._problem
+        scorer, base = first_scorer(problem, self._engines), figures_of(problem, problem.today)
+        self._progress.stage("Solving the plans", len(self._plans))
+        judged: list[JudgedPlan] = []
+        for name, layout in zip(self._plans, problem.offer.given, strict=True):
+            plan = settle(scorer, layout, Progress(), "")
+            row = JudgedPlan(name=name, banks=problem.specs(layout))
+            if isinstance(plan, Failure):
+                judged.append(row.model_copy(update={"failure": plan.reason}))
+            else:
+                figures = figures_of(problem, plan.trace, layout)
+                economics = economics_of(problem, base, figures, layout)
+                found = {"figures": figures, "economics": economics}
+                judged.append(row.model_copy(update=found | {"within_limits": not plan.breaches}))
+            self._progress.update(len(judged))
+        return tuple(judged)
+
+    def _search(self, problem: Problem, journal: Journal) -> Decision:
+        scorer = first_scorer(problem, self._engines)
+        if problem.study.search == "exhaustive":
+            nodes = len(problem.feeder.circuit.node_bus)
+            refuse_if_large(problem.offer, nodes, len(scorer.periods.steps))
+        self._engines.grow(problem.study.workers or _paying_workers(scorer))
+        return Rounds(scorer, journal, self._progress).decide()
+
+
+def _paying_workers(scorer: Scorer) -> int:
+    """A worker costs its start, its memory and a load of the circuit."""
+    problem = scorer.problem
+    job_s = problem.bare.seconds_per_solve * len(scorer.periods.steps)
+    plans = {"memetic": 150 if problem.taps_live else 50, "genetic": 400}.get(problem.study.search)
+    seconds = job_s * (plans or count_plans(problem.offer))
+    pays = seconds > _SECONDS_WORTH_A_WORKER and job_s > _LEAST_SHARED_JOB_S
+    return min(usable_cores(), _MOST_DEFAULT_WORKERS) if pays else 1
