@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Self, TypeVar
 
 from varplan.core.runs.executor_process import Crew
+from varplan.models.errors import VarplanError
 
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
@@ -98,3 +99,9 @@ def open_executor(workers: int | None, scheduler: str | None) -> Executor:
     from varplan.core.engine.pool import usable_cores
 
     return LocalExecutor(workers or usable_cores())
+
+
+def cause_of(error: Exception) -> str:
+    """A task's error, on one line for a table."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, VarplanError) else f"A fault in varplan ({text})."

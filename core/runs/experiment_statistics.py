@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from varplan.models.bank import Record
+from varplan.models.bank import Bank, Record
 from varplan.models.circuit import Floats
 from varplan.models.result import SeededRun
 from varplan.models.study import Study
@@ -28,16 +28,7 @@ class Run(Record):
 
     @property
     def plan(self) -> str:
-        """The banks as --bank takes them, in an order that does not depend on the search."""
-        if self.found is None:
-            return ""
-        banks = sorted(self.found.banks, key=lambda bank: (len(bank.bus), bank.bus, bank.nodes))
-        names = [
-            f"{bank.bus}{'' if bank.phases == 3 else ''.join(f'.{n}' for n in bank.nodes)}"
-            f":{bank.kvar:.12g}{'' if bank.mode == 'fixed' else f':{bank.mode}'}"
-            for bank in banks
-        ]
-        return " ".join(names) or "none"
+        return plan_text(self.found.banks) if self.found else ""
 
     def seconds_to(self, target_kw: float) -> float | None:
         """From when on its best plan was at or below the target. None if it ended above it.
@@ -69,6 +60,7 @@ class Win(NamedTuple):
     loss_kw: float
     annual_cost: float
     installed_cost: float
+    objective: float
 
 
 class Target(NamedTuple):
@@ -97,8 +89,6 @@ class Convergence(NamedTuple):
 
     best: Floats
     """The best so far, averaged over the runs."""
-    lowest: Floats
-    highest: Floats
     mean: Floats
     """The population's mean, averaged over the runs."""
 
@@ -127,8 +117,15 @@ class Variant:
         first = {run.plan: run.found for run in reversed(self.runs) if run.found}
         ranked = sorted(first.items(), key=lambda item: (-counts[item[0]], item[1].objective))
         return [
-            Win(p, counts[p], r.figures.loss_kw, r.figures.annual_cost, r.economics.installed_cost)
-            for p, r in ranked
+            Win(
+                plan,
+                counts[plan],
+                run.figures.loss_kw,
+                run.figures.annual_cost,
+                run.economics.installed_cost,
+                run.objective,
+            )
+            for plan, run in ranked
         ]
 
     def time_to(self, target: Target) -> TimeToTarget:
@@ -151,7 +148,7 @@ class Variant:
         padded = [[*history, *[history[-1]] * (length - len(history))] for history in histories]
         best = np.array([[step.best for step in row] for row in padded], dtype=float)
         mean = np.array([[step.mean for step in row] for row in padded], dtype=float)
-        return Convergence(best.mean(axis=0), best.min(axis=0), best.max(axis=0), mean.mean(axis=0))
+        return Convergence(best.mean(axis=0), mean.mean(axis=0))
 
 
 @dataclass(frozen=True)
@@ -165,6 +162,22 @@ class Experiment:
     @property
     def runs(self) -> list[Run]:
         return [run for variant in self.variants for run in variant.runs]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for variant in self.variants for text in variant.warnings))
+
+
+def plan_text(banks: Sequence[Bank]) -> str:
+    """The banks as --bank takes them, in an order that does not depend on the search."""
+    names = [
+        bank.bus
+        + (f".{bank.nodes[0]}" if len(bank.nodes) == 1 else "")
+        + f":{bank.kvar:.12g}"
+        + ("" if bank.mode == "fixed" else f":{bank.mode}")
+        for bank in sorted(banks, key=lambda bank: (len(bank.bus), bank.bus))
+    ]
+    return " ".join(names) or "none"
 
 
 def spread(values: Sequence[float]) -> Spread | None:
