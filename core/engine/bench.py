@@ -153,7 +153,7 @@ class Bench:
         for site, size in kvar.items():
             if self._on.get(site) != size:
                 # Capacitors.kvar() is accepted and changes nothing; Edit works.
-                command(f"Edit Capacitor.{self._capacitors[site]} kvar={size!r} states=[1]")
+                command(f"Edit Capacitor.{self._capacitors[site]} kvar={size:.12g} states=[1]")
         self._on = kvar
 
     def _read(self) -> Reading:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from opendssdirect import DSSException
 
-from varplan.core.engine.session import Session, each
+from varplan.core.engine.session import Session, each, quoted
 from varplan.models.solves import Scan
 
 _WHOLE_MATRIX = 2
@@ -17,6 +18,15 @@ def scan(
 
     The circuit is left in harmonic mode.
     """
+    try:
+        return _scan(session, hour, banks, orders)
+    except DSSException:
+        return None
+
+
+def _scan(
+    session: Session, hour: float | None, banks: Sequence[str], orders: Sequence[float]
+) -> Scan | None:
     dss = session.dss
     if hour is not None:
         dss.Solution.DblHour(hour)
@@ -31,6 +41,7 @@ def scan(
     if session.solve() != "settled":
         return None
     fundamental_hz = dss.Solution.Frequency()
+    _rate_machines(session)
     dss.Text.Command("Set mode=harmonic")
 
     refs = {}
@@ -65,3 +76,22 @@ def scan(
         for name, (found, conductors) in refs.items()
     }
     return Scan(np.array(orders), impedance, admittance, ports)
+
+
+def _rate_machines(session: Session) -> None:
+    """A generator with no kW has no kVA either, and its reactance would then be NaN.
+
+    One that holds its voltage is rated by what it gives, as a condenser. Any other drops out.
+    """
+    dss = session.dss
+    ratings = {
+        dss.CktElement.Name(): 1.2
+        * abs(dss.CktElement.TotalPowers()[1])
+        * (dss.Generators.Model() == 3)
+        for _ in each(dss.Generators)
+        if dss.Generators.kVARated() <= 0
+    }
+    for name, kva in ratings.items():
+        dss.Text.Command(f"Edit {quoted(name)} kva={max(kva, 1e-3):.6g}")
+    if ratings:
+        session.solve()

@@ -11,7 +11,7 @@ from varplan.core.review.checks import run_checks
 from varplan.core.review.evidence import Evidence
 from varplan.core.review.figures import annual_cost, economics_of, figures_of
 from varplan.core.review.notes import assumptions, base_warnings, plan_warnings
-from varplan.core.review.verification import Failure
+from varplan.core.review.verification import Failure, Verified
 from varplan.core.review.views import feeder_view, series_view
 from varplan.core.runs.rounds import Decision, settle
 from varplan.models.bank import Bank
@@ -22,6 +22,7 @@ from varplan.models.study import CheckName
 # Up to so many steps, a side figure costs little more by a full run than at the periods.
 _SHORT_HORIZON_STEPS = 100
 _TRIES_PER_COUNT = 3
+_WORTH_TELLING = 0.25
 
 
 class _Losses(NamedTuple):
@@ -45,6 +46,7 @@ def conclude(decision: Decision, progress: Progress, earlier_crashes: int) -> Ou
         *base_warnings(problem, base),
         *plan_warnings(problem, plan, base, after),
         *_search_warnings(decision, scorer.engines.crashes - earlier_crashes),
+        *sides.held_back(),
         *(check.message for check in checks if not check.passed),
     ]
     result = Result(
@@ -131,22 +133,37 @@ class _SideFigures:
                     )
                     break
 
+    def held_back(self) -> Iterable[str]:
+        """Tell of a much better plan that a limit or a check ruled out."""
+        ledger, plan, problem = self._decision.ledger, self._decision.plan, self._problem
+        if ledger is None:
+            return
+        own = problem.objective_of(plan.trace, plan.layout)
+        enough = own - max(_WORTH_TELLING * (problem.scale - own), 1e-5 * problem.scale)
+        better = [p for p, v in ledger.verdicts.items() if not v.feasible and v.objective < enough]
+        if not better:
+            return
+        rival = min(better, key=lambda layout: ledger.verdicts[layout].objective)
+        why = ledger.verdicts[rival].failure or "it breaks a limit"
+        if self.in_full:
+            self._solved(rival)
+        if isinstance(found := self._tried.get(rival), Verified):
+            if not found.breaches or problem.objective_of(found.trace, rival) >= enough:
+                return
+            why = found.breaches[0]
+        yield (
+            f"The limits hold the plan back. {', '.join(map(str, problem.specs(rival)))} would do"
+            f" better, but {why}. Switched banks or wider limits may save more."
+        )
+
 
 def _search_warnings(decision: Decision, crashes: int) -> Iterable[str]:
-    ledger, record, plan = decision.ledger, decision.record, decision.plan
+    record = decision.record
     if crashes:
         yield (
             f"An engine process crashed and was replaced ({crashes} in all). A plan that crashed"
             " it twice was set aside."
         )
-    if ledger is None:
-        return
     if record.stopped_by in ("time", "solves"):
         flag = "--time-limit" if record.stopped_by == "time" else "--max-solves"
         yield f"The search was stopped by {flag}. This is the best plan that it had found."
-    own = ledger.verdicts.get(plan.layout)
-    if own and not plan.layout and any(v.score < own.score for v in ledger.verdicts.values()):
-        yield (
-            "Some banks would do better than none, but each such plan that was tried breaks a"
-            " limit or fails a check. Try switched banks, smaller --sizes or wider limits."
-        )
