@@ -1,0 +1,1 @@
+"""The benchmarks. docs/validation.md gives their method."""

@@ -1,0 +1,184 @@
+"""The time and memory of whole commands, from the start of the process to its end."""
+
+import contextlib
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from benchmarks.plain_circuit import plain_solve_seconds, plain_year
+from benchmarks.setting import CKT5, DATA, IEEE8500, Row, Setting
+from generated_feeder import write_feeder
+
+VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
+_CKT5_BUSES = 2998
+_SAMPLE_S = 0.1
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+    """The highest sum of the resident memory of the process and all its descendants."""
+
+
+def cost_of(*command: str | Path) -> Cost:
+    with tempfile.TemporaryFile() as said:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, stdout=said, stderr=said)
+        while process.poll() is None:
+            peak = max(peak, _tree_bytes(process))
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(_SAMPLE_S)
+        seconds = time.perf_counter() - start
+        if process.returncode:
+            said.seek(0)
+            last_words = said.read().decode(errors="replace")[-500:]
+            raise RuntimeError(f"exit {process.returncode}: {last_words}")
+    return Cost(seconds, peak / 1e9)
+
+
+def _tree_bytes(root: psutil.Process) -> int:
+    total = 0
+    with contextlib.suppress(psutil.Error):
+        for process in (root, *root.children(recursive=True)):
+            with contextlib.suppress(psutil.Error):
+                total += process.memory_info().rss
+    return total
+
+
+def _optimize(setting: Setting, case: Path, *options: str) -> tuple[Cost, Any]:
+    out = Path(tempfile.mkdtemp(dir=setting.scratch), "run")
+    cost = cost_of(*VARPLAN, "optimize", case, *options, "--out", out)
+    return cost, json.loads((out / "result.json").read_bytes())
+
+
+def _public(setting: Setting, case: str) -> Path:
+    return write_feeder(setting.scratch / "stand-in", 40) if setting.quick else DATA / case
+
+
+def _memory_row(measure: str, cost: Cost, limit_gb: int) -> Row:
+    return Row(measure, f"under {limit_gb} GB", f"{cost.peak_gb:.2f} GB", cost.peak_gb < limit_gb)
+
+
+def large(setting: Setting) -> Iterator[Row]:
+    """The default command on the 8500-node feeder, with live controls."""
+    master = _public(setting, IEEE8500)
+    solve_s = plain_solve_seconds(master, 40)
+    cost, _ = _optimize(setting, master)
+    yield Row(
+        "Default command on 8500-Node, in plain solves",
+        "at most 300",
+        f"{cost.seconds / solve_s:.0f}: {cost.seconds:.1f} s against {1e3 * solve_s:.0f} ms",
+        cost.seconds <= 300 * solve_s,
+    )
+    yield _memory_row("Default command on 8500-Node, memory", cost, 1)
+
+
+def scale(setting: Setting) -> Iterator[Row]:
+    """The default command on a generated feeder with ten times the buses of ckt5."""
+    buses = 400 if setting.quick else 10 * _CKT5_BUSES
+    small, _ = _optimize(setting, _public(setting, CKT5))
+    big, result = _optimize(setting, write_feeder(setting.scratch / "tenfold", buses))
+    yield Row(
+        f"Default command on {buses:,} buses, over that on ckt5",
+        "at most 20",
+        f"{big.seconds / small.seconds:.1f}: {big.seconds:.1f} s against {small.seconds:.1f} s;"
+        f" {len(result['banks'])} banks",
+        big.seconds <= 20 * small.seconds,
+    )
+    yield _memory_row(f"Default command on {buses:,} buses, memory", big, 2)
+
+
+def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) -> Row:
+    return Row(
+        measure,
+        f"at least {least}, with the same result",
+        f"{one.seconds / two.seconds:.2f}: {one.seconds:.1f} s against {two.seconds:.1f} s;"
+        f" {'the same' if same else 'DIFFERENT'} result",
+        same and one.seconds >= least * two.seconds,
+    )
+
+
+def workers(setting: Setting) -> Iterator[Row]:
+    """Two workers against one, on a genetic search of the 8500-node feeder with live controls."""
+    master = _public(setting, IEEE8500)
+    options = ("--search", "genetic", "--max-solves", "50" if setting.quick else "800")
+    one, first = _optimize(setting, master, *options, "--workers", "1")
+    two, second = _optimize(setting, master, *options, "--workers", "2")
+    same = all(first[key] == second[key] for key in ("banks", "plan"))
+    searching = first["search"]["seconds"] / one.seconds
+    measure = f"One worker's time over two's, on a run that is {searching:.0%} search"
+    yield _speed_up_row(measure, 1.6, one, two, same)
+
+
+def year(setting: Setting) -> Iterator[Row]:
+    """A year of ckt5 in mixed mode, on one worker."""
+    master = _public(setting, CKT5)
+    plain_s, plain_kwh = plain_year(master)
+    options = ("--horizon", "yearly", "--mode", "mixed", "--workers", "1")
+    cost, result = _optimize(setting, master, *options)
+    if abs(result["base"]["loss_kwh"] / plain_kwh - 1) > 1e-3:
+        raise RuntimeError(f"The years differ: {result['base']['loss_kwh']} and {plain_kwh} kWh")
+    yield Row(
+        "Yearly mixed study of ckt5, in plain 8,760-step runs",
+        "at most 4",
+        f"{cost.seconds / plain_s:.2f}: {cost.seconds:.1f} s against {plain_s:.1f} s",
+        cost.seconds <= 4 * plain_s,
+    )
+    yield _memory_row("Yearly mixed study of ckt5, memory", cost, 1)
+
+
+def _plan_fleet(setting: Setting, masters: list[Path], count: int) -> tuple[Cost, list[Any]]:
+    out = setting.scratch / f"fleet-{len(masters)}-{count}"
+    cost = cost_of(*VARPLAN, "fleet", *masters, "--workers", str(count), "--out", out)
+    with (out / "fleet.csv").open(encoding="utf-8-sig", newline="") as table:
+        rows = [(r["case"], r["annual_saving"], r["installed_cost"]) for r in csv.DictReader(table)]
+    if len(rows) != len(masters):
+        raise RuntimeError(f"fleet.csv has {len(rows)} rows for {len(masters)} feeders")
+    return cost, sorted(rows)
+
+
+def fleet(setting: Setting) -> Iterator[Row]:
+    """200 generated feeders: two workers against one, and memory against 25 feeders."""
+    many, few = (3, 2) if setting.quick else (200, 25)
+    masters = [
+        write_feeder(setting.scratch / f"f{seed}", 60 + 20 * (seed % 5), seed)
+        for seed in range(1, many + 1)
+    ]
+    one, first = _plan_fleet(setting, masters, 1)
+    two, second = _plan_fleet(setting, masters, 2)
+    measure = f"Fleet of {many}, one worker's time over two's"
+    yield _speed_up_row(measure, 1.7, one, two, first == second)
+    fewer, _ = _plan_fleet(setting, masters[:few], 2)
+    yield Row(
+        f"Fleet memory, {many} feeders over {few}",
+        "at most 1.1",
+        f"{two.peak_gb / fewer.peak_gb:.2f}: {two.peak_gb:.2f} GB against {fewer.peak_gb:.2f} GB",
+        two.peak_gb <= 1.1 * fewer.peak_gb,
+    )
+
+
+def start_up(_: Setting) -> Iterator[Row]:
+    """What `varplan --help` imports."""
+    traced = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run([*VARPLAN, "--help"], env=traced, capture_output=True, check=True)
+    lines = done.stderr.decode(errors="replace").splitlines()
+    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+    if "varplan" not in imported:
+        raise RuntimeError("Python gave no trace of the imports")
+    heavy = sorted(imported & {"opendssdirect", "dss", "pandas"})
+    seconds = cost_of(*VARPLAN, "--help").seconds
+    yield Row(
+        "Imports of `varplan --help`",
+        "neither the engine nor pandas",
+        f"{', '.join(heavy) or 'neither'}; it takes {seconds:.2f} s",
+        not heavy,
+    )

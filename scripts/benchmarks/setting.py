@@ -1,0 +1,50 @@
+"""What every benchmark is given, and what it gives back."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from environment import ROOT
+
+SHARED = ROOT.parent / "shared"
+DATA = SHARED / "data"
+CKT5 = "opendss/EPRITestCircuits/ckt5/Master_ckt5.dss"
+IEEE123 = "opendss/IEEETestCases/123Bus/IEEE123Master.dss"
+IEEE8500 = "opendss/IEEETestCases/8500-Node/Master.dss"
+
+
+class Row(NamedTuple):
+    measure: str
+    target: str
+    measured: str
+    met: bool | None
+    """None if the row only informs."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    scratch: Path
+    quick: bool
+    """Small stand-ins and few seeds: it shows that the benchmarks run, and nothing more."""
+    patient: bool
+    """Cut the plain GA off by its solves alone."""
+
+
+def reference(section: str) -> Any:
+    return json.loads((SHARED / "reference.json").read_bytes())[section]
+
+
+def best_known(case: str, controls: str) -> Any:
+    cases = reference("best_known")["cases"]
+    return next(known for known in cases if (known["case"], known["controls"]) == (case, controls))
+
+
+def loss_at_share_kw(known: Any, share: float) -> float:
+    """The losses of a plan that makes this share of the best known saving."""
+    return known["base_loss_kw"] - share * (known["base_loss_kw"] - known["loss_kw"])
+
+
+def label(case: str) -> str:
+    path = Path(case)
+    return path.parent.name if case.startswith("opendss") else path.stem

@@ -1,0 +1,94 @@
+"""Run the benchmarks that are asked for, and print each row as it comes."""
+
+import argparse
+import platform
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from benchmarks import commands, searches
+from benchmarks.setting import DATA, Row, Setting
+from benchmarks.tuning import tuning
+
+Benchmark = Callable[[Setting], Iterator[Row]]
+BENCHMARKS: dict[str, Benchmark] = {
+    "start-up": commands.start_up,
+    "optimum": searches.optimum,
+    "quality": searches.quality,
+    "speed": searches.speed,
+    "large": commands.large,
+    "scale": commands.scale,
+    "workers": commands.workers,
+    "year": commands.year,
+    "fleet": commands.fleet,
+    "tuning": tuning,
+}
+_WITHOUT_DATA = ("start-up", "fleet")
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text(encoding="utf-8").splitlines() if cpuinfo.is_file() else []
+    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return (
+        f"{next(models, platform.processor())} ({platform.machine()}), {psutil.cpu_count()} cores,"
+        f" {psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()};"
+        f" Python {platform.python_version()}, OpenDSSDirect.py {version('opendssdirect.py')},"
+        f" varplan {version('varplan')}."
+    )
+
+
+def _print_line(*cells: str) -> None:
+    words = (" ".join(cell.replace("|", "/").split()) for cell in cells)
+    print(f"| {' | '.join(words)} |", flush=True)
+
+
+def _run(name: str, setting: Setting) -> bool:
+    """Whether all its targets are met. One that breaks does not cost the results of the rest."""
+    passed = True
+    try:
+        for row in BENCHMARKS[name](setting):
+            met = None if setting.quick else row.met
+            _print_line(*row[:3], {True: "yes", False: "**no**", None: ""}[met])
+            passed &= met is not False
+    except Exception as error:
+        traceback.print_exc()
+        _print_line(name, "", f"failed: {error}", "**no**")
+        return False
+    return passed
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        description="Measure varplan against its targets. Use a quiet machine.",
+        epilog="\n".join(f"{name:9} {run.__doc__}" for name, run in BENCHMARKS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all but tuning")
+    parser.add_argument("--quick", action="store_true", help="small stand-ins; nothing is judged")
+    parser.add_argument("--patient", action="store_true", help="no time limit on the plain GA")
+    given = parser.parse_args(arguments)
+    names = given.names or [name for name in BENCHMARKS if name != "tuning"]
+    if unknown := [name for name in names if name not in BENCHMARKS]:
+        parser.error(f"there is no benchmark '{unknown[0]}'. Choose from {', '.join(BENCHMARKS)}.")
+    if not DATA.is_dir() and set(names) - set(_WITHOUT_DATA):
+        parser.error(f"{DATA} is missing. Only {' and '.join(_WITHOUT_DATA)} run without it.")
+
+    if given.quick:
+        print("A quick run, on small stand-ins: its figures say nothing about the targets.\n")
+    print(f"{hardware()}\n")
+    _print_line("Measure", "Target", "Measured", "Met")
+    _print_line(*["---"] * 4)
+    passed = True
+    for name in names:
+        start = time.perf_counter()
+        with tempfile.TemporaryDirectory() as scratch:
+            passed &= _run(name, Setting(Path(scratch), given.quick, given.patient))
+        print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
+    return 0 if passed else 1
