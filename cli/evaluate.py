@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from varplan.cli.optimize import plan
+from varplan.cli.optimize import carry_out
 from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
 from varplan.models.errors import InputError
 from varplan.models.study import Study
@@ -46,7 +46,7 @@ def evaluate(
     study = make_study(case, {**settings, "banks": ",".join(bank)} if bank else settings)
     if study.banks is None:
         raise InputError("There is no plan to judge. Add --bank BUS:KVAR[:MODE], or --plans FILE.")
-    plan(study, out, overwrite)
+    carry_out(study, out, overwrite)
 
 
 def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -> None:

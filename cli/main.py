@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from varplan.cli.evaluate import evaluate
+from varplan.cli.experiment import experiment
 from varplan.cli.failures import guarded, report
 from varplan.cli.inspect import inspect
 from varplan.cli.optimize import optimize
@@ -52,7 +53,7 @@ def varplan(
     """
 
 
-for command in (inspect, optimize, evaluate, translate, rerun):
+for command in (inspect, optimize, evaluate, translate, rerun, experiment):
     app.command()(guarded(command))
 
 

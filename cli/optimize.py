@@ -29,10 +29,10 @@ def optimize(
     study = make_study(case, settings)
     if study.banks:
         tell(f"The `banks` of {case} are for `evaluate`. To keep one in a search, use --pin.")
-    plan(study.model_copy(update={"banks": None}), out, overwrite)
+    carry_out(study.model_copy(update={"banks": None}), out, overwrite)
 
 
-def plan(study: Study, out: Path | None, overwrite: bool) -> None:
+def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
     from varplan.core.runs.conduct import conduct

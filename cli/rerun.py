@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from varplan.cli.experiment import rerun_experiment
 from varplan.cli.options import OverwriteOption
 
 
@@ -33,6 +34,9 @@ def rerun(
     varplan rerun plan
     varplan rerun plan --out plan-again
     """
+    if rerun_experiment(run_dir, out, overwrite):
+        return
+
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
     from varplan.core.runs.rerun import rerun

@@ -148,7 +148,8 @@ def rerun(
 ) -> Run:
     """Finish an interrupted run in place, or repeat a finished one into `out` or under ./runs."""
     target = None if out is None else Path(out)
-    return _finished(*reruns.rerun(Path(folder), target, overwrite, progress=progress))
+    written, _ = reruns.rerun(Path(folder), target, overwrite, progress=progress)
+    return open_run(written)
 
 
 def open_run(folder: _Path) -> Run:
@@ -168,7 +169,7 @@ def _run(study: Study, out: _Path | None, overwrite: bool, progress: Progress | 
 
 
 def _finished(folder: Path | None, outcome: Outcome) -> Run:
-    series = outcome.series and tables.series_csv(outcome.series, outcome.result.banks)
+    series = tables.series_csv(outcome.series, outcome.result.banks) if outcome.series else None
     return Run(outcome.study, outcome.result, folder, series)
 
 

@@ -52,7 +52,7 @@ def _role(heading: Heading) -> str | None:
         return None
     if heading.name in _PLAN_HEADINGS:
         return "plan"
-    if heading.name in ("banks", "steps"):
+    if heading.name in ("banks", "steps", "nodes"):
         return heading.name
     return bus_role(heading) or bank_role(heading)
 
@@ -86,7 +86,7 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
     sizes = read_sizes_kvar(table, size_column)
     for (name, row), bus, kvar, mode, steps in zip(
         bank_rows,
-        table.cells(bus_column),
+        _read_buses(table, bus_column),
         sizes,
         read_modes(table),
         _read_steps(table),
@@ -105,6 +105,17 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
             else:
                 plans[name].append((row.line, bank))
     return plans
+
+
+def _read_buses(table: Table, bus_column: int) -> list[str]:
+    """A run's banks.csv gives the phase of a one-phase bank in its `nodes` column."""
+    nodes_column = table.column("nodes")
+    buses = []
+    for row, bus in zip(table.rows, table.cells(bus_column), strict=True):
+        nodes = [] if nodes_column is None else row.cell(nodes_column).split()
+        is_one_phase = bus and len(nodes) < 3 and all(node.isdigit() for node in nodes)
+        buses.append(".".join([plain_name(bus), *nodes]) if is_one_phase else bus)
+    return buses
 
 
 def _read_steps(table: Table) -> list[int | None]:

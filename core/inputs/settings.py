@@ -10,6 +10,7 @@ from pydantic.fields import FieldInfo
 from varplan.models.study import CheckSettings, GeneticSettings, Study
 
 TABLES: dict[str, type[BaseModel]] = {"genetic": GeneticSettings, "checks": CheckSettings}
+_MODELS: dict[str, type[BaseModel]] = {"": Study, **TABLES}
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def _parts(annotation: Any) -> Iterator[Any]:
 
 SETTINGS: dict[str, Setting] = {
     name: Setting(table, name, field)
-    for table, model in {"": Study, **TABLES}.items()
+    for table, model in _MODELS.items()
     for name, field in model.model_fields.items()
     if name not in TABLES
 }

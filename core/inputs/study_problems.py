@@ -10,11 +10,11 @@ from pydantic_core import ErrorDetails
 from varplan.core.inputs.problems import quoted
 from varplan.core.inputs.settings import SETTINGS, TABLES
 from varplan.core.inputs.toml_text import Key
-from varplan.models.bank import BankSpec
+from varplan.models.bank import BankSpec, Record
 from varplan.models.errors import suggestion
 from varplan.models.study import LoadLevel, Study
 
-_ENTRIES = {"load_levels": LoadLevel, "pin": BankSpec, "banks": BankSpec}
+_ENTRIES: dict[str, type[Record]] = {"load_levels": LoadLevel, "pin": BankSpec, "banks": BankSpec}
 _REMEDIES = {
     "greater_than": "Give a number above {gt:g}.",
     "greater_than_equal": "Give {ge:g} or more.",

@@ -58,9 +58,11 @@ def start_run(folder: Path, inputs: Inputs) -> None:
     """Store all that `rerun` needs. Raises InputError if a file of the user's is in the way."""
     study, case = inputs.study, inputs.case
     sources = {name: path for name in ("profile", "catalog") if (path := getattr(study, name))}
-    tables, copies = {}, {}
+    tables: dict[str, StoredTable] = {}
+    copies: dict[str, bytes] = {}
     for name, path in sources.items():
-        kept_as = f"inputs/{name}{path.suffix.lower()}"
+        is_taken = f"inputs/{path.name}".lower() in map(str.lower, copies)
+        kept_as = f"inputs/{name}-{path.name}" if is_taken else f"inputs/{path.name}"
         copies[kept_as] = read_bytes(path)
         digest = sha256(copies[kept_as])
         tables[name] = StoredTable(path=str(path.resolve()), sha256=digest, kept_as=kept_as)
@@ -86,7 +88,6 @@ def start_run(folder: Path, inputs: Inputs) -> None:
     own = _own_files(folder)
     _refuse_strangers(folder, manifest.files, own)
     home = folder / PENDING if (folder / MANIFEST).is_file() else folder
-    shutil.rmtree(folder / PENDING, ignore_errors=True)
     files = {MANIFEST: manifest.as_bytes(), **copies, STUDY: _stored(study, folder, manifest)}
     for name, content in files.items():
         write_atomically(home / name, content)
