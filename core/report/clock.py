@@ -32,7 +32,7 @@ def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: i
                 minute / 60,
                 day_name(start, minute // 1440)
                 if span_h > 24 and minute % 1440 == 0
-                else f"{minute // 60 % 24:02}:{minute % 60:02}",
+                else _time_of_day(minute, first_h),
             )
             for minute in minutes
             if span_h <= 24 or minute / 60 < last_h
@@ -47,6 +47,12 @@ def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: i
             days = range(step - 1, days.stop, step)
         ticks = [(24.0 * day, day_name(start, day).removeprefix("Day ")) for day in days]
     return Axis(label, span=(first_h, last_h), ticks=ticks)
+
+
+def _time_of_day(minute: int, first_h: float) -> str:
+    if minute % 1440 == 0 and minute / 60 > first_h:
+        return "24:00"
+    return f"{minute // 60 % 24:02}:{minute % 60:02}"
 
 
 def _months(start: date, last_h: float, stride: int) -> list[Tick]:

@@ -23,7 +23,7 @@ _COLOURS = (
     *("#8a4fc9", "#d13fb0"),  # above the upper one
 )
 _MARGIN_PX = 44
-_TALLEST_PX = 660
+_TALLEST_PX, _TALLEST_SMALL_PX = 720, 460
 _MOST_NAMED_BUSES = 150
 _MOST_LABELLED_BANKS = 30
 _MOST_HOVER_BUSES = 40_000
@@ -69,7 +69,7 @@ def feeder_map(outcome: Outcome) -> Markup:
     primary = primary_buses(feeder)
     # Low-voltage buses go first, under the rest.
     buses = sorted(np.flatnonzero(drawn).tolist(), key=lambda bus: bool(primary[bus]))
-    radius = float(np.clip(50 / np.sqrt(len(buses)), 1.5, 5.5).round(1))
+    radius = float(np.clip(60 / np.sqrt(len(buses)), 1.5, 6.5).round(1))
     points = pixels.tolist()
     pins = [pin for pin in _pins(outcome) if drawn[pin.bus]]
 
@@ -78,11 +78,13 @@ def feeder_map(outcome: Outcome) -> Markup:
             return f"{feeder.bus_names[bus]}\nNot energised"
         return f"{feeder.bus_names[bus]}\nBefore: {before.words(bus)}\nAfter: {after.words(bus)}"
 
+    # A line takes the colour of the bus that it feeds, which a mesh does not tell.
+    plain = feeder.meshed and len(buses) <= _MOST_NAMED_BUSES
     lines: dict[tuple[bool, int], list[str]] = defaultdict(list)
     for a, b in edges.tolist():
         far = b if feeder.distance_km[b] >= feeder.distance_km[a] else a
         path = "M{:g} {:g}L{:g} {:g}".format(*points[a], *points[b])
-        lines[bool(primary[a] and primary[b]), int(shades[far])].append(path)
+        lines[bool(primary[a] and primary[b]), -1 if plain else int(shades[far])].append(path)
     sheet = Sheet(FULL_PX, height, _ink(pixels[drawn], pixels[edges]))
     palette = (*_COLOURS, GREY)
     html = render(
@@ -90,7 +92,11 @@ def feeder_map(outcome: Outcome) -> Markup:
         width=FULL_PX,
         height=height,
         lines=[
-            ("".join(paths), palette[shade], round(radius * 0.3 + 1.2, 1) if main else 0.8)
+            (
+                "".join(paths),
+                palette[shade],
+                round(radius / 4 + 1.2, 1) if main and not plain else 1,
+            )
             for (main, shade), paths in sorted(lines.items())
         ],
         buses=[
@@ -114,7 +120,7 @@ def feeder_map(outcome: Outcome) -> Markup:
 
 def _to_pixels(xy: Floats) -> tuple[Floats, int]:
     low, high = np.nanmin(xy, axis=0), np.nanmax(xy, axis=0)
-    room = np.array([FULL_PX, _TALLEST_PX]) - 2 * _MARGIN_PX
+    room = np.array([FULL_PX, _TALLEST_PX if len(xy) > 30 else _TALLEST_SMALL_PX]) - 2 * _MARGIN_PX
     per_px = ((high - low) / room).max() or 1.0
     height = max(round((high - low)[1] / per_px) + 2 * _MARGIN_PX, 140)
     centred = (xy - (low + high) / 2) / per_px * (1, -1)
@@ -139,7 +145,9 @@ def _scale_words(bounds: Floats) -> list[str]:
 
 def _pins(outcome: Outcome) -> list[Pin]:
     feeder = outcome.feeder
-    pins = [Pin("source", bus, f"Source, {_name(feeder, bus)}", "Source") for bus in feeder.sources]
+    pins = [
+        Pin("source", bus, f"{_name(feeder, bus)} (source)", "Source") for bus in feeder.sources
+    ]
     existing = defaultdict(list)
     for mark in feeder.existing_banks:
         existing[mark.bus, mark.removed].append(mark)

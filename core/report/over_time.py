@@ -76,7 +76,7 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
     days = (edges_h[:-1] // 24).astype(int)
     whole = _stretch(series, edges_h, everything, FULL_PX, days)
     rows = [
-        [_losses(series, whole, "Losses, day by day")],
+        [_daily_losses(series, whole)],
         [_power_factor(series, whole, "Power factor at the source, day by day", floor)],
     ]
     switched = [index for index, bank in enumerate(banks) if bank.mode != "fixed"]
@@ -126,13 +126,26 @@ def _losses(series: SeriesView, stretch: _Stretch, title: str) -> Markup:
     marks += [
         stretch.stairs(
             stretch.means(kw),
-            "#66717e" if colour == GREY else colour,
+            colour,
             side + ", mean" * stretch.gathered,
         )
         for kw, colour, side in sides
     ]
     y = Axis("Losses (kW)", include=(0,))
     return chart(title, stretch.axis, y, marks, size_px=(stretch.width_px, 240))
+
+
+def _daily_losses(series: SeriesView, days: _Stretch) -> Markup:
+    left, right, floor = days.edges_h[:-1], days.edges_h[1:], np.zeros(len(days.starts))
+    marks = [
+        Marks("boxes", left, floor, colour, side, right, days.means(kw), opacity=0.6)
+        for kw, colour, side in (
+            (series.base_loss_kw, GREY, "Before"),
+            (series.plan_loss_kw, BLUE, "After"),
+        )
+    ]
+    y = Axis("Mean losses (kW)")
+    return chart("Losses, day by day", days.axis, y, marks, size_px=(days.width_px, 220))
 
 
 def _off_unity(pf: Floats) -> Floats:

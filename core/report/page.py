@@ -23,6 +23,7 @@ def render_report(outcome: Outcome, command: str) -> str:
     return render(
         "report.j2",
         study=study,
+        changes=bool(result.banks or result.removed_banks),
         result=result,
         economics=result.economics,
         currency=result.economics.currency,

@@ -36,10 +36,10 @@ def reasons(outcome: Outcome) -> list[str]:
     study, result = outcome.study, outcome.result
     if not result.banks and not result.removed_banks:
         losses = (
-            f"Losses stay at {number(result.base.annual_loss_kwh)} kWh a year, and"
-            f" {number(result.base.loss_kw)} kW at their peak."
+            f"Losses stay at {number(result.base.loss_kw)} kW at their peak, and"
+            f"{_estimated(result)} {number(result.base.annual_loss_kwh)} kWh a year."
         )
-        return [*_why_none(study, result), f"{losses} {_limits(study, result)}"]
+        return [*_why_none(study, result), losses, _limits(study, result)]
     none = [] if result.banks else _why_none(study, result)
     return [*none, _money(study, result), _losses(result), _limits(study, result)]
 
@@ -71,10 +71,14 @@ def _money(study: Study, result: Result) -> str:
             f"The plan costs {cost} to install and does not pay for itself: it costs {yearly} a"
             f" year more than it saves.{aim * chosen}"
         )
-    payback = economics.payback_years
+    gross, payback = (
+        money(economics.annual_loss_saving, economics.currency),
+        economics.payback_years,
+    )
     return (
-        f"The plan costs {cost} to install and saves {yearly} a year, net of the banks’ own cost."
-        + (f" It pays back in {years(payback)}." if payback is not None else "")
+        f"The plan costs {cost} to install and cuts the cost of losses by {gross} a year"
+        + ("" if payback is None else f", so it pays back in {years(payback)}")
+        + f". After the banks’ own yearly cost, it saves {yearly} a year."
     )
 
 
@@ -87,12 +91,16 @@ def _losses(result: Result) -> str:
     change_kwh = plan.annual_loss_kwh - base.annual_loss_kwh
     share = percent_change(base.annual_loss_kwh, plan.annual_loss_kwh, signed=False)
     decimals = shared_decimals(base.loss_kw, plan.loss_kw)
-    scaled = " an estimated" * (result.base.loss_kwh is None)
     return (
-        f"Losses {'rise' if change_kwh > 0 else 'fall'} by{scaled} {number(abs(change_kwh))} kWh a"
-        f" year{f' ({share})' if share else ''}, and their peak goes from"
-        f" {number(base.loss_kw, decimals)} to {number(plan.loss_kw, decimals)} kW."
+        f"Losses {'rise' if change_kwh > 0 else 'fall'} by{_estimated(result)}"
+        f" {number(abs(change_kwh))} kWh a year{f' ({share})' if share else ''}, and their peak"
+        f" goes from {number(base.loss_kw, decimals)} to {number(plan.loss_kw, decimals)} kW."
     )
+
+
+def _estimated(result: Result) -> str:
+    """Unless a whole year was solved, a year's energy is scaled from less."""
+    return " an estimated" * (result.base.loss_kwh != result.base.annual_loss_kwh)
 
 
 def percent_change(before: float, after: float, signed: bool = True) -> str:

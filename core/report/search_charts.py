@@ -56,7 +56,7 @@ def saving_charts(result: Result) -> list[Markup]:
             ("Solved in full", GREY),
             ("Estimated", PALE_BLUE),
         ):
-            if members := [index for index, own in enumerate(kinds) if own == kind]:
+            if members := [i for i, own in enumerate(kinds) if own == kind and values[i]]:
                 tips = [f"{counted(counts[i], 'bank')}: {words[i]}" for i in members]
                 heights = [values[i] for i in members]
                 marks.append(bars([counts[i] for i in members], heights, colour, kind, tips, 0.6))

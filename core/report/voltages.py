@@ -42,7 +42,7 @@ def voltage_charts(outcome: Outcome) -> list[Markup]:
     distance_km = feeder.distance_km[feeder.voltage_bus]
     if feeder.meshed or not (distance_km[np.isfinite(distance_km)] > 1e-3).any():
         return [_by_bus(feeder, y, limits)]
-    guessed = ", estimated from impedance" * feeder.distances_guessed
+    guessed = ", partly estimated" if feeder.distances_guessed else ""
     x = Axis(f"Distance from the source (km{guessed})", include=(0,))
     return [
         chart(title, x, y, _along(feeder, voltage_pu), limits, (HALF_PX, 320))
