@@ -62,10 +62,9 @@ def experiment(
 
     Examples:
 
-    ```
+    \b
     varplan experiment ieee14 --preset classic --runs 100
     varplan experiment demo --runs 20 --compare genetic,memetic
-    ```
     """
     from varplan.core.runs.experiment_design import design_experiment
 

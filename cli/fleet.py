@@ -41,13 +41,14 @@ def fleet(
 ) -> None:
     """Plan many feeders, and share one budget among them.
 
-    Run again with the same --out, it redoes only what is unfinished or changed. Examples:
+    Run again with the same --out, it redoes only what is unfinished or changed.
 
-    ```
+    Examples:
+
+    \b
     varplan fleet "feeders/*/Master.dss" --out plans
     varplan fleet feeders.csv --budget 250000 --out plans
     varplan fleet feeders.csv --scheduler tcp://HOST:8786
-    ```
     """
     from varplan.core.inputs.study_file import make_study
     from varplan.core.runs.fleet_folder import Request

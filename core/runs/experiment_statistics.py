@@ -14,7 +14,6 @@ from varplan.models.circuit import Floats
 from varplan.models.result import SeededRun
 from varplan.models.study import Study
 
-_DERIVED_SHARES = {"easy": 0.8, "medium": 0.95, "hard": 1.0}
 
 
 class Run(Record):
@@ -188,7 +187,7 @@ def spread(values: Sequence[float]) -> Spread | None:
 
 
 def derive_targets(variants: Sequence[Variant]) -> tuple[Target, ...]:
-    """Shares of the way from the base case's loss to that of the best plan found."""
+    """Hard is the best plan's loss. The others are losses that the searches passed on the way."""
     winners = [
         (min(variant.found, key=lambda run: run.objective).figures.loss_kw, variant.base_loss_kw)
         for variant in variants
@@ -200,10 +199,23 @@ def derive_targets(variants: Sequence[Variant]) -> tuple[Target, ...]:
     # Where no bank helps, the three still have to differ.
     way_kw = max(base_kw - best_kw, 1e-6 * best_kw, 1e-3)
     digits = 3 - math.floor(math.log10(way_kw))
-    targets = []
-    for label, share in _DERIVED_SHARES.items():
-        loss_kw = best_kw + (1 - share) * way_kw
-        rounded = round(loss_kw, digits)
-        up = rounded if rounded >= loss_kw else round(rounded + 10.0**-digits, digits)
-        targets.append(Target(up, label))
-    return tuple(targets)
+
+    def rounded_up(loss_kw: float) -> float:
+        nearest = round(loss_kw, digits)
+        return nearest if nearest >= loss_kw else round(nearest + 10.0**-digits, digits)
+
+    passed = sorted(
+        rounded_up(step.loss_kw)
+        for variant in variants
+        for run in variant.found
+        for step in run.search.improvements
+        if 0.002 < (step.loss_kw - best_kw) / way_kw < 0.9
+    )
+    medium_kw = passed[len(passed) // 4] if passed else rounded_up(best_kw + 0.05 * way_kw)
+    above = [loss_kw for loss_kw in passed if loss_kw > medium_kw]
+    halfway_kw = rounded_up((medium_kw + best_kw + way_kw) / 2)
+    return (
+        Target(above[len(above) // 2] if above else halfway_kw, "easy"),
+        Target(medium_kw, "medium"),
+        Target(rounded_up(best_kw), "hard"),
+    )

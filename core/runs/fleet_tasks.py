@@ -29,24 +29,26 @@ def plan(inputs: Inputs, command: str, assumptions: Sequence[str] = ()) -> Plann
     return Planned(outcome, render_report(outcome, command))
 
 
-def shortlist(outcome: Outcome) -> tuple[Plan, ...]:
-    """The best plan that a search found for each number of banks."""
-    study = outcome.study
+def shortlist(outcome: Outcome) -> tuple[Plan, ...] | None:
+    """The best plan for each number of banks. None if some were only estimated."""
+    study, curve = outcome.study, outcome.result.saving_curve
+    if any(point.estimated for point in curve):
+        return None
     if study.banks is not None:
         return ((*study.pin, *study.banks),)
-    return tuple(dict.fromkeys([study.pin, *(p.banks for p in outcome.result.saving_curve)]))
+    return tuple(dict.fromkeys([study.pin, *(point.banks for point in curve)]))
 
 
 def with_banks(inputs: Inputs, banks: Plan) -> Inputs:
     """A shortlisted plan already holds the pinned banks."""
-    return replace(inputs, study=inputs.study.model_copy(update={"banks": banks, "pin": ()}))
+    return _with(inputs, banks=banks, pin=())
 
 
 def alternatives(inputs: Inputs, plans: Sequence[Plan] | None) -> tuple[Alternative, ...]:
     """Each plan is solved as its run folder would be. With no `plans`, a search gives them."""
-    plans = plans or shortlist(_run(inputs))
+    plans = plans or shortlist(_run(_with(inputs, thorough=True))) or ()
     named = {str(number): banks for number, banks in enumerate(plans)}
-    with Planner(_alone(with_banks(inputs, ())), plans=named, engines=_engines()) as planner:
+    with Planner(_with(inputs, banks=(), pin=(), workers=1), plans=named, engines=_engines()) as planner:
         base, judged = planner.inspect().base, planner.judge()
     found = tuple(
         Alternative(
@@ -68,13 +70,13 @@ def alternatives(inputs: Inputs, plans: Sequence[Plan] | None) -> tuple[Alternat
 
 
 def _run(inputs: Inputs) -> Outcome:
-    with Planner(_alone(inputs), engines=_engines()) as planner:
+    with Planner(_with(inputs, workers=1), engines=_engines()) as planner:
         outcome = planner.run()
     return replace(outcome, study=outcome.study.model_copy(update={"workers": None}))
 
 
-def _alone(inputs: Inputs) -> Inputs:
-    return replace(inputs, study=inputs.study.model_copy(update={"workers": 1}))
+def _with(inputs: Inputs, **settings: object) -> Inputs:
+    return replace(inputs, study=inputs.study.model_copy(update=settings))
 
 
 @functools.cache
