@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from bus_branch import cdf_text, damaged, electrical, networks, with_branch, with_bus
 from hypothesis import given, settings
 
+from bus_branch import cdf_text, damaged, electrical, networks, with_branch, with_bus
 from support import DATA, needs_data
 from varplan.core.cases.cdf import looks_like_cdf, parse_cdf
 from varplan.core.cases.cdf_cards import CardError, branch_card, bus_card

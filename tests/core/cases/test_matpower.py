@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bus_branch import damaged, electrical, matpower_text, networks, with_branch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower import idx_brch, idx_bus, idx_gen
 
+from bus_branch import damaged, electrical, matpower_text, networks, with_branch
 from varplan.core.cases.matlab import INDEX_FUNCTIONS, run
 from varplan.core.cases.matpower import parse_matpower
 from varplan.core.cases.translate import translate

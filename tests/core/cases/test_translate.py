@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 import pytest
-from bus_branch import adding, at_level, networks, newton, published, with_branch, with_bus
 from hypothesis import given, settings
 
+from bus_branch import adding, at_level, networks, newton, published, with_branch, with_bus
 from support import DATA, needs_data, plain_opendss, reference, write_files
 from varplan.core.cases.cdf import parse_cdf
 from varplan.core.cases.matpower import parse_matpower
