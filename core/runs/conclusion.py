@@ -153,7 +153,7 @@ class _SideFigures:
             why = found.breaches[0]
         yield (
             f"The limits hold the plan back. {', '.join(map(str, problem.specs(rival)))} would do"
-            f" better, but {why}. Switched banks or wider limits may save more."
+            f" better, but {why}. Wider limits (--vmin, --vmax) or switched banks may save more."
         )
 
 

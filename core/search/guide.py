@@ -18,6 +18,7 @@ _TRUSTED_ERROR_SHARE = 0.01
 # Patience is counted in plans and set by the circuit's size, not by the clock, so that a seed
 # gives the same plan on any machine.
 _PATIENCE_NODE_SOLVES = 400_000
+_SMOOTH_PATIENCE = 120
 
 
 class Guide:
@@ -38,6 +39,9 @@ class Guide:
         nodes = len(self._problem.feeder.circuit.node_bus)
         self._patience = max(24, min(_PATIENCE_NODE_SOLVES // nodes, 1500) // self._periods)
         self._most_plans = max(180, 4 * self._patience)
+        if not self._problem.taps_live:  # a smooth problem has nothing for long sampling to find
+            self._patience = min(self._patience, _SMOOTH_PATIENCE)
+            self._most_plans = min(self._most_plans, 2 * _SMOOTH_PATIENCE)
         cells = self._model.allowed.size * self._periods
         self._exchanges = min(max(4_000_000 // cells, 20), 150)
 
