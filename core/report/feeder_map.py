@@ -3,14 +3,14 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
-from varplan.core.report.chart import FULL_PX, GREY, LETTER_PX
-from varplan.core.report.labels import Box, Sheet
-from varplan.core.report.notation import counted, exact, shortened
+from varplan.core.report.chart import FULL_PX, GREY
+from varplan.core.report.map_marks import annotate
+from varplan.core.report.map_sheet import Sheet
+from varplan.core.report.notation import counted
 from varplan.core.report.placement import Placement, place
 from varplan.core.report.templates import render
 from varplan.core.report.voltages import primary_buses
@@ -25,16 +25,7 @@ _COLOURS = (
 _MARGIN_PX = 44
 _TALLEST_PX, _TALLEST_SMALL_PX = 720, 460
 _MOST_NAMED_BUSES = 150
-_MOST_LABELLED_BANKS = 30
 _MOST_HOVER_BUSES = 40_000
-
-
-class Pin(NamedTuple):
-    kind: Literal["source", "new", "existing", "removed"]
-    bus: int
-    label: str
-    tip: str
-    number: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,8 +61,7 @@ def feeder_map(outcome: Outcome) -> Markup:
     # Low-voltage buses go first, under the rest.
     buses = sorted(np.flatnonzero(drawn).tolist(), key=lambda bus: bool(primary[bus]))
     radius = float(np.clip(60 / np.sqrt(len(buses)), 1.5, 6.5).round(1))
-    points = pixels.tolist()
-    pins = [pin for pin in _pins(outcome) if drawn[pin.bus]]
+    points, named = pixels.tolist(), len(buses) <= _MOST_NAMED_BUSES
 
     def tip(bus: int) -> str:
         if shades[bus] < 0:
@@ -79,13 +69,14 @@ def feeder_map(outcome: Outcome) -> Markup:
         return f"{feeder.bus_names[bus]}\nBefore: {before.words(bus)}\nAfter: {after.words(bus)}"
 
     # A line takes the colour of the bus that it feeds, which a mesh does not tell.
-    plain = feeder.meshed and len(buses) <= _MOST_NAMED_BUSES
+    plain = feeder.meshed and named
     lines: dict[tuple[bool, int], list[str]] = defaultdict(list)
     for a, b in edges.tolist():
         far = b if feeder.distance_km[b] >= feeder.distance_km[a] else a
         path = "M{:g} {:g}L{:g} {:g}".format(*points[a], *points[b])
         lines[bool(primary[a] and primary[b]), -1 if plain else int(shades[far])].append(path)
-    sheet = Sheet(FULL_PX, height, _ink(pixels[drawn], pixels[edges]))
+    sheet = Sheet(FULL_PX, height, pixels[drawn], pixels[edges])
+    pins, labels = annotate(outcome, pixels, sheet, buses if named else [], radius)
     palette = (*_COLOURS, GREY)
     html = render(
         "feeder_map.j2",
@@ -108,10 +99,11 @@ def feeder_map(outcome: Outcome) -> Markup:
             )
             for bus in buses[-_MOST_HOVER_BUSES:]
         ],
-        pins=[(pin, *points[pin.bus], f"{pin.tip}\nBus {tip(pin.bus)}") for pin in pins],
-        labels=_labels(feeder, pins, buses, points, sheet, radius),
+        pins=[(pin, f"{pin.tip}\nBus {tip(pin.bus)}") for pin in pins],
+        labels=labels,
         scale=zip(_COLOURS, _scale_words(bounds), strict=True),
         kinds={pin.kind for pin in pins},
+        changes=bool(outcome.result.banks or outcome.result.removed_banks),
         over_time=outcome.series is not None,
         notes=_notes(placement, int((~drawn).sum()), len(buses)),
     )
@@ -141,83 +133,6 @@ def _scale_words(bounds: Floats) -> list[str]:
     decimals = 2 if np.allclose(bounds, bounds.round(2)) else 3
     words = [f"{bound:.{decimals}f}" for bound in bounds]
     return [f"below {words[0]}", *(f"{a}–{b}" for a, b in pairwise(words)), f"above {words[-1]}"]
-
-
-def _pins(outcome: Outcome) -> list[Pin]:
-    feeder = outcome.feeder
-    pins = [
-        Pin("source", bus, f"{_name(feeder, bus)} (source)", "Source") for bus in feeder.sources
-    ]
-    existing = defaultdict(list)
-    for mark in feeder.existing_banks:
-        existing[mark.bus, mark.removed].append(mark)
-    for (bus, removed), marks in existing.items():
-        kind: Literal["removed", "existing"] = "removed" if removed else "existing"
-        kvar = exact(round(sum(mark.kvar for mark in marks), 1))
-        tip = f"{kind.capitalize()}: {', '.join(mark.name for mark in marks)}, {kvar} kvar"
-        pins.append(Pin(kind, bus, f"{kvar} kvar {kind}", tip))
-    for number, (bank, bus) in enumerate(
-        zip(outcome.result.banks, feeder.new_bank_buses, strict=True), start=1
-    ):
-        size = f"{exact(bank.kvar)} kvar"
-        tip = f"New bank {number}: {size}, {bank.mode}"
-        pins.append(Pin("new", bus, f"{size} at {_name(feeder, bus)}", tip, number))
-    return pins
-
-
-def _name(feeder: FeederView, bus: int) -> str:
-    return shortened(feeder.bus_names[bus], 24)
-
-
-def _ink(buses: Floats, segments: Floats) -> Floats:
-    """Points along every line, and at every bus."""
-    shares = np.linspace(0, 1, 60 if len(segments) < 2000 else 4)[:, None, None]
-    along = segments[:, 0] + shares * (segments[:, 1] - segments[:, 0])
-    return np.concatenate([buses, along.reshape(-1, 2)])
-
-
-class Label(NamedTuple):
-    text: str
-    box: Box
-    strong: bool
-    leader: tuple[float, ...]
-    """From its mark to its edge, if it stands away from the mark."""
-
-
-def _labels(
-    feeder: FeederView,
-    pins: list[Pin],
-    buses: list[int],
-    points: list[list[float]],
-    sheet: Sheet,
-    radius: float,
-) -> list[Label]:
-    """New banks choose first. A name with no room is left to the hover."""
-    wanted = [(pin.bus, pin.label, pin.kind == "new", (17, 34, 60)) for pin in reversed(pins)]
-    wanted = wanted[-len(feeder.sources) :] if len(pins) > _MOST_LABELLED_BANKS else wanted
-    names = []
-    if len(buses) <= _MOST_NAMED_BUSES:
-        named = {pin.bus for pin in pins if pin.kind in ("source", "new")}
-        pinned = {pin.bus for pin in pins}
-        for bus in buses:
-            sheet.take(Box(points[bus][0], points[bus][1], radius, radius))
-            if bus not in named:
-                names.append(
-                    (bus, _name(feeder, bus), False, (15 if bus in pinned else radius + 3,))
-                )
-    for pin in pins:
-        sheet.take(Box(points[pin.bus][0], points[pin.bus][1], 16, 16))
-    labels = []
-    for bus, text, strong, gaps_px in [*wanted, *names]:
-        x, y = points[bus]
-        box, free = sheet.fit(Box(x, y, len(text) * (LETTER_PX + 0.4 * strong), 10), gaps_px)
-        if free or strong:
-            sheet.take(box)
-            edge_x = min(max(x, box.x - box.width / 2), box.x + box.width / 2)
-            edge_y = min(max(y, box.y - 8), box.y + 8)
-            away = np.hypot(edge_x - x, edge_y - y) > 20
-            labels.append(Label(text, box, strong, (x, y, round(edge_x, 1), edge_y) * int(away)))
-    return labels
 
 
 def _notes(placement: Placement, left_out: int, drawn: int) -> list[str]:

@@ -206,7 +206,7 @@ def _states(series: SeriesView, stretch: _Stretch, banks: Sequence[Bank], title:
                 tips if len(tips) <= 50 else (),
             ),
         ]
-        ticks.append((floor + 0.5, f"{index + 1}: {shortened(bank.bus, 16)}"))
+        ticks.append((floor + 0.5, f"Bank {index + 1}, {shortened(bank.bus, 16)}"))
     height = 54 + len(banks) * (40 if len(banks) <= 12 else 16)
     y = Axis(span=(0, len(banks)), ticks=ticks)
     return chart(title, stretch.axis, y, marks, size_px=(stretch.width_px, height))

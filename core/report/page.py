@@ -28,6 +28,7 @@ def render_report(outcome: Outcome, command: str) -> str:
         economics=result.economics,
         currency=result.economics.currency,
         headline=recommendation.headline(outcome),
+        doubtful=recommendation.is_doubtful(result),
         reasons=recommendation.reasons(outcome),
         payback=None if payback is None else recommendation.years(payback),
         loss_change=recommendation.percent_change(

@@ -32,6 +32,13 @@ def headline(outcome: Outcome) -> str:
     return f"Your plan adds {what}." if judged else f"Install {what}."
 
 
+def is_doubtful(result: Result) -> bool:
+    """Whether the plan loses money or breaks limits, enforced or not."""
+    base, plan = result.base, result.plan
+    worse = plan.voltage_violations > base.voltage_violations or plan.overloads > base.overloads
+    return worse or not result.within_limits or result.economics.annual_saving < 0
+
+
 def reasons(outcome: Outcome) -> list[str]:
     study, result = outcome.study, outcome.result
     if not result.banks and not result.removed_banks:
@@ -66,6 +73,8 @@ def _money(study: Study, result: Result) -> str:
         return f"That costs {yearly} a year {change} than today."
     if economics.annual_saving <= 0:
         aim = " It was chosen for the least losses, whatever the cost."
+        if result.removed_banks and economics.annual_loss_saving <= 0:
+            return f"The plan costs {cost} to install, and {yearly} a year more than today’s banks."
         chosen = study.objective == "losses" and study.banks is None
         return (
             f"The plan costs {cost} to install and does not pay for itself: it costs {yearly} a"

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from varplan.models.circuit import Floats, Sparse
 
 _PIVOTS = 40
-_MOST_BUSES_TO_RELAX = 400
+_MOST_BUSES_TO_RELAX = 320
 _RELAXATIONS = 120
 _ASPECT = 0.55
 
@@ -89,8 +89,10 @@ def _relax(xy: Floats, hops: Floats) -> Floats:
     """Stress majorisation. It parts the buses that the first guess puts on one spot."""
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / len(xy))
-    spots = xy @ (1, 1j) / np.ptp(xy) + 0.01 * np.exp(1j * np.arange(len(xy)))
+    turn = np.arange(len(xy))
+    xy = xy / np.ptp(xy) + 0.01 * np.column_stack([np.cos(turn), np.sin(turn)])
     for _ in range(_RELAXATIONS):
-        pulls = weights * hops / np.maximum(np.abs(spots[:, None] - spots), 1e-9)
-        spots = inverse @ (pulls.sum(axis=1) * spots - pulls @ spots)
-    return np.column_stack([spots.real, spots.imag])
+        apart = np.hypot(xy[:, :1] - xy[:, 0], xy[:, 1:] - xy[:, 1])
+        pulls = weights * hops / np.maximum(apart, 1e-9)
+        xy = inverse @ (pulls.sum(axis=1, keepdims=True) * xy - pulls @ xy)
+    return xy

@@ -34,7 +34,7 @@ def primary_buses(feeder: FeederView) -> Flags:
 
 
 def voltage_charts(outcome: Outcome) -> list[Markup]:
-    """Two panels against distance, or one wide chart by bus."""
+    """Against distance; by bus where that means little."""
     feeder, study = outcome.feeder, outcome.study
     limits = [Guide("y", pu, f"Limit {pu:g}") for pu in (study.vmin, study.vmax)]
     every = np.concatenate([feeder.before_pu, feeder.after_pu, [study.vmin, study.vmax]])
@@ -44,6 +44,8 @@ def voltage_charts(outcome: Outcome) -> list[Markup]:
         return [_by_bus(feeder, y, limits)]
     guessed = ", partly estimated" if feeder.distances_guessed else ""
     x = Axis(f"Distance from the source (km{guessed})", include=(0,))
+    if not (outcome.result.banks or outcome.result.removed_banks):
+        return [chart("Today", x, y, _along(feeder, feeder.before_pu), limits, (FULL_PX, 320))]
     return [
         chart(title, x, y, _along(feeder, voltage_pu), limits, (HALF_PX, 320))
         for title, voltage_pu in (("Before", feeder.before_pu), ("After", feeder.after_pu))
@@ -54,9 +56,11 @@ def _phases(feeder: FeederView, among: Flags) -> list[tuple[str, str, Ints]]:
     """A label, a colour and the voltages of each phase; one group if the phases are alike."""
     groups: list[tuple[str, str, Ints]] = []
     pairs = np.column_stack([feeder.voltage_phase, feeder.voltage_other_phase])
-    for phase, other in np.unique(pairs[among], axis=0).tolist():
+    kinds = np.unique(pairs[among], axis=0).tolist()
+    for phase, other in kinds:
         members = np.flatnonzero(among & (pairs == (phase, other)).all(axis=1))
-        label = f"{phase}–{other}" if other else f"Phase {phase}"
+        # A delta feeder under a grounded source has both 1 and 1–2, in one colour.
+        label = "Phase " + ", ".join(f"{a}–{b}" if b else str(a) for a, b in kinds if a == phase)
         groups.append((label, _PHASE_COLOURS[(phase - 1) % 3], members))
     first = groups[0][2]
     balanced = len(groups) == 3 and all(

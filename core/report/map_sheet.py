@@ -1,4 +1,4 @@
-"""Set names beside their marks on the map, clear of each other and of the lines."""
+"""Find room on the map, clear of the lines and of what is there already."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,10 @@ class Box(NamedTuple):
 class Sheet:
     """A coarse record of where there is ink."""
 
-    def __init__(self, width: int, height: int, points: Floats) -> None:
+    def __init__(self, width: int, height: int, buses: Floats, lines: Floats) -> None:
+        shares = np.linspace(0, 1, 60 if len(lines) < 2000 else 4)[:, None, None]
+        along = lines[:, 0] + shares * (lines[:, 1] - lines[:, 0])
+        points = np.concatenate([buses, along.reshape(-1, 2)])
         self._width, self._height = width, height
         self._ink = np.zeros((width // _CELL_PX + 1, height // _CELL_PX + 1))
         self._ink[tuple((points // _CELL_PX).astype(int).T)] = 1
@@ -37,6 +40,10 @@ class Sheet:
 
     def take(self, box: Box) -> None:
         self._cells(box)[:] = _TAKEN
+
+    def shun(self, box: Box) -> None:
+        """Leave this to be used only if nowhere else is as clear."""
+        self._cells(box)[:] += 0.3
 
     def fit(self, near: Box, gaps_px: tuple[float, ...]) -> tuple[Box, bool]:
         """The clearest place for a box of this size round this point, and whether it is free."""

@@ -1,0 +1,28 @@
+"""Real outcomes for the report's tests, each planned once."""
+
+import json
+from functools import cache
+
+from varplan.core.inputs.study_file import make_study
+from varplan.core.runs.loading import load_inputs
+from varplan.core.runs.planner import Planner
+
+THREE_MODES = ["mill:900:semi-automatic", "dairy:300:automatic", "market:150:fixed"]
+
+
+def outcome_of(case, **settings):
+    return _planned(str(case), json.dumps(settings, sort_keys=True))
+
+
+@cache
+def _planned(case, settings):
+    with Planner(load_inputs(make_study(case, json.loads(settings)))) as planner:
+        return planner.run()
+
+
+def judged_day():
+    return outcome_of("demo", horizon="daily", banks=THREE_MODES)
+
+
+def searched_snapshot():
+    return outcome_of("demo", max_banks=3)
