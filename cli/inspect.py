@@ -30,15 +30,15 @@ def inspect(
     varplan inspect demo --horizon daily --json
     """
     from varplan.cli.console import shown_progress, warn
+    from varplan.core.engine.pool import EnginePool
     from varplan.core.inputs.study_file import make_study
 
     study = make_study(case, {**settings, "banks": None})
-    with shown_progress() as progress:
+    with shown_progress() as progress, EnginePool() as engines:
         from varplan.core.runs.loading import load_inputs
         from varplan.core.runs.planner import Planner
 
-        with Planner(load_inputs(study), progress) as planner:
-            found = planner.inspect()
+        found = Planner(load_inputs(study), progress, engines=engines).inspect()
     warn(found.warnings)
     if as_json:
         print(json.dumps(found.model_dump(mode="json"), indent=2))

@@ -13,6 +13,7 @@ import typer
 from varplan.cli.evaluate import evaluate
 from varplan.cli.experiment import experiment
 from varplan.cli.failures import guarded, report
+from varplan.cli.fleet import fleet
 from varplan.cli.inspect import inspect
 from varplan.cli.optimize import optimize
 from varplan.cli.rerun import rerun
@@ -53,7 +54,7 @@ def varplan(
     """
 
 
-for command in (inspect, optimize, evaluate, translate, rerun, experiment):
+for command in (inspect, optimize, evaluate, translate, rerun, experiment, fleet):
     app.command()(guarded(command))
 
 

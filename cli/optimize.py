@@ -35,12 +35,17 @@ def optimize(
 def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
-    from varplan.core.runs.conduct import conduct
-    from varplan.core.runs.folder import choose_folder
-    from varplan.core.runs.loading import load_inputs
+    from varplan.core.engine.pool import EnginePool
 
-    with shown_progress() as progress:
+    # The engine's process loads its libraries while this one loads its own and reads the case.
+    with shown_progress() as progress, EnginePool() as engines:
+        from varplan.core.runs.folder import choose_folder
+        from varplan.core.runs.loading import load_inputs
+
         inputs = load_inputs(study)
         folder = choose_folder(out, inputs.case.name, overwrite)
-        outcome = conduct(inputs, folder, progress)
+
+        from varplan.core.runs.conduct import conduct
+
+        outcome = conduct(inputs, folder, progress, engines=engines)
     print_run(outcome.study, outcome.result, folder)

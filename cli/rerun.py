@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 from varplan.cli.experiment import rerun_experiment
+from varplan.cli.fleet import rerun_fleet
 from varplan.cli.options import OverwriteOption
 
 
 def rerun(
-    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The folder of a run.")],
+    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="A run, experiment or fleet.")],
     out: Annotated[
         Path | None,
         typer.Option(
@@ -34,7 +35,7 @@ def rerun(
     varplan rerun plan
     varplan rerun plan --out plan-again
     """
-    if rerun_experiment(run_dir, out, overwrite):
+    if any(other(run_dir, out, overwrite, workers) for other in (rerun_experiment, rerun_fleet)):
         return
 
     from varplan.cli.console import shown_progress

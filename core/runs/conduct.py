@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from varplan.core.engine.pool import EnginePool
 from varplan.core.progress import Progress
 from varplan.core.runs.folder import write_atomically
 from varplan.core.runs.manifest import fingerprint
@@ -30,6 +31,7 @@ def conduct(
     folder: Path,
     progress: Progress | None = None,
     *,
+    engines: EnginePool | None = None,
     warnings: Sequence[str] = (),
     earlier: Result | None = None,
     resuming: bool = False,
@@ -46,7 +48,7 @@ def conduct(
     try:
         if checkpoint and checkpoint.is_file():
             write_atomically(folder / CHECKPOINT, checkpoint.read_bytes())
-        with Planner(inputs, progress) as planner:
+        with Planner(inputs, progress, engines=engines) as planner:
             settled = replace(inputs, study=planner.study)
             searching = True
             outcome = planner.run(Journal(folder / CHECKPOINT, fingerprint(settled)))

@@ -1,0 +1,105 @@
+import csv
+import re
+
+import pytest
+
+from command_line import FEEDER, plan_of, result_of, varplan, write_master
+from support import plain_opendss
+
+
+def plain_loss_kw(master, **kvar_by_bus):
+    dss = plain_opendss(master)
+    for bus, kvar in kvar_by_bus.items():
+        dss(f"New Capacitor.{bus} bus1={bus} kv=12.47 kvar={kvar}")
+    dss("Set tolerance=1e-9\nSolve")
+    return dss.Circuit.Losses()[0] / 1e3
+
+
+def table(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_plan_is_judged_as_plain_opendss_judges_it_and_its_table_reads_back(tmp_path):
+    master, run = write_master(tmp_path / "model"), tmp_path / "run"
+    varplan("evaluate", master, "--bank", "MILL:900", "--bank", "town:300", "--out", run)
+    expected_kw = plain_loss_kw(master, mill=900, town=300)
+    assert result_of(run)["plan"]["loss_kw"] == pytest.approx(expected_kw, rel=1e-6)
+    varplan("evaluate", master, "--plans", run / "banks.csv", "--out", tmp_path / "again")
+    (row,) = table(tmp_path / "again/plans.csv")
+    assert float(row["loss_kw"]) == pytest.approx(expected_kw, rel=1e-6)
+    varplan("evaluate", run / "study.toml", "--out", tmp_path / "third")
+    assert plan_of(tmp_path / "third") == plan_of(run)
+
+
+def test_many_plans_give_a_table(tmp_path):
+    master, plans = write_master(tmp_path / "model"), tmp_path / "plans.csv"
+    plans.write_text("plan,bus,kvar\n=A,mill,600\nB,mill,9000\nB,town,300\n", encoding="utf-8")
+    done = varplan("evaluate", master, "--plans", plans, "--out", tmp_path / "out")
+    rows = table(tmp_path / "out/plans.csv")
+    assert [(row["plan"], row["within_limits"]) for row in rows] == [
+        ("'=A", "true"),
+        ("B", "false"),
+    ]
+    expected_kw = [plain_loss_kw(master, mill=600), plain_loss_kw(master, mill=9000, town=300)]
+    assert [float(row["loss_kw"]) for row in rows] == pytest.approx(expected_kw, rel=1e-6)
+    assert re.search(rf"\nB +{expected_kw[1]:,.2f} .* broken", done.stdout)
+
+    again = ["evaluate", master, "--plans", plans, "--out"]
+    assert "--overwrite" in varplan(*again, tmp_path / "out", exit_code=2).stderr
+    assert "not a table that varplan wrote" in (
+        varplan(*again, tmp_path, "--overwrite", exit_code=2).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "Add --bank"),
+        (["--bank", "mill"], "--bank: The bank 'mill' is not BUS:KVAR[:MODE]"),
+        (["--bank", "mill:-5"], "size '-5'"),
+        (["--bank", "mil:300"], "Did you mean 'mill'?"),
+        (["--bank", "mill:300", "--plans", "x.csv"], "both given"),
+    ],
+)
+def test_a_bad_plan_exits_2(tmp_path, words, message):
+    master = write_master(tmp_path / "model")
+    done = varplan("evaluate", master, *words, "--out", tmp_path / "run", exit_code=2)
+    assert message in done.stderr
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("control", "on", "off"),
+    [
+        ("kvar", "above {on:g} kvar", "below {off:g} kvar"),
+        ("voltage", "below {on:g} V", "above {off:g} V"),
+        ("pf", "at 0.92 lagging", "Hours below pf 0.92"),
+        ("time", "at {on:02}:", "at {off:02}:"),
+    ],
+)
+def test_the_controller_table_says_what_banks_dss_does(tmp_path, control, on, off):
+    master, run = write_master(tmp_path / "model"), tmp_path / "run"
+    words = ["--bank", "mill:900:automatic", "--horizon", "daily", "--control", control]
+    said = varplan("evaluate", master, *words, "--out", run).stdout
+    dss = plain_opendss(master, run / "banks.dss")
+    dss.CapControls.First()
+    settings = {"on": dss.CapControls.ONSetting(), "off": dss.CapControls.OFFSetting()}
+    if control == "time":
+        settings = {name: int(hour) % 24 for name, hour in settings.items()}
+    assert re.search(rf"\nOn +{on.format(**settings)}", said)
+    assert off.format(**settings) in said
+    assert re.search(rf"\nPT ratio +{dss.CapControls.PTRatio():g} ", said)
+    assert re.search(rf"(?i)\nMonitored element +{dss.CapControls.MonitoredObj()} ", said)
+    assert "Operations a day" in said
+    assert len(table(run / "series.csv")) == 24
+
+
+def test_nothing_is_cropped_at_80_columns(tmp_path):
+    bus = "mill_" + "north_" * 12
+    master = write_master(tmp_path / "model", FEEDER.replace("=mill", f"={bus}"))
+    banks = ["--bank", f"{bus}:900:automatic", "--bank", "town:300:semi-automatic"]
+    said = varplan("evaluate", master, *banks, "--horizon", "daily", "--out", tmp_path / "r").stdout
+    assert re.search(rf"\n{bus} +900 +automatic", said)
+    assert re.search(rf"Controller at bus +{bus}", said)
+    assert "…" not in said
