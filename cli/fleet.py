@@ -30,6 +30,12 @@ def fleet(
         str | None,
         typer.Option(metavar="MONEY", help="A cap on the installed cost of the whole fleet."),
     ] = None,
+    study: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="A .toml study to run on every case. It needs no `case`."
+        ),
+    ] = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     out: OutOption = None,
@@ -54,7 +60,9 @@ def fleet(
     from varplan.core.runs.fleet_folder import Request
 
     cap = None if budget is None else make_study("demo", {"budget": budget}).budget
-    request = Request(directory=str(Path.cwd()), cases=tuple(cases), settings=settings, budget=cap)
+    request = Request(
+        directory=str(Path.cwd()), cases=tuple(cases), settings=settings, study=study, budget=cap
+    )
     _conduct(request, out, overwrite, workers, scheduler)
 
 
@@ -92,7 +100,7 @@ def _conduct(
     from varplan.models.errors import VarplanError
 
     with shown_progress() as progress:
-        members = list_members(request.cases, request.settings)
+        members = list_members(request.cases, request.settings, request.study)
         folder = choose_folder(out, "fleet", overwrite=True)
         with open_executor(workers, scheduler) as executor:
             done = run_fleet(members, request, folder, executor, progress, afresh=afresh)

@@ -14,16 +14,18 @@ from varplan.core.runs.experiment_statistics import Experiment, Variant
 from varplan.models.study import Study
 
 _MOST_PLANS = 20
+_THIRD_PX = 310
 
 
 def render_experiment(experiment: Experiment, plots: Sequence[Plot], command: str) -> str:
+    width_px = _THIRD_PX if len(experiment.targets) > 2 else HALF_PX
     return render(
         "experiment.j2",
         experiment=experiment,
         verdicts=[verdict(variant) for variant in experiment.variants],
         tables=summary_tables(experiment, _MOST_PLANS),
-        convergence=[_chart(plot) for plot in plots if not plot.is_probability],
-        times=[_chart(plot) for plot in plots if plot.is_probability],
+        convergence=[_chart(plot, HALF_PX) for plot in plots if not plot.is_probability],
+        times=[_chart(plot, width_px) for plot in plots if plot.is_probability],
         settings=_settings(experiment),
         runs=runs_table(experiment),
         command=command,
@@ -40,10 +42,10 @@ def verdict(variant: Variant) -> str:
     return f"{variant.name}: {best.runs:,} of {total:,} runs ended at its best plan, {plan}."
 
 
-def _chart(plot: Plot) -> Markup:
+def _chart(plot: Plot, width_px: int) -> Markup:
     x = Axis(plot.x_label, include=(0,), whole=not plot.is_probability)
     y = Axis(plot.y_label, span=(0, 1) if plot.is_probability else None)
-    return chart(plot.title, x, y, plot.marks, size_px=(HALF_PX, 280))
+    return chart(plot.title, x, y, plot.marks, size_px=(width_px, 280))
 
 
 def _settings(experiment: Experiment) -> Table:

@@ -104,6 +104,8 @@ class DaskExecutor(Executor):
         if isinstance(future.exception(), KilledWorker):
             message = "Every Dask worker that took it ended. Their logs may say why."
             return pickle.dumps(WorkerLostError(message))
+        if isinstance(future.exception(), ImportError):
+            raise InputError(_mismatch("worker that joined last", None, VERSION))
         return future.result()
 
     def close(self) -> None:

@@ -38,7 +38,9 @@ def run_experiment(
     runs = folder.start()
 
     def tasks() -> Iterator[tuple[tuple[str, int], Callable[[], SeededRun]]]:
-        for name, inputs in design.variants.items():
+        # Only an enumeration can still be refused, so it goes first.
+        order = sorted(design.variants.items(), key=lambda v: v[1].study.search != "exhaustive")
+        for name, inputs in order:
             for seed in seeds:
                 if (name, seed) not in runs:
                     yield (name, seed), partial(experiment_tasks.search, keys[name], inputs, seed)
@@ -65,7 +67,10 @@ def run_experiment(
         progress.stage("Drawing the plots")
         folder.finish(experiment)
     except BaseException as error:
-        error.add_note(f"To finish the experiment: {rerun_command(out)}")
+        if isinstance(error, InputError) and not runs:
+            folder.abandon()
+        else:
+            error.add_note(f"To finish the experiment: {rerun_command(out)}")
         raise
     return experiment
 

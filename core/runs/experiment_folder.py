@@ -52,6 +52,7 @@ class ExperimentFolder:
     def __init__(self, path: Path, design: Design) -> None:
         """Raises InputError if anything but an experiment is in the way. It writes nothing yet."""
         self._path, self._design = path, design
+        self._is_new = not path.exists()
         self._checkpoint = path / UNFINISHED / _CHECKPOINT
         variants = [
             _StoredVariant(
@@ -90,6 +91,12 @@ class ExperimentFolder:
                 if same and run.seed in seeds and run.status != "failed":
                     runs[run.variant, run.seed] = run
         return runs
+
+    def abandon(self) -> None:
+        shutil.rmtree(self._path / UNFINISHED, ignore_errors=True)
+        if self._is_new:
+            with contextlib.suppress(OSError):
+                self._path.rmdir()
 
     def keep(self, run: Run) -> None:
         line = f"\n{self._fingerprints[run.variant]} {run.model_dump_json()}"

@@ -15,7 +15,6 @@ from varplan.models.result import SeededRun
 from varplan.models.study import Study
 
 
-
 class Run(Record):
     """One search. If it has no plan, `cause` says why."""
 

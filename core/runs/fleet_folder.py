@@ -35,6 +35,7 @@ class Request(BaseModel):
     directory: str
     cases: tuple[str, ...]
     settings: dict[str, Any]
+    study: str | None
     budget: float | None
 
 

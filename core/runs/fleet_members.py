@@ -50,8 +50,15 @@ class _Entry:
     place: str = ""
 
 
-def list_members(cases: Sequence[str], settings: Mapping[str, Any]) -> list[Member]:
-    """Raises InputError for what is wrong with the whole fleet. A feeder keeps its own faults."""
+def list_members(
+    cases: Sequence[str], settings: Mapping[str, Any], shared: str | None = None
+) -> list[Member]:
+    """Raises InputError for what is wrong with the whole fleet. A feeder keeps its own faults.
+
+    `shared` is a study file for every feeder that is not itself one.
+    """
+    if shared is not None and not _is_study_file(shared):
+        raise InputError(f"--study is {quoted(shared)}. Name a .toml study file.")
     entries: dict[tuple[str, str, str], _Entry] = {}
     problems: list[str] = []
     for given in cases:
@@ -65,10 +72,10 @@ def list_members(cases: Sequence[str], settings: Mapping[str, Any]) -> list[Memb
         problems.append("The fleet has no feeder. Name cases, patterns or a table of them.")
     if problems:
         raise InputError(*problems)
-    members = [_member(entry, settings) for entry in entries.values()]
+    members = [_member(entry, settings, shared) for entry in entries.values()]
     studies = [member.study for member in members if isinstance(member.study, Study)]
     if not studies:
-        make_study("demo", settings)  # if the flags are at fault, say so once
+        _study("demo", settings, shared, flags=True)  # if what they share is at fault, say so once
     elif tables := {name: settings[name] for name in ("catalog", "profile") if name in settings}:
         load_inputs(make_study("demo", {**tables, "date_order": studies[0].date_order}))
     return members
@@ -78,10 +85,22 @@ def _real(path: str) -> str:
     return path if "\0" in path else os.path.normcase(os.path.realpath(path))
 
 
-def _member(entry: _Entry, settings: Mapping[str, Any]) -> Member:
+def _is_study_file(path: str) -> bool:
+    return path.lower().endswith(".toml")
+
+
+def _study(source: str, settings: Mapping[str, Any], shared: str | None, flags: bool) -> Study:
+    if shared is None or _is_study_file(source):
+        return make_study(source, settings, flags=flags)
+    return make_study(shared, {**settings, "case": source}, flags=flags)
+
+
+def _member(entry: _Entry, settings: Mapping[str, Any], shared: str | None) -> Member:
     study: Study | InputError
     try:
-        study = make_study(entry.source, merged(settings, entry.settings), flags=not entry.settings)
+        study = _study(
+            entry.source, merged(settings, entry.settings), shared, flags=not entry.settings
+        )
     except InputError as error:
         study = InputError(*(entry.place + problem for problem in error.problems))
     return Member(entry.case, entry.source, entry.name, study)

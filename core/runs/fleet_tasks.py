@@ -48,7 +48,9 @@ def alternatives(inputs: Inputs, plans: Sequence[Plan] | None) -> tuple[Alternat
     """Each plan is solved as its run folder would be. With no `plans`, a search gives them."""
     plans = plans or shortlist(_run(_with(inputs, thorough=True))) or ()
     named = {str(number): banks for number, banks in enumerate(plans)}
-    with Planner(_with(inputs, banks=(), pin=(), workers=1), plans=named, engines=_engines()) as planner:
+    with Planner(
+        _with(inputs, banks=(), pin=(), workers=1), plans=named, engines=_engines()
+    ) as planner:
         base, judged = planner.inspect().base, planner.judge()
     found = tuple(
         Alternative(

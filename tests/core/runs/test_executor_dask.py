@@ -6,8 +6,8 @@ from functools import partial
 
 import psutil
 import pytest
-from dask_cluster import Cluster, is_gone, wait_until
 
+from dask_cluster import Cluster, is_gone, wait_until
 from varplan.core.runs import executor_dask
 from varplan.core.runs.executor import open_executor
 from varplan.core.runs.executor_process import WorkerLostError
