@@ -59,7 +59,7 @@ class GaSettings(NamedTuple):
     """Polynomial mutation favours buses that are near in the model's own order."""
 
 
-TUNED = GaSettings(population=20, tournament=3, mutation_rate=0.9, mutation="polynomial")
+TUNED = GaSettings(population=20, tournament=4, mutation_rate=0.5, mutation="polynomial")
 """The winner of `python scripts/benchmark.py tuning`."""
 
 
