@@ -142,6 +142,9 @@ class Scorer:
         design = self.designer.design(layout)
         if design.flaw:
             return Verdict(math.inf, math.inf, failure=design.flaw)
+        used = design.steps_on.any(axis=0)
+        if any(not used[i] and choice not in offer.pinned for i, choice in enumerate(layout)):
+            return Verdict(math.inf, math.inf, failure="one of its banks would never switch on")
         return design, self.sample(layout, design.steps_on)
 
     def verdicts(self, jobs: Sequence[tuple[Layout, Design, Sample]]) -> Iterator[Verdict]:

@@ -52,12 +52,10 @@ class Appraiser:
             return violation
         voltages = problem.feeder.gauges.voltages
         columns = np.array([model.gauge_column(site)[voltages] for site in sites])
+        # A live regulator takes out the rise at its own terminals. Real solves judge the rest.
+        regulator = model.regulator_gauge[voltages]
+        columns -= columns[:, regulator] * (regulator >= 0)
         voltage_pu = model.bare.gauges[:, voltages] + kvar @ columns
-        if problem.taps_live:
-            # A regulator lets its own voltage rise as far as it ever does, and takes out the rest.
-            regulator = model.regulator_gauge[voltages]
-            taken = np.maximum(voltage_pu - problem.bare.highest[voltages], 0)
-            voltage_pu -= taken[:, regulator] * (regulator >= 0)
         excess = np.maximum(limits.low[voltages] - voltage_pu, voltage_pu - limits.high[voltages])
         total: Floats = violation + np.maximum(excess.max(axis=1), 0)
         return total

@@ -51,7 +51,7 @@ class Guide:
             lenses += [self._lens._replace(rise=rise) for rise in (0.9, 1.1)]
             if self._problem.taps_live:
                 lenses += [Lens(self._lens.curvature, rise, True) for rise in (1, 0.3)]
-        return lenses
+        return list(dict.fromkeys(lenses))
 
     def first_plans(self, size: int) -> list[Layout]:
         """The optimum through each lens, then the best of some randomised greedy plans."""
@@ -98,6 +98,15 @@ class Guide:
                 self._model.learn(layout, self._lens)
         if not solved:
             return
+        feasible = np.array([ledger.verdicts[layout].feasible for layout in solved])
+        if self._problem.taps_live:
+            # Whether taps absorb a bank's rise varies by feeder. Believe what the verdicts show.
+            self._lens = min(
+                (self._lens._replace(regulated=regulated) for regulated in (True, False)),
+                key=lambda lens: sum(
+                    feasible != [self._model.parts(p, lens)[2] == 0 for p in solved]
+                ),
+            )
         linear, curved, violation = np.array([self._model.parts(p, self._lens) for p in solved]).T
         missed = np.array([ledger.verdicts[layout].score for layout in solved]) - linear
         missed -= missed[0] - self._lens.curvature * curved[0]
@@ -106,7 +115,6 @@ class Guide:
             fitted = float(np.clip(missed @ curved / (curved @ curved), 0.8, 5))
             self._lens = self._lens._replace(curvature=round(fitted, 2))
         self._error = float(np.quantile(np.abs(missed - self._lens.curvature * curved), 0.75))
-        feasible = np.array([ledger.verdicts[layout].feasible for layout in solved])
         failed = sum(ledger.verdicts[layout].score == math.inf for layout in recent)
         self._misjudged = (feasible != (violation == 0)).sum() + failed > len(solved) / 4
 

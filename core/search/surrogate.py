@@ -45,6 +45,7 @@ class Surrogate:
         self._bare_score = problem.objective_of(problem.bare, ())
         self._watch = Watchlist(scorer)
         self._moves: dict[tuple[Layout, Lens], Floats] = {}
+        self._parts: dict[tuple[Layout, Lens], tuple[float, float, float]] = {}
         self._schedules: dict[tuple[Layout, Lens], dict[int, Floats]] = {}
         self.move_to(self._model.bare)
 
@@ -57,6 +58,7 @@ class Surrogate:
     def _forget(self) -> None:
         self._moves.clear()
         self._schedules.clear()
+        self._parts.clear()
 
     def _change(self, kvar: dict[int, Floats]) -> tuple[list[int], Floats]:
         """The sites at which a plan differs from the anchor, and by how much at each period."""
@@ -101,6 +103,8 @@ class Surrogate:
 
         The third is the predicted violation.
         """
+        if (layout, lens) in self._parts:
+            return self._parts[layout, lens]
         sites, change = self._change(self._kvar(layout, lens))
         linear = self._offset + sum(self._price[option] for _, option in layout)
         curved = 0.0
@@ -109,7 +113,8 @@ class Surrogate:
             curvature = np.array([self._model.curvature_column(site)[sites] for site in sites])
             curved = (change * (curvature @ change)).sum(axis=0) @ self._value
         excess = self._watch.excess(sites, change, lens.rise, lens.regulated)
-        return float(linear), float(curved), float(np.maximum(excess, 0).sum())
+        self._parts[layout, lens] = float(linear), float(curved), float(np.maximum(excess, 0).sum())
+        return self._parts[layout, lens]
 
     def predict(self, layout: Layout, lens: Lens) -> float:
         if self.offer.installed_cost(layout) > self.offer.budget:

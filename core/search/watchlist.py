@@ -32,7 +32,9 @@ class Watchlist:
 
     def _rebuild(self) -> None:
         limits, anchor, count = self._limits, self._anchor, len(self._entries)
+        self._entries.sort(key=lambda entry: entry[1])
         self._periods = np.array([period for _, period, _ in self._entries], int)
+        self._period_starts = np.unique(self._periods, return_index=True)[1]
         self._at_anchor = np.zeros(count)
         self._rows = np.zeros((2, count, self._site_count))  # taps held, then taps acting
         for index, (gauge, period, sign) in enumerate(self._entries):
@@ -65,16 +67,15 @@ class Watchlist:
         self, sites: list[int], change: Floats, rise: float, regulated: bool, kvar: Floats
     ) -> Floats:
         """By site and option, the total violation once `kvar` of that bank is added."""
-        total = np.zeros(kvar.shape[:2])
-        rows, largest = (
+        if not self._entries:
+            return np.zeros(kvar.shape[:2])
+        rows, excess = (
             rise * self._rows[int(regulated)],
-            kvar.max(initial=0) if self._entries else 0,
+            self.excess(sites, change, rise, regulated),
         )
-        for row, period, excess in zip(
-            rows, self._periods, self.excess(sites, change, rise, regulated), strict=True
-        ):
-            if excess + largest * max(row.max(), 0) > 0:
-                total += np.maximum(excess + row[:, None] * kvar[:, :, period], 0)
+        near = np.flatnonzero(excess + kvar.max() * np.maximum(rows.max(axis=1), 0) > 0)
+        each = kvar[:, :, self._periods[near]] * rows[near].T[:, None] + excess[near]
+        total: Floats = np.maximum(each, 0, out=each).sum(axis=2)
         return total
 
     def kvar_range(
@@ -85,10 +86,11 @@ class Watchlist:
         floor = np.zeros((rows.shape[1], self._period_count))
         cap = np.full(floor.shape, 1e12)
         excess = self.excess(sites, change, rise, regulated)
-        edges = -excess[:, None] / np.where(rows == 0, 1e-30, rows)
-        for row, edge, period in zip(rows, edges, self._periods, strict=True):
-            cap[:, period] = np.minimum(cap[:, period], np.where(row > 0, edge, 1e12))
-            floor[:, period] = np.maximum(floor[:, period], np.where(row < 0, edge, 0))
+        if self._entries:
+            edges = -excess[:, None] / np.where(rows == 0, 1e-30, rows)
+            starts, periods = self._period_starts, self._periods[self._period_starts]
+            cap[:, periods] = np.minimum.reduceat(np.where(rows > 0, edges, 1e12), starts).T
+            floor[:, periods] = np.maximum.reduceat(np.where(rows < 0, edges, 0), starts).T
         return floor, cap
 
     def learn(self, sites: list[int], change: Floats, rise: float, regulated: bool) -> bool:
@@ -109,10 +111,10 @@ class Watchlist:
                 period, gauge = divmod(int(excess.argmax()), excess.shape[1])
                 broken.append((excess[period, gauge], (gauge, period, sign)))
         if limits.min_pf:
-            source_kvar = self._anchor.source_kva.imag - rise * change.sum(axis=0)
+            source_kvar: Floats = self._anchor.source_kva.imag - rise * change.sum(axis=0)
             for sign in (1, -1):
-                excess = self._pf_excess(source_kvar, sign)
-                broken.append((excess.max(), (_SOURCE_PF, int(excess.argmax()), sign)))
+                short = self._pf_excess(source_kvar, sign)
+                broken.append((short.max(), (_SOURCE_PF, int(short.argmax()), sign)))
         new = [entry for excess, entry in broken if excess > 0 and entry not in self._entries]
         if new:
             self._entries += new
