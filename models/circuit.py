@@ -15,6 +15,8 @@ Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Sparse = Any
 """A SciPy sparse matrix. SciPy ships no types."""
+OPEN_SIEMENS = 1e-9
+"""The engine leaves an open conductor an admittance below this."""
 
 
 class Branch(NamedTuple):

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from varplan.models.bank import Bank, BankSpec, Record
 from varplan.models.study import FORMAT_VERSION, CheckName, SearchName
 
@@ -80,7 +82,7 @@ class Check(Record):
     limit: float
     unit: str
     message: str
-    details: dict[str, float | list[float]] = {}
+    details: dict[str, float | list[float]] = Field(default_factory=dict)
 
 
 class Generation(Record):

@@ -7,7 +7,7 @@ from pathlib import Path
 from varplan.core.engine import harmonics, simulation
 from varplan.core.engine.bench import Bench
 from varplan.core.engine.session import Session
-from varplan.core.engine.survey import survey
+from varplan.core.engine.survey import islanded_nodes, survey
 from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import Circuit, Gauges
 from varplan.models.errors import InputError
@@ -48,6 +48,10 @@ class Engine:
         if self._fresh.solve() == "diverged":
             raise DivergedError(0, self._fresh.last_error)
         return survey(self._fresh)
+
+    def islanded_nodes(self, deck: Deck) -> list[str]:
+        self._fresh.load(deck)
+        return islanded_nodes(self._fresh)
 
     def simulate(
         self,

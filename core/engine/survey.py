@@ -5,9 +5,19 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from varplan.core.engine.session import Session, each
-from varplan.models.circuit import Branch, Circuit, ExistingBank, Generation, Ints, Load, Sparse
+from varplan.models.circuit import (
+    OPEN_SIEMENS,
+    Branch,
+    Circuit,
+    ExistingBank,
+    Generation,
+    Ints,
+    Load,
+    Sparse,
+)
 
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}
 _CONTROL_CLASSES = frozenset(
@@ -69,6 +79,19 @@ def survey(session: Session) -> Circuit:
     )
 
 
+def islanded_nodes(session: Session) -> list[str]:
+    """The nodes with no path to a source. It needs no solution."""
+    dss = session.dss
+    session.solve()
+    size = dss.Circuit.NumNodes()
+    if not (entries := dss.YMatrix.getYsparse(False)):
+        return []
+    joined = abs(sparse.csc_matrix(entries, shape=(size, size))) > OPEN_SIEMENS
+    part = csgraph.connected_components(joined, directed=False)[1]
+    fed = {part[ref - 1] for _ in each(dss.Vsources) for ref in dss.CktElement.NodeRef() if ref}
+    return [name for name, at in zip(dss.Circuit.YNodeOrder(), part, strict=True) if at not in fed]
+
+
 def _control_mode(number: int) -> Any:
     return {-1: "off", 0: "static"}.get(int(number), "timed")
 
@@ -104,7 +127,8 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
         element.Name(): dss.Lines.Length() * _METRES.get(dss.Lines.Units(), math.nan)
         for _ in each(dss.Lines)
     }
-    branches, values, columns, row_node, widths = [], [], [], [], []
+    branches, values, columns, widths = [], [], [], []
+    row_node: list[int] = []
     for _ in each(dss.PDElements):
         name, shunt = element.Name(), bool(dss.PDElements.IsShunt())
         if shunt and name.startswith("Capacitor."):

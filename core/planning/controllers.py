@@ -116,7 +116,7 @@ class Designer:
         most = problem.study.max_operations or math.inf
         # A later kind of control has to do clearly better than kvar, the usual one.
         handicap = 0.01 * float(np.abs(stakes.loss).sum())
-        ranked = []
+        ranked: list[tuple[float, float, int, Setting]] = []
         for widening in _WIDENINGS:
             for setting in self._settings(layout, index, steps_on, stakes, widening):
                 excess = max(self.operations(setting.steps_on) - most, 0) if most < math.inf else 0

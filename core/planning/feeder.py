@@ -40,7 +40,7 @@ class Feeder:
 
     def gauge_branch(self, gauge: int) -> str:
         row = gauge - self.gauges.loadings.start
-        return self.circuit.branches[self.gauges.row_branch[row]].name
+        return self.circuit.branches[int(self.gauges.row_branch[row])].name
 
     @cached_property
     def node_gauges(self) -> dict[int, int]:
@@ -48,10 +48,7 @@ class Feeder:
 
 
 def survey_feeder(case: Case, engines: EnginePool) -> Feeder:
-    try:
-        circuit: Circuit = engines.call("survey", survey_deck(case), TOLERANCE, MAX_ITERATIONS)
-    except DivergedError as error:
-        raise unsolved_base(case, "", error) from None
+    case, circuit = _surveyed(case, engines)
     topology = trace_topology(circuit)
     if not topology.live.any():
         raise InputError(f"No bus of {case.name} is energised. Check its source and switches.")
@@ -60,6 +57,33 @@ def survey_feeder(case: Case, engines: EnginePool) -> Feeder:
         circuit = replace(circuit, bus_kv=bases)
         case = _with_bases(case, circuit, changed.tolist())
     return Feeder(case, circuit, topology, _gauges(circuit, topology))
+
+
+def _surveyed(case: Case, engines: EnginePool, earthed: bool = False) -> tuple[Case, Circuit]:
+    try:
+        return case, engines.call("survey", survey_deck(case), TOLERANCE, MAX_ITERATIONS)
+    except DivergedError as error:
+        nodes = [] if earthed else engines.call("islanded_nodes", survey_deck(case))
+        if not nodes:
+            raise unsolved_base(case, "", error) from None
+    # An island with no shunt of its own makes the whole admittance matrix singular.
+    lines = ["! Isolated nodes, earthed by varplan so that the circuit solves"]
+    lines += [
+        f"New Reactor.isolated_node_earth_{number} phases=1 bus1={word(node)} r=1e6 x=0"
+        for number, node in enumerate(nodes, start=1)
+    ]
+    bus = nodes[0].rpartition(".")[0].lower()
+    warning = (
+        f"OpenDSS cannot solve the model as it is, because {len(nodes):,} nodes, such as those of"
+        f" bus {case.bus_names.get(bus, bus)}, are isolated and have no path to ground. In run.dss"
+        " they are earthed, which changes no figure. Remove them to use banks.dss on your master."
+    )
+    return _surveyed(_amended(case, lines, warning), engines, earthed=True)
+
+
+def _amended(case: Case, lines: list[str], warning: str) -> Case:
+    master = case.files[MASTER] + "\n".join(["", *lines, ""]).encode(case.encoding)
+    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, warning))
 
 
 def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
@@ -71,19 +95,18 @@ def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
 
 
 def _with_bases(case: Case, circuit: Circuit, buses: list[int]) -> Case:
-    lines = ["", "! Voltage bases worked out by varplan", "MakeBusList"]
+    lines = ["! Voltage bases worked out by varplan", "MakeBusList"]
     lines += [
         f"SetkVBase bus={word(circuit.bus_names[bus])} kVLN={circuit.bus_kv[bus]:.10g}"
         for bus in buses
     ]
-    master = case.files[MASTER] + "\n".join([*lines, ""]).encode(case.encoding)
     levels = sorted({float(f"{circuit.bus_kv[bus] * math.sqrt(3):.4g}") for bus in buses})
     warning = (
         f"{len(buses):,} of the buses had no voltage base, or one that does not fit their voltage."
         f" They were given {', '.join(f'{kv:g}' for kv in levels)} kV, from the ratings of the"
         " source and the transformers."
     )
-    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, warning))
+    return _amended(case, lines, warning)
 
 
 def _gauges(circuit: Circuit, topology: Topology) -> Gauges:

@@ -82,8 +82,8 @@ def make_offer(
     offered = prices.options(sizes) if searching else []
 
     decided = [
-        [*_decide(study.pin, "pin", study, finder, prices)]
-        + [*_decide(plan, "bank", study, finder, prices)]
+        _decide(study.pin, "pin", study, finder, prices)
+        + _decide(plan, "bank", study, finder, prices)
         for plan in (study.banks or (), *plans)
     ]
     for banks in decided:

@@ -23,7 +23,7 @@ class Periods:
     moments: tuple[Period, ...]
 
     def totals(self, by_step: Floats) -> Floats:
-        return np.bincount(self.labels, by_step, len(self.steps))
+        return np.bincount(self.labels, by_step, len(self.steps)).astype(float)
 
     def with_steps(self, problem: Problem, steps: Iterable[int]) -> "Periods":
         """Each new step becomes a period that stands only for itself."""

@@ -64,7 +64,7 @@ class Problem:
     def step_value(self) -> Floats:
         """What a kW of loss at each step adds to the objective."""
         per_kwh, per_peak_kw = self.objective(1, 0, ()), self.objective(0, 1, ())
-        value = self.timeline.weights_h * self.timeline.year_scale * per_kwh
+        value: Floats = self.timeline.weights_h * self.timeline.year_scale * per_kwh
         value[self.bare.loss_kw.argmax()] += per_peak_kw
         return value
 
@@ -191,8 +191,7 @@ def simulate(
 def _probes(feeder: Feeder, offer: Offer, kept: Sequence[ExistingBank], steps: int) -> Probes:
     def offering(mode: str) -> list[Site]:
         columns = [option.mode == mode for option in offer.options]
-        rows = offer.usable[:, columns].any(axis=1)
-        return [site for site, usable in zip(offer.sites, rows, strict=True) if usable]
+        return [offer.sites[row] for row in np.flatnonzero(offer.usable[:, columns].any(axis=1))]
 
     automatic, semi_automatic = offering("automatic"), offering("semi-automatic")
     if steps * max(len(automatic), len(semi_automatic)) > MAX_SITE_STEPS:

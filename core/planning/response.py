@@ -83,7 +83,8 @@ class Response:
     def _unit_injections(self) -> Sparse:
         """By site, the amperes that one rated kvar injects. A bank is a constant impedance."""
         volts = self._point.volts
-        rows, columns, amps = [], [], []
+        rows: list[int] = []
+        columns, amps = [], []
         for column, site in enumerate(self._sites):
             siemens = 1j * 1e-3 / site.kv**2
             at = volts[list(site.nodes)]
@@ -121,7 +122,8 @@ class Response:
         for first in range(0, len(self._sites), _SITES_AT_ONCE):
             change = self._forward(slice(first, first + _SITES_AT_ONCE))
             parts.append(np.einsum("ij,ij->j", change, self._conductance @ change))
-        return np.maximum(np.concatenate(parts), 1e-18)
+        diagonal: Floats = np.maximum(np.concatenate(parts), 1e-18)
+        return diagonal
 
     def volts_column(self, site: int) -> Complexes:
         change = self._forward(slice(site, site + 1))[:, 0]

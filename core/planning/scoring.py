@@ -142,8 +142,7 @@ class Scorer:
         design = self.designer.design(layout)
         if design.flaw:
             return Verdict(math.inf, math.inf, failure=design.flaw)
-        used = design.steps_on.any(axis=0)
-        if any(not used[i] and choice not in offer.pinned for i, choice in enumerate(layout)):
+        if any(layout[i] not in offer.pinned for i in np.flatnonzero(~design.steps_on.any(axis=0))):
             return Verdict(math.inf, math.inf, failure="one of its banks would never switch on")
         return design, self.sample(layout, design.steps_on)
 

@@ -51,7 +51,7 @@ def pf_triggers(
 
 
 def follow_clock(clock_h: Floats, steps: int, on: float, off: float) -> Ints:
-    return steps * ((clock_h - on) % 24 < (off - on) % 24).astype(int)
+    return np.where((clock_h - on) % 24 < (off - on) % 24, steps, 0)
 
 
 def best_threshold(signal: Floats, drop: float, band: float, stakes: Stakes, usual: float) -> float:
@@ -64,12 +64,13 @@ def best_threshold(signal: Floats, drop: float, band: float, stakes: Stakes, usu
     settings = np.linspace(
         signal.min() - (steps + 1) * drop, signal.max() + band + drop, _THRESHOLDS
     )
-    lowest, width = signal.min(), max(np.ptp(signal), 1e-9) / 255
+    lowest, width = signal.min(), max(float(np.ptp(signal)), 1e-9) / 255
     bins = np.rint((signal - lowest) / width).astype(int)
 
     def above(cost: Floats, edges: Floats) -> Floats:
         totals = np.append(np.cumsum(np.bincount(bins, cost, 256)[::-1])[::-1], 0)
-        return totals[np.clip(np.ceil((edges - lowest) / width), 0, 256).astype(int)]
+        found: Floats = totals[np.clip(np.ceil((edges - lowest) / width), 0, 256).astype(int)]
+        return found
 
     cost = np.zeros(_THRESHOLDS)
     for level, (loss, penalty) in enumerate(zip(stakes.loss, stakes.penalty, strict=True)):

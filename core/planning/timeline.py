@@ -40,7 +40,7 @@ class Timeline:
 
     @property
     def engine_steps(self) -> int:
-        return round(self.weights_h.sum() / self.step_h)
+        return round(float(self.weights_h.sum()) / self.step_h)
 
     def hour(self, step: int) -> float | None:
         return None if self.hours is None else float(self.hours[step])

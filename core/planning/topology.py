@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from varplan.models.circuit import Branch, Circuit, Flags, Floats, Ints, Sparse
+from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit, Flags, Floats, Ints, Sparse
 
-_OPEN_SIEMENS = 1e-9
 _OHM_PER_M = 0.0004  # an overhead line's, to guess a length that the model gives no unit for
 _NEUTRAL_SHARE = 0.3
 _UNBALANCED_TO_GROUND = 0.15
@@ -61,14 +60,14 @@ def trace_topology(circuit: Circuit) -> Topology:
             closed = [
                 ref
                 for k, ref in enumerate(refs)
-                if ref and siemens[row_start[first + k] + k] > _OPEN_SIEMENS
+                if ref and siemens[row_start[first + k] + k] > OPEN_SIEMENS
             ]
             couplings += [(closed[0], ref) for ref in closed[1:]]
             ends = sorted({node_bus[ref] for ref in closed})
             series = siemens[row_start[first] : row_start[first + 1]].max()
         elif branch.terminals == 2:
             across = [siemens[row_start[first + k] + width + k] for k in range(width)]
-            pairs = [(refs[k], refs[width + k]) for k in range(width) if across[k] > _OPEN_SIEMENS]
+            pairs = [(refs[k], refs[width + k]) for k in range(width) if across[k] > OPEN_SIEMENS]
             if not branch.shunt or branch.phases == 1:
                 wires += pairs
             ends = sorted({node_bus[ref] for pair in pairs for ref in pair if ref})
@@ -78,7 +77,7 @@ def trace_topology(circuit: Circuit) -> Topology:
         for pair in combinations(ends, 2):
             joins.setdefault(pair, []).append(index)
             volts = max(abs(circuit.volts[ref]) for ref in refs[:width]) or 1.0
-            ohms[pair] = 1 / (max(series, _OPEN_SIEMENS) * volts**2)
+            ohms[pair] = 1 / (max(series, OPEN_SIEMENS) * volts**2)
             if not branch.is_transformer:
                 known = not math.isnan(branch.length_m)
                 metres[pair] = max(branch.length_m if known else 1 / series / _OHM_PER_M, 1e-6)

@@ -28,6 +28,7 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
 
     # The rating nearest the source counts: service transformers are rated a little off nominal.
     feeding: dict[int, tuple[int, tuple[float, ...]]] = {}
+    ratings: tuple[float, ...]
     for branch in circuit.branches:
         for terminal, kv in enumerate(branch.winding_kv, start=1):
             bus = terminal_bus(circuit, branch, terminal)
@@ -38,7 +39,7 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
         feeding[topology.zone[circuit.node_bus[node]]] = 0, circuit.source_kv
 
     bases = circuit.bus_kv.copy()
-    for bus in np.flatnonzero(wrong):
+    for bus in np.flatnonzero(wrong).tolist():
         zone = topology.zone[bus]
         ratings = feeding.get(zone, (0, (zone_kv[zone],)))[1]
         bases[bus] = min(ratings, key=lambda kv: abs(math.log(kv / zone_kv[zone])))

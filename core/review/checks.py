@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
+from varplan.core.planning.sites import Site
 from varplan.core.review.evidence import Evidence, UnsolvedError
 from varplan.core.review.resonance import resonances
-from varplan.models.circuit import Complexes
+from varplan.models.circuit import Complexes, ExistingBank
 from varplan.models.result import Check
 from varplan.models.solves import power_factor
 from varplan.models.study import CheckName
@@ -55,14 +56,15 @@ def _resonance(evidence: Evidence, limit: float) -> Finding:
 def _bank_voltage(evidence: Evidence, limit: float) -> Finding:
     problem, feeder = evidence.problem, evidence.problem.feeder
     sites = [problem.offer.sites[site] for site, _ in evidence.layout]
-    rated = [(f"the bank at bus {site.name}", site, site.kv) for site in sites]
-    highest, percents = evidence.highest() if sites or problem.scripts.kept else [], {}
-    for name, place, kv in [*rated, *((b.name, b, b.kv) for b in problem.scripts.kept)]:
+    places: dict[str, Site | ExistingBank] = {f"the bank at bus {s.name}": s for s in sites}
+    places |= {bank.name: bank for bank in problem.scripts.kept}
+    highest, percents = evidence.highest() if places else np.zeros(0), {}
+    for name, place in places.items():
         gauges = [feeder.node_gauges[node] for node in place.nodes if node in feeder.node_gauges]
         across = math.sqrt(3) if len(gauges) > 1 or place.delta else 1
         if gauges:
             volts_kv = max(highest[gauge] for gauge in gauges) * feeder.circuit.bus_kv[place.bus]
-            percents[name] = float(100 * volts_kv * across / kv)
+            percents[name] = float(100 * volts_kv * across / place.kv)
     if not percents:
         return Finding("There is no bank to check.")
     worst = max(percents, key=lambda name: percents[name])

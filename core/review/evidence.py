@@ -55,7 +55,7 @@ class Evidence:
         return float(sample.annual_hours @ (before[sample.periods] - after))
 
     def voltage_step_pct(self, index: int) -> float:
-        """The most that any voltage moves, before a tap can, as a bank's first or last step does."""
+        """The most that any voltage moves, before a tap can, with a bank's first or last step."""
         site, option = self.layout[index][0], self.problem.offer.options[self.layout[index][1]]
         loss_kw, pairs = self.scorer.bare_loss_kw, []
         for period in {int(loss_kw.argmax()), int(loss_kw.argmin())}:

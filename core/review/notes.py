@@ -97,13 +97,14 @@ def assumptions(problem: Problem, plan: Verified, periods: int, in_full: bool) -
             f" checks{side}."
         )
     yield from _prices(problem)
+    band = f"{study.vmin:g} to {study.vmax:g} pu"
     yield {
         "no-worse": (
-            f"Limits: no new violation of {study.vmin:g} to {study.vmax:g} pu or of a normal rating,"
+            f"Limits: no new violation of {band} or of a normal rating,"
             f" and no old one worse by more than {VOLTAGE_SLACK_PU:g} pu or {LOADING_SLACK:.0%} of"
             " the rating."
         ),
-        "strict": f"Limits: every node within {study.vmin:g} to {study.vmax:g} pu, and no overload.",
+        "strict": f"Limits: every node within {band}, and no overload.",
         "off": "Voltage limits and overloads are reported, and not enforced.",
     }[study.limits]
     if study.min_pf:
@@ -125,7 +126,7 @@ def assumptions(problem: Problem, plan: Verified, periods: int, in_full: bool) -
             f" {', '.join(f'{kvar:g}' for kvar in offer.sizes)} kvar, by the {study.search} search"
             f" with seed {study.seed}."
         )
-    yield "A bank is a constant impedance, rated at its bus's base voltage, with no loss of its own."
+    yield "A bank is a constant impedance, rated at its bus's base voltage, and loses nothing."
     if any(bank.controller for bank in plan.banks):
         yield "No new controller hunted while load was swept between 5% and 120%, down and up."
     if any(bank.steps > 1 for bank in plan.banks):

@@ -34,6 +34,7 @@ class Peak(NamedTuple):
 
 def resonances(evidence: Evidence) -> list[Peak]:
     problem = evidence.problem
+    banks: list[tuple[str, tuple[str, ...], int]]
     banks = [(bank.name, (bank.element,), bank.steps) for bank in problem.scripts.kept]
     banks += [(f"bus {bank.bus}", bank.elements, bank.steps) for bank in evidence.banks]
     if not banks:
@@ -49,7 +50,7 @@ def resonances(evidence: Evidence) -> list[Peak]:
     )
     if scan is None or not np.isfinite(scan.impedance).all():
         raise UnsolvedError("diverged")
-    whole = [sum(scan.bank_admittance[name] for name in elements) for _, elements, _ in banks]
+    whole = [np.sum([scan.bank_admittance[name] for name in bank[1]], axis=0) for bank in banks]
     network = _refined(scan.orders, _with(scan.impedance, -np.sum(whole, axis=0)))
     per_step = [
         _refined(scan.orders, np.divide(y, bank[2])) for y, bank in zip(whole, banks, strict=True)

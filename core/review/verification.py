@@ -125,7 +125,9 @@ def _as_run(
     if timeline.chronological:
         operations = operations_per_day(steps_on, timeline.days())
         seen["max_operations_per_day"] = int(operations.max())
-        seen["mean_operations_per_day"] = float(24 * operations.sum() / timeline.weights_h.sum())
+        seen["mean_operations_per_day"] = float(
+            operations.sum() / max(timeline.weights_h.sum() / 24, 1)
+        )
     if _by_pf(bank):
         rows = feed_rows(problem.feeder, problem.offer.sites[site])
         kva = trace.terminal_kva[:, probes.terminals.index(rows)]

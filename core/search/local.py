@@ -22,7 +22,7 @@ def minus(layout: Layout, *choices: Choice) -> Layout:
 
 
 def _choice(table: Floats, flat: int) -> Choice:
-    return divmod(int(flat), table.shape[1])
+    return divmod(int(flat), int(table.shape[1]))
 
 
 class LocalSearch:

@@ -133,8 +133,8 @@ class Surrogate:
             kvar = kvar.copy()
             kvar[:, self._adapts] = self._levels(wish, floor, cap, [*np.flatnonzero(self._adapts)])
         linear, curved, _ = self.parts(rest, lens)
-        total = linear + lens.curvature * curved + self._price
-        total = total + np.einsum("sop,sp->so", kvar, slope * self._value)
+        total: Floats = np.einsum("sop,sp->so", kvar, slope * self._value)
+        total += linear + lens.curvature * curved + self._price
         total += lens.curvature * self._diagonal[:, None] * (kvar**2 @ self._value)
         total += self._penalty * self._watch.with_each(
             sites, change, lens.rise, lens.regulated, kvar
@@ -174,7 +174,7 @@ def _given_schedules(scorer: Scorer) -> tuple[Floats, np.ndarray]:
                 kva, size, option.steps, problem.study.pf_target, size
             )
             # A step that ever closes stays so until the line leads.
-            kvar[site, number] = size * (closes.any(axis=1)[:, None] & ~opens).sum(axis=0)
+            kvar[site, number] = size * (closes.any(axis=1, keepdims=True) & ~opens).sum(axis=0)
     return kvar, np.array([option.mode == "automatic" and not by_pf for option in offer.options])
 
 
