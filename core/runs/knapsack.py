@@ -6,8 +6,6 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import csr_matrix
 
 _MOST_CUTS = 20
 
@@ -34,6 +32,10 @@ def choose(groups: Sequence[Sequence[Item]], budget: float) -> list[int] | None:
         return None
     if affordable(best):
         return best
+
+    # Slow to import, and a fleet with no budget has no use for it.
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import csr_matrix
 
     columns = [(g, i) for g, front in enumerate(fronts) for i in front]
     costs, values = np.array([groups[g][i] for g, i in columns], dtype=float).T

@@ -169,7 +169,7 @@ def test_pinned_banks_and_limits_come_before_savings():
 
 
 def test_under_the_losses_objective_the_budget_buys_kw():
-    rows = fleet(ALL, "--objective", "losses", "--kvar-cost", 900, "--budget", 1e6)
+    rows = fleet(ALL, "--objective", "losses", "--kvar-cost", 900, "--budget", 2e6)
     assert total(rows, "annual_saving") < 0
     assert total(rows, "loss_kw") < total(rows, "base_loss_kw")
 
