@@ -25,4 +25,4 @@ def judged_day():
 
 
 def searched_snapshot():
-    return outcome_of("demo", max_banks=3)
+    return outcome_of("demo", max_banks=3, candidates=["market", "mill", "dairy"])

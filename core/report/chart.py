@@ -68,6 +68,7 @@ def chart(
     guides: Sequence[Guide] = (),
     size_px: tuple[int, int] = (FULL_PX, 280),
     note: str = "",
+    least_left_px: int = 0,
 ) -> Markup:
     """A <figure> with its caption and legend. Later marks are drawn over earlier ones."""
     width, height = size_px
@@ -79,7 +80,7 @@ def chart(
     frame = _Frame(
         across,
         up,
-        round(left) + 18 * bool(y.label),
+        max(round(left) + 18 * bool(y.label), least_left_px),
         width - 18,
         10,
         height - 24 - 18 * bool(x.label),

@@ -14,6 +14,7 @@ PinKind = Literal["source", "new", "existing", "removed"]
 Point = tuple[float, float]
 
 _PIN_PX = 20
+_LETTER_PX = dict.fromkeys("fijlrt ,.:()", 3.8) | dict.fromkeys("mwMW", 10.0)
 _MOST_LABELLED = {"source": 6, "new": 20, "existing": 6, "removed": 6}
 
 
@@ -98,7 +99,7 @@ def _stand(pin: Pin, point: Point, others: Sequence[Pin], sheet: Sheet) -> Pin:
 def _label(
     sheet: Sheet, text: str, point: Point, gaps_px: tuple[float, ...], strong: bool = False
 ) -> Label | None:
-    width = sum(6.4 if letter.islower() or letter in " ,()" else 7.8 for letter in text)
+    width = sum(_LETTER_PX.get(letter, 8.4 if letter.isupper() else 6.7) for letter in text)
     box, free = sheet.fit(Box(*point, width * (1.1 if strong else 1), 11), gaps_px)
     if not (free or strong):
         return None

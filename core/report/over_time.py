@@ -99,6 +99,18 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
     return rows
 
 
+def _aligned(
+    title: str,
+    x: Axis,
+    y: Axis,
+    marks: Sequence[Marks],
+    size_px: tuple[int, int],
+    guides: Sequence[Guide] = (),
+) -> Markup:
+    """Wide charts share a margin, so that one moment stands in line down the page."""
+    return chart(title, x, y, marks, guides, size_px, least_left_px=104 * (size_px[0] == FULL_PX))
+
+
 def _stretch(
     series: SeriesView, edges_h: Floats, steps: slice, width_px: int, days: Ints | None = None
 ) -> _Stretch:
@@ -132,7 +144,7 @@ def _losses(series: SeriesView, stretch: _Stretch, title: str) -> Markup:
         for kw, colour, side in sides
     ]
     y = Axis("Losses (kW)", include=(0,))
-    return chart(title, stretch.axis, y, marks, size_px=(stretch.width_px, 240))
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240))
 
 
 def _daily_losses(series: SeriesView, days: _Stretch) -> Markup:
@@ -145,7 +157,7 @@ def _daily_losses(series: SeriesView, days: _Stretch) -> Markup:
         )
     ]
     y = Axis("Mean losses (kW)")
-    return chart("Losses, day by day", days.axis, y, marks, size_px=(days.width_px, 220))
+    return _aligned("Losses, day by day", days.axis, y, marks, (days.width_px, 220))
 
 
 def _off_unity(pf: Floats) -> Floats:
@@ -176,7 +188,7 @@ def _power_factor(series: SeriesView, stretch: _Stretch, title: str, floor: floa
             marks.append(stretch.stairs(off[stretch.steps], colour, side))
     guides = [Guide("y", floor - 1, f"Limit {floor:g}")] if floor else []
     y = Axis(include=(0, -0.01), wording=_pf_words)
-    return chart(title, stretch.axis, y, marks, guides, (stretch.width_px, 240))
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240), guides)
 
 
 def _runs(values: Floats) -> tuple[Ints, Ints]:
@@ -209,7 +221,7 @@ def _states(series: SeriesView, stretch: _Stretch, banks: Sequence[Bank], title:
         ticks.append((floor + 0.5, f"Bank {index + 1}, {shortened(bank.bus, 16)}"))
     height = 54 + len(banks) * (40 if len(banks) <= 12 else 16)
     y = Axis(span=(0, len(banks)), ticks=ticks)
-    return chart(title, stretch.axis, y, marks, size_px=(stretch.width_px, height))
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, height))
 
 
 def _calendar(series: SeriesView, edges_h: Floats, banks: Sequence[Bank], index: int) -> Markup:
@@ -234,4 +246,6 @@ def _calendar(series: SeriesView, edges_h: Floats, banks: Sequence[Bank], index:
     x = time_axis(series.start, 0, 24 * day_count, FULL_PX)
     y = Axis("Time of day", span=(0, 24), ticks=[(h, f"{h:02}:00") for h in range(0, 25, 6)])
     title = f"Bank {index + 1} at {bank.bus} ({bank.mode}): in service, hour by hour"
-    return chart(title, x, y, marks, size_px=(FULL_PX, 170))
+    if series.weights_h[0] < 1:
+        title += ", to the nearest step"
+    return _aligned(title, x, y, marks, (FULL_PX, 170))

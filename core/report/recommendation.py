@@ -129,15 +129,17 @@ def _limits(study: Study, result: Result) -> str:
     base, plan = result.base, result.plan
     span = f"Voltages run from {plan.vmin_pu:.3f} to {plan.vmax_pu:.3f} pu"
     limits = f"{study.vmin:g} to {study.vmax:g}"
+
+    def today(count: int) -> str:
+        return f" (today: {count:,})" if result.banks or result.removed_banks else ""
+
     if plan.voltage_violations:
         nodes = counted(plan.voltage_violations, "node")
-        text = f"{span}, with {nodes} outside {limits} (today: {base.voltage_violations:,})."
+        text = f"{span}, with {nodes} outside {limits}{today(base.voltage_violations)}."
     else:
         text = f"{span}, within the limits of {limits}."
     if plan.overloads:
-        text += (
-            f" Overloaded lines and transformers: {plan.overloads:,} (today: {base.overloads:,})."
-        )
+        text += f" Overloaded lines and transformers: {plan.overloads:,}{today(base.overloads)}."
     if study.limits == "off":
         text += " Voltage and loading limits were not enforced."
     if not result.within_limits:

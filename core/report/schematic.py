@@ -90,9 +90,9 @@ def _relax(xy: Floats, hops: Floats) -> Floats:
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / len(xy))
     turn = np.arange(len(xy))
-    xy = xy / np.ptp(xy) + 0.01 * np.column_stack([np.cos(turn), np.sin(turn)])
+    spots: Floats = xy / np.ptp(xy) + 0.01 * np.column_stack([np.cos(turn), np.sin(turn)])
     for _ in range(_RELAXATIONS):
-        apart = np.hypot(xy[:, :1] - xy[:, 0], xy[:, 1:] - xy[:, 1])
+        apart = np.hypot(spots[:, :1] - spots[:, 0], spots[:, 1:] - spots[:, 1])
         pulls = weights * hops / np.maximum(apart, 1e-9)
-        xy = inverse @ (pulls.sum(axis=1, keepdims=True) * xy - pulls @ xy)
-    return xy
+        spots = inverse @ (pulls.sum(axis=1, keepdims=True) * spots - pulls @ spots)
+    return spots

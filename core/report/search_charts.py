@@ -80,7 +80,15 @@ def convergence_chart(search: SearchRecord) -> Markup | None:
     if len(history) > 1:
         x, label = [row.generation for row in history], "Generation"
         best, found = [row.best for row in history], search.generation_found
-        means = [Marks("line", x, [row.mean for row in history], GREY, "Mean of the generation")]
+        means = [
+            Marks(
+                "line",
+                x,
+                [row.mean for row in history],
+                GREY,
+                "Generation mean, within limits or not",
+            )
+        ]
     elif search.improvements:
         x, label = (
             [*(step.solves for step in search.improvements), search.solves],

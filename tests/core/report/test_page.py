@@ -113,7 +113,9 @@ def test_a_plan_that_loses_money_and_breaks_limits_says_so():
 
 def test_no_bank_is_a_result():
     page = page_of(
-        outcome_of("demo", energy_price=0.0001, demand_price=0, bank_cost=1, kvar_cost=8)
+        outcome_of(
+            "demo", max_banks=1, energy_price=0.0001, demand_price=0, bank_cost=1, kvar_cost=8
+        )
     )
     top = text_of(section(page, "recommendation"))
     assert top.startswith(

@@ -1,11 +1,13 @@
-"""The demo feeder in plain OpenDSS."""
+"""The demo feeder: in plain OpenDSS, and as the planner finds it."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+from outcomes import outcome_of
 from support import plain_opendss, write_files
+from varplan.models.bank import BANK_MODES
 from varplan.models.cases.demo import demo_case
 
 STEPS = {"snap": 1, "daily": 24, "yearly": 8760}
@@ -92,3 +94,12 @@ def test_a_bank_switched_with_the_mill_beats_any_fixed_one_there(master):
     switched = simulate(master, "daily", FIXED.format(1200) + SWITCHED)
     assert base_kwh - switched.loss_kw.sum() > 1.5 * (base_kwh - fixed_kwh) > 0
     assert switched.voltage_pu.max() < 1.05
+
+
+def test_at_default_prices_a_fixed_plan_pays_and_switched_plans_save_more():
+    fixed, *switched = (
+        outcome_of("demo", horizon="daily", mode=mode).result.economics for mode in BANK_MODES
+    )
+    assert fixed.annual_saving > 0
+    for economics in switched:
+        assert -economics.annual_loss_kwh_change > 1.3 * -fixed.annual_loss_kwh_change > 0
