@@ -52,7 +52,7 @@ def _settings(study: Study, bank: Bank, control: Controller) -> dict[str, str]:
         ),
         "On delays": f"{', '.join(f'{delay:g}' for delay in control.delays_s)} s",
         "Off delays": f"{', '.join(f'{delay:g}' for delay in reversed(control.delays_s))} s",
-        "Operations a day": "" if most is None else f"{mean or 0:.1f}, at most {most}",
+        "Operations a day": "" if most is None else f"mean {mean or 0:.1f}, most {most}",
         f"Hours below pf {study.pf_target:g}": (
             "" if bank.hours_below_target_pf is None else f"{bank.hours_below_target_pf:,g}"
         ),

@@ -76,7 +76,7 @@ def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -
                 f"{figures.vmin_pu:.4f}",
                 f"{figures.vmax_pu:.4f}",
                 f"{figures.annual_cost:,.0f}",
-                f"{base.base.annual_cost - figures.annual_cost:,.0f}",
+                f"{base.base.annual_cost - figures.annual_cost:z,.0f}",
                 verdict,
             ]
         )

@@ -26,6 +26,10 @@ def report(error: BaseException) -> int:
 
     if os.environ.get(TRACEBACK_VARIABLE):
         traceback.print_exception(error)
+    notes = getattr(error, "__notes__", ())
+    # A compiled library that is interrupted as it loads raises ImportError in its place.
+    if isinstance(error.__context__, KeyboardInterrupt):
+        error = error.__context__
     if isinstance(error, KeyboardInterrupt):
         tell("Interrupted.")
     elif isinstance(error, VarplanError):
@@ -40,7 +44,7 @@ def report(error: BaseException) -> int:
             "Error: ",
             "bold red",
         )
-    for note in getattr(error, "__notes__", ()):
+    for note in notes:
         tell(note)
     return next(code for kind, code in EXIT_CODES.items() if isinstance(error, kind))
 

@@ -65,6 +65,7 @@ def run() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="varplan")
+        # On Windows, Click would match a bus pattern such as sub* against the files at hand.
+        app(prog_name="varplan", windows_expand_args=False)
     except (Exception, KeyboardInterrupt) as error:
         sys.exit(report(error))

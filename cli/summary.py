@@ -101,14 +101,15 @@ def _kwh_decimals(figures: Figures) -> int:
 
 def _print_economics(study: Study, result: Result) -> None:
     economics = result.economics
-    payback = f"{economics.payback_years:,.1f} years" if economics.payback_years else "never"
+    years = economics.payback_years
+    payback = "never" if years is None else f"{years:,.1f} years"
     rows = [
         ["Installed cost", _money(economics.installed_cost, study)],
         ["Saving in losses, a year", _money(economics.annual_loss_saving, study)],
         ["Saving net of the banks, a year", _money(economics.annual_saving, study)],
         ["Payback", payback if economics.installed_cost else "nothing to pay"],
         ["Net present value", _money(economics.net_present_value, study)],
-        ["Capacity released", f"{economics.released_kva:,.0f} kVA"],
+        ["Capacity released", f"{economics.released_kva:z,.0f} kVA"],
     ]
     print_table(["", ""], rows)
 

@@ -30,7 +30,7 @@ def translate(
     from varplan.core.inputs.study_file import make_study
     from varplan.core.runs.translation import write_scripts
 
-    written = write_scripts(make_study(case, {}).case, out, overwrite)
+    out, written = write_scripts(make_study(case, {}).case, out, overwrite)
     warn(written.warnings)
     for name in sorted(written.files, key=lambda name: name != MASTER):
         say(str(out / name))

@@ -15,6 +15,7 @@ from varplan.models.errors import InputError, suggestion
 BUILT_IN_CASES = ("ieee14", "demo")
 _KINDS = "an OpenDSS master file, an IEEE Common Data Format file or a MATPOWER .m case"
 _MATPOWER = re.compile(r"^[ \t]*(mpc\.\w+[ \t]*=|function[ \t]+mpc\b)", re.M)
+_STUDY = re.compile(r"""^case[ \t]*=[ \t]*["']""", re.M)
 _CDF_SECTION = re.compile(r"^[ \t]*(BUS|BRANCH)[ \t]+DATA[ \t]+FOLLOWS", re.I | re.M)
 
 
@@ -32,6 +33,8 @@ def load_case(case: str) -> Case:
     data = read_bytes(path)
     text, suffix = decode(data), path.suffix.lower()
     is_cdf = suffix == ".cdf" or _CDF_SECTION.search(text)
+    if suffix != ".dss" and _STUDY.search(text):
+        raise InputError(f"{path} looks like a study file. Give it a name that ends in .toml.")
     if not (is_cdf or suffix == ".m" or (suffix != ".dss" and _MATPOWER.search(text))):
         return read_dss_case(path)
 

@@ -86,6 +86,13 @@ class _Builder:
         if not isinstance(value, str | Path):
             return value
         text = str(value)
+        if re.search(r"[\ud800-\udfff]", text):
+            self._add(
+                setting.key,
+                f" is {shown(text)}, with letters that this system's encoding lacks. Set the"
+                " environment variable PYTHONUTF8=1, or give it a name with no accents.",
+            )
+            return "any" if setting.name == "case" else None
         folder = Path() if setting.key in self._overridden else self._folder
         if setting.name == "case":
             return self._case(text, folder)

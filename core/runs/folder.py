@@ -22,6 +22,7 @@ def choose_folder(out: Path | None, label: str, overwrite: bool, marker: str = R
         name = re.sub(r"[^\w-]+", "_", label).strip("_-")[:40] or "run"
         # The random part keeps apart the runs that a script starts within one second.
         out = Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}")
+    out = Path(os.path.expanduser(out))  # noqa: PTH111  (no Windows shell expands it)
     try:
         if (out / marker).exists() and not overwrite:
             raise InputError(

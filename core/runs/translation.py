@@ -8,10 +8,10 @@ from varplan.models.case import MASTER, Case
 from varplan.models.errors import InputError
 
 
-def write_scripts(reference: str, out: Path, overwrite: bool) -> Case:
+def write_scripts(reference: str, out: Path, overwrite: bool) -> tuple[Path, Case]:
     """Files that differ are replaced only if asked, and the case's own never."""
     case = load_case(reference)
-    choose_folder(out, case.name, overwrite=True)
+    out = choose_folder(out, case.name, overwrite=True)
     # Letter case is ignored, because to Windows and to OpenDSS models Master.dss is master.dss.
     ours = {name.lower() for name in case.files}
     for source in case_files(reference, case):
@@ -32,7 +32,7 @@ def write_scripts(reference: str, out: Path, overwrite: bool) -> Case:
         )
     for name in sorted(case.files, key=lambda name: name == MASTER):
         write_atomically(out / name, case.files[name])
-    return case
+    return out, case
 
 
 def _holds(path: Path, content: bytes) -> bool:

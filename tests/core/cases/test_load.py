@@ -36,6 +36,11 @@ def test_half_a_cdf_file_is_reported_as_cdf(tmp_path):
         load_case(str(path))
 
 
+def test_a_study_that_notepad_renamed_is_recognised(tmp_path):
+    with pytest.raises(InputError, match="looks like a study"):
+        load_case(str(write_master(tmp_path, 'case = "demo"', "study.toml.txt")))
+
+
 def test_a_built_in_name_wins_over_a_file_unless_that_has_a_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_master(tmp_path, FEEDER, "ieee14")

@@ -127,6 +127,11 @@ def test_a_fault_is_named_with_its_remedy(tmp_path, line, message):
     assert message in "\n".join(problems(tmp_path, f'case = "ieee14"\n{line}'))
 
 
+def test_a_name_that_the_system_could_not_decode_is_refused_with_its_cause():
+    with pytest.raises(InputError, match="PYTHONUTF8"):
+        make_study("M\udcfchle.dss", {})
+
+
 def test_a_study_needs_a_case(tmp_path):
     assert "case is missing" in problems(tmp_path, "max_banks = 1")[0]
 
