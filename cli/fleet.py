@@ -21,7 +21,7 @@ def fleet(
     cases: Annotated[
         list[str],
         typer.Argument(
-            metavar="CASE...",
+            metavar="CASE",
             help="Cases, patterns, or a table with a `case` column and per-feeder settings.",
             show_default=False,
         ),
@@ -121,9 +121,10 @@ def _print(done: "Fleet", folder: Path) -> None:
     ranked = done.ranked
     outside = [f"{f.case} is outside the limits." for f, plan in ranked if not plan.within_limits]
     warn(filter(None, [price_warning(done), *outside]))
-    say(verdict(done).replace("−", "-").replace("\N{NO-BREAK SPACE}", " "), bold=True)
+    plain = str.maketrans("−\xa0", "- ")  # for a legacy console
+    say(verdict(done).translate(plain), bold=True)
     if note := budget_note(done):
-        say(note.replace("−", "-").replace("\N{NO-BREAK SPACE}", " "))
+        say(note.translate(plain))
     if ranked:
         say()
         headings = "Feeder", "Banks", "kvar", "Saving a year", "Installed cost", "Warnings"

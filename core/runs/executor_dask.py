@@ -36,9 +36,6 @@ class DaskExecutor(Executor):
         self._threads, self._counted_at, self._manned_at = 0, 0.0, time.monotonic()
         self._client = _connect(address)
         self._futures = self._client.get_executor(pure=False)
-        self._log = logging.getLogger("distributed")
-        self._log_level = self._log.level
-        self._log.setLevel(logging.CRITICAL + 1)  # it logs tracebacks for what we report or survive
         try:
             self._check_workers()
         except BaseException:
@@ -115,7 +112,6 @@ class DaskExecutor(Executor):
             client.sync(client.run, _dismiss, self._job, callback_timeout=_GOODBYE_S)
         with contextlib.suppress(Exception):
             client.close(timeout=_GOODBYE_S)
-        self._log.setLevel(self._log_level)
 
 
 def _connect(address: str) -> Any:
@@ -126,6 +122,10 @@ def _connect(address: str) -> Any:
             "--scheduler needs Dask, which is in varplan's extra 'cluster'."
             ' Install it with: pip install "varplan[cluster]"'
         ) from None
+    # It logs tracebacks, even after it is closed, for faults that we report or survive.
+    for name in [*logging.root.manager.loggerDict]:
+        if name.partition(".")[0] == "distributed":
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     connect: Any = distributed.Client
     try:
         if not address.strip():

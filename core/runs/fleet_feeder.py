@@ -9,7 +9,7 @@ from varplan.core.runs.fleet_results import Alternative, Summary
 from varplan.core.runs.fleet_tasks import Plan, Planned
 from varplan.core.runs.folder import RESULT, write_atomically
 from varplan.core.runs.manifest import MANIFEST, fingerprint, read_manifest, sha256
-from varplan.core.runs.run_folder import finish_run, is_finished, start_run
+from varplan.core.runs.run_folder import finish_run, start_run, study_home
 from varplan.models.inputs import Inputs
 from varplan.models.result import Result
 from varplan.models.study import FORMAT_VERSION
@@ -54,9 +54,11 @@ class FeederFolder:
     def finished(self, inputs: Inputs) -> Summary | None:
         """The run here, if it was made from these inputs and is still whole."""
         record = self._read()
-        if record.run_made_from != made_from(inputs) or not is_finished(self.path):
+        if record.run_made_from != made_from(inputs) or study_home(self.path) != self.path:
             return None
         with contextlib.suppress(OSError, ValidationError):
+            if not (self.path / RESULT).exists():  # a mistyped flag must not cost a fleet's work
+                (self.path / OUTDATED).replace(self.path / RESULT)
             content = (self.path / RESULT).read_bytes()
             whole = all((self.path / name).is_file() for name in record.files)
             if whole and sha256(content) == record.result_sha256:

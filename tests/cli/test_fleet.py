@@ -98,13 +98,15 @@ def test_only_what_is_unfinished_or_changed_is_redone():
     assert stamps() == before | {"north": stamps()["north"]}
 
 
-def test_a_feeder_that_breaks_does_not_keep_its_old_result():
+def test_a_feeder_that_breaks_has_its_result_set_aside_until_it_is_mended():
     fleet(ALL)
+    before = stamps()
     write_master(Path("feeders", "east"), "Redirect gone.dss\n")
     fleet(ALL, exit_code=1)
     assert set(stamps()) == {"north", "west"}
     feeder("east", 1400)
-    assert redone(ALL) == {"east"}
+    fleet(ALL)
+    assert stamps() == before
 
 
 def test_the_budget_buys_the_best_set_that_enumeration_finds():

@@ -118,3 +118,13 @@ def test_a_budget_on_two_dask_workers(commands, unbroken, tmp_path):
     with Cluster(tmp_path / "dask", threads=2) as cluster, contextlib.chdir(home):
         varplan(*lines["budget"], "--scheduler", cluster.address, "--out", tmp_path / "out")
     assert results(tmp_path / "out") == unbroken["budget"]
+
+
+def test_a_lost_scheduler_is_told_plainly(commands, tmp_path):
+    with (
+        Cluster(tmp_path / "dask", workers=1) as cluster,
+        midway(commands, "fleet", tmp_path / "out", "--scheduler", cluster.address) as process,
+    ):
+        cluster.scheduler.kill()
+        assert process.wait(600) == 1
+    assert "lost its scheduler" in (tmp_path / "said.txt").read_text(encoding="utf-8")
