@@ -96,11 +96,12 @@ def _grow(count: int, random: Random) -> list[Bus]:
         spans_on[phase] += spans
         laterals += chain(random.choice(mains), phase, spans)
 
-    poles: list[Bus] = []
+    poles = {phase: [bus for bus in laterals if bus.phase == phase] for phase in spans_on}
+    homes_on = dict.fromkeys(poles, 0)
     while len(buses) < count:
-        poles = poles or random.sample(laterals, len(laterals))
         business = random.random() < 0.08 or count - len(buses) == 1
-        pole = random.choice(mains) if business else poles.pop()
+        # A utility connects new homes to the lightest phase.
+        pole = random.choice(mains if business else poles[min(homes_on, key=homes_on.__getitem__)])
         secondary = Bus(f"x{len(buses)}", "transformer", pole, pole.phase)
         buses.append(secondary)
         if business:
@@ -111,6 +112,7 @@ def _grow(count: int, random: Random) -> list[Bus]:
             home.load_kva = _load(random.uniform(0.5, 1.5), random.uniform(0.86, 0.94))
             home.length_km = random.uniform(0.01, 0.04)
             buses.append(home)
+            homes_on[pole.phase] += 1
     return buses
 
 
@@ -221,7 +223,7 @@ def write_feeder(folder: Path, buses: int, seed: int = 1) -> Path:
         f"! A generated feeder of {buses} buses, from seed {seed}",
         "Clear",
         "Set DefaultBaseFrequency=60",
-        f"New Circuit.generated_{seed} bus1=head basekv={line_kv} pu=1.045"
+        f"New Circuit.generated_{seed} bus1=head basekv={line_kv} pu=1.04"
         f" mvasc3={total_kw / 10:.0f} mvasc1={total_kw / 10:.0f}",
         *(
             f"New Loadshape.{name} npts=24 interval=1"
