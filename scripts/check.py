@@ -10,13 +10,11 @@ import sys
 if sys.version_info < (3, 11):  # noqa: UP036
     sys.exit("varplan needs Python 3.11 or later, and this is " + sys.version.split()[0] + ".")
 
-from environment import ROOT, hand_over, prepare
+from environment import PYTEST, ROOT, hand_over, prepare
 
 if __name__ == "__main__":
     prepare("test")
     os.chdir(ROOT)
     # The tests already fill every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    spread = ["-n", "auto", "--maxprocesses", "8", "--dist", "worksteal"]
-    # -P keeps the checkout off the path, where `core` and `models` would import by those names.
-    hand_over("python", "-P", "-m", "pytest", *spread, *sys.argv[1:])
+    hand_over("python", *PYTEST, *sys.argv[1:])

@@ -18,7 +18,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 
-from environment import ROOT, prepare, program
+from environment import PYTEST, ROOT, prepare, program
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = ("cli", "core", "models")
@@ -96,7 +96,7 @@ def check_lowest(folder: Path) -> None:
         found = run(python, "-c", probe, bounded[1], folder=folder, capture=True).strip()
         same = re.fullmatch(re.escape(bounded[2]) + r"(\.0)*", found)
         require(same, f"{requirement} is declared, but the oldest that installs is {found}")
-    run(python, "-P", "-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal", folder=ROOT)
+    run(python, *PYTEST, "-q", folder=ROOT)
 
 
 CHECKS = {"wheel": check_wheel, "git": check_git, "lowest": check_lowest}

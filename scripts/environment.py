@@ -13,6 +13,9 @@ from typing import NoReturn
 
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
+# -P keeps the checkout off the path, where `core` and `models` would import by those names.
+# The timeout ends a test that hangs, and shows where.
+PYTEST = ("-P", "-m", "pytest", "-nauto", "--maxprocesses=8", "--dist=worksteal", "--timeout=600")
 
 
 def program(name: str, venv: Path = VENV) -> Path:

@@ -72,7 +72,7 @@ def test_conversions_are_interpreted_whatever_their_form():
 def test_matlab_semantics(source, expected):
     workspace = run(source, PATH)
     assert not workspace.problems
-    np.testing.assert_allclose(workspace.variables["x"], expected, strict=False)
+    np.testing.assert_allclose(workspace.variables["x"], expected)
     assert workspace.variables["x"].shape == np.shape(expected)
 
 
