@@ -38,6 +38,8 @@ class Figures(Record):
     """Lines and transformers above their normal rating at any step."""
     hunting_hours: tuple[float, ...] = ()
     """Steps at which controls did not settle, in hours on the engine's clock."""
+    rough_hours: tuple[float, ...] = ()
+    """Steps that converge only to a loose tolerance, because a load's model jumps there."""
 
 
 class Economics(Record):

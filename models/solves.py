@@ -12,6 +12,7 @@ from varplan.models.circuit import Complexes, Floats, Ints, Sparse
 RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 MODEL_FOLDER = "model"
+WIDEST_CHATTER_PU = 0.005
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Reading(NamedTuple):
     source_kva: complex
     gauges: Floats
     end: ControlState
+    rough: bool
+    """See `Trace.rough`."""
 
 
 class OperatingPoint(NamedTuple):
@@ -101,6 +104,13 @@ class Trace:
     seconds_per_solve: float
     hunting: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     """The devices that kept moving, by step."""
+    rough: tuple[int, ...] = ()
+    """The steps that converge only to a loose tolerance, because a load's model jumps there."""
+
+    @property
+    def unsettled(self) -> list[int]:
+        """Controls stopped part of the way at these steps, so the extremes leave them out."""
+        return sorted({*self.hunting, *self.rough})
 
     @property
     def source_pf(self) -> Floats:

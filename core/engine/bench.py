@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+from varplan.core.engine.chatter import solve_past_chatter
 from varplan.core.engine.devices import Devices
 from varplan.core.engine.instruments import Instruments
 from varplan.core.engine.session import Session, each
 from varplan.models.circuit import Circuit, Complexes, Gauges
 from varplan.models.solves import ControlState, Deck, OperatingPoint, Period, Reading, Trial
 
-SOURCE_RISE = 0.002
+_SOURCE_RISES = 0.002, -0.002, 0.006  # a later one serves if a load's model jumps at the first
+_MOST_PLAIN_ITERATIONS = 200
 
 # No way is known to put these back as they were, short of loading the circuit again.
 _REMEMBERING = frozenset(
@@ -61,9 +63,11 @@ class Bench:
         )
         self._on: dict[int, float] = {}
         self._standing: ControlState | None = None
-        self._stale = False
+        self._stale = self._rough = False
         session.solve()
         dss.Solution.MaxControlIterations(self._max_control_iterations)
+        if not any(unit.holds_voltage for unit in self._circuit.generation):
+            dss.Solution.MaxIterations(_MOST_PLAIN_ITERATIONS)
         self._loaded = session.volts().copy(), self._devices.held_kvar()
 
     def _acts(self, control: str) -> bool:
@@ -91,9 +95,11 @@ class Bench:
                 return outcome
             reading, volts = self._read(), self._instruments.volts()
             levels = [dss.Vsources.PU() for _ in each(dss.Vsources)]
-            self._set_sources([level * (1 + SOURCE_RISE) for level in levels])
             dss.Solution.ControlMode(-1)
-            outcome = self._session.solve()
+            for rise in _SOURCE_RISES:
+                self._set_sources([level * (1 + rise) for level in levels])
+                if (outcome := self._session.solve()) == "settled":
+                    break
             self._set_sources(levels)
             if outcome != "settled":
                 self._stale = True
@@ -140,6 +146,9 @@ class Bench:
         self._session.volts()[:] = volts
         outcome = self._session.solve()
         acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
+        self._rough = outcome == "diverged" and trial.period.hour is not None
+        if self._rough:
+            outcome = solve_past_chatter(self._session, self._circuit)
         self._standing = None if acted else trial.period.start
         if moved or acted:
             self._instruments.follow_controls()
@@ -159,4 +168,5 @@ class Bench:
     def _read(self) -> Reading:
         session = self._session
         end = self._standing or self._devices.state()
-        return Reading(session.loss_kw(), session.source_kva(), self._instruments.read()[2], end)
+        gauges = self._instruments.read()[2]
+        return Reading(session.loss_kw(), session.source_kva(), gauges, end, self._rough)

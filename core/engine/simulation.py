@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
+from varplan.core.engine.chatter import solve_past_chatter
 from varplan.core.engine.devices import Devices
 from varplan.core.engine.instruments import Instruments
 from varplan.core.engine.session import Session, quoted
@@ -46,7 +47,7 @@ def simulate(
     terminal_kva = np.zeros((steps, len(probes.terminals)), np.complex64)
     gauge_pu = np.zeros((steps, len(watched)), np.float32)
     bank_steps = np.zeros((steps, len(probes.banks)), np.int8)
-    starts, hunting, solve_seconds = [], {}, np.zeros(steps)
+    starts, hunting, rough, solve_seconds = [], {}, [], np.zeros(steps)
     state, peak_kw, most_iterations, ticked = devices.state(), -np.inf, 0, time.monotonic()
 
     for step in range(steps):
@@ -56,12 +57,15 @@ def simulate(
         outcome = session.solve(advance=True)
         solve_seconds[step] = time.perf_counter() - began
         iterations = solution.ControlIterations()
+        if outcome == "diverged" and hours is not None:
+            rough.append(step)
+            outcome = solve_past_chatter(session, circuit)
         if outcome == "hunting" and (hunters := devices.hunters()) is not None:
             hunting[step] = hunters
             solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
         if outcome == "diverged" or (outcome == "hunting" and not session.converged()):
             raise DivergedError(step, session.last_error)
-        if monitors and (hours is None or outcome == "hunting"):
+        if monitors and (hours is None or outcome == "hunting" or step in rough[-1:]):
             _sample_if_missed(session, monitors[0], step + 1)
         if step == 0 or iterations > 1:
             instruments.follow_controls()
@@ -76,12 +80,13 @@ def simulate(
         loss_kw[step], source_kva[step] = session.loss_kw(), session.source_kva()
         voltage_pu = readings[gauges.voltages]
         vmin_pu[step], vmax_pu[step] = voltage_pu.min(), voltage_pu.max()
-        lowest_step[readings < lowest] = step
-        highest_step[readings > highest] = step
-        np.minimum(lowest, readings, out=lowest)
-        np.maximum(highest, readings, out=highest)
-        if loss_kw[step] > peak_kw:
-            peak_kw, at_peak = loss_kw[step], readings
+        if step not in hunting and step not in rough[-1:]:
+            lowest_step[readings < lowest] = step
+            highest_step[readings > highest] = step
+            np.minimum(lowest, readings, out=lowest)
+            np.maximum(highest, readings, out=highest)
+            if loss_kw[step] > peak_kw:
+                peak_kw, at_peak = loss_kw[step], readings
         if len(rows):
             terminal_kva[step] = totals @ (volts[row_nodes] * amps[rows].conj()) / 1e3
         gauge_pu[step], bank_steps[step] = readings[watched], in_service
@@ -89,6 +94,8 @@ def simulate(
             ticked = time.monotonic()
             tick(step + 1)
 
+    if rough and len({*rough, *hunting}) == steps:
+        raise DivergedError(rough[0], "")
     return Trace(
         loss_kw=loss_kw,
         source_kva=source_kva,
@@ -107,6 +114,7 @@ def simulate(
         control_iterations=most_iterations,
         seconds_per_solve=float(np.median(solve_seconds)),
         hunting=hunting,
+        rough=tuple(rough),
     )
 
 

@@ -218,7 +218,7 @@ class Designer:
             model.gauge_column(s)[voltages] * problem.offer.options[o].kvar for s, o in layout
         )
         high = max(problem.study.vmax, float((problem.bare.highest[voltages] + rise).max()))
-        low = min(problem.study.vmin, float(problem.bare.vmin_pu.min()))
+        low = min(problem.study.vmin, float(problem.bare.lowest[voltages].min()))
         margin = 0.015 * self._band_scale
         return {
             "override_vmin_v": math.floor(SECONDARY_V * (low - margin)),

@@ -10,7 +10,6 @@ from varplan.core.planning.problem import Problem
 from varplan.models.circuit import Floats, Ints
 from varplan.models.solves import Period
 
-_FEW_STEPS = 24
 _LARGE_CIRCUIT_NODES = 1500
 
 
@@ -27,7 +26,7 @@ class Periods:
 
     def with_steps(self, problem: Problem, steps: Iterable[int]) -> "Periods":
         """Each new step becomes a period that stands only for itself."""
-        known = {*self.steps.tolist(), *problem.bare.hunting}
+        known = {*self.steps.tolist(), *problem.bare.unsettled}
         new = [step for step in dict.fromkeys(map(int, steps)) if step not in known]
         labels = self.labels.copy()
         labels[new] = len(self.steps) + np.arange(len(new))
@@ -37,13 +36,13 @@ class Periods:
 def choose_periods(problem: Problem) -> Periods:
     bare = problem.bare
     # A step at which the model's own controls hunt has no one answer to compare plans by.
-    settled = np.setdiff1d(np.arange(len(bare.loss_kw)), list(bare.hunting))
+    settled = np.setdiff1d(np.arange(len(bare.loss_kw)), bare.unsettled)
     features = _features(problem)
-    if len(settled) <= _FEW_STEPS:
+    count = 12 if len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES else 24
+    if len(settled) <= count:
         steps = settled
     else:
-        large = len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES
-        centres = _centres(features[settled], 12 if large else 24)
+        centres = _centres(features[settled], count)
         steps = np.unique(settled[_nearest(centres, features[settled])])
     labels = _nearest(features, features[steps])
     labels[steps] = np.arange(len(steps))

@@ -72,7 +72,8 @@ class Problem:
     def tie_breaks(self) -> Floats:
         """By option. Of plans that solve alike, the one with fewer and cheaper banks wins."""
         cost = np.array([option.annual_cost for option in self.offer.options])
-        return 1e-7 * self.scale * (1 + cost / max(cost.max(), 1e-9))
+        breaks: Floats = 1e-7 * self.scale * (1 + cost / max(cost.max(), 1e-9))
+        return breaks
 
     @property
     def taps_live(self) -> bool:

@@ -169,7 +169,7 @@ class Scorer:
     ) -> Verdict:
         problem = self.problem
         own = readings[: len(self.periods.steps)]
-        gauges = np.array([reading.gauges for reading in own])
+        gauges = np.array([r.gauges for r in own if not r.rough] or [own[0].gauges])
         source_kva = np.array([reading.source_kva for reading in own])
         violation = self.limits.violation(gauges.min(axis=0), gauges.max(axis=0), source_kva)
         if most := problem.study.max_operations:

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit, Flags, Floats, Ints, Sparse
 
 _OHM_PER_M = 0.0004  # an overhead line's, to guess a length that the model gives no unit for
+_NO_LENGTH_M = 1e-6  # a zero would be no edge at all
 _NEUTRAL_SHARE = 0.3
 _UNBALANCED_TO_GROUND = 0.15
 
@@ -33,6 +34,7 @@ class Topology:
     joins: dict[tuple[int, int], list[int]]
     """The branches between two buses, the lower-numbered bus first."""
     line_metres: Sparse
+    """Between buses that no transformer but a regulator keeps apart."""
     meshed: bool
     lengths_guessed: bool
 
@@ -78,23 +80,26 @@ def trace_topology(circuit: Circuit) -> Topology:
             joins.setdefault(pair, []).append(index)
             volts = max(abs(circuit.volts[ref]) for ref in refs[:width]) or 1.0
             ohms[pair] = 1 / (max(series, OPEN_SIEMENS) * volts**2)
-            if not branch.is_transformer:
+            if not branch.is_transformer and not branch.name.startswith("Line."):
+                metres[pair] = _NO_LENGTH_M
+            elif not branch.is_transformer:
                 known = not math.isnan(branch.length_m)
-                metres[pair] = max(branch.length_m if known else 1 / series / _OHM_PER_M, 1e-6)
+                metres[pair] = max(
+                    branch.length_m if known else 1 / series / _OHM_PER_M, _NO_LENGTH_M
+                )
                 guessed += not known and metres[pair] > 10
 
     live = _live_nodes(circuit, [w for w in wires if all(w)] + couplings)
     members: list[list[int]] = [[] for _ in range(buses)]
     for node in sorted(np.flatnonzero(live).tolist(), key=lambda n: circuit.node_phase[n]):
         members[node_bus[node]].append(node)
-    line_metres = _graph(metres, buses)
-    zone = csgraph.connected_components(line_metres, directed=False)[1]
+    zone = csgraph.connected_components(_graph(metres, buses), directed=False)[1]
     sources = sorted({node_bus[node] for node in circuit.source_nodes})
     holders = {node_bus[max(unit.nodes)] for unit in circuit.generation if unit.holds_voltage}
     _, parent, _ = csgraph.dijkstra(
         _graph(ohms, buses), False, sorted({*sources, *holders}), True, min_only=True
     )
-    route = _graph({pair: metres.get(pair, 1e-6) for pair in joins}, buses)
+    route = _graph({pair: metres.get(pair, _NO_LENGTH_M) for pair in joins}, buses)
     parts = csgraph.connected_components(route, directed=False)[0]
     earthed = _components([w for w in wires if not live[w[0]] and not live[w[1]]], nodes)
     return Topology(
@@ -108,10 +113,19 @@ def trace_topology(circuit: Circuit) -> Topology:
         ).astype(int),
         distance_m=csgraph.dijkstra(route, False, sources, min_only=True),
         joins=joins,
-        line_metres=line_metres,
+        line_metres=_graph(
+            dict.fromkeys(_regulator_joins(circuit, joins), _NO_LENGTH_M) | metres, buses
+        ),
         meshed=_loops(circuit, joins, parts) > 0,
         lengths_guessed=guessed > 0,
     )
+
+
+def _regulator_joins(
+    circuit: Circuit, joins: dict[tuple[int, int], list[int]]
+) -> list[tuple[int, int]]:
+    ratings = {pair: circuit.branches[members[0]].winding_kv for pair, members in joins.items()}
+    return [pair for pair, kv in ratings.items() if kv and max(kv) < 1.2 * min(kv)]
 
 
 def _graph(weights: dict[tuple[int, int], float], size: int) -> Sparse:

@@ -33,6 +33,7 @@ def figures_of(problem: Problem, trace: Trace, layout: Layout = ()) -> Figures:
         voltage_violations=int(broken[gauges.voltages].sum()),
         overloads=len(set(gauges.row_branch[broken[gauges.loadings]].tolist())),
         hunting_hours=tuple(timeline.hour(step) or 0.0 for step in trace.hunting),
+        rough_hours=tuple(timeline.hour(step) or 0.0 for step in trace.rough),
     )
 
 

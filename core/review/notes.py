@@ -1,15 +1,16 @@
 """The assumptions and warnings that go with a result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from varplan.core.planning.prices import capital_recovery
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.models.result import Figures
-from varplan.models.solves import Trace
+from varplan.models.solves import WIDEST_CHATTER_PU, Trace
 
 _MOMENTS_LISTED = 8
+_LEFT_OUT = " Losses there count as the controls left them; voltages and loadings do not count."
 
 
 def base_warnings(problem: Problem, base: Figures) -> Iterable[str]:
@@ -18,6 +19,7 @@ def base_warnings(problem: Problem, base: Figures) -> Iterable[str]:
         yield f"Before any new bank, {text}."
     if problem.today.hunting:
         yield f"The model's own controls hunt in the base case {_hunting(problem, problem.today)}"
+    yield from _rough(problem, problem.today, "The base case")
 
 
 def plan_warnings(problem: Problem, plan: Verified, base: Figures, after: Figures) -> Iterable[str]:
@@ -28,6 +30,8 @@ def plan_warnings(problem: Problem, plan: Verified, base: Figures, after: Figure
         yield f"With the plan, {text}."
     if plan.trace is not problem.today and plan.trace.hunting:
         yield f"With the plan, the model's own controls hunt {_hunting(problem, plan.trace)}"
+    if plan.trace is not problem.today:
+        yield from _rough(problem, plan.trace, "The plan")
     if plan.banks and after.annual_cost > base.annual_cost:
         yield "At these prices the plan costs more each year than it saves."
     if problem.timeline.hours is None and any(bank.controller for bank in plan.banks):
@@ -64,15 +68,28 @@ def _violations(problem: Problem, figures: Figures) -> str:
 
 
 def _hunting(problem: Problem, trace: Trace) -> str:
-    steps = list(trace.hunting)
-    moments = [problem.timeline.when(step) for step in steps[:_MOMENTS_LISTED]]
-    more = ", and others that result.json lists" if len(steps) > len(moments) else ""
     devices = sorted({device for names in trace.hunting.values() for device in names})
     return (
-        f"at {len(steps):,} of the steps: {', '.join(moments)}{more}."
+        _steps(problem, list(trace.hunting))
         + (f" What keeps moving: {', '.join(devices)}." if devices else "")
-        + " Those steps count as the controls left them."
+        + _LEFT_OUT
     )
+
+
+def _rough(problem: Problem, trace: Trace, circuit: str) -> Iterable[str]:
+    if trace.rough:
+        yield (
+            f"{circuit} converges only to within {WIDEST_CHATTER_PU:g} pu"
+            f" {_steps(problem, trace.rough)} A load sits where its model jumps, at its vminpu or"
+            " vmaxpu, and plain OpenDSS calls such a step unconverged. Widen those on large loads."
+            + _LEFT_OUT
+        )
+
+
+def _steps(problem: Problem, steps: Sequence[int]) -> str:
+    moments = [problem.timeline.when(step) for step in steps[:_MOMENTS_LISTED]]
+    more = ", and others that result.json lists" if len(steps) > len(moments) else ""
+    return f"at {len(steps):,} of the steps: {', '.join(moments)}{more}."
 
 
 def assumptions(problem: Problem, plan: Verified, periods: int, in_full: bool) -> Iterable[str]:

@@ -1,0 +1,145 @@
+"""Each mode does in plain OpenDSS what it promises, and gives the energy that was reported."""
+
+import numpy as np
+import pytest
+
+from feeders import (
+    DAY,
+    IEEE,
+    SHAPED,
+    chain,
+    exported,
+    loaded,
+    metered_loss_kwh,
+    plain_day,
+    plan,
+    profile,
+    saved,
+    solved,
+)
+from outcomes import outcome_of
+from support import needs_data
+from varplan.core.planning import controllers
+
+MODES = ["fixed", "semi-automatic", "automatic", "mixed"]
+
+
+def demo_day(tmp_path, **settings):
+    outcome = outcome_of("demo", horizon="daily", **settings)
+    folder = exported(outcome, tmp_path)
+    return outcome.result, plain_day(folder / "model/master.dss", folder, outcome.result.banks)
+
+
+def sweep(master, folder, hour):
+    dss = loaded(
+        master, f'Redirect "{folder / "banks.dss"}"', "Set mode=daily number=1 stepsize=1h"
+    )
+    for scale in [*np.arange(1.2, 0.05, -0.007), *np.arange(0.05, 1.2, 0.007)]:
+        dss.Solution.DblHour(hour - 1)
+        dss.Solution.LoadMult(scale)
+        solved(dss)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_demo_banks_switch_as_their_mode_promises(mode, tmp_path):
+    result, day = demo_day(tmp_path, mode=mode)
+    assert result.plan.loss_kwh == pytest.approx(day.loss_kwh, rel=1e-5)
+    assert metered_loss_kwh(tmp_path) == pytest.approx(day.loss_kwh, rel=1e-4)
+    assert result.banks
+    for index, bank in enumerate(result.banks):
+        on, control = day.steps_on[:, index], bank.controller
+        assert mode in (bank.mode, "mixed")
+        assert bank.hours_on == np.count_nonzero(on)
+        assert bank.max_operations_per_day == np.abs(np.diff(on)).sum()
+        if bank.mode == "fixed":
+            assert control is None and on.all()
+        elif bank.mode == "semi-automatic":
+            load_kvar = np.array([hour[index].imag for hour in day.monitored])
+            assert bank.steps == 1 and control.element.startswith("Load.")
+            assert on[load_kvar > control.on_setting].all()
+            assert not on[load_kvar < control.off_setting].any()
+            assert 0 < on.sum() < 24
+        else:
+            assert bank.steps > 1 and control.element.startswith("Line.") and np.ptp(on) > 0
+    if mode == "mixed":
+        assert len({bank.mode for bank in result.banks}) > 1
+    sweep(tmp_path / "model/master.dss", tmp_path, hour=11)
+
+
+@pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "time"])
+def test_each_control_holds_its_set_points_and_never_hunts(control, tmp_path):
+    result, day = demo_day(tmp_path, banks=["mill:1200:automatic"], control=control)
+    (bank,) = result.banks
+    setting, on = bank.controller, day.steps_on[:, 0]
+    assert setting.type == control and np.ptp(on) > 0
+    assert result.plan.loss_kwh == pytest.approx(day.loss_kwh, rel=1e-5)
+    assert result.plan.loss_kwh < result.base.loss_kwh
+    kva = np.array([hour[0] for hour in day.monitored])
+    if control == "kvar":
+        assert (kva.imag[on < bank.steps] <= setting.on_setting).all()
+        assert (kva.imag[on > 0] >= setting.off_setting).all()
+    if control == "pf":
+        short = (kva.imag > 0) & (abs(kva.real / abs(kva)) < 0.92)
+        assert setting.on_setting == 0.92 and bank.hours_below_target_pf == short.sum()
+    if control == "time":
+        hours = np.arange(1, 25)
+        assert ((on > 0) == ((setting.on_setting < hours) & (hours < setting.off_setting))).all()
+    sweep(tmp_path / "model/master.dss", tmp_path, hour=11)
+
+
+def test_a_target_that_cannot_be_met_is_told_in_hours(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED))
+    result = plan(master, horizon="daily", banks=["b1:300:automatic"], target_pf=0.99).result
+    assert result.banks[0].hours_below_target_pf == 24
+    assert any("0.99 is not met for 24 of 24 hours" in text for text in result.warnings)
+
+
+def test_a_dead_band_that_hunts_is_widened_before_it_is_exported(tmp_path, monkeypatch):
+    monkeypatch.setattr(controllers, "_BAND_OVER_STEP", 0.5)
+    master = saved(tmp_path, chain(more=SHAPED))
+    outcome = plan(master, horizon="daily", banks=["b3:900:automatic"], control="kvar")
+    (bank,) = outcome.result.banks
+    assert bank.controller.dead_band > bank.kvar / bank.steps
+    sweep(master, exported(outcome, tmp_path / "run"), hour=18)
+
+
+def test_operations_a_day_can_be_limited(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED))
+    study = {"horizon": "daily", "mode": "automatic", "objective": "losses", "max_banks": 1}
+    study |= {"sizes": "1800", "limits": "off"}
+    counts = []
+    for limit in ({}, {"max_operations": 2}):
+        outcome = plan(master, **study, **limit)
+        day = plain_day(master, exported(outcome, tmp_path / "run"), outcome.result.banks)
+        counts.append(np.abs(np.diff(day.steps_on[:, 0])).sum())
+    assert counts[0] > 2 >= counts[1]
+
+
+@needs_data
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(
+    ("feeder", "buses", "connection"),
+    [("37Bus/ieee37.dss", "701,720,737", "delta"), ("123Bus/IEEE123Master.dss", "28,47,65", "wye")],
+)
+def test_public_feeders_given_shapes(feeder, buses, connection, mode, tmp_path):
+    master = saved(tmp_path, f'Redirect "{IEEE / feeder}"\n{SHAPED}')
+    study = {"objective": "losses", "sizes": "150,300", "max_banks": 2, "candidates": buses}
+    outcome = plan(master, horizon="daily", mode=mode, **study)
+    result, folder = outcome.result, exported(outcome, tmp_path / "run")
+    day = plain_day(master, folder, result.banks)
+    assert {bank.connection for bank in result.banks} == {connection}
+    assert result.plan.loss_kwh == pytest.approx(day.loss_kwh, rel=1e-4)
+    assert metered_loss_kwh(folder) == pytest.approx(day.loss_kwh, rel=1e-3)
+    assert day.loss_kwh < result.base.loss_kwh
+    assert (np.ptp(day.steps_on, axis=0).any()) == (mode != "fixed")
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_meshed_case_over_a_profile(mode, tmp_path):
+    study = {"limits": "off", "objective": "losses", "max_banks": 1, "sizes": "4800,9600"}
+    outcome = plan("ieee14", profile=profile(tmp_path, DAY[::3]), mode=mode, **study)
+    result = outcome.result
+    assert result.banks and result.plan.loss_kwh < result.base.loss_kwh
+    assert metered_loss_kwh(exported(outcome, tmp_path / "run")) == pytest.approx(
+        result.plan.loss_kwh, rel=1e-5
+    )
