@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import sys
@@ -56,6 +57,7 @@ def test_an_address_where_nothing_answers(monkeypatch):
         for address in (f"tcp://127.0.0.1:{port}", f"x://127.0.0.1:{port}", "127.0.0.1:port", ""):
             with pytest.raises(InputError, match="no Dask scheduler answers"):
                 open_executor(None, address)
+    gc.collect()  # an older Dask deadlocks if a failed client is collected as another starts
 
 
 def test_losing_every_worker_and_then_the_scheduler(tmp_path, monkeypatch):
