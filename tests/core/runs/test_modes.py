@@ -104,7 +104,8 @@ def test_a_dead_band_that_hunts_is_widened_before_it_is_exported(tmp_path, monke
 
 
 def test_operations_a_day_can_be_limited(tmp_path):
-    master = saved(tmp_path, chain(more=SHAPED))
+    twin_peaks = SHAPED + f"Edit Loadshape.given mult={DAY[::2] * 2}"
+    master = saved(tmp_path, chain(more=twin_peaks))
     study = {"horizon": "daily", "mode": "automatic", "objective": "losses", "max_banks": 1}
     study |= {"sizes": "1800", "limits": "off"}
     counts = []
@@ -112,6 +113,7 @@ def test_operations_a_day_can_be_limited(tmp_path):
         outcome = plan(master, **study, **limit)
         day = plain_day(master, exported(outcome, tmp_path / "run"), outcome.result.banks)
         counts.append(np.abs(np.diff(day.steps_on[:, 0])).sum())
+        assert day.loss_kwh < outcome.result.base.loss_kwh
     assert counts[0] > 2 >= counts[1]
 
 

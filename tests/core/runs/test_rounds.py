@@ -154,6 +154,6 @@ def test_a_load_on_the_jump_in_its_model_is_told_and_a_collapse_is_not_let_throu
     assert stuck and list(result.base.rough_hours) == stuck
     assert any(f"hour {stuck[0]}" in text and "vmaxpu" in text for text in result.warnings)
 
-    brittle = saved(tmp_path, chain(more="BatchEdit Load..* vminpu=0.01 vlowpu=0"))
+    brittle = saved(tmp_path, chain(km=4, more="BatchEdit Load..* vminpu=0.01 vlowpu=0"))
     with pytest.raises(BaseCaseError, match="at hour 2"):
-        plan(brittle, profile=profile(tmp_path, [1, 8, 1]))
+        plan(brittle, profile=profile(tmp_path, [1, 3, 1]))
