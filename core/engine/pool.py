@@ -55,6 +55,10 @@ class EnginePool:
                 self._idle.put(self._engines[-1])
             self._threads = ThreadPoolExecutor(workers)
 
+    def load_bench(self) -> None:
+        """Now, so that the search's clock does not count it."""
+        list(self.run([()] * self.workers))
+
     def run(self, jobs: Sequence[Sequence[Trial]]) -> Iterator[list[Reading] | str]:
         """Each job's readings, in order, or the reason why it has none."""
         spread = self._threads.map if self._threads and len(jobs) > 1 else map

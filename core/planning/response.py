@@ -26,7 +26,7 @@ class Response:
 
     def __init__(self, feeder: Feeder, sites: Sequence[Site], point: OperatingPoint) -> None:
         circuit = feeder.circuit
-        self._feeder, self._sites, self._point = feeder, sites, point
+        self._feeder, self._sites, self.point = feeder, sites, point
         self._nodes = nodes = len(point.volts)
         self._amps = point.admittance @ point.volts
         rows = np.arange(len(circuit.row_node))
@@ -45,7 +45,7 @@ class Response:
         self._injections = self._unit_injections()
 
     def _jacobian(self, network: Sparse) -> Sparse:
-        circuit, volts, raised = self._feeder.circuit, self._point.volts, self._point.raised_volts
+        circuit, volts, raised = self._feeder.circuit, self.point.volts, self.point.raised_volts
         loaded = self._feeder.topology.live.copy()
         loaded[list(circuit.source_nodes)] = False
         safe = np.where(loaded, volts, 1)
@@ -82,7 +82,7 @@ class Response:
 
     def _unit_injections(self) -> Sparse:
         """By site, the amperes that one rated kvar injects. A bank is a constant impedance."""
-        volts = self._point.volts
+        volts = self.point.volts
         rows: list[int] = []
         columns, amps = [], []
         for column, site in enumerate(self._sites):
@@ -111,7 +111,7 @@ class Response:
         return row
 
     def loss_gradient(self) -> Floats:
-        volts = self._point.volts
+        volts = self.point.volts
         return self._adjoint(2 * self._conductance @ np.concatenate([volts.real, volts.imag]))
 
     def curvature_column(self, site: int) -> Floats:
@@ -132,8 +132,8 @@ class Response:
     def flow_change_kva(self, site: int, rows: slice) -> complex:
         """The change in the power into a terminal."""
         change, nodes = self.volts_column(site), self._feeder.circuit.row_node[rows]
-        amps = self._point.admittance[rows] @ change
-        power = change[nodes] @ self._amps[rows].conj() + self._point.volts[nodes] @ amps.conj()
+        amps = self.point.admittance[rows] @ change
+        power = change[nodes] @ self._amps[rows].conj() + self.point.volts[nodes] @ amps.conj()
         return complex(power) / 1e3
 
     def gauge_column(self, site: int) -> Floats:
@@ -152,10 +152,10 @@ class Response:
         phasors = sparse.vstack(
             [
                 identity[gauges.node] - identity[gauges.other_node],
-                self._point.admittance[gauges.row],
+                self.point.admittance[gauges.row],
             ]
         )
-        direction = np.exp(-1j * np.angle(phasors @ self._point.volts))
+        direction = np.exp(-1j * np.angle(phasors @ self.point.volts))
         scale = np.concatenate([gauges.base_v, gauges.rating_a])
         return (sparse.diags(direction / scale) @ phasors).tocsr()
 

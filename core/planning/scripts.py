@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -54,7 +55,7 @@ class ScriptWriter:
     switches: bool
     """Whether any new bank can have a controller."""
 
-    @property
+    @cached_property
     def prefix(self) -> str:
         """What our element names start with, and none of the model's does."""
         prefixes = (f"varplan{n if n > 1 else ''}_" for n in count(1))

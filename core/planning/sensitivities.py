@@ -28,9 +28,14 @@ class Anchor:
 
 
 def make_anchor(
-    problem: Problem, kvar: dict[int, Floats], points: Sequence[OperatingPoint]
+    problem: Problem, kvar: dict[int, Floats], points: Sequence[OperatingPoint], *known: Response
 ) -> Anchor:
-    responses = (Response(problem.feeder, problem.offer.sites, point) for point in points)
+    """`known` are responses that have already been made at some of the points."""
+    made = {id(response.point): response for response in known}
+    responses = (
+        made.get(id(point)) or Response(problem.feeder, problem.offer.sites, point)
+        for point in points
+    )
     readings = [point.reading for point in points]
     return Anchor(
         kvar,
@@ -46,9 +51,9 @@ class Sensitivities:
 
     def __init__(self, problem: Problem, points: Sequence[OperatingPoint]) -> None:
         self._problem = problem
-        self.bare = make_anchor(problem, {}, points)
-        self.peak = int(self.bare.loss_kw.argmax())
+        self.peak = int(np.argmax([point.reading.loss_kw for point in points]))
         response = Response(problem.feeder, problem.offer.sites, points[self.peak])
+        self.bare = make_anchor(problem, {}, points, response)
         self.curvature_column = cache(response.curvature_column)
         self.curvature_diagonal = cache(response.curvature_diagonal)
         self.gauge_column = cache(lambda site: response.gauge_column(site).astype(np.float32))

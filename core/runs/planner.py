@@ -119,6 +119,7 @@ class Planner:
             nodes = len(problem.feeder.circuit.node_bus)
             refuse_if_large(problem.offer, nodes, len(scorer.periods.steps))
         self._engines.grow(problem.study.workers or _paying_workers(scorer))
+        self._engines.load_bench()
         return Rounds(scorer, journal, self._progress).decide()
 
 
