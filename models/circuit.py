@@ -47,6 +47,7 @@ class Branch(NamedTuple):
 class Load(NamedTuple):
     name: str
     bus: int
+    nodes: tuple[int, ...]
     kw: float
     kvar: float
     follows_shapes: bool
@@ -112,6 +113,8 @@ class Circuit:
     keeps_time: bool
     """Whether a step's result depends on the clock or on stored charge."""
     short_yearly_shapes: tuple[str, ...]
+    fine_shapes: tuple[str, ...]
+    """Those that vary within an hour."""
     element_names: frozenset[str]
     frequency_hz: float
     tolerance: float

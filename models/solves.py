@@ -113,6 +113,18 @@ class Trace:
         return sorted({*self.hunting, *self.rough})
 
     @property
+    def settled(self) -> Ints:
+        return np.setdiff1d(np.arange(len(self.loss_kw)), self.unsettled)
+
+    @property
+    def peak_step(self) -> int:
+        return int(self.settled[self.loss_kw[self.settled].argmax()])
+
+    @property
+    def peak_kw(self) -> float:
+        return float(self.loss_kw[self.peak_step])
+
+    @property
     def source_pf(self) -> Floats:
         return power_factor(self.source_kva)
 

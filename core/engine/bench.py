@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from varplan.core.engine.chatter import solve_past_chatter
 from varplan.core.engine.devices import Devices
 from varplan.core.engine.instruments import Instruments
+from varplan.core.engine.loading import Loading
 from varplan.core.engine.session import Session, each
 from varplan.models.circuit import Circuit, Complexes, Gauges
 from varplan.models.solves import ControlState, Deck, OperatingPoint, Period, Reading, Trial
@@ -53,8 +54,7 @@ class Bench:
         session.load(self._deck)
         self._devices = Devices(session)
         self._instruments = Instruments(session, self._circuit, self._gauges, self._devices)
-        self._load_mult = dss.Solution.LoadMult()
-        self._generation_mult = dss.Solution.GenMult()
+        self._loading = Loading(session)
         self._control_mode = dss.Solution.ControlMode()
         self._remembers = (
             not self._devices.restorable
@@ -125,7 +125,7 @@ class Bench:
         self._refresh()
 
     def _refresh(self) -> None:
-        if self._stale or self._remembers:
+        if self._stale or self._remembers or self._loading.edited:
             self._load()
 
     def _solve(self, trial: Trial) -> str:
@@ -138,8 +138,7 @@ class Bench:
         self._switch(dict(trial.kvar))
         if trial.period.hour is not None:
             dss.Solution.DblHour(trial.period.hour)
-        dss.Solution.LoadMult(self._load_mult * trial.load_scale)
-        dss.Solution.GenMult(self._generation_mult * trial.generation_scale)
+        self._loading.scale(trial.load_scale, trial.generation_scale)
         dss.Solution.ControlMode(-1 if trial.hold_controls else self._control_mode)
         volts, held_kvar = self._first_volts[trial.period]
         self._devices.restore_held_kvar(held_kvar)

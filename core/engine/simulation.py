@@ -9,6 +9,7 @@ from scipy import sparse
 from varplan.core.engine.chatter import solve_past_chatter
 from varplan.core.engine.devices import Devices
 from varplan.core.engine.instruments import Instruments
+from varplan.core.engine.loading import Loading
 from varplan.core.engine.session import Session, quoted
 from varplan.models.circuit import Circuit, Floats, Gauges, Sparse
 from varplan.models.solves import DivergedError, Probes, Trace
@@ -127,16 +128,14 @@ def sweep(
     """Walk the load through `scales` at each hour. Returns where controls hunt, and which."""
     solution = session.dss.Solution
     devices = Devices(session)
-    load_mult, generation_mult = solution.LoadMult(), solution.GenMult()
+    loading = Loading(session)
     solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
     found = []
     for hour in hours:
         for scale in scales:
             if hour is not None:
                 solution.DblHour(hour)
-            solution.LoadMult(load_mult * scale)
-            if scale_generation:
-                solution.GenMult(generation_mult * scale)
+            loading.scale(scale, scale if scale_generation else 1)
             outcome = session.solve()
             if outcome == "hunting" and (hunters := devices.hunters()) is not None:
                 found.append((scale, hunters))

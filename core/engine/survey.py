@@ -38,7 +38,7 @@ def survey(session: Session) -> Circuit:
     node_bus, node_phase, bus_kv, bus_xy = _buses(dss, bus_names)
     branches, admittance, row_node = _branches(session, len(node_bus))
     source_nodes, source_kv, source_admittance = _sources(session, len(node_bus))
-    varying, short = _shapes(dss)
+    varying, short, fine = _shapes(dss)
     names = list(dss.Circuit.AllElementNames())
     generation = _generation(dss, names, varying)
     clocked = [dss.CapControls.Mode() == _TYPE_TIME for _ in each(dss.CapControls)]
@@ -70,6 +70,7 @@ def survey(session: Session) -> Circuit:
                 {dss.Loads.Yearly() or dss.Loads.Daily() for _ in each(dss.Loads)} & short & varying
             )
         ),
+        fine_shapes=tuple(sorted(fine & varying)),
         element_names=frozenset(
             name.lower().rpartition(".")[2] for name in [*names, *dss.LoadShape.AllNames()]
         ),
@@ -175,16 +176,18 @@ def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float
     return tuple(found), tuple(kv), admittance
 
 
-def _shapes(dss: Any) -> tuple[set[str], set[str]]:
-    """The shapes that vary, and those that end before a year does."""
-    varying, short = set(), set()
+def _shapes(dss: Any) -> tuple[set[str], set[str], set[str]]:
+    """The shapes that vary, those that end before a year does, and those finer than hours."""
+    varying, short, fine = set(), set(), set()
     shape = dss.LoadShape
     for _ in each(shape):
         if shape.Npts() > 1 and (np.ptp(shape.PMult()) > 0 or np.ptp(shape.QMult()) > 0):
             varying.add(shape.Name())
         if 0 < shape.Npts() * shape.HrInterval() < 8759:
             short.add(shape.Name())
-    return varying, short
+        if 0 < (shape.HrInterval() or np.diff(shape.TimeArray()).min(initial=1)) < 0.999:
+            fine.add(shape.Name())
+    return varying, short, fine
 
 
 def _loads(dss: Any, node_bus: Ints, varying: set[str]) -> tuple[Load, ...]:
@@ -193,6 +196,7 @@ def _loads(dss: Any, node_bus: Ints, varying: set[str]) -> tuple[Load, ...]:
         Load(
             name=dss.CktElement.Name(),
             bus=int(node_bus[dss.CktElement.NodeRef()].max()),
+            nodes=tuple(int(ref) for ref in dss.CktElement.NodeRef() if ref),
             kw=load.kW(),
             kvar=load.kvar(),
             follows_shapes=load.Status() != _STATUS_FIXED,

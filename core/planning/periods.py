@@ -36,7 +36,7 @@ class Periods:
 def choose_periods(problem: Problem) -> Periods:
     bare = problem.bare
     # A step at which the model's own controls hunt has no one answer to compare plans by.
-    settled = np.setdiff1d(np.arange(len(bare.loss_kw)), bare.unsettled)
+    settled = bare.settled
     features = _features(problem)
     count = 12 if len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES else 24
     if len(settled) <= count:

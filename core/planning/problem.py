@@ -46,8 +46,7 @@ class Problem:
         return peak_loss_kw if self.timeline.hours is None else annual_loss_kwh
 
     def objective_of(self, trace: Trace, layout: Layout) -> float:
-        peak_kw = float(trace.loss_kw.max())
-        return self.objective(self.timeline.annual_kwh(trace.loss_kw), peak_kw, layout)
+        return self.objective(self.timeline.annual_kwh(trace.loss_kw), trace.peak_kw, layout)
 
     @property
     def objective_unit(self) -> str:
@@ -65,7 +64,7 @@ class Problem:
         """What a kW of loss at each step adds to the objective."""
         per_kwh, per_peak_kw = self.objective(1, 0, ()), self.objective(0, 1, ())
         value: Floats = self.timeline.weights_h * self.timeline.year_scale * per_kwh
-        value[self.bare.loss_kw.argmax()] += per_peak_kw
+        value[self.bare.peak_step] += per_peak_kw
         return value
 
     @cached_property

@@ -90,7 +90,7 @@ class ScriptWriter:
             *self._clock(TOLERANCE if held else _SERIES_TOLERANCE),
             "Solve",
         ]
-        script = [] if today else self._removals()
+        script = self._control_mode(banks) + ([] if today else self._removals())
         script += [line for bank in banks for line in _bank_lines(bank, idle)]
         header = "! The plan. Redirect this file after the feeder's own master."
         return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
@@ -106,12 +106,23 @@ class ScriptWriter:
                 "! Taps and existing banks stay where the base snapshot leaves them.",
                 "Solve",
             ]
-        if self.frozen:
             # Not controlmode=off, which would stop the new controllers too.
             lines += _disable(self.circuit.controls)
-        if self.circuit.control_mode != "static" and self.switches:
-            lines.append("Set controlmode=static")
         return lines
+
+    def makes_static(self, banks: Sequence[Bank]) -> bool:
+        """Timed controls change the base case too, so that holds for every plan of the study."""
+        if self.circuit.control_mode == "timed":
+            return self.switches
+        return self.circuit.control_mode == "off" and any(bank.controller for bank in banks)
+
+    def _control_mode(self, banks: Sequence[Bank]) -> list[str]:
+        if not self.makes_static(banks):
+            return []
+        lines = ["", "! Switched banks need controls that settle within each solve."]
+        if self.circuit.control_mode == "off":
+            lines += ["! The model's own controls stay off.", *_disable(self.circuit.controls)]
+        return [*lines, "Set controlmode=static"]
 
     def _profile(self) -> tuple[dict[str, list[str]], list[str]]:
         timeline, profile = self.timeline, self.timeline.profile

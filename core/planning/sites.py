@@ -37,7 +37,7 @@ class Site:
     kv: float
     feed: Feed | None
     load: Load | None
-    """The largest reactive load fed from here, directly or through a service transformer."""
+    """The largest reactive load on these phases, direct or through a service transformer."""
 
     @property
     def label(self) -> str:
@@ -141,7 +141,7 @@ class SiteFinder:
                 delta=delta,
                 kv=kv,
                 feed=self._feed(bus, group),
-                load=self._largest_loads.get(bus),
+                load=max(self._loads_on(group), key=lambda load: load.kvar, default=None),
             )
             for group in groups
         ]
@@ -163,13 +163,29 @@ class SiteFinder:
             here = parent
         return None
 
+    def _loads_on(self, nodes: tuple[int, ...]) -> list[Load]:
+        return [self._largest_loads[node] for node in nodes if node in self._largest_loads]
+
     @cached_property
     def _largest_loads(self) -> dict[int, Load]:
-        topology, primary = self._feeder.topology, set(self._primary)
+        """By node, from each load up to the first primary bus."""
+        circuit, topology, primary = self._feeder.circuit, self._feeder.topology, set(self._primary)
         largest: dict[int, Load] = {}
-        for load in sorted(self._feeder.circuit.loads, key=lambda load: load.kvar):
-            bus = load.bus
+        for load in sorted(circuit.loads, key=lambda load: load.kvar):
+            bus, nodes = load.bus, set(load.nodes)
             while load.kvar > 0 and bus >= 0:
-                largest[bus] = load
-                bus = -1 if bus in primary else int(topology.parent[bus])
+                largest |= dict.fromkeys(nodes, load)
+                parent = -1 if bus in primary else int(topology.parent[bus])
+                joins = topology.joins.get((min(bus, parent), max(bus, parent)), ())
+                ends = (set(self._branch_nodes(index)) for index in joins)
+                joined = {node for end in ends if end & nodes for node in end}
+                bus, nodes = parent, {node for node in joined if circuit.node_bus[node] == parent}
         return largest
+
+    def _branch_nodes(self, index: int) -> list[int]:
+        circuit = self._feeder.circuit
+        branch = circuit.branches[index]
+        nodes: list[int] = circuit.row_node[
+            branch.first_row : branch.rows(branch.terminals).stop
+        ].tolist()
+        return nodes

@@ -100,6 +100,11 @@ def _from_shapes(horizon: Literal["daily", "yearly"], circuit: Circuit, name: st
     warnings += _constant_generation(circuit, horizon)
     if horizon == "yearly" and (short := circuit.short_yearly_shapes):
         warnings.append(f"Load shapes shorter than a year are repeated: {', '.join(short[:5])}.")
+    if fine := circuit.fine_shapes:
+        warnings.append(
+            f"Shapes finer than an hour are read once an hour: {', '.join(fine[:5])}. What happens"
+            " between is missed. A --profile is solved at its own steps."
+        )
     steps = 24 if horizon == "daily" else HOURS_PER_YEAR
     return Timeline(
         horizon,

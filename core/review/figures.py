@@ -13,7 +13,7 @@ from varplan.models.solves import Trace
 def figures_of(problem: Problem, trace: Trace, layout: Layout = ()) -> Figures:
     feeder, timeline, gauges = problem.feeder, problem.timeline, problem.feeder.gauges
     series = timeline.hours is not None
-    loss_kw, annual_kwh = float(trace.loss_kw.max()), timeline.annual_kwh(trace.loss_kw)
+    loss_kw, annual_kwh = trace.peak_kw, timeline.annual_kwh(trace.loss_kw)
     lowest, highest = trace.lowest[gauges.voltages], trace.highest[gauges.voltages]
     broken = nominal_limits(problem.study, gauges).excess(trace.lowest, trace.highest) > 0
     return Figures(
@@ -24,9 +24,9 @@ def figures_of(problem: Problem, trace: Trace, layout: Layout = ()) -> Figures:
         annual_cost=annual_cost(problem, annual_kwh, loss_kw, layout),
         annual_loss_kwh=annual_kwh,
         annual_source_kwh=timeline.annual_kwh(trace.source_kva.real) if series else None,
-        source_kw=float(trace.source_kva.real.max()),
-        source_kva=float(np.abs(trace.source_kva).max()),
-        min_source_pf=float(trace.source_pf.min()),
+        source_kw=float(trace.source_kva[trace.settled].real.max()),
+        source_kva=float(np.abs(trace.source_kva[trace.settled]).max()),
+        min_source_pf=float(trace.source_pf[trace.settled].min()),
         vmin_bus=feeder.gauge_bus(int(lowest.argmin())),
         vmax_bus=feeder.gauge_bus(int(highest.argmax())),
         max_loading_pct=100 * float(trace.highest[gauges.loadings].max(initial=0)),

@@ -10,7 +10,9 @@ from varplan.models.result import Figures
 from varplan.models.solves import WIDEST_CHATTER_PU, Trace
 
 _MOMENTS_LISTED = 8
-_LEFT_OUT = " Losses there count as the controls left them; voltages and loadings do not count."
+_LEFT_OUT = (
+    " Those steps count towards energy, as the controls left them, but not towards extremes."
+)
 
 
 def base_warnings(problem: Problem, base: Figures) -> Iterable[str]:
@@ -47,6 +49,12 @@ def plan_warnings(problem: Problem, plan: Verified, base: Figures, after: Figure
             )
         if bank.controller and not plan.steps_on[:, index].any():
             yield f"The bank at bus {bank.bus} is never switched on in this study."
+    if problem.scripts.makes_static(plan.banks):
+        yield "banks.dss sets controlmode=static, which switched banks need. " + (
+            "The model's own controls are off, and it keeps them so."
+            if problem.feeder.circuit.control_mode == "off"
+            else "The base case was solved so too, in place of the model's timed controls."
+        )
     if study.existing == "remove" and not problem.scripts.removed:
         yield "The model has no existing bank to remove."
 

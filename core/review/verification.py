@@ -95,7 +95,7 @@ def _hunts_in_sweep(scorer: Scorer, banks: tuple[Bank, ...], deck: Deck) -> floa
     stride = 1 if len(problem.feeder.circuit.node_bus) <= _FINE_SWEEP_NODES else 2
     low, high = _SWEEP_PCT
     percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
-    steps = [problem.bare.loss_kw.argmax(), kva.real.argmin(), kva.imag.argmax()]
+    steps = [problem.bare.peak_step, kva.real.argmin(), kva.imag.argmax()]
     hours = dict.fromkeys(problem.timeline.hour(int(step)) for step in steps[: 4 - stride])
     scales = [percent / 100 for percent in percents]
     found = scorer.engines.call("sweep", deck, [*hours], scales, problem.feeder.case.translated)
@@ -107,8 +107,10 @@ def _hunting(problem: Problem, banks: tuple[Bank, ...], trace: Trace) -> Failure
     when = problem.timeline.when
     if steps := [step for step, devices in trace.hunting.items() if _ours(banks, devices)]:
         return Failure(f"its controllers hunt at {when(steps[0])}", controllers_hunt=True)
-    if len(trace.hunting) > len(problem.bare.hunting):
-        new = [step for step in trace.hunting if step not in problem.bare.hunting]
+    if not len(trace.settled) or len(trace.hunting) > len(problem.bare.hunting):
+        new = [step for step in trace.hunting if step not in problem.bare.hunting] or [
+            *trace.hunting
+        ]
         devices = ", ".join(trace.hunting[new[0]]) or "a control of the model"
         return Failure(f"it makes {devices} hunt at {when(new[0])}", tuple(new[:_STEPS_LEARNT]))
     return None
@@ -152,8 +154,8 @@ def _breaches(
             reading = _reading(problem, gauge, readings[gauge], bounds[gauge])
             others = f" (and {len(broken) - 1:,} more like it)" if len(broken) > 1 else ""
             texts.append(f"at {when(at[gauge])}, {reading}{others}")
-    if (shortfall := limits.pf_shortfall(trace.source_kva)).max() > 0:
-        steps.append(step := int(shortfall.argmax()))
+    if (shortfall := limits.pf_shortfall(trace.source_kva[trace.settled])).max() > 0:
+        steps.append(step := int(trace.settled[shortfall.argmax()]))
         texts.append(
             f"at {when(step)}, the source's power factor is {trace.source_pf[step]:.4f}, below"
             f" min_pf {study.min_pf:g}"

@@ -173,3 +173,11 @@ def test_an_enforced_check_changes_the_plan(name, limit, study, tmp_path):
     held = plan(master, checks=limit | {"enforce": name}, **study)
     assert not check(warned, name).passed and warned.result.within_limits
     assert check(held, name).passed and check(held, name).enforced and placed(held)
+
+
+@pytest.mark.parametrize("status", ["fixed", "exempt"])
+def test_loads_that_ignore_loadmult_are_scaled_for_the_checks(status, master, tmp_path):
+    stubborn = saved(tmp_path, chain(more=f"BatchEdit Load..* status={status}"), "stubborn.dss")
+    usual, found = (plan(case, banks=["b5:1200"]) for case in (master, stubborn))
+    for name in ("leading-pf", "load-sensitivity", "bank-voltage"):
+        assert check(found, name).value == pytest.approx(check(usual, name).value, rel=1e-5)

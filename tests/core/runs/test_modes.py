@@ -145,3 +145,35 @@ def test_a_meshed_case_over_a_profile(mode, tmp_path):
     assert metered_loss_kwh(exported(outcome, tmp_path / "run")) == pytest.approx(
         result.plan.loss_kwh, rel=1e-5
     )
+
+
+@pytest.mark.parametrize("controlmode", ["off", "time"])
+def test_banks_switch_after_a_master_whose_controls_are_not_static(controlmode, tmp_path):
+    old = "New Capacitor.old bus1=b1 kv=12.47 kvar=600\nNew CapControl.old capacitor=old"
+    old += " element=Line.l1 type=kvar ONsetting=900 OFFsetting=100\n"
+    master = saved(tmp_path, chain(more=SHAPED + old) + f"Set controlmode={controlmode}")
+    outcome = plan(master, horizon="daily", banks=["b5:900:semi-automatic"])
+    day = plain_day(master, exported(outcome, tmp_path / "run"), outcome.result.banks)
+    assert outcome.result.plan.loss_kwh == pytest.approx(day.loss_kwh, rel=1e-5)
+    assert np.ptp(day.steps_on) == 1
+    assert any("controlmode=static" in text for text in outcome.result.warnings)
+
+
+def test_a_one_phase_bank_follows_a_load_on_its_own_phase(tmp_path):
+    lateral = """\
+New Line.spur phases=2 bus1=b6.1.3 bus2=fork.1.3 r1=1 x1=1 r0=1 x0=1
+New Load.large phases=1 bus1=fork.1 kv=7.2 kw=100 kvar=90
+New Transformer.pole phases=1 buses=[fork.3 barn.1] kvs=[7.2 0.24] kvas=[100 100]
+New Load.small phases=1 bus1=barn.1 kv=0.24 kw=50 kvar=40
+"""
+    master = saved(tmp_path, chain(more=lateral + SHAPED))
+    for bus, load in (("fork.1", "Load.large"), ("fork.3", "Load.small")):
+        study = {"horizon": "daily", "single_phase": True, "banks": [f"{bus}:50:semi-automatic"]}
+        (bank,) = plan(master, **study).result.banks
+        assert bank.controller.element == load and 0 < bank.hours_on < 24
+
+
+def test_shapes_finer_than_the_steps_are_told_of(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED.replace("interval=1", "minterval=15")))
+    warnings = plan(master, horizon="daily", banks=[]).result.warnings
+    assert any("read once an hour: given" in text for text in warnings)
