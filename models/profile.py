@@ -16,4 +16,6 @@ class Profile:
     """The first row's local time, if the file has timestamps."""
     peak_kw: float | None = None
     """The measured kW that became a multiplier of 1. None if the file held multipliers."""
+    peak_kvar: float | None = None
+    """Likewise."""
     warnings: tuple[str, ...] = ()

@@ -58,18 +58,22 @@ def read_profile(path: Path, date_order: DateOrder | None = None) -> Profile:
         kw = np.abs(kw)
     if kw.max() <= 0:
         raise table.problems.fatal(None, f"{load.label} is 0 throughout. Check the export.")
-    peak_kw = None
+    peak_kw = peak_kvar = None
+    per_hour = 3600 / timeline.step_s if load.is_energy else 1
     if not load.is_multiplier:
         _warn_of_odd_readings(kw, load.label, timeline)
-        peak_kw = float(kw.max()) * (3600 / timeline.step_s if load.is_energy else 1)
+        peak_kw = float(kw.max()) * per_hour
         kw = kw / kw.max()
     kvar = _kvar_multipliers(reactive, sign, timeline) if reactive else None
+    if reactive and kvar is not None and not reactive.is_multiplier:
+        peak_kvar = float(np.nanmax(np.abs(reactive.values))) * per_hour
     return Profile(
         kw_multipliers=tuple(kw.tolist()),
         kvar_multipliers=None if kvar is None else tuple(kvar.tolist()),
         step_minutes=timeline.step_s / 60,
         start=moment(timeline.local_s[0]) if timeline.has_dates else None,
         peak_kw=peak_kw,
+        peak_kvar=peak_kvar,
         warnings=tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(table.warnings)),
     )
 

@@ -135,12 +135,7 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
     warnings += _fixed_loads(circuit)
     if not translated:
         warnings += _constant_generation(circuit, "yearly")
-    model_kw = sum(load.kw for load in circuit.loads)
-    if profile.peak_kw and not 0.8 < profile.peak_kw / max(model_kw, 1e-9) < 1.25:
-        warnings.append(
-            f"The profile peaks at {profile.peak_kw:,.0f} kW, and the model's loads add up to"
-            f" {model_kw:,.0f} kW. Only the profile's shape is used: its peak is the model's load."
-        )
+    warnings += _unlike_the_model(profile, circuit)
     start, span_h = profile.start, steps * step_h
     if start and start.timetuple().tm_yday > 1 and any(u.yearly for u in circuit.generation):
         warnings.append("Generation shapes start at their own first day, not the profile's date.")
@@ -156,6 +151,21 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
         profile,
         warnings=tuple(warnings),
     )
+
+
+def _unlike_the_model(profile: Profile, circuit: Circuit) -> list[str]:
+    """A meter at the feeder's head sees the loads' kvar less what existing banks give."""
+    kw, kvar = sum(load.kw for load in circuit.loads), sum(load.kvar for load in circuit.loads)
+    net_kvar = kvar - sum(bank.kvar for bank in circuit.banks)
+    return [
+        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
+        f" {unit}. Only the profile's shape is used: its peak is the model's load."
+        for peak, least, rated, most, unit in (
+            (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
+            (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
+        )
+        if peak and not least < peak < most
+    ]
 
 
 def _from_levels(study: Study, circuit: Circuit) -> Timeline:

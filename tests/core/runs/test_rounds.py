@@ -157,3 +157,11 @@ def test_a_load_on_the_jump_in_its_model_is_told_and_a_collapse_is_not_let_throu
     brittle = saved(tmp_path, chain(km=4, more="BatchEdit Load..* vminpu=0.01 vlowpu=0"))
     with pytest.raises(BaseCaseError, match="at hour 2"):
         plan(brittle, profile=profile(tmp_path, [1, 3, 1]))
+
+
+def test_a_profile_far_from_the_models_own_load_is_told_of(tmp_path):
+    master = saved(tmp_path, chain())
+    for kvar, told in ((300, True), (2000, False)):
+        rows = ["kW,kvar", f"2700,{kvar}", "1500,100", "2000,200"]
+        warnings = plan(master, profile=profile(tmp_path, rows), banks=[]).result.warnings
+        assert any("Only the profile's shape" in text for text in warnings) == told
