@@ -1,5 +1,6 @@
 """Describe a loaded, solved circuit as plain data."""
 
+import json
 import math
 from typing import Any
 
@@ -146,7 +147,7 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
                 conductors=len(refs) // terminals,
                 phases=element.NumPhases(),
                 shunt=shunt,
-                rating_a=element.NormalAmps(),
+                rating_a=element.NormalAmps() if _is_rated(dss, name) else 0,
                 length_m=lengths.get(name, math.nan),
                 winding_kv=tuple(map(float, kv)),
             )
@@ -162,6 +163,14 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
         shape=(len(row_node), nodes),
     )
     return tuple(branches), admittance, np.array(row_node, int)
+
+
+def _is_rated(dss: Any, name: str) -> bool:
+    """A reactor or capacitor given in ohms or farads gets a rating from a placeholder kvar."""
+    if not name.startswith(("Reactor.", "Capacitor.")):
+        return True
+    given = {key.lower() for key in json.loads(dss.Element.ToJSON())}
+    return bool(given & {"normamps", "kvar"})
 
 
 def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float, ...], Sparse]:

@@ -167,9 +167,23 @@ def prepare(
         return trace
 
     today = solve("Solving the base case", scripts.deck((), today=True))
+    _refuse_flat(timeline, today, feeder.case.name)
     bare = solve("Solving without existing banks", scripts.deck(())) if scripts.removed else today
     limits = enforced_limits(study, feeder.gauges, today)
     return Problem(study, feeder, timeline, scripts, offer, probes, today, bare, limits)
+
+
+def _refuse_flat(timeline: Timeline, today: Trace, name: str) -> None:
+    profile = timeline.profile
+    varies = timeline.hours is not None and (
+        not profile or np.ptp(profile.kw_multipliers[: timeline.engine_steps]) > 0
+    )
+    kva = np.abs(today.source_kva)
+    if varies and np.ptp(kva) <= 1e-5 * kva.max():
+        raise InputError(
+            f"{name} draws the same power at every step, so its load does not follow the shapes."
+            " Remove any 'Set loadmodel=admittance', and check that they vary within the horizon."
+        )
 
 
 def simulate(

@@ -174,10 +174,11 @@ def _from_levels(study: Study, circuit: Circuit) -> Timeline:
     multipliers = np.repeat([level.multiplier for level in study.load_levels], spans.astype(int))
     total = len(multipliers)
     hours, warnings = np.cumsum(spans) - spans + 1, _fixed_loads(circuit)
-    if circuit.keeps_time or any(unit.yearly for unit in circuit.generation):
+    timed = circuit.keeps_time or circuit.control_mode == "timed"
+    if timed or any(unit.yearly for unit in circuit.generation):
         hours, spans = np.arange(1.0, total + 1), np.ones(total)
         warnings.append(
-            "Generation, storage or clocks in the model vary with time, so the load levels were"
+            "Generation, storage or controls in the model vary with time, so the load levels were"
             " laid end to end from the start of the year. A profile would pair them better."
         )
     if total < HOURS_PER_YEAR:

@@ -102,15 +102,16 @@ def trace_topology(circuit: Circuit) -> Topology:
     route = _graph({pair: metres.get(pair, _NO_LENGTH_M) for pair in joins}, buses)
     parts = csgraph.connected_components(route, directed=False)[0]
     earthed = _components([w for w in wires if not live[w[0]] and not live[w[1]]], nodes)
+    depth = np.nan_to_num(
+        csgraph.dijkstra(route, False, sources, unweighted=True, min_only=True), posinf=0
+    ).astype(int)
     return Topology(
         live=live,
         bus_nodes=tuple(map(tuple, members)),
-        grounded=_grounded_zones(circuit, zone, members, earthed == earthed[0])[zone],
+        grounded=_grounded_zones(circuit, zone, members, earthed == earthed[0], depth)[zone],
         zone=zone,
         parent=np.maximum(parent, -1),
-        depth=np.nan_to_num(
-            csgraph.dijkstra(route, False, sources, unweighted=True, min_only=True), posinf=0
-        ).astype(int),
+        depth=depth,
         distance_m=csgraph.dijkstra(route, False, sources, min_only=True),
         joins=joins,
         line_metres=_graph(
@@ -152,20 +153,25 @@ def _live_nodes(circuit: Circuit, links: list[tuple[int, int]]) -> Flags:
     return live & ~(doubtful & (volts < 0.8 * highest[circuit.node_bus]))
 
 
-def _grounded_zones(circuit: Circuit, zone: Ints, members: list[list[int]], earth: Flags) -> Flags:
+def _grounded_zones(
+    circuit: Circuit, zone: Ints, members: list[list[int]], earth: Flags, depth: Ints
+) -> Flags:
     """A zone is grounded if a source or a winding ties it to earth, and its phases sit evenly."""
     grounded = np.zeros(zone.max() + 1, bool)
-    grounded[zone[circuit.node_bus[list(circuit.source_nodes)]]] = True
+    live = {node for nodes in members for node in nodes}
+    if all(node in live or earth[node] for node in circuit.source_nodes):
+        grounded[zone[circuit.node_bus[list(circuit.source_nodes)]]] = True
     for branch in circuit.branches:
-        for terminal in range(1, len(branch.winding_kv) + 1):
-            rows = branch.rows(terminal)
-            for offset in np.flatnonzero(earth[circuit.row_node[rows]]):
-                # A delta winding has a fourth conductor too, which nothing is joined to.
-                first = circuit.admittance.indptr[rows.start + offset] + rows.start
-                first -= branch.first_row
-                joined = np.abs(circuit.admittance.data[first : first + branch.conductors])
-                if joined.sum() > joined[offset]:
-                    grounded[zone[terminal_bus(circuit, branch, terminal)]] = True
+        terminals = range(1, len(branch.winding_kv) + 1)
+        buses = [
+            terminal_bus(circuit, branch, t)
+            for t in terminals
+            if _earthed(circuit, branch, t, earth)
+        ]
+        # A wye-wye transformer hands a ground on, but gives none to the side that feeds it.
+        if len(buses) == len(terminals) > 0:
+            buses.remove(min(buses, key=lambda bus: depth[bus]))
+        grounded[zone[buses]] = True
     # A delta with one centre tap earthed has a path to ground, and a high leg.
     seen = set()
     for bus, nodes in enumerate(members):
@@ -175,6 +181,17 @@ def _grounded_zones(circuit: Circuit, zone: Ints, members: list[list[int]], eart
             if abs(volts.mean()) > _UNBALANCED_TO_GROUND * np.abs(volts).mean():
                 grounded[zone[bus]] = False
     return grounded
+
+
+def _earthed(circuit: Circuit, transformer: Branch, terminal: int, earth: Flags) -> bool:
+    rows = transformer.rows(terminal)
+    for offset in np.flatnonzero(earth[circuit.row_node[rows]]):
+        # A delta winding has a fourth conductor too, which nothing is joined to.
+        first = circuit.admittance.indptr[rows.start + offset] + rows.start - transformer.first_row
+        joined = np.abs(circuit.admittance.data[first : first + transformer.conductors])
+        if joined.sum() > joined[offset]:
+            return True
+    return False
 
 
 def _loops(circuit: Circuit, joins: dict[tuple[int, int], list[int]], parts: int) -> int:

@@ -23,7 +23,9 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
     low, high = _PLAUSIBLE_PU
     level = zone_kv[topology.zone]
     wrong = (solved_kv > 0) & ~((low * circuit.bus_kv < level) & (level < high * circuit.bus_kv))
-    if not wrong.any():
+    # A base of 0.24 kV for a 120/240 V service makes 120 V read as 0.866 pu.
+    doubtful = (solved_kv > 0) & (level < 0.92 * circuit.bus_kv)
+    if not (wrong | doubtful).any():
         return circuit.bus_kv
 
     # The rating nearest the source counts: service transformers are rated a little off nominal.
@@ -39,10 +41,14 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
         feeding[topology.zone[circuit.node_bus[node]]] = 0, circuit.source_kv
 
     bases = circuit.bus_kv.copy()
-    for bus in np.flatnonzero(wrong).tolist():
+    for bus in np.flatnonzero(wrong | doubtful).tolist():
         zone = topology.zone[bus]
         ratings = feeding.get(zone, (0, (zone_kv[zone],)))[1]
-        bases[bus] = min(ratings, key=lambda kv: abs(math.log(kv / zone_kv[zone])))
+        rated = min(ratings, key=lambda kv: abs(math.log(kv / zone_kv[zone])))
+        if wrong[bus] or (
+            zone in feeding and math.isclose(2 * rated, _ROOT3 * bases[bus], rel_tol=0.005)
+        ):
+            bases[bus] = rated
     return bases
 
 

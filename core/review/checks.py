@@ -128,13 +128,18 @@ def _saving_kwh(evidence: Evidence) -> float:
     return saving if saving > 1e-6 * losses else 0.0
 
 
+def _saving(evidence: Evidence) -> str:
+    removed = evidence.problem.scripts.removed
+    return "the loss saving" + (" over having no bank at all" if removed else "")
+
+
 def _tap_dependence(evidence: Evidence, limit: float) -> Finding:
     if evidence.problem.scripts.frozen or not evidence.problem.feeder.circuit.controls:
         return Finding("No regulator or other control of the model acts in this study.")
     if not (saving := _saving_kwh(evidence)):
         return Finding("There is no loss saving to test with regulators frozen.")
     kept = 100 * evidence.loss_saving_kwh(held=True) / saving
-    text = f"With regulators and existing banks frozen, {kept:.0f}% of the loss saving remains."
+    text = f"With regulators and existing banks frozen, {kept:.0f}% of {_saving(evidence)} remains."
     if kept < limit:
         text += " The rest depends on where a tap happens to land, or on an existing bank"
         text += " switching, and may not hold in service."
@@ -145,9 +150,7 @@ def _load_sensitivity(evidence: Evidence, limit: float) -> Finding:
     if not (saving := _saving_kwh(evidence)):
         return Finding("There is no loss saving to test at other loads.")
     lower, higher = (100 * evidence.loss_saving_kwh(scale) / saving for scale in _OFF_LOAD)
-    text = (
-        f"With load 10% lower, {lower:.0f}% of the loss saving remains; 10% higher, {higher:.0f}%."
-    )
+    text = f"With load 10% lower, {lower:.0f}% of {_saving(evidence)} remains; 10% higher, {higher:.0f}%."
     passed = min(lower, higher) >= limit
     remedy = "" if passed else " The saving rests on this exact load: check the load data."
     details = {"load_90_pct": lower, "load_110_pct": higher}

@@ -158,12 +158,10 @@ class _SideFigures:
 
 
 def _search_warnings(decision: Decision, crashes: int) -> Iterable[str]:
-    record = decision.record
     if crashes:
         yield (
             f"An engine process crashed and was replaced ({crashes} in all). A plan that crashed"
             " it twice was set aside."
         )
-    if record.stopped_by in ("time", "solves"):
-        flag = "--time-limit" if record.stopped_by == "time" else "--max-solves"
-        yield f"The search was stopped by {flag}. This is the best plan that it had found."
+    if decision.ledger and (bound := decision.ledger.meter.bound):
+        yield f"The search was stopped by {bound}. This is the best plan that it had found."

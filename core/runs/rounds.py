@@ -75,7 +75,7 @@ class Rounds:
             ledger = Ledger(self._scorer, self._meter, self._journal, self._progress, self._veto)
             search(ledger, seeds)
             failed = self._verify_leaders(ledger)
-            if not failed or self._meter.stopped_by in ("time", "solves") or number == _MOST_ROUNDS:
+            if not failed or self._meter.bound or number == _MOST_ROUNDS:
                 break
             seeds = [
                 *filter(lambda p: passes(self._tried[p]), self._tried),
@@ -140,7 +140,9 @@ class Rounds:
             assert ledger.best is not None
             nearest = self._verify(ledger.best)
             if not passes(nearest):
-                raise NoFeasiblePlanError(_no_plan(problem, nearest, ledger.best))
+                raise NoFeasiblePlanError(
+                    _no_plan(problem, nearest, ledger.best, self._meter.bound)
+                )
         plans = [p for p in self._tried.values() if isinstance(p, Verified) and not p.breaches]
         return min(
             plans,
@@ -193,10 +195,12 @@ def _with_margin(scorer: Scorer, plan: Verified) -> Limits:
     )
 
 
-def _no_plan(problem: Problem, nearest: Verified | Failure, layout: Layout) -> str:
+def _no_plan(problem: Problem, nearest: Verified | Failure, layout: Layout, bound: str) -> str:
     banks = ", ".join(map(str, problem.specs(layout))) or "no new bank"
     why = nearest.reason if isinstance(nearest, Failure) else "; ".join(nearest.breaches)
     remedy = "Allow more or larger banks, or switched ones, or ease the limit"
     if problem.study.limits == "strict":
         remedy += ": --limits no-worse accepts violations that the feeder already has"
+    if bound:
+        remedy = f"The search was cut short by {bound}, so raise that"
     return f"No plan was found that meets the limits. With the nearest ({banks}), {why}. {remedy}."

@@ -37,6 +37,11 @@ class Meter:
     def seconds(self) -> float:
         return self._seconds + (0 if self._since is None else time.perf_counter() - self._since)
 
+    @property
+    def bound(self) -> str:
+        """The option that cut the search short, if one did."""
+        return {"time": "--time-limit", "solves": "--max-solves"}.get(self.stopped_by or "", "")
+
     def __enter__(self) -> None:
         self._since = time.perf_counter()
 
