@@ -18,7 +18,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     say(f"{result.case}, {result.horizon}", bold=True)
     say()
     _print_banks(study, result)
-    print_controllers(study, result.banks)
+    print_controllers(result.banks)
     say()
     circuits = {"Before": result.base, "Banks removed": result.without_existing}
     shown = {name: figures for name, figures in circuits.items() if figures}

@@ -19,7 +19,7 @@ class Sheet(NamedTuple):
 def controller_sheets(banks: Sequence[Bank]) -> list[Sheet]:
     """A column for each switched bank, in as many tables as a printed page needs."""
     switched = [
-        ((place, bank), _settings(bank, bank.controller))
+        ((place, bank), controller_settings(bank, bank.controller))
         for place, bank in enumerate(banks, start=1)
         if bank.controller
     ]
@@ -31,7 +31,7 @@ def controller_sheets(banks: Sequence[Bank]) -> list[Sheet]:
     return sheets
 
 
-def _settings(bank: Bank, control: Controller) -> dict[str, str]:
+def controller_settings(bank: Bank, control: Controller) -> dict[str, str]:
     step_kvar, timed = bank.kvar / bank.steps, control.type == "time"
     closes, opens, band = _set_points(control)
     if control.min_kvar_pct is not None:

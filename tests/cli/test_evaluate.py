@@ -74,7 +74,7 @@ def test_a_bad_plan_exits_2(tmp_path, words, message):
     [
         ("kvar", "above {on:g} kvar", "below {off:g} kvar"),
         ("voltage", "below {on:g} V", "above {off:g} V"),
-        ("pf", "at 0.92 lagging", "Hours below pf 0.92"),
+        ("pf", "more lagging than 0.92", "Hours below the target"),
         ("time", "at {on:02}:", "at {off:02}:"),
     ],
 )
@@ -87,10 +87,10 @@ def test_the_controller_table_says_what_banks_dss_does(tmp_path, control, on, of
     settings = {"on": dss.CapControls.ONSetting(), "off": dss.CapControls.OFFSetting()}
     if control == "time":
         settings = {name: int(hour) % 24 for name, hour in settings.items()}
-    assert re.search(rf"\nOn +{on.format(**settings)}", said)
+    assert re.search(rf"\nClose \(ON\) +{on.format(**settings)}", said)
     assert off.format(**settings) in said
     assert re.search(rf"\nPT ratio +{dss.CapControls.PTRatio():g} ", said)
-    assert re.search(rf"(?i)\nMonitored element +{dss.CapControls.MonitoredObj()} ", said)
+    assert re.search(rf"(?i)\nMeasured at +{dss.CapControls.MonitoredObj()}, ", said)
     assert "Operations a day" in said
     assert len(table(run / "series.csv")) == 24
 
