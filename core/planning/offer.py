@@ -46,6 +46,9 @@ class Offer:
     def annual_cost(self, layout: Layout) -> float:
         return sum(self.options[option].annual_cost for _, option in layout)
 
+    def total_kvar(self, layout: Layout) -> float:
+        return round(sum(self.options[option].kvar for _, option in layout), 6)
+
     def free(self, layout: Layout) -> Layout:
         return tuple(choice for choice in layout if choice not in self.pinned)
 

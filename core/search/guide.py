@@ -1,6 +1,7 @@
 """The memetic part of the search: which plans are worth a real solve, and when to stop."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from random import Random
 
@@ -124,6 +125,11 @@ class Guide:
         leaders = ledger.ranked()[: 2 * _BATCH]
         best, moved = leaders[0], leaders[0] != self._anchored
         self._catch_up(leaders)
+        # The model knows nothing of enforced checks, but most of them go by a plan's total kvar.
+        vetoes = Counter(map(self._problem.offer.total_kvar, ledger.vetoed))
+        shunned = [kvar for kvar, n in vetoes.items() if self._random.random() > max(0.5**n, 0.15)]
+        self._model.shun(shunned)
+        moved |= bool(shunned)
         lens = self._lens
 
         def unsolved(layouts: Sequence[Layout]) -> list[Layout]:
@@ -192,6 +198,7 @@ class Guide:
         """Solve the most promising plans of each size, to show where the next bank stops paying."""
         ledger, offer = self._ledger, self._problem.offer
         assert ledger.best is not None
+        self._model.shun([])
         counts = range(len(offer.pinned) + 1, len(offer.pinned) + offer.room + 1)
         for anchor in (self._model.anchor, ledger.scorer.sensitivities().bare):
             self._model.move_to(anchor)

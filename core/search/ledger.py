@@ -66,6 +66,7 @@ class Ledger:
         self._journal, self._progress, self._veto = journal, progress, veto
         self.verdicts: dict[Layout, Verdict] = {}
         self.best_by_count: dict[int, Layout] = {}
+        self.vetoed: list[Layout] = []
         self.best: Layout | None = None
         """Within the limits if any plan is; else the nearest to them."""
 
@@ -130,6 +131,7 @@ class Ledger:
         rival = self.best_by_count.get(len(layout))
         leads = rival is None or verdict[:2] < self.verdicts[rival][:2]
         if leads and verdict.feasible and self._veto and (failure := self._veto(layout)):
+            self.vetoed.append(layout)
             verdict = verdict._replace(violation=0.01, failure=failure)
             leads = rival is None or verdict[:2] < self.verdicts[rival][:2]
         self.verdicts[layout] = verdict

@@ -14,6 +14,7 @@ from varplan.core.search.watchlist import Watchlist
 from varplan.models.circuit import Floats
 
 _MEMO_CELLS = 20_000_000
+_SHUNNED_PU = 1e-4
 
 
 class Lens(NamedTuple):
@@ -44,6 +45,8 @@ class Surrogate:
         self.allowed = offer.allowed & _within_voltage_step(scorer)
         self._bare_score = problem.objective_of(problem.bare, ())
         self._watch = Watchlist(scorer)
+        self._kvar_of = np.array([option.kvar for option in offer.options])
+        self._shunned: list[float] = []
         self._moves: dict[tuple[Layout, Lens], Floats] = {}
         self._parts: dict[tuple[Layout, Lens], tuple[float, float, float]] = {}
         self._schedules: dict[tuple[Layout, Lens], dict[int, Floats]] = {}
@@ -54,6 +57,12 @@ class Surrogate:
         self._offset = self._bare_score + self._value @ (anchor.loss_kw - self._model.bare.loss_kw)
         self._watch.move_to(anchor)
         self._forget()
+
+    def shun(self, totals_kvar: list[float]) -> None:
+        """Take plans of these total sizes to be no better than one that breaks a limit."""
+        if totals_kvar != self._shunned:
+            self._shunned = totals_kvar
+            self._forget()
 
     def _forget(self) -> None:
         self._moves.clear()
@@ -120,6 +129,8 @@ class Surrogate:
         if self.offer.installed_cost(layout) > self.offer.budget:
             return math.inf
         linear, curved, violation = self.parts(layout, lens)
+        if self._shunned and self.offer.total_kvar(layout) in self._shunned:
+            violation += _SHUNNED_PU
         return linear + lens.curvature * curved + self._penalty * violation
 
     def additions(self, rest: Layout, lens: Lens) -> Floats:
@@ -139,6 +150,9 @@ class Surrogate:
         total += self._penalty * self._watch.with_each(
             sites, change, lens.rise, lens.regulated, kvar
         )
+        if self._shunned:
+            totals = (self.offer.total_kvar(rest) + self._kvar_of).round(6)
+            total += self._penalty * _SHUNNED_PU * np.isin(totals, self._shunned)
         taken = np.zeros(len(total), bool)
         for site, _ in rest:
             taken |= self.offer.site_bus == self.offer.site_bus[site]
