@@ -151,7 +151,9 @@ class Bench:
         self._standing = None if acted else trial.period.start
         if moved or acted:
             self._instruments.follow_controls()
-        self._stale = outcome == "diverged" or (acted and self._devices.went_beyond_restoring())
+        # Controls that were cut off stay armed, and neither Reset nor ClearQueue disarms them.
+        cut_off = outcome != "settled" or self._rough
+        self._stale = cut_off or (acted and self._devices.went_beyond_restoring())
         return outcome
 
     def _switch(self, kvar: dict[int, float]) -> None:

@@ -116,9 +116,6 @@ class Devices:
                 solution.SolveNoControl()
         except DSSException:
             self._dss.Text.Command("Get mode")
-        self._dss.CtrlQueue.ClearQueue()
-        for _ in each(self._dss.RegControls):
-            self._dss.RegControls.Reset()
         names = [f"Transformer.{name}" for name, _ in self._taps]
         names += [f"Capacitor.{name}" for name in self._banks]
         places = zip(*([*state.taps, *state.bank_steps] for state in states), strict=True)

@@ -26,7 +26,7 @@ from varplan.models.study import Study
 
 _SECONDS_WORTH_A_WORKER = 5.0
 _LEAST_SHARED_JOB_S = 0.002
-_MOST_DEFAULT_WORKERS = 3
+_LARGE_CIRCUIT_NODES = 20_000
 
 
 class Planner:
@@ -130,4 +130,5 @@ def _paying_workers(scorer: Scorer) -> int:
     plans = {"memetic": 150 if problem.taps_live else 50, "genetic": 400}.get(problem.study.search)
     seconds = job_s * (plans or count_plans(problem.offer))
     pays = seconds > _SECONDS_WORTH_A_WORKER and job_s > _LEAST_SHARED_JOB_S
-    return min(usable_cores(), _MOST_DEFAULT_WORKERS) if pays else 1
+    most = 3 if len(problem.feeder.circuit.node_bus) < _LARGE_CIRCUIT_NODES else 2
+    return min(usable_cores(), most) if pays else 1

@@ -68,6 +68,17 @@ def test_the_order_of_plans_changes_no_digit(case, engines, tmp_path):
     assert len(set(forwards)) > 8
 
 
+@needs_data
+def test_a_plan_that_hunts_leaves_nothing_behind(engines):
+    scorer = scorer_for(IEEE / "8500-Node/Master.dss", engines)
+    site = {site.name: number for number, site in enumerate(scorer.problem.offer.sites)}
+    settles = {"M1186072": 900, "M1149233": 600, "E203026": 600, "L2691952": 450}
+    hunts = {"M1047303": 450, "M1027002": 900, "M1026950": 900, "N1136367": 1200}
+    plans = [tuple((site[bus], kvar) for bus, kvar in p.items()) for p in (settles, hunts, settles)]
+    before, hunting, after = losses(scorer, plans)
+    assert hunting == "hunting" and after == before
+
+
 def test_the_bench_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engines, tmp_path):
     master = saved(
         tmp_path, chain(more=SWITCHED + "BatchEdit Load..* vminpu=0.01 vmaxpu=99 vlowpu=0")
