@@ -14,6 +14,7 @@ from varplan.core.search.local import LocalSearch
 from varplan.core.search.surrogate import Lens, Surrogate
 
 _BATCH = 6
+_FRONTIER = 200
 _WORTHWHILE_SHARE = 5e-4
 _TRUSTED_ERROR_SHARE = 0.01
 # Patience is counted in plans and set by the circuit's size, not by the clock, so that a seed
@@ -32,6 +33,7 @@ class Guide:
         self._local = LocalSearch(self._model, random)
         self._lens = Lens(CURVATURE_SCALE)
         self._anchored: Layout = ()
+        self._frontier: list[Layout] = []
         self._error = 0.0
         self._bias = 0.0
         self._misjudged = False
@@ -164,10 +166,23 @@ class Guide:
         picks = [
             *unsolved(optima)[:_BATCH],
             *promising[:share],
+            *self._next_in_rank(promising, share),
             *self._ranked(unsolved(around), noise)[:share],
             *self._ranked(unsolved(offspring), noise)[:share],
         ]
         return unsolved(picks)
+
+    def _next_in_rank(self, found: list[Layout], count: int) -> list[Layout]:
+        """Work down the model's own ranking, wherever it leads.
+
+        The plan on which a tap lands well is good by the model too, but need not be near the best.
+        """
+        solved = self._ledger.verdicts
+        ranked = self._ranked([layout for layout in self._frontier + found if layout not in solved])
+        self._frontier = ranked[count:_FRONTIER]
+        for layout in ranked[:count]:
+            self._frontier += self._local.neighbours(layout, self._lens, _BATCH)
+        return ranked[:count]
 
     def _vetted(self, layouts: list[Layout]) -> list[Layout]:
         """Ranked, once the leaders have been held against every limit."""
