@@ -9,6 +9,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,13 +112,25 @@ def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) 
 def workers(setting: Setting) -> Iterator[Row]:
     """Two workers against one, on a genetic search of the 8500-node feeder with live controls."""
     master = _public(setting, IEEE8500)
-    options = ("--search", "genetic", "--max-solves", "50" if setting.quick else "800")
+    options = ("--search", "genetic", "--max-solves", "50" if setting.quick else "500")
     one, first = _optimize(setting, master, *options, "--workers", "1")
     two, second = _optimize(setting, master, *options, "--workers", "2")
     same = all(first[key] == second[key] for key in ("banks", "plan"))
     searching = first["search"]["seconds"] / one.seconds
     measure = f"One worker's time over two's, on a run that is {searching:.0%} search"
     yield _speed_up_row(measure, 1.6, one, two, same)
+    yield _ceiling_row(master)
+
+
+def _ceiling_row(master: Path) -> Row:
+    """Two cores that share a cache, or a host, are not twice as fast as one."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        before, together, after = (
+            max(pool.map(plain_solve_seconds, [master] * count, [30] * count))
+            for count in (1, 2, 1)
+        )
+    measure = "What the machine allows: plain solves in two unrelated processes, over one"
+    return Row(measure, "", f"{(before + after) / together:.2f}", None)
 
 
 def year(setting: Setting) -> Iterator[Row]:
