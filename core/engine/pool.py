@@ -61,8 +61,13 @@ class EnginePool:
 
     def run(self, jobs: Sequence[Sequence[Trial]]) -> Iterator[list[Reading] | str]:
         """Each job's readings, in order, or the reason why it has none."""
-        spread = self._threads.map if self._threads and len(jobs) > 1 else map
-        return spread(lambda trials: self._work("run", trials), jobs)
+        if not self._threads or len(jobs) < 2:
+            return (self._work("run", trials) for trials in jobs)
+        # More kvar means more control iterations. Long jobs go first, so workers end together.
+        kvar = [sum(size for trial in trials for _, size in trial.kvar) for trials in jobs]
+        order = sorted(range(len(jobs)), key=lambda job: -kvar[job])
+        started = {job: self._threads.submit(self._work, "run", jobs[job]) for job in order}
+        return (started.pop(job).result() for job in range(len(jobs)))
 
     def operating_points(self, trials: Sequence[Trial]) -> list[OperatingPoint] | str:
         points: list[OperatingPoint] | str = self._work("operating_points", trials)

@@ -110,15 +110,19 @@ def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) 
 
 
 def workers(setting: Setting) -> Iterator[Row]:
-    """Two workers against one, on a genetic search of the 8500-node feeder with live controls."""
-    master = _public(setting, IEEE8500)
-    options = ("--search", "genetic", "--max-solves", "50" if setting.quick else "500")
-    one, first = _optimize(setting, master, *options, "--workers", "1")
-    two, second = _optimize(setting, master, *options, "--workers", "2")
-    same = all(first[key] == second[key] for key in ("banks", "plan"))
-    searching = first["search"]["seconds"] / one.seconds
-    measure = f"One worker's time over two's, on a run that is {searching:.0%} search"
-    yield _speed_up_row(measure, 1.6, one, two, same)
+    """Two workers against one, on searches that solves dominate."""
+    for name, case, options, solves in (
+        ("exhaustive on ckt5", CKT5, "--search exhaustive --max-banks 2 --sizes 600", "5000"),
+        ("genetic on 8500-Node", IEEE8500, "--search genetic", "500"),
+    ):
+        master = _public(setting, case)
+        words = *options.split(), "--max-solves", "50" if setting.quick else solves
+        one, first = _optimize(setting, master, *words, "--workers", "1")
+        two, second = _optimize(setting, master, *words, "--workers", "2")
+        same = all(first[key] == second[key] for key in ("banks", "plan"))
+        searching = first["search"]["seconds"] / one.seconds
+        measure = f"One worker's time over two's, {name}, {searching:.0%} search"
+        yield _speed_up_row(measure, 1.6, one, two, same)
     yield _ceiling_row(master)
 
 

@@ -90,7 +90,9 @@ def test_the_controller_table_says_what_banks_dss_does(tmp_path, control, on, of
     assert re.search(rf"\nClose \(ON\) +{on.format(**settings)}", said)
     assert off.format(**settings) in said
     assert control == "time" or re.search(rf"\nPT ratio +{dss.CapControls.PTRatio():g} ", said)
-    assert control == "time" or re.search(rf"(?i)\nMeasured at +{dss.CapControls.MonitoredObj()}, ", said)
+    assert control == "time" or re.search(
+        rf"(?i)\nMeasured at +{dss.CapControls.MonitoredObj()}, ", said
+    )
     assert "Operations a day" in said
     assert len(table(run / "series.csv")) == 24
 
