@@ -150,7 +150,8 @@ def _load_sensitivity(evidence: Evidence, limit: float) -> Finding:
     if not (saving := _saving_kwh(evidence)):
         return Finding("There is no loss saving to test at other loads.")
     lower, higher = (100 * evidence.loss_saving_kwh(scale) / saving for scale in _OFF_LOAD)
-    text = f"With load 10% lower, {lower:.0f}% of {_saving(evidence)} remains; 10% higher, {higher:.0f}%."
+    text = f"With load 10% lower, {lower:.0f}% of {_saving(evidence)} remains;"
+    text += f" 10% higher, {higher:.0f}%."
     passed = min(lower, higher) >= limit
     remedy = "" if passed else " The saving rests on this exact load: check the load data."
     details = {"load_90_pct": lower, "load_110_pct": higher}

@@ -95,8 +95,8 @@ def _hunts_in_sweep(scorer: Scorer, banks: tuple[Bank, ...], deck: Deck) -> floa
     stride = 1 if len(problem.feeder.circuit.node_bus) <= _FINE_SWEEP_NODES else 2
     low, high = _SWEEP_PCT
     percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
-    steps = [problem.bare.peak_step, kva.real.argmin(), kva.imag.argmax()]
-    hours = dict.fromkeys(problem.timeline.hour(int(step)) for step in steps[: 4 - stride])
+    steps = [problem.bare.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
+    hours = dict.fromkeys(problem.timeline.hour(step) for step in steps[: 4 - stride])
     scales = [percent / 100 for percent in percents]
     found = scorer.engines.call("sweep", deck, [*hours], scales, problem.feeder.case.translated)
     return next((scale for scale, devices in found if _ours(banks, devices)), None)
