@@ -116,7 +116,6 @@ class Circuit:
     fine_shapes: tuple[str, ...]
     """Those that vary within an hour."""
     element_names: frozenset[str]
-    frequency_hz: float
     tolerance: float
     """With `max_iterations`: the model's own where that is stricter than ours."""
     max_iterations: int

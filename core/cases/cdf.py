@@ -17,10 +17,6 @@ _BASE_BEFORE_YEAR = re.compile(r"(?<!\S)(\d+\.?\d*)\s+\d{4}\s+[SWF](?!\S)", re.I
 _KINDS = {0: BusKind.PQ, 1: BusKind.PQ, 2: BusKind.PV, 3: BusKind.SLACK, 4: BusKind.ISOLATED}
 
 
-def looks_like_cdf(text: str) -> bool:
-    return _BUS_HEADER.search(text) is not None
-
-
 def parse_cdf(text: str, path: Path) -> Network:
     """The network in `text`, or an InputError with all of its problems. `path` only names it."""
     lines = text.split("\n")

@@ -75,7 +75,6 @@ def survey(session: Session) -> Circuit:
         element_names=frozenset(
             name.lower().rpartition(".")[2] for name in [*names, *dss.LoadShape.AllNames()]
         ),
-        frequency_hz=dss.Solution.Frequency(),
         tolerance=dss.Solution.Convergence(),
         max_iterations=dss.Solution.MaxIterations(),
     )

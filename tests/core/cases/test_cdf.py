@@ -10,7 +10,7 @@ from hypothesis import given, settings
 
 from bus_branch import cdf_text, damaged, electrical, networks, with_branch, with_bus
 from support import DATA, needs_data
-from varplan.core.cases.cdf import looks_like_cdf, parse_cdf
+from varplan.core.cases.cdf import parse_cdf
 from varplan.core.cases.cdf_cards import CardError, branch_card, bus_card
 from varplan.core.cases.translate import translate
 from varplan.core.inputs.text import decode, read_text
@@ -48,7 +48,6 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts_give_the_same_network(layout):
     text = LAYOUTS[layout](TEXT)
-    assert looks_like_cdf(text)
     assert electrical(parse_cdf(text, PATH)) == electrical(NAMED)
 
 
@@ -140,10 +139,6 @@ def test_all_problems_are_reported_together():
 def test_files_that_are_not_one_whole_case(text, message):
     with pytest.raises(InputError, match=message):
         parse_cdf(text, PATH)
-
-
-def test_other_files_do_not_look_like_cdf():
-    assert not looks_like_cdf("New Circuit.c\n! BUS DATA FOLLOWS\n%% bus data\n")
 
 
 @settings(max_examples=40)
