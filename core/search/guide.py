@@ -60,10 +60,27 @@ class Guide:
         """The optimum through each lens, then the best of some randomised greedy plans."""
         local, lenses = self._local, self._lenses()
         plans = [local.improve(local.greedy(lens, spread=0), lens) for lens in lenses]
+        plans.insert(0, self._sprint(plans))
         drawn = [local.greedy(self._lens) for _ in range(size)]
         improved = self._ranked([local.improve(layout, self._lens) for layout in drawn])
         best = list(dict.fromkeys([improved[0], *plans, *improved[:4], *drawn]))
         return best[: min(size, 2 * _BATCH)]
+
+    def _sprint(self, plans: list[Layout]) -> Layout:
+        """Linearise at the best plan and move on, while that gains. It often ends at the best."""
+        ledger, local = self._ledger, self._local
+        ledger.judge(plans)
+        while (best := ledger.ranked()[0]) != self._anchored:
+            self._catch_up(ledger.ranked())
+            exchanged = self._ranked(local.exchanges(best, self._lens, self._exchanges))
+            near = [local.improve(layout, self._lens) for layout in (best, *exchanged[:2])]
+            near += [local.improve(best, lens) for lens in self._lenses()]
+            ledger.judge(
+                self._vetted([p for p in near + exchanged if p not in ledger.verdicts])[:3]
+            )
+            if ledger.verdicts[best].score == math.inf:
+                break
+        return best
 
     def greedy_plans(self, size: int) -> list[Layout]:
         return [self._local.greedy(self._lens) for _ in range(size)]
