@@ -33,6 +33,7 @@ def print_controllers(banks: Sequence[Bank]) -> None:
 
 
 def _column(bank: Bank, control: Controller) -> dict[str, str]:
-    place = bank.bus if bank.phases == 3 else ".".join(map(str, (bank.bus, *bank.nodes)))
     settings = controller_settings(bank, control).items()
-    return {"Controller at bus": place} | {name: text.translate(_ASCII) for name, text in settings}
+    return {"Controller at bus": bank.label} | {
+        name: text.translate(_ASCII) for name, text in settings
+    }

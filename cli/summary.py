@@ -53,7 +53,7 @@ def _print_banks(study: Study, result: Result) -> None:
         return
     rows = [
         [
-            bank.bus if bank.phases == 3 else ".".join(map(str, (bank.bus, *bank.nodes))),
+            bank.label,
             f"{bank.kvar:.10g}",
             bank.mode + (", pinned" if bank.pinned else ""),
             f"{bank.kv:.4g}",

@@ -113,3 +113,8 @@ class Bank(Record):
     @property
     def phases(self) -> int:
         return 3 if len(self.nodes) == 3 else 1
+
+    @property
+    def label(self) -> str:
+        """How a user names its place: BUS, or BUS.PHASE for a one-phase bank."""
+        return self.bus if self.phases == 3 else ".".join(map(str, (self.bus, *self.nodes)))

@@ -57,7 +57,7 @@ def series_csv(series: "SeriesView", banks: Sequence[Bank]) -> bytes:
     arrays = {"hour": series.hours, "duration_h": series.weights_h}
     arrays |= {name: getattr(series, name) for name in figures}
     for index, bank in enumerate(banks):
-        place = ".".join(map(str, (bank.bus, *bank.nodes))) if bank.phases == 1 else bank.bus
+        place = bank.label
         arrays[f"kvar_at_{place}"] = series.bank_kvar[:, index]
 
     def rows() -> Iterator[Row]:

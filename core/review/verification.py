@@ -1,6 +1,6 @@
 """Solve a plan from its exported files, in a fresh circuit, and hold it against the study."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -175,7 +175,3 @@ def _reading(problem: Problem, gauge: int, value: float, bound: float) -> str:
     if gauge < feeder.gauges.voltages.stop:
         return f"bus {feeder.gauge_bus(gauge)} is at {value:.4f} pu against a limit of {bound:.4f}"
     return f"{feeder.gauge_branch(gauge)} carries {value:.1%} of its rating against {bound:.1%}"
-
-
-def with_breaches(plan: Verified, *breaches: str) -> Verified:
-    return replace(plan, breaches=(*plan.breaches, *breaches))

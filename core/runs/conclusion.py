@@ -1,7 +1,6 @@
 """Gather all that is said about the chosen plan into an outcome."""
 
 from collections.abc import Iterable
-from importlib.metadata import version
 from typing import NamedTuple, get_args
 
 from varplan.core.planning.offer import Layout
@@ -13,6 +12,7 @@ from varplan.core.review.figures import annual_cost, economics_of, figures_of
 from varplan.core.review.notes import assumptions, base_warnings, plan_warnings
 from varplan.core.review.verification import Failure, Verified
 from varplan.core.review.views import feeder_view, series_view
+from varplan.core.runs.manifest import varplan_version
 from varplan.core.runs.rounds import Decision, settle
 from varplan.models.bank import Bank
 from varplan.models.outcome import Outcome
@@ -50,7 +50,7 @@ def conclude(decision: Decision, progress: Progress, earlier_crashes: int) -> Ou
         *(check.message for check in checks if not check.passed),
     ]
     result = Result(
-        varplan_version=version("varplan"),
+        varplan_version=varplan_version(),
         case=problem.feeder.case.name,
         horizon=problem.timeline.description,
         base=base,

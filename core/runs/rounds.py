@@ -1,7 +1,7 @@
 """Search, verify the winner over the whole horizon, and search on if that finds a fault."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from varplan.core.planning.scoring import Scorer
 from varplan.core.progress import Progress
 from varplan.core.review.checks import failed_check
 from varplan.core.review.evidence import Evidence
-from varplan.core.review.verification import Failure, Verified, verify, with_breaches
+from varplan.core.review.verification import Failure, Verified, verify
 from varplan.core.search.journal import Journal
 from varplan.core.search.ledger import Ledger, Meter
 from varplan.core.search.run import search
@@ -47,7 +47,7 @@ def settle(scorer: Scorer, layout: Layout, progress: Progress, stage: str) -> Ve
         if not (isinstance(found, Failure) and found.controllers_hunt):
             break
     if isinstance(found, Verified) and (failure := failed_check(Evidence(scorer, layout, found))):
-        return with_breaches(found, failure)
+        return replace(found, breaches=(*found.breaches, failure))
     return found
 
 
