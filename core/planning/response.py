@@ -10,15 +10,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from varplan.core.planning.curvature import AT_A_CUT, Curvature, bus_parts, factorise
 from varplan.core.planning.feeder import Feeder
 from varplan.core.planning.sites import Site
 from varplan.models.circuit import Complexes, Floats, Sparse
 from varplan.models.solves import OperatingPoint
 
 _HELD_VOLTAGE = 2e-5
-_SITES_AT_ONCE = 32
 
 
 class Response:
@@ -27,24 +26,29 @@ class Response:
     def __init__(self, feeder: Feeder, sites: Sequence[Site], point: OperatingPoint) -> None:
         circuit = feeder.circuit
         self._feeder, self._sites, self.point = feeder, sites, point
-        self._nodes = nodes = len(point.volts)
+        self._nodes = len(point.volts)
         self._amps = point.admittance @ point.volts
-        rows = np.arange(len(circuit.row_node))
         lossy = np.repeat(
             [not branch.shunt for branch in circuit.branches],
             [branch.terminals * branch.conductors for branch in circuit.branches],
         )
-
-        def admittance(weights: Floats) -> Sparse:
-            gather = sparse.csr_matrix((weights, (circuit.row_node, rows)), (nodes, len(rows)))
-            return gather @ point.admittance
-
-        losing = admittance(lossy * 1e-3)
-        self._conductance = _real_form((losing + losing.conj().T) / 2).tocsr()
-        self._factors = splu(self._jacobian(admittance(np.ones(len(rows)))).tocsc())
+        # The ground is no unknown, so its rows and columns are left out.
+        counted = (circuit.row_node > 0) * 1.0
+        self._above_ground = sparse.diags((np.arange(self._nodes) > 0) * 1.0)
+        self._losing = self._admittance(1e-3 * lossy * counted)
+        self._jacobian = self._linearised(self._admittance(counted))
+        self._factors = factorise(self._jacobian)
         self._injections = self._unit_injections()
 
-    def _jacobian(self, network: Sparse) -> Sparse:
+    def _admittance(self, weights: Floats) -> Sparse:
+        """Between nodes, with a weight for each conductor of each branch."""
+        rows = self._feeder.circuit.row_node
+        gather = sparse.csr_matrix(
+            (weights, (rows, np.arange(len(rows)))), (self._nodes, len(rows))
+        )
+        return gather @ self.point.admittance @ self._above_ground
+
+    def _linearised(self, network: Sparse) -> Sparse:
         circuit, volts, raised = self._feeder.circuit, self.point.volts, self.point.raised_volts
         loaded = self._feeder.topology.live.copy()
         loaded[list(circuit.source_nodes)] = False
@@ -64,13 +68,11 @@ class Response:
             slope[nodes] = 0
         plain = slope.conj() / (2 * np.abs(safe) ** 2)
         mirrored = (slope / 2 - drawn).conj() / safe.conj() ** 2
-        # The ground is no unknown, and a node with nothing on it must not make Y singular.
-        above_ground = sparse.diags((np.arange(self._nodes) > 0) * 1.0)
-        matrix = above_ground @ (network + circuit.source_admittance) @ above_ground
+        matrix = network + self._above_ground @ circuit.source_admittance @ self._above_ground
+        # A node with nothing on it must not make Y singular.
         floor = np.where(matrix.diagonal() == 0, 1, 1e-12)
-        real, imaginary = sparse.diags(mirrored.real), sparse.diags(mirrored.imag)
-        core = _real_form(matrix + sparse.diags(plain + floor))
-        core += sparse.bmat([[real, imaginary], [imaginary, -real]])
+        matrix += sparse.diags(plain + floor)
+        core = _real_form(matrix, sparse.diags(mirrored))
         if not holders:
             return core
         feeds, holds = np.zeros((2, len(holders), self._nodes), complex)
@@ -82,26 +84,18 @@ class Response:
 
     def _unit_injections(self) -> Sparse:
         """By site, the amperes that one rated kvar injects. A bank is a constant impedance."""
-        volts = self.point.volts
-        rows: list[int] = []
-        columns, amps = [], []
-        for column, site in enumerate(self._sites):
-            siemens = 1j * 1e-3 / site.kv**2
-            at = volts[list(site.nodes)]
-            if site.delta:
-                at = (at - at.mean()) * (1 if len(at) == 3 else 2)
-            rows += site.nodes
-            columns += [column] * len(at)
-            amps += list(-siemens * at)
-        matrix = sparse.csc_matrix(
-            (amps, (rows, columns)), (self._nodes, len(self._sites)), complex
-        )
+        sites = self._sites
+        phases = np.array([len(site.nodes) for site in sites], int)
+        rows = np.array([node for site in sites for node in site.nodes], int)
+        columns = np.repeat(np.arange(len(sites)), phases)
+        at = self.point.volts[rows]
+        centre = np.add.reduceat(at, np.cumsum(phases) - phases) / phases
+        across = (at - centre[columns]) * np.where(phases == 3, 1, 2)[columns]
+        at = np.where(np.repeat([site.delta for site in sites], phases), across, at)
+        amps = -1e-3j * at / np.repeat([site.kv**2 for site in sites], phases)
+        matrix = sparse.csc_matrix((amps, (rows, columns)), (self._nodes, len(sites)))
         spare = sparse.csc_matrix((self._factors.shape[0] - 2 * self._nodes, len(self._sites)))
         return sparse.vstack([matrix.real, matrix.imag, spare], format="csc")
-
-    def _forward(self, sites: slice) -> Floats:
-        change: Floats = self._factors.solve(self._injections[:, sites].toarray())
-        return change[: 2 * self._nodes]
 
     def _adjoint(self, weights: Floats) -> Floats:
         """By site, the change in weightsᵀ·(real parts, imaginary parts)."""
@@ -112,22 +106,22 @@ class Response:
 
     def loss_gradient(self) -> Floats:
         volts = self.point.volts
-        return self._adjoint(2 * self._conductance @ np.concatenate([volts.real, volts.imag]))
+        pull = self._losing @ volts + (volts.conj() @ self._losing).conj()
+        return self._adjoint(np.concatenate([pull.real, pull.imag]))
 
-    def curvature_column(self, site: int) -> Floats:
-        return self._adjoint(self._conductance @ self._forward(slice(site, site + 1))[:, 0])
-
-    def curvature_diagonal(self) -> Floats:
-        parts = []
-        for first in range(0, len(self._sites), _SITES_AT_ONCE):
-            change = self._forward(slice(first, first + _SITES_AT_ONCE))
-            parts.append(np.einsum("ij,ij->j", change, self._conductance @ change))
-        diagonal: Floats = np.maximum(np.concatenate(parts), 1e-18)
-        return diagonal
+    def curvature(self) -> Curvature:
+        conductance = _real_form((self._losing + self._losing.conj().T) / 2)
+        conductance.resize(self._jacobian.shape)
+        parts = bus_parts(self._feeder.topology, [site.bus for site in self._sites])
+        by_node = parts[self._feeder.circuit.node_bus]
+        by_unknown = np.full(self._jacobian.shape[0], AT_A_CUT)
+        by_unknown[: 2 * self._nodes] = np.tile(by_node, 2)
+        return Curvature(self._jacobian, conductance, self._injections, by_unknown)
 
     def volts_column(self, site: int) -> Complexes:
-        change = self._forward(slice(site, site + 1))[:, 0]
-        return change[: self._nodes] + 1j * change[self._nodes :]
+        change = self._factors.solve(self._injections[:, site].toarray()[:, 0])
+        column: Complexes = change[: self._nodes] + 1j * change[self._nodes : 2 * self._nodes]
+        return column
 
     def flow_change_kva(self, site: int, rows: slice) -> complex:
         """The change in the power into a terminal."""
@@ -160,5 +154,8 @@ class Response:
         return (sparse.diags(direction / scale) @ phasors).tocsr()
 
 
-def _real_form(matrix: Sparse) -> Sparse:
-    return sparse.bmat([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+def _real_form(matrix: Sparse, mirrored: Sparse = 0) -> Sparse:
+    """What takes v to `matrix` v + `mirrored` conj(v), on real parts and then imaginary parts."""
+    on_real, on_imaginary = (matrix + mirrored).tocsc(), (matrix - mirrored).tocsc()
+    blocks = [[on_real.real, -on_imaginary.imag], [on_real.imag, on_imaginary.real]]
+    return sparse.bmat(blocks, format="csc")

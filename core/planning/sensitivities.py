@@ -10,7 +10,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.response import Response
 from varplan.core.planning.topology import terminal_bus
 from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import OperatingPoint
+from varplan.models.solves import ControlState, OperatingPoint
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Anchor:
     gauges: Floats
     """By period and gauge."""
     source_kva: Complexes
+    controls: tuple[ControlState, ...]
 
 
 def make_anchor(
@@ -43,6 +44,7 @@ def make_anchor(
         np.column_stack([response.loss_gradient() for response in responses]),
         np.array([reading.gauges for reading in readings]),
         np.array([reading.source_kva for reading in readings]),
+        tuple(reading.end for reading in readings),
     )
 
 
@@ -54,8 +56,7 @@ class Sensitivities:
         self.peak = int(np.argmax([point.reading.loss_kw for point in points]))
         response = Response(problem.feeder, problem.offer.sites, points[self.peak])
         self.bare = make_anchor(problem, {}, points, response)
-        self.curvature_column = cache(response.curvature_column)
-        self.curvature_diagonal = cache(response.curvature_diagonal)
+        self.curvature = cache(response.curvature)
         self.gauge_column = cache(lambda site: response.gauge_column(site).astype(np.float32))
         self.gauge_row = cache(response.gauge_row)
         self.flow_change_kva = cache(

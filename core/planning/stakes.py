@@ -32,7 +32,7 @@ class Appraiser:
         option = problem.offer.options[layout[index][1]]
         others = steps_on * [problem.offer.options[o].step_kvar for _, o in layout]
         others[:, index] = 0
-        curvature = CURVATURE_SCALE * model.curvature_column(sites[index])[sites]
+        curvature = CURVATURE_SCALE * model.curvature().column(sites[index])[sites]
         slope = model.bare.gradient[sites[index]][labels] + 2 * others @ curvature
         odd = 2 * np.arange(option.steps)[:, None] + 1
         loss_kw = slope * option.step_kvar + curvature[index] * option.step_kvar**2 * odd

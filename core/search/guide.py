@@ -15,6 +15,7 @@ from varplan.core.search.surrogate import Lens, Surrogate
 
 _BATCH = 6
 _FRONTIER = 200
+_MOST_SPRINT_STEPS = 6
 _WORTHWHILE_SHARE = 5e-4
 _TRUSTED_ERROR_SHARE = 0.01
 # Patience is counted in plans and set by the circuit's size, not by the clock, so that a seed
@@ -58,29 +59,43 @@ class Guide:
 
     def first_plans(self, size: int) -> list[Layout]:
         """The optimum through each lens, then the best of some randomised greedy plans."""
-        local, lenses = self._local, self._lenses()
-        plans = [local.improve(local.greedy(lens, spread=0), lens) for lens in lenses]
-        plans.insert(0, self._sprint(plans))
+        local = self._local
+        reached = self._sprint()
+        plans = [local.improve(local.greedy(lens, spread=0), lens) for lens in self._lenses()]
         drawn = [local.greedy(self._lens) for _ in range(size)]
         improved = self._ranked([local.improve(layout, self._lens) for layout in drawn])
-        best = list(dict.fromkeys([improved[0], *plans, *improved[:4], *drawn]))
+        best = list(dict.fromkeys([improved[0], reached, *plans, *improved[:4], *drawn]))
         return best[: min(size, 2 * _BATCH)]
 
-    def _sprint(self, plans: list[Layout]) -> Layout:
-        """Linearise at the best plan and move on, while that gains. It often ends at the best."""
-        ledger, local = self._ledger, self._local
-        ledger.judge(plans)
-        while (best := ledger.ranked()[0]) != self._anchored:
-            self._catch_up(ledger.ranked())
-            exchanged = self._ranked(local.exchanges(best, self._lens, self._exchanges))
-            near = [local.improve(layout, self._lens) for layout in (best, *exchanged[:2])]
-            near += [local.improve(best, lens) for lens in self._lenses()]
-            ledger.judge(
-                self._vetted([p for p in near + exchanged if p not in ledger.verdicts])[:3]
-            )
-            if ledger.verdicts[best].score == math.inf:
+    def _sprint(self) -> Layout:
+        """A quasi-Newton descent: solve the model's optimum, linearise there, and repeat.
+
+        A plan that overshoots is linearised too, as it shows the curvature that the model lacks.
+        """
+        ledger, local, lens = self._ledger, self._local, self._lens
+        for _ in range(_MOST_SPRINT_STEPS):
+            starts = [local.greedy(lens, spread=0), ledger.ranked()[0], self._anchored]
+            plan = self._ranked([local.improve(start, lens) for start in starts])[0]
+            exchanged = self._ranked(local.exchanges(plan, lens, self._exchanges))
+            plan = self._vetted([plan, *(local.improve(p, lens) for p in exchanged[:3])])[0]
+            if plan in ledger.verdicts:
                 break
-        return best
+            ledger.judge([plan])
+            if not self._anchor_at(plan):
+                break
+        self._anchor_at(ledger.ranked()[0])
+        return ledger.ranked()[0]
+
+    def _anchor_at(self, layout: Layout) -> bool:
+        """Linearise at a solved plan. False if it has no solution to linearise at."""
+        ledger = self._ledger
+        if ledger.verdicts[layout].score == math.inf:
+            return False
+        if layout != self._anchored:
+            self._anchored = layout
+            ledger.spend(2 * self._periods)
+            self._model.move_to(ledger.scorer.anchor(layout) or self._model.anchor)
+        return True
 
     def greedy_plans(self, size: int) -> list[Layout]:
         return [self._local.greedy(self._lens) for _ in range(size)]
@@ -106,11 +121,8 @@ class Guide:
 
     def _catch_up(self, leaders: list[Layout]) -> None:
         """Linearise at the best plan, then measure the model against the real verdicts."""
-        ledger, best = self._ledger, leaders[0]
-        if best != self._anchored and ledger.verdicts[best].score < math.inf:
-            self._anchored = best
-            ledger.spend(2 * self._periods)
-            self._model.move_to(ledger.scorer.anchor(best) or self._model.anchor)
+        ledger = self._ledger
+        self._anchor_at(leaders[0])
         recent = list(ledger.verdicts)[-2 * _BATCH :]
         solved = [p for p in dict.fromkeys(leaders + recent) if ledger.verdicts[p].score < math.inf]
         for layout in solved:

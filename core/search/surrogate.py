@@ -9,7 +9,8 @@ from varplan.core.planning import switching
 from varplan.core.planning.offer import Layout
 from varplan.core.planning.scoring import Scorer
 from varplan.core.planning.sensitivities import Anchor
-from varplan.core.planning.stakes import PENALTY_PER_PU
+from varplan.core.planning.stakes import CURVATURE_SCALE, PENALTY_PER_PU
+from varplan.core.search.secant import SecantCurvature
 from varplan.core.search.watchlist import Watchlist
 from varplan.models.circuit import Floats
 
@@ -32,7 +33,6 @@ class Surrogate:
     def __init__(self, scorer: Scorer) -> None:
         problem, offer = scorer.problem, scorer.problem.offer
         self.offer, self._model = offer, scorer.sensitivities()
-        self._diagonal = self._model.curvature_diagonal()
         self._value = scorer.periods.totals(problem.step_value)
         self._penalty = PENALTY_PER_PU * problem.scale
         self._price = problem.tie_breaks + [
@@ -53,7 +53,14 @@ class Surrogate:
         self.move_to(self._model.bare)
 
     def move_to(self, anchor: Anchor) -> None:
-        self.anchor = anchor
+        if anchor is self._model.bare:
+            self._curvature = SecantCurvature(self._model.curvature())
+        elif anchor.controls == self.anchor.controls:  # a tap that moves is no curvature
+            sites, change = self._change(anchor.kvar)
+            weights = self._value / (self._value.sum() or 1)
+            seen = (anchor.gradient - self.anchor.gradient) @ weights / (2 * CURVATURE_SCALE)
+            self._curvature.update(sites, change @ weights, seen)
+        self.anchor: Anchor = anchor
         self._offset = self._bare_score + self._value @ (anchor.loss_kw - self._model.bare.loss_kw)
         self._watch.move_to(anchor)
         self._forget()
@@ -93,9 +100,9 @@ class Surrogate:
         """By site and period: the loss gradient, and the best, least and most kvar to add."""
         slope = self.anchor.gradient[at]
         if sites:
-            columns = np.array([self._model.curvature_column(site)[at] for site in sites])
+            columns = np.array([self._curvature.column(site)[at] for site in sites])
             slope = slope + 2 * lens.curvature * columns.T @ change
-        wish = -slope / (2 * lens.curvature * self._diagonal[at, None])
+        wish = -slope / (2 * lens.curvature * self._curvature.diagonal[at, None])
         if not self._adapts.any():
             return slope, wish, wish, wish
         return slope, wish, *self._watch.kvar_range(sites, change, lens.rise, lens.regulated, at)
@@ -119,7 +126,7 @@ class Surrogate:
         curved = 0.0
         if sites:
             linear += (self.anchor.gradient[sites] * change).sum(axis=0) @ self._value
-            curvature = np.array([self._model.curvature_column(site)[sites] for site in sites])
+            curvature = np.array([self._curvature.column(site)[sites] for site in sites])
             curved = (change * (curvature @ change)).sum(axis=0) @ self._value
         excess = self._watch.excess(sites, change, lens.rise, lens.regulated)
         self._parts[layout, lens] = float(linear), float(curved), float(np.maximum(excess, 0).sum())
@@ -146,7 +153,7 @@ class Surrogate:
         linear, curved, _ = self.parts(rest, lens)
         total: Floats = np.einsum("sop,sp->so", kvar, slope * self._value)
         total += linear + lens.curvature * curved + self._price
-        total += lens.curvature * self._diagonal[:, None] * (kvar**2 @ self._value)
+        total += lens.curvature * self._curvature.diagonal[:, None] * (kvar**2 @ self._value)
         total += self._penalty * self._watch.with_each(
             sites, change, lens.rise, lens.regulated, kvar
         )

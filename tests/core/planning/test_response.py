@@ -36,7 +36,7 @@ def test_losses_and_voltages_move_as_predicted(case, kvar):
     ).T
     slope, curvature = (4 * once - twice) / (2 * kvar), (twice - 2 * once) / (2 * kvar**2)
     assert model.bare.gradient[sites, 0] == pytest.approx(slope, abs=0.02 * np.abs(slope).max())
-    assert model.curvature_diagonal()[sites] == pytest.approx(curvature, abs=0.3 * curvature.max())
+    assert model.curvature().diagonal[sites] == pytest.approx(curvature, abs=0.3 * curvature.max())
     voltages = scorer.problem.feeder.gauges.voltages
     rise = np.array([(pair[0].gauges - model.bare.gauges[0])[voltages] for pair in readings])
     predicted = np.array([model.gauge_column(site)[voltages] * kvar for site in sites])
