@@ -48,6 +48,9 @@ class Problem:
     def objective_of(self, trace: Trace, layout: Layout) -> float:
         return self.objective(self.timeline.annual_kwh(trace.loss_kw), trace.peak_kw, layout)
 
+    def tie_break(self, layout: Layout) -> float:
+        return float(sum(self.tie_breaks[option] for _, option in layout))
+
     @property
     def objective_unit(self) -> str:
         if self.study.objective == "cost":

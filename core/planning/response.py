@@ -2,7 +2,8 @@
 
 With Y the network's admittance and G the Hermitian part of its lossy branches, the loss is VᴴGV.
 If D holds the voltage response to each site's kvar, a plan q changes it by gᵀq + qᵀHq, where
-g = 2 Re(VᴴGD) and H = Re(DᴴGD). D is never kept whole: a column or a row is one sparse solve.
+g = 2 Re(VᴴGD) and H = Re(DᴴGD). D is never kept whole: g, or a column or row of D, is one sparse
+solve, and `Curvature` gives H.
 """
 
 from collections.abc import Sequence

@@ -177,5 +177,5 @@ class Scorer:
             violation += 0.01 * sum(max(count - most, 0) for count in operations)
         annual_kwh, peak_kw = self.losses(sample, readings)
         objective = problem.objective(annual_kwh, peak_kw, layout)
-        score = objective + float(sum(problem.tie_breaks[option] for _, option in layout))
+        score = objective + problem.tie_break(layout)
         return Verdict(violation, score, objective, peak_kw, annual_kwh, len(readings))

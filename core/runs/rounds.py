@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def first_scorer(problem: Problem, engines: EnginePool) -> Scorer:
     return Scorer(problem, engines, choose_periods(problem), problem.limits)
 
 
-def passes(found: Verified | Failure) -> bool:
+def passes(found: Verified | Failure) -> TypeGuard[Verified]:
     return isinstance(found, Verified) and not found.breaches
 
 
@@ -143,13 +144,9 @@ class Rounds:
                 raise NoFeasiblePlanError(
                     _no_plan(problem, nearest, ledger.best, self._meter.bound)
                 )
-        plans = [p for p in self._tried.values() if isinstance(p, Verified) and not p.breaches]
         return min(
-            plans,
-            key=lambda plan: (
-                problem.objective_of(plan.trace, plan.layout)
-                + sum(problem.tie_breaks[option] for _, option in plan.layout)
-            ),
+            filter(passes, self._tried.values()),
+            key=lambda p: problem.objective_of(p.trace, p.layout) + problem.tie_break(p.layout),
         )
 
     def _record(self, ledger: Ledger, plan: Verified, rounds: int) -> SearchRecord:
