@@ -21,7 +21,7 @@ from benchmarks.setting import CKT5, DATA, IEEE8500, Row, Setting
 from generated_feeder import write_feeder
 
 VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
-_CKT5_BUSES = 2998
+_TENFOLD_BUSES = 10 * 2998
 _SAMPLE_S = 0.1
 
 
@@ -62,8 +62,12 @@ def _optimize(setting: Setting, case: Path, *options: str) -> tuple[Cost, Any]:
     return cost, json.loads((out / "result.json").read_bytes())
 
 
-def _public(setting: Setting, case: str) -> Path:
+def public_feeder(setting: Setting, case: str) -> Path:
     return write_feeder(setting.scratch / "stand-in", 40) if setting.quick else DATA / case
+
+
+def tenfold_feeder(setting: Setting) -> Path:
+    return write_feeder(setting.scratch / "tenfold", 400 if setting.quick else _TENFOLD_BUSES)
 
 
 def _memory_row(measure: str, cost: Cost, limit_gb: int) -> Row:
@@ -72,7 +76,7 @@ def _memory_row(measure: str, cost: Cost, limit_gb: int) -> Row:
 
 def large(setting: Setting) -> Iterator[Row]:
     """The default command on the 8500-node feeder, with live controls."""
-    master = _public(setting, IEEE8500)
+    master = public_feeder(setting, IEEE8500)
     solve_s = plain_solve_seconds(master, 40)
     cost, _ = _optimize(setting, master)
     yield Row(
@@ -86,17 +90,16 @@ def large(setting: Setting) -> Iterator[Row]:
 
 def scale(setting: Setting) -> Iterator[Row]:
     """The default command on a generated feeder with ten times the buses of ckt5."""
-    buses = 400 if setting.quick else 10 * _CKT5_BUSES
-    small, _ = _optimize(setting, _public(setting, CKT5))
-    big, result = _optimize(setting, write_feeder(setting.scratch / "tenfold", buses))
+    small, _ = _optimize(setting, public_feeder(setting, CKT5))
+    big, result = _optimize(setting, tenfold_feeder(setting))
     yield Row(
-        f"Default command on {buses:,} buses, over that on ckt5",
+        f"Default command on {_TENFOLD_BUSES:,} buses, over that on ckt5",
         "at most 20",
         f"{big.seconds / small.seconds:.1f}: {big.seconds:.1f} s against {small.seconds:.1f} s;"
         f" {len(result['banks'])} banks",
         big.seconds <= 20 * small.seconds,
     )
-    yield _memory_row(f"Default command on {buses:,} buses, memory", big, 2)
+    yield _memory_row(f"Default command on {_TENFOLD_BUSES:,} buses, memory", big, 2)
 
 
 def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) -> Row:
@@ -115,7 +118,7 @@ def workers(setting: Setting) -> Iterator[Row]:
         ("exhaustive on ckt5", CKT5, "--search exhaustive --max-banks 2 --sizes 600", "5000"),
         ("genetic on 8500-Node", IEEE8500, "--search genetic", "500"),
     ):
-        master = _public(setting, case)
+        master = public_feeder(setting, case)
         words = *options.split(), "--max-solves", "50" if setting.quick else solves
         one, first = _optimize(setting, master, *words, "--workers", "1")
         two, second = _optimize(setting, master, *words, "--workers", "2")
@@ -139,7 +142,7 @@ def _ceiling_row(master: Path) -> Row:
 
 def year(setting: Setting) -> Iterator[Row]:
     """A year of ckt5 in mixed mode, on one worker."""
-    master = _public(setting, CKT5)
+    master = public_feeder(setting, CKT5)
     plain_s, plain_kwh = plain_year(master)
     options = ("--horizon", "yearly", "--mode", "mixed", "--workers", "1")
     cost, result = _optimize(setting, master, *options)

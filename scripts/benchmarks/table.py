@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks import commands, searches
+from benchmarks.profiling import profile
 from benchmarks.setting import DATA, Row, Setting
 from benchmarks.tuning import tuning
 
@@ -27,8 +28,10 @@ BENCHMARKS: dict[str, Benchmark] = {
     "workers": commands.workers,
     "year": commands.year,
     "fleet": commands.fleet,
+    "profile": profile,
     "tuning": tuning,
 }
+_ONLY_IF_NAMED = ("profile", "tuning")
 _WITHOUT_DATA = ("start-up", "fleet")
 
 
@@ -70,11 +73,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         epilog="\n".join(f"{name:9} {run.__doc__}" for name, run in BENCHMARKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all but tuning")
+    default = f"default: all but {' and '.join(_ONLY_IF_NAMED)}"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=default)
     parser.add_argument("--quick", action="store_true", help="small stand-ins; nothing is judged")
     parser.add_argument("--patient", action="store_true", help="no time limit on the plain GA")
     given = parser.parse_args(arguments)
-    names = given.names or [name for name in BENCHMARKS if name != "tuning"]
+    names = given.names or [name for name in BENCHMARKS if name not in _ONLY_IF_NAMED]
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"there is no benchmark '{unknown[0]}'. Choose from {', '.join(BENCHMARKS)}.")
     if not DATA.is_dir() and set(names) - set(_WITHOUT_DATA):
