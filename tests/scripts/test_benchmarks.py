@@ -10,6 +10,7 @@ from benchmarks import table
 from benchmarks.baselines import Tally, greedy, plain_ga
 from benchmarks.commands import cost_of
 from benchmarks.plain_circuit import SIZES_KVAR, PlainCircuit
+from benchmarks.profiling import shares
 from benchmarks.searches import median_tally
 from benchmarks.setting import CKT5, DATA, IEEE123, Row, best_known
 from generated_feeder import write_feeder
@@ -92,6 +93,24 @@ def test_memory_counts_child_processes():
     child = "import time; held = b'x' * 200_000_000; time.sleep(2)"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {child!r}])"
     assert 0.2 < cost_of(sys.executable, "-c", parent).peak_gb < 0.3
+
+
+def test_a_sample_counts_once_under_its_outermost_kind():
+    serve = "process 7;_serve (engine/service.py:30)"
+    stacks = [
+        f"{serve};solve (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 8",
+        f"{serve};load (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 5",
+        f"{serve};volts (engine/session.py:9) 4",
+        f"{serve};_find_and_load (<frozen importlib._bootstrap>:1) 2",
+        "process 6;main (cli/main.py:3) 1",
+    ]
+    assert shares(stacks) == {
+        "OpenDSS solving": 0.4,
+        "OpenDSS loading": 0.25,
+        "reading and setting the circuit": 0.2,
+        "imports": 0.1,
+        "the rest": 0.05,
+    }
 
 
 @pytest.mark.parametrize(("met", "exit_code"), [(True, 0), (None, 0), (False, 1)])
