@@ -57,6 +57,20 @@ def published(name):
     )
 
 
+def grid(side):
+    """A square mesh, with a voltage-holding generator in each block of four by four buses."""
+    random, buses, generators, branches = np.random.default_rng(1), [], [], []
+    for number, (y, x) in enumerate(np.ndindex(side, side), 1):
+        kind = BusKind.PQ
+        if x % 4 == y % 4 == 1:
+            kind = BusKind.PV if generators else BusKind.SLACK
+            generators.append(Generator(number, 80, 0, 1.02))
+        buses.append(Bus(number, kind, random.uniform(4, 6), random.uniform(1, 3), 0, 0, 138))
+        before = [number - 1] * (x > 0) + [number - side] * (y > 0)
+        branches += [Branch(other, number, 0.01, 0.04) for other in before]
+    return Network("grid", 100.0, tuple(buses), tuple(generators), tuple(branches))
+
+
 def with_bus(network, number, **changes):
     buses = (replace(bus, **changes) if bus.number == number else bus for bus in network.buses)
     return replace(network, buses=tuple(buses))

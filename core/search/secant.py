@@ -12,6 +12,9 @@ from varplan.models.circuit import Floats
 # Outside these, the change in gradient is a jump or noise, and no curvature.
 _LEAST_RATIO = 0.2
 _MOST_RATIO = 30.0
+# A small error is much the same in every direction, so one fitted scale on H removes it. To correct
+# it along a few steps only would leave no scale that fits.
+_SCALABLE_RATIO = 1.25
 
 
 class SecantCurvature:
@@ -35,6 +38,8 @@ class SecantCurvature:
         expected = step @ np.array([self.column(site) for site in sites])
         old, new = step @ expected[sites], step @ seen[sites]
         if not 0 < _LEAST_RATIO * old < new < _MOST_RATIO * old:
+            return
+        if not len(self._signs) and max(new / old, old / new) < _SCALABLE_RATIO:
             return
         added, removed = seen / np.sqrt(new), expected / np.sqrt(old)
         if (added**2).max() > _MOST_RATIO * self._bare.diagonal.max():

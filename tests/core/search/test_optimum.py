@@ -5,6 +5,7 @@ from itertools import combinations, product
 
 import pytest
 
+from bus_branch import grid, matpower_text, newton, with_bus
 from feeders import chain, loaded, placed, plan, planner, saved, solved
 from support import DATA, needs_data, reference
 from varplan.core.engine.pool import EnginePool
@@ -60,6 +61,16 @@ def test_three_banks_on_ieee_14():
     assert outcome.result.plan.loss_kw == pytest.approx(13256.4287, abs=0.001)
 
 
+def test_the_search_of_a_smooth_mesh_ends_early(tmp_path):
+    network = grid(8)
+    case = saved(tmp_path, matpower_text(network), "grid.m")
+    result = plan(case, objective="losses", limits="off").result
+    for bank in result.banks:
+        network = with_bus(network, int(bank.bus), shunt_mvar=bank.kvar / 1e3)
+    assert result.plan.loss_kw == pytest.approx(newton(network)[0], abs=0.01)
+    assert len(result.banks) == 4 and result.search.solves < 70
+
+
 def settings_of(options):
     words = shlex.split(options)
     settings = {k[2:].replace("-", "_"): v for k, v in zip(words[::2], words[1::2], strict=True)}
@@ -87,10 +98,13 @@ def test_the_best_known_plans(number):
     result = plan(
         DATA / case["case"], controls=case["controls"], **settings_of(known["options"])
     ).result
-    share = (result.base.loss_kw - result.plan.loss_kw) / (case["base_loss_kw"] - case["loss_kw"])
     smooth = case["controls"] == "frozen" or "ckt5" in case["case"]
-    assert share >= (0.995 if smooth else 0.99)
-    assert result.search.solves <= 300 or not smooth
+    share = 0.995 if smooth else 0.99
+    goal_kw = result.base.loss_kw - share * (case["base_loss_kw"] - case["loss_kw"])
+    assert result.plan.loss_kw <= goal_kw
+    if smooth:
+        assert result.search.solves <= 300
+        assert min(s.solves for s in result.search.improvements if s.loss_kw <= goal_kw) <= 25
 
 
 def test_a_large_enumeration_is_refused_with_its_count():

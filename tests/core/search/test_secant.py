@@ -28,7 +28,7 @@ def whole(curvature):
 def test_it_explains_the_last_step_and_stays_a_curvature(seed):
     random = np.random.default_rng(seed)
     bare = positive_definite(random)
-    true, curvature = bare + positive_definite(random), corrected(bare)
+    true, curvature = 1.5 * bare + positive_definite(random), corrected(bare)
     for step in random.normal(size=(4, 3)):
         curvature.update(SITES, step, true[:, SITES] @ step)
         found = whole(curvature)
@@ -38,8 +38,11 @@ def test_it_explains_the_last_step_and_stays_a_curvature(seed):
         assert np.linalg.eigvalsh(found).min() > 0
 
 
-@pytest.mark.parametrize(("step", "times"), [(STEP, -1), (STEP, 0), (STEP, 1000), (0 * STEP, 2)])
-def test_a_jump_or_no_step_teaches_nothing(step, times):
+@pytest.mark.parametrize(
+    ("step", "times"),
+    [(STEP, -1), (STEP, 0), (STEP, 1000), (0 * STEP, 2), (STEP, 0.9), (STEP, 1.1)],
+)
+def test_a_jump_a_small_error_or_no_step_teaches_nothing(step, times):
     bare = positive_definite(np.random.default_rng(0))
     curvature = corrected(bare)
     curvature.update(SITES, step, times * bare[:, SITES] @ STEP)
