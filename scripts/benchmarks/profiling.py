@@ -14,12 +14,12 @@ from benchmarks.setting import CKT5, IEEE8500, Row, Setting
 
 _SAMPLES_PER_S = 50
 _REST = "the rest"
-# The first pattern that a stack matches names it.
+# The first pattern that a stack matches names it. A method may come with its class or without.
 _KINDS = {
     "imports": r"<frozen importlib",
-    "OpenDSS loading": r";load \([^;]*session\.py",
-    "OpenDSS solving": r";Solve\w* \([^;]*Solution\.py",
-    "reading and setting the circuit": r";\w+ \([^;]*service\.py",
+    "OpenDSS loading": r"[;.]load \([^;]*session\.py",
+    "OpenDSS solving": r"[;.](Solve\w*|BuildYMatrix) \([^;]*Solution\.py",
+    "reading and setting the circuit": r"\([^;]*service\.py",
 }
 _ORDER = "OpenDSS solving", "OpenDSS loading", "reading and setting the circuit", "imports", _REST
 
@@ -31,6 +31,8 @@ def shares(folded_stacks: Iterable[str]) -> dict[str, float]:
         stack, _, count = line.rpartition(" ")
         kinds = (kind for kind, pattern in _KINDS.items() if re.search(pattern, stack))
         samples[next(kinds, _REST)] += int(count)
+    if not samples["OpenDSS solving"]:
+        raise RuntimeError("No sample shows a solve. Compare _KINDS with py-spy's frames.")
     return {kind: samples[kind] / samples.total() for kind in _ORDER}
 
 

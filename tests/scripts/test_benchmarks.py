@@ -96,10 +96,11 @@ def test_memory_counts_child_processes():
 
 
 def test_a_sample_counts_once_under_its_outermost_kind():
-    serve = "process 7;_serve (engine/service.py:30)"
+    serve = "process 7;Engine.run (engine/service.py:30)"
     stacks = [
-        f"{serve};solve (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 8",
-        f"{serve};load (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 5",
+        f"{serve};solve (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 3",
+        f"{serve};ISolution.SolveSnap (opendssdirect/Solution.py:5) 5",
+        f"{serve};Session.load (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 5",
         f"{serve};volts (engine/session.py:9) 4",
         f"{serve};_find_and_load (<frozen importlib._bootstrap>:1) 2",
         "process 6;main (cli/main.py:3) 1",
@@ -111,6 +112,8 @@ def test_a_sample_counts_once_under_its_outermost_kind():
         "imports": 0.1,
         "the rest": 0.05,
     }
+    with pytest.raises(RuntimeError, match="No sample shows a solve"):
+        shares(stacks[2:])
 
 
 @pytest.mark.parametrize(("met", "exit_code"), [(True, 0), (None, 0), (False, 1)])
