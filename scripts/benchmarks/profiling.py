@@ -6,7 +6,7 @@ import subprocess
 import sysconfig
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.commands import VARPLAN, public_feeder, tenfold_feeder
@@ -14,6 +14,8 @@ from benchmarks.setting import CKT5, IEEE8500, Row, Setting
 
 _SAMPLES_PER_S = 50
 _REST = "the rest"
+# A frame that is read while its process runs can hold any bytes, line breaks among them.
+_RECORD = re.compile(r"(.*?) (\d+)$", re.DOTALL | re.MULTILINE)
 # The first pattern that a stack matches names it. A method may come with its class or without.
 _KINDS = {
     "imports": r"<frozen importlib",
@@ -24,11 +26,10 @@ _KINDS = {
 _ORDER = "OpenDSS solving", "OpenDSS loading", "reading and setting the circuit", "imports", _REST
 
 
-def shares(folded_stacks: Iterable[str]) -> dict[str, float]:
-    """Each line is a stack, outermost frame first, and then its number of samples."""
+def shares(folded_stacks: str) -> dict[str, float]:
+    """Each record is a stack, outermost frame first, and then its number of samples."""
     samples: Counter[str] = Counter()
-    for line in folded_stacks:
-        stack, _, count = line.rpartition(" ")
+    for stack, count in _RECORD.findall(folded_stacks):
         kinds = (kind for kind, pattern in _KINDS.items() if re.search(pattern, stack))
         samples[next(kinds, _REST)] += int(count)
     if not samples["OpenDSS solving"]:
@@ -36,7 +37,7 @@ def shares(folded_stacks: Iterable[str]) -> dict[str, float]:
     return {kind: samples[kind] / samples.total() for kind in _ORDER}
 
 
-def _sampled(setting: Setting, master: Path, *options: str) -> list[str]:
+def _sampled(setting: Setting, master: Path, *options: str) -> str:
     spy = shutil.which("py-spy", path=sysconfig.get_path("scripts"))
     if spy is None:
         raise RuntimeError("py-spy is missing. Install it with: pip install py-spy")
@@ -48,7 +49,7 @@ def _sampled(setting: Setting, master: Path, *options: str) -> list[str]:
     # py-spy's exit code says nothing of the command's.
     if not (stacks.is_file() and (out / "result.json").is_file()):
         raise RuntimeError(done.stderr.decode(errors="replace")[-500:])
-    return stacks.read_text(encoding="utf-8", errors="replace").splitlines()
+    return stacks.read_text(encoding="utf-8", errors="replace")
 
 
 def profile(setting: Setting) -> Iterator[Row]:

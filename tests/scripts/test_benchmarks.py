@@ -101,11 +101,11 @@ def test_a_sample_counts_once_under_its_outermost_kind():
         f"{serve};solve (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 3",
         f"{serve};ISolution.SolveSnap (opendssdirect/Solution.py:5) 5",
         f"{serve};Session.load (engine/session.py:9);Solve (opendssdirect/Solution.py:5) 5",
-        f"{serve};volts (engine/session.py:9) 4",
+        f"{serve};\n\x1c (torn:0);volts (engine/session.py:9) 4",
         f"{serve};_find_and_load (<frozen importlib._bootstrap>:1) 2",
         "process 6;main (cli/main.py:3) 1",
     ]
-    assert shares(stacks) == {
+    assert shares("\n".join(stacks)) == {
         "OpenDSS solving": 0.4,
         "OpenDSS loading": 0.25,
         "reading and setting the circuit": 0.2,
@@ -113,7 +113,7 @@ def test_a_sample_counts_once_under_its_outermost_kind():
         "the rest": 0.05,
     }
     with pytest.raises(RuntimeError, match="No sample shows a solve"):
-        shares(stacks[2:])
+        shares("\n".join(stacks[2:]))
 
 
 @pytest.mark.parametrize(("met", "exit_code"), [(True, 0), (None, 0), (False, 1)])
