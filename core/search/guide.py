@@ -74,7 +74,9 @@ class Guide:
         """
         ledger, local, lens = self._ledger, self._local, self._lens
         for _ in range(_MOST_SPRINT_STEPS):
-            starts = [local.greedy(lens, spread=0), ledger.ranked()[0], self._anchored]
+            # The first anchor has no bank at all, not even the pinned ones.
+            anchored = self._anchored or self._problem.offer.pinned
+            starts = [local.greedy(lens, spread=0), ledger.ranked()[0], anchored]
             plan = self._ranked([local.improve(start, lens) for start in starts])[0]
             exchanged = self._ranked(local.exchanges(plan, lens, self._exchanges))
             plan = self._vetted([plan, *(local.improve(p, lens) for p in exchanged[:3])])[0]
