@@ -82,7 +82,9 @@ def check_git(folder: Path) -> None:
 
 def check_lowest(folder: Path) -> None:
     python = empty_environment(folder, "--without-pip")
-    install = (*UV, "pip", "install", "--python", python)
+    # Unlike pip, uv compiles nothing unless asked. Under PYTHONDONTWRITEBYTECODE every process
+    # that a test starts would then compile its imports again.
+    install = (*UV, "pip", "install", "--compile-bytecode", "--python", python)
     declared = ("--requirements", ROOT / "pyproject.toml", "--extra", "test", "--extra", "cluster")
     run(*install, "--resolution", "lowest-direct", *declared, folder=folder)
     run(*install, "--no-deps", "--editable", ROOT, folder=folder)
