@@ -36,7 +36,7 @@ def evaluate(
     varplan evaluate Master.dss --bank 671:600:automatic --horizon daily
     varplan evaluate Master.dss --plans alternatives.csv
     """
-    from varplan.core.inputs.study_file import make_study
+    from varplan.core.inputs.study.reader import make_study
 
     if bank and plans is not None:
         raise InputError("--bank and --plans are both given. Put that plan in the file too.")
@@ -52,7 +52,7 @@ def evaluate(
 def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import print_table, say, shown_progress, warn
     from varplan.cli.summary import print_prices
-    from varplan.core.inputs.paths import locate
+    from varplan.core.files.paths import locate
     from varplan.core.runs.comparison import compare_plans
 
     with shown_progress() as progress:

@@ -8,7 +8,7 @@ import typer
 from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
 
 if TYPE_CHECKING:
-    from varplan.core.runs.experiment_design import Design
+    from varplan.core.batch.experiment.design import ExperimentDesign
 
 SchedulerOption = Annotated[
     str | None,
@@ -66,7 +66,7 @@ def experiment(
     varplan experiment ieee14 --preset classic --runs 100
     varplan experiment demo --runs 20 --compare genetic,memetic
     """
-    from varplan.core.runs.experiment_design import design_experiment
+    from varplan.core.batch.experiment.design import design_experiment
 
     design = design_experiment(case, settings, runs, target_kw or (), compare or ())
     _conduct(design, out, overwrite, workers, scheduler)
@@ -77,7 +77,7 @@ def rerun_experiment(
 ) -> bool:
     """Finish or repeat the folder's experiment, on this machine. False if it holds none."""
     from varplan.cli.console import warn
-    from varplan.core.runs.experiment_folder import holds_experiment, is_unfinished, stored_design
+    from varplan.core.batch.experiment.folder import holds_experiment, is_unfinished, stored_design
 
     if not holds_experiment(folder):
         return False
@@ -90,15 +90,19 @@ def rerun_experiment(
 
 
 def _conduct(
-    design: "Design", out: Path | None, overwrite: bool, workers: int | None, scheduler: str | None
+    design: "ExperimentDesign",
+    out: Path | None,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
     from varplan.cli.console import print_table, say, shown_progress, warn
-    from varplan.core.report.experiment_page import verdict
-    from varplan.core.report.experiment_tables import summary_tables
-    from varplan.core.runs.executor import open_executor
-    from varplan.core.runs.experiment import run_experiment
-    from varplan.core.runs.experiment_folder import RUNS_TABLE
-    from varplan.core.runs.folder import choose_folder
+    from varplan.core.batch.executors.executor import open_executor
+    from varplan.core.batch.experiment.folder import RUNS_TABLE
+    from varplan.core.batch.experiment.page import verdict
+    from varplan.core.batch.experiment.run import run_experiment
+    from varplan.core.batch.experiment.tables import summary_tables
+    from varplan.core.files.folders import choose_folder
     from varplan.core.runs.run_folder import REPORT
     from varplan.models.errors import NoFeasiblePlanError, VarplanError
 

@@ -10,8 +10,8 @@ from varplan.cli.experiment import SchedulerOption, WorkersOption
 from varplan.cli.options import OutOption, Settings, study_options
 
 if TYPE_CHECKING:
-    from varplan.core.runs.fleet_folder import Request
-    from varplan.core.runs.fleet_results import Fleet
+    from varplan.core.batch.fleet.folder import Request
+    from varplan.core.batch.fleet.results import Fleet
 
 _MOST_ROWS = 20
 
@@ -56,8 +56,8 @@ def fleet(
     varplan fleet feeders.csv --budget 250000 --out plans
     varplan fleet feeders.csv --scheduler tcp://HOST:8786
     """
-    from varplan.core.inputs.study_file import make_study
-    from varplan.core.runs.fleet_folder import Request
+    from varplan.core.batch.fleet.folder import Request
+    from varplan.core.inputs.study.reader import make_study
 
     cap = None if budget is None else make_study("demo", {"budget": budget}).budget
     request = Request(
@@ -70,7 +70,7 @@ def rerun_fleet(
     folder: Path, out: Path | None, overwrite: bool, workers: int | None = None
 ) -> bool:
     """Repeat the folder's fleet command, on this machine. False if it holds no fleet."""
-    from varplan.core.runs.fleet_folder import holds_fleet, stored_request
+    from varplan.core.batch.fleet.folder import holds_fleet, stored_request
     from varplan.models.errors import InputError
 
     if not holds_fleet(folder):
@@ -92,11 +92,11 @@ def _conduct(
     request: "Request", out: Path | None, afresh: bool, workers: int | None, scheduler: str | None
 ) -> None:
     from varplan.cli.console import shown_progress
-    from varplan.core.runs.executor import open_executor
-    from varplan.core.runs.fleet import run_fleet
-    from varplan.core.runs.fleet_folder import FLEET_TABLE
-    from varplan.core.runs.fleet_members import list_members
-    from varplan.core.runs.folder import choose_folder
+    from varplan.core.batch.executors.executor import open_executor
+    from varplan.core.batch.fleet.folder import FLEET_TABLE
+    from varplan.core.batch.fleet.members import list_members
+    from varplan.core.batch.fleet.run import run_fleet
+    from varplan.core.files.folders import choose_folder
     from varplan.models.errors import VarplanError
 
     with shown_progress() as progress:
@@ -114,8 +114,8 @@ def _conduct(
 
 def _print(done: "Fleet", folder: Path) -> None:
     from varplan.cli.console import print_table, say, warn
-    from varplan.core.report.fleet_page import budget_note, price_warning, verdict
-    from varplan.core.runs.fleet_folder import FLEET_TABLE
+    from varplan.core.batch.fleet.folder import FLEET_TABLE
+    from varplan.core.batch.fleet.page import budget_note, price_warning, verdict
     from varplan.core.runs.run_folder import REPORT
 
     ranked = done.ranked

@@ -30,12 +30,12 @@ def inspect(
     varplan inspect demo --horizon daily --json
     """
     from varplan.cli.console import shown_progress, warn
-    from varplan.core.engine.pool import EnginePool
-    from varplan.core.inputs.study_file import make_study
+    from varplan.core.engine.client import EnginePool
+    from varplan.core.inputs.study.reader import make_study
 
     study = make_study(case, {**settings, "banks": None})
     with shown_progress() as progress, EnginePool() as engines:
-        from varplan.core.runs.loading import load_inputs
+        from varplan.core.inputs.loading import load_inputs
         from varplan.core.runs.planner import Planner
 
         found = Planner(load_inputs(study), progress, engines=engines).inspect()

@@ -24,7 +24,7 @@ def optimize(
     varplan optimize demo --horizon daily --mode mixed --out plan
     """
     from varplan.cli.console import tell
-    from varplan.core.inputs.study_file import make_study
+    from varplan.core.inputs.study.reader import make_study
 
     study = make_study(case, settings)
     if study.banks:
@@ -35,17 +35,17 @@ def optimize(
 def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
-    from varplan.core.engine.pool import EnginePool
+    from varplan.core.engine.client import EnginePool
 
     # The engine's process loads its libraries while this one loads its own and reads the case.
     with shown_progress() as progress, EnginePool() as engines:
-        from varplan.core.runs.folder import choose_folder
-        from varplan.core.runs.loading import load_inputs
+        from varplan.core.files.folders import choose_folder
+        from varplan.core.inputs.loading import load_inputs
 
         inputs = load_inputs(study)
         folder = choose_folder(out, inputs.case.name, overwrite)
 
-        from varplan.core.runs.conduct import conduct
+        from varplan.core.runs.execution import execute_study
 
-        outcome = conduct(inputs, folder, progress, engines=engines)
+        outcome = execute_study(inputs, folder, progress, engines=engines)
     print_run(outcome.study, outcome.result, folder)

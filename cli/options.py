@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from varplan.core.inputs.settings import SETTINGS, Setting
+from varplan.core.inputs.study.settings import SETTINGS, Setting
 
 Settings = dict[str, Any]
 """The flags that were given, as `make_study` takes them."""

@@ -27,7 +27,7 @@ def translate(
     varplan translate case69.m --out case69-dss
     """
     from varplan.cli.console import say, warn
-    from varplan.core.inputs.study_file import make_study
+    from varplan.core.inputs.study.reader import make_study
     from varplan.core.runs.translation import write_scripts
 
     out, written = write_scripts(make_study(case, {}).case, out, overwrite)

@@ -7,14 +7,14 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from varplan.core.inputs.study_file import make_study
-from varplan.core.inputs.text import read_bytes
+from varplan.core.files.folders import choose_folder
+from varplan.core.files.text import read_bytes
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
 from varplan.core.progress import Progress
 from varplan.core.report import tables
 from varplan.core.runs import rerun as reruns
-from varplan.core.runs.conduct import conduct
-from varplan.core.runs.folder import choose_folder
-from varplan.core.runs.loading import load_inputs
+from varplan.core.runs.execution import execute_study
 from varplan.core.runs.planner import Planner
 from varplan.core.runs.run_folder import SERIES_TABLE
 from varplan.core.runs.stored import stored_result, stored_study
@@ -165,7 +165,7 @@ def _run(study: Study, out: _Path | None, overwrite: bool, progress: Progress | 
         with Planner(inputs, progress) as planner:
             return _finished(None, planner.run())
     folder = choose_folder(Path(out), inputs.case.name, overwrite)
-    return _finished(folder, conduct(inputs, folder, progress))
+    return _finished(folder, execute_study(inputs, folder, progress))
 
 
 def _finished(folder: Path | None, outcome: Outcome) -> Run:

@@ -1,5 +1,6 @@
 """Capacitor banks: as a user names them, as a price list offers them, and as planned."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -118,3 +119,15 @@ class Bank(Record):
     def label(self) -> str:
         """How a user names its place: BUS, or BUS.PHASE for a one-phase bank."""
         return self.bus if self.phases == 3 else ".".join(map(str, (self.bus, *self.nodes)))
+
+
+def plan_text(banks: Sequence[Bank]) -> str:
+    """The banks as --bank takes them, in an order that does not depend on the search."""
+    names = [
+        bank.bus
+        + (f".{bank.nodes[0]}" if len(bank.nodes) == 1 else "")
+        + f":{bank.kvar:.12g}"
+        + ("" if bank.mode == "fixed" else f":{bank.mode}")
+        for bank in sorted(banks, key=lambda bank: (len(bank.bus), bank.bus))
+    ]
+    return " ".join(names) or "none"

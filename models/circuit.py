@@ -72,7 +72,7 @@ class ExistingBank(NamedTuple):
         return self.name.partition(".")[2]
 
 
-class Generation(NamedTuple):
+class GenerationUnit(NamedTuple):
     """A generator, PV system or store."""
 
     name: str
@@ -104,7 +104,7 @@ class Circuit:
     source_kv: tuple[float, ...]
     loads: tuple[Load, ...]
     banks: tuple[ExistingBank, ...]
-    generation: tuple[Generation, ...]
+    generation: tuple[GenerationUnit, ...]
     controls: tuple[str, ...]
     """Every enabled control element, with its class."""
     regulated: frozenset[str]
@@ -122,7 +122,7 @@ class Circuit:
 
 
 @dataclass(frozen=True)
-class Gauges:
+class MonitoredQuantities:
     """What the limits apply to: voltages in per unit, then currents over their ratings."""
 
     node: Ints

@@ -45,7 +45,7 @@ class Generator:
 
 
 @dataclass(frozen=True)
-class Branch:
+class NetworkBranch:
     """A pi section, behind an ideal transformer at its from end."""
 
     from_bus: int
@@ -73,7 +73,7 @@ class Network:
     base_mva: float
     buses: tuple[Bus, ...]
     generators: tuple[Generator, ...]
-    branches: tuple[Branch, ...]
+    branches: tuple[NetworkBranch, ...]
     title: str = ""
     file: str = ""
     """The user's file, as messages name it. Empty for a built-in case."""

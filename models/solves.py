@@ -12,7 +12,7 @@ from varplan.models.circuit import Complexes, Floats, Ints, Sparse
 RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 MODEL_FOLDER = "model"
-WIDEST_CHATTER_PU = 0.005
+WIDEST_LIMIT_CYCLE_PU = 0.005
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Period(NamedTuple):
     start: ControlState
 
 
-class Trial(NamedTuple):
+class PowerFlowCase(NamedTuple):
     """One solve: a period, and the rated kvar switched on at each site."""
 
     period: Period
@@ -49,19 +49,19 @@ class Trial(NamedTuple):
     hold_controls: bool = False
 
 
-class Reading(NamedTuple):
+class PowerFlowResult(NamedTuple):
     """A trial that converged and settled."""
 
     loss_kw: float
     source_kva: complex
-    gauges: Floats
+    monitored: Floats
     end: ControlState
     rough: bool
-    """See `Trace.rough`."""
+    """See `TimeSeriesResult.rough`."""
 
 
 class OperatingPoint(NamedTuple):
-    reading: Reading
+    reading: PowerFlowResult
     volts: Complexes
     raised_volts: Complexes
     """With the source a little higher and controls held: it shows how loads follow voltage."""
@@ -69,19 +69,19 @@ class OperatingPoint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Probes:
+class RecordedChannels:
     """What a simulation records at every step, besides losses and extremes."""
 
     terminals: tuple[slice, ...] = ()
     """Rows of the admittance, whose total kVA is recorded."""
-    gauges: tuple[int, ...] = ()
+    monitored: tuple[int, ...] = ()
     loads: tuple[str, ...] = ()
     banks: tuple[str, ...] = ()
     """Capacitor elements, whose steps in service are recorded."""
 
 
 @dataclass(frozen=True)
-class Trace:
+class TimeSeriesResult:
     """A circuit solved step by step. Arrays run over steps first, or else over gauges."""
 
     loss_kw: Floats
@@ -95,7 +95,7 @@ class Trace:
     at_peak: Floats
     """Every gauge at the step of highest loss."""
     terminal_kva: Complexes
-    gauge_pu: Floats
+    quantity_pu: Floats
     load_kvar: Floats
     bank_steps: Ints
     starts: tuple[ControlState, ...]

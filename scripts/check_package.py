@@ -22,6 +22,7 @@ from environment import PYTEST, ROOT, prepare, program
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = ("cli", "core", "models")
+PACKAGED = (*LAYERS, ":(glob)__*__.py", "py.typed")
 RUN_FILES = ("result.json", "banks.dss", "run.dss", "banks.csv", "study.toml", "report.html")
 UV = (program("python"), "-m", "uv", "--quiet")
 
@@ -65,7 +66,7 @@ def check_wheel(folder: Path) -> None:
     (wheel,) = folder.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
-    listing = ("git", "ls-files", "--cached", "--others", "--exclude-standard", *LAYERS)
+    listing = ("git", "ls-files", "--cached", "--others", "--exclude-standard", *PACKAGED)
     source = {f"varplan/{name}" for name in run(*listing, folder=ROOT, capture=True).splitlines()}
     require(source <= packed, f"the wheel lacks {sorted(source - packed)}: see pyproject.toml")
     require(packed <= source, f"the wheel also holds {sorted(packed - source)}")

@@ -18,7 +18,7 @@ from pypower.idx_brch import PF, PT
 from pypower.idx_bus import BS, BUS_I
 from scipy.optimize import minimize
 
-from varplan.core.cases.translate import translate
+from varplan.core.cases.bus_branch.translate import translate
 from varplan.models.case import MASTER
 from varplan.models.cases.ieee14 import IEEE14
 from varplan.models.network import BusKind

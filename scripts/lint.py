@@ -27,13 +27,14 @@ def main() -> int:
         mapped = Path(scratch)
         for layer in LAYERS:
             shutil.copytree(ROOT / layer, mapped / "varplan" / layer)
-        packages = [f"--package=varplan.{layer}" for layer in LAYERS]
+        for module in ROOT.glob("__*__.py"):
+            shutil.copy(module, mapped / "varplan")
         mypy = ["-m", "mypy", "--config-file", settings, "--cache-dir", ROOT / ".mypy_cache"]
         linter = "from importlinter.cli import lint_imports_command; lint_imports_command()"
         results = [
             passes("ruff check", "-m", "ruff", "check"),
             passes("ruff format", "-m", "ruff", "format", "--check"),
-            passes("mypy", *mypy, *packages, folder=mapped),
+            passes("mypy", *mypy, "--package=varplan", folder=mapped),
             passes("import layers", "-c", linter, settings, "--no-logo", folder=mapped),
         ]
     return 0 if all(results) else 1

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from pypower.api import ppoption, runpf
 
-from varplan.models.network import Branch, Bus, BusKind, Generator, Network
+from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
 
 
 def tables(network):
@@ -53,7 +53,10 @@ def published(name):
         float(case["baseMVA"]),
         tuple(Bus(int(r[0]), BusKind(int(r[1])), *r[2:6], r[9], r[8]) for r in bus),
         tuple(Generator(int(r[0]), r[1], r[2], r[5], r[7] > 0) for r in gen),
-        tuple(Branch(int(r[0]), int(r[1]), *r[2:5], r[8], r[9], r[5], r[10] > 0) for r in branch),
+        tuple(
+            NetworkBranch(int(r[0]), int(r[1]), *r[2:5], r[8], r[9], r[5], r[10] > 0)
+            for r in branch
+        ),
     )
 
 
@@ -67,7 +70,7 @@ def grid(side):
             generators.append(Generator(number, 80, 0, 1.02))
         buses.append(Bus(number, kind, random.uniform(4, 6), random.uniform(1, 3), 0, 0, 138))
         before = [number - 1] * (x > 0) + [number - side] * (y > 0)
-        branches += [Branch(other, number, 0.01, 0.04) for other in before]
+        branches += [NetworkBranch(other, number, 0.01, 0.04) for other in before]
     return Network("grid", 100.0, tuple(buses), tuple(generators), tuple(branches))
 
 
@@ -87,7 +90,7 @@ def adding(network, *items):
         network,
         buses=(*network.buses, *(item for item in items if isinstance(item, Bus))),
         generators=(*network.generators, *(item for item in items if isinstance(item, Generator))),
-        branches=(*network.branches, *(item for item in items if isinstance(item, Branch))),
+        branches=(*network.branches, *(item for item in items if isinstance(item, NetworkBranch))),
     )
 
 
@@ -126,7 +129,7 @@ def networks(draw):
     ends = [(draw(st.sampled_from(numbers[:at])), numbers[at]) for at in range(1, len(numbers))]
     ends += [order[:2] for order in draw(st.lists(st.permutations(numbers), max_size=3))]
     branches = [
-        Branch(
+        NetworkBranch(
             *pair,
             r_pu=draw(_steps(0, 0.03, 1000)),
             x_pu=draw(_steps(0.03, 0.1, 1000)),

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from support import DATA, plain_opendss
-from varplan.core.inputs.study_file import make_study
-from varplan.core.runs.loading import load_inputs
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
 from varplan.core.runs.planner import Planner
 
 IEEE = DATA / "opendss" / "IEEETestCases"

@@ -3,8 +3,8 @@
 import json
 from functools import cache
 
-from varplan.core.inputs.study_file import make_study
-from varplan.core.runs.loading import load_inputs
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
 from varplan.core.runs.planner import Planner
 
 THREE_MODES = ["mill:900:semi-automatic", "dairy:300:automatic", "market:150:fixed"]

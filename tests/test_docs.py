@@ -15,7 +15,7 @@ from typer.main import get_command
 
 from support import ROOT
 from varplan.cli.main import app
-from varplan.core.inputs.study_file import make_study
+from varplan.core.inputs.study.reader import make_study
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BUILT_IN = ("ieee14", "demo")

@@ -6,7 +6,7 @@ import pytest
 
 from support import ROOT
 from varplan.core import api
-from varplan.core.inputs.settings import SETTINGS
+from varplan.core.inputs.study.settings import SETTINGS
 from varplan.core.report.tables import PLAN_COLUMNS
 from varplan.models import bounds
 from varplan.models.result import Figures, Result

@@ -6,9 +6,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from varplan.core.cases.dss_model import read_dss_case
-from varplan.core.inputs.paths import locate
-from varplan.core.inputs.text import decode, read_bytes
+from varplan.core.cases.opendss.reader import read_dss_case
+from varplan.core.files.paths import locate
+from varplan.core.files.text import decode, read_bytes
 from varplan.models.case import Case
 from varplan.models.errors import InputError, suggestion
 
@@ -39,9 +39,9 @@ def load_case(case: str) -> Case:
         return read_dss_case(path)
 
     # The translator brings SciPy, which a command that fails on its input should not wait for.
-    from varplan.core.cases.cdf import parse_cdf
-    from varplan.core.cases.matpower import parse_matpower
-    from varplan.core.cases.translate import translate
+    from varplan.core.cases.bus_branch.translate import translate
+    from varplan.core.cases.cdf.reader import parse_cdf
+    from varplan.core.cases.matpower.reader import parse_matpower
 
     network = parse_cdf(text, path) if is_cdf else parse_matpower(text, path)
     return replace(translate(network), digests={path.name: hashlib.sha256(data).hexdigest()})
@@ -58,7 +58,7 @@ def _built_in(name: str) -> Case:
         from varplan.models.cases.demo import demo_case
 
         return demo_case()
-    from varplan.core.cases.translate import translate
+    from varplan.core.cases.bus_branch.translate import translate
     from varplan.models.cases.ieee14 import IEEE14
 
     return translate(IEEE14)

@@ -32,7 +32,13 @@ class EngineProcess:
         self._log = self._scratch / "engine.log"
         with self._log.open("wb") as log:
             self._child = subprocess.Popen(
-                [sys.executable, "-P", "-m", "varplan.core.engine.worker", str(self._scratch)],
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "varplan.core.engine.opendss.worker",
+                    str(self._scratch),
+                ],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

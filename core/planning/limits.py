@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from varplan.models.circuit import Complexes, Floats, Gauges
-from varplan.models.solves import Trace, power_factor
+from varplan.models.circuit import Complexes, Floats, MonitoredQuantities
+from varplan.models.solves import TimeSeriesResult, power_factor
 from varplan.models.study import Study
 
 # How far an old violation may move and not count as worse. Loading gets more room, because a
@@ -43,9 +43,9 @@ class Limits:
         return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
 
-def nominal_limits(study: Study, gauges: Gauges) -> Limits:
+def nominal_limits(study: Study, monitored: MonitoredQuantities) -> Limits:
     """What `strict` enforces, and what violations are counted against."""
-    counts = [len(gauges.node), len(gauges.row)]
+    counts = [len(monitored.node), len(monitored.row)]
     return Limits(
         np.repeat([study.vmin - _ROUNDING_PU, -np.inf], counts),
         np.repeat([study.vmax + _ROUNDING_PU, 1 + _ROUNDING_PU], counts),
@@ -54,18 +54,22 @@ def nominal_limits(study: Study, gauges: Gauges) -> Limits:
     )
 
 
-def enforced_limits(study: Study, gauges: Gauges, today: Trace) -> Limits:
-    limits = nominal_limits(study, gauges)
+def enforced_limits(
+    study: Study, monitored: MonitoredQuantities, existing: TimeSeriesResult
+) -> Limits:
+    limits = nominal_limits(study, monitored)
     if study.limits == "strict":
         return limits
     if study.limits == "off":
         unbounded = np.full(len(limits.low), np.inf)
         return replace(limits, low=-unbounded, high=unbounded)
-    slack = np.repeat([VOLTAGE_SLACK_PU, LOADING_SLACK], [len(gauges.node), len(gauges.row)])
-    overloaded = today.highest > limits.high
-    overloaded[gauges.voltages] = True  # a source set to exactly vmax must be free to move a hair
+    slack = np.repeat([VOLTAGE_SLACK_PU, LOADING_SLACK], [len(monitored.node), len(monitored.row)])
+    overloaded = existing.highest > limits.high
+    overloaded[monitored.voltages] = (
+        True  # a source set to exactly vmax must be free to move a hair
+    )
     return replace(
         limits,
-        low=np.minimum(limits.low, today.lowest - slack),
-        high=np.maximum(limits.high, today.highest + slack * overloaded),
+        low=np.minimum(limits.low, existing.lowest - slack),
+        high=np.maximum(limits.high, existing.highest + slack * overloaded),
     )

@@ -26,7 +26,7 @@ class Periods:
 
     def with_steps(self, problem: Problem, steps: Iterable[int]) -> "Periods":
         """Each new step becomes a period that stands only for itself."""
-        known = {*self.steps.tolist(), *problem.bare.unsettled}
+        known = {*self.steps.tolist(), *problem.reference.unsettled}
         new = [step for step in dict.fromkeys(map(int, steps)) if step not in known]
         labels = self.labels.copy()
         labels[new] = len(self.steps) + np.arange(len(new))
@@ -34,9 +34,9 @@ class Periods:
 
 
 def choose_periods(problem: Problem) -> Periods:
-    bare = problem.bare
+    reference = problem.reference
     # A step at which the model's own controls hunt has no one answer to compare plans by.
-    settled = bare.settled
+    settled = reference.settled
     features = _features(problem)
     count = 12 if len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES else 24
     if len(settled) <= count:
@@ -46,32 +46,36 @@ def choose_periods(problem: Problem) -> Periods:
         steps = np.unique(settled[_nearest(centres, features[settled])])
     labels = _nearest(features, features[steps])
     labels[steps] = np.arange(len(steps))
-    kva = bare.source_kva
+    kva = reference.source_kva
     highs = [
-        bare.loss_kw,
-        -bare.loss_kw,
+        reference.loss_kw,
+        -reference.loss_kw,
         kva.real,
         -kva.real,
         -kva.imag,
-        bare.vmax_pu,
-        -bare.vmin_pu,
+        reference.vmax_pu,
+        -reference.vmin_pu,
     ]
     if problem.study.min_pf:
-        highs.append(-bare.source_pf)
+        highs.append(-reference.source_pf)
     extremes = [settled[values[settled].argmax()] for values in highs]
     return _periods(problem, steps, labels).with_steps(problem, extremes)
 
 
 def _periods(problem: Problem, steps: Iterable[int], labels: Ints) -> Periods:
     chosen = np.array(list(steps), int)
-    moments = (Period(problem.timeline.hour(step), problem.bare.starts[step]) for step in chosen)
+    moments = (
+        Period(problem.horizon.hour(step), problem.reference.starts[step]) for step in chosen
+    )
     return Periods(chosen, labels, tuple(moments))
 
 
 def _features(problem: Problem) -> Floats:
     """The flows along the feeder. Vars count for more, since they are what a bank changes."""
-    stride = max(1, problem.bare.terminal_kva.shape[1] // 24)
-    kva = np.column_stack([problem.bare.source_kva, problem.bare.terminal_kva[:, ::stride]])
+    stride = max(1, problem.reference.terminal_kva.shape[1] // 24)
+    kva = np.column_stack(
+        [problem.reference.source_kva, problem.reference.terminal_kva[:, ::stride]]
+    )
     return np.column_stack([kva.real, 3 * kva.imag])
 
 

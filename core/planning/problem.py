@@ -6,21 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from varplan.core.engine.pool import EnginePool
-from varplan.core.planning.feeder import Feeder, survey_feeder, unsolved_base
+from varplan.core.engine.client import EnginePool
+from varplan.core.feeder.export import ScriptWriter
+from varplan.core.feeder.feeder import Feeder, solve_feeder, unsolved_base
+from varplan.core.feeder.horizon import Horizon, make_horizon
+from varplan.core.planning.candidates import Site
+from varplan.core.planning.costs import loss_cost
+from varplan.core.planning.decision_space import Action, DecisionSpace, Plan, make_decision_space
 from varplan.core.planning.limits import Limits, enforced_limits
-from varplan.core.planning.offer import Choice, Layout, Offer, make_offer
-from varplan.core.planning.prices import loss_cost
-from varplan.core.planning.scripts import ScriptWriter
-from varplan.core.planning.sites import Site
-from varplan.core.planning.timeline import Timeline, make_timeline
 from varplan.core.progress import Progress
 from varplan.models.bank import Bank, BankSpec, Controller
 from varplan.models.bounds import MAX_SITE_STEPS
 from varplan.models.circuit import Complexes, ExistingBank, Floats
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
-from varplan.models.solves import Deck, DivergedError, Probes, Trace
+from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult
 from varplan.models.study import Study
 
 _FLOWS_FOR_CLUSTERING = 24
@@ -30,50 +30,50 @@ _FLOWS_FOR_CLUSTERING = 24
 class Problem:
     study: Study
     feeder: Feeder
-    timeline: Timeline
+    horizon: Horizon
     scripts: ScriptWriter
-    offer: Offer
-    probes: Probes
-    today: Trace
-    bare: Trace
+    space: DecisionSpace
+    channels: RecordedChannels
+    existing: TimeSeriesResult
+    reference: TimeSeriesResult
     """What new banks are added to: today's circuit, less any banks that the study removes."""
     limits: Limits
 
-    def objective(self, annual_loss_kwh: float, peak_loss_kw: float, layout: Layout) -> float:
+    def objective(self, annual_loss_kwh: float, peak_loss_kw: float, plan: Plan) -> float:
         if self.study.objective == "cost":
-            banks = self.offer.annual_cost(layout)
+            banks = self.space.annual_cost(plan)
             return loss_cost(self.study, annual_loss_kwh, peak_loss_kw) + banks
-        return peak_loss_kw if self.timeline.hours is None else annual_loss_kwh
+        return peak_loss_kw if self.horizon.hours is None else annual_loss_kwh
 
-    def objective_of(self, trace: Trace, layout: Layout) -> float:
-        return self.objective(self.timeline.annual_kwh(trace.loss_kw), trace.peak_kw, layout)
+    def objective_of(self, series: TimeSeriesResult, plan: Plan) -> float:
+        return self.objective(self.horizon.annual_kwh(series.loss_kw), series.peak_kw, plan)
 
-    def tie_break(self, layout: Layout) -> float:
-        return float(sum(self.tie_breaks[option] for _, option in layout))
+    def tie_break(self, plan: Plan) -> float:
+        return float(sum(self.tie_breaks[option] for _, option in plan))
 
     @property
     def objective_unit(self) -> str:
         if self.study.objective == "cost":
             return f"{self.study.currency} a year"
-        return "kW" if self.timeline.hours is None else "kWh a year"
+        return "kW" if self.horizon.hours is None else "kWh a year"
 
     @cached_property
     def scale(self) -> float:
         """The size of the objective, for tolerances and penalties."""
-        return max(self.objective_of(self.bare, ()), 1e-6)
+        return max(self.objective_of(self.reference, ()), 1e-6)
 
     @cached_property
     def step_value(self) -> Floats:
         """What a kW of loss at each step adds to the objective."""
         per_kwh, per_peak_kw = self.objective(1, 0, ()), self.objective(0, 1, ())
-        value: Floats = self.timeline.weights_h * self.timeline.year_scale * per_kwh
-        value[self.bare.peak_step] += per_peak_kw
+        value: Floats = self.horizon.weights_h * self.horizon.year_scale * per_kwh
+        value[self.reference.peak_step] += per_peak_kw
         return value
 
     @cached_property
     def tie_breaks(self) -> Floats:
         """By option. Of plans that solve alike, the one with fewer and cheaper banks wins."""
-        cost = np.array([option.annual_cost for option in self.offer.options])
+        cost = np.array([option.annual_cost for option in self.space.options])
         breaks: Floats = 1e-7 * self.scale * (1 + cost / max(cost.max(), 1e-9))
         return breaks
 
@@ -83,19 +83,19 @@ class Problem:
 
     def feed_kva(self, site: Site) -> Complexes:
         """At every step, the flow that a controller at the site would measure with no new bank."""
-        column = self.probes.terminals.index(feed_rows(self.feeder, site))
-        return self.bare.terminal_kva[:, column].astype(complex)
+        column = self.channels.terminals.index(feed_rows(self.feeder, site))
+        return self.reference.terminal_kva[:, column].astype(complex)
 
     def voltage_pu(self, site: Site) -> Floats:
-        column = self.probes.gauges.index(self.feeder.node_gauges[site.nodes[0]])
-        return self.bare.gauge_pu[:, column].astype(float)
+        column = self.channels.monitored.index(self.feeder.node_quantities[site.nodes[0]])
+        return self.reference.quantity_pu[:, column].astype(float)
 
     def load_kvar(self, site: Site) -> Floats:
         assert site.load
-        return self.bare.load_kvar[:, self.probes.loads.index(site.load.name)].astype(float)
+        return self.reference.load_kvar[:, self.channels.loads.index(site.load.name)].astype(float)
 
-    def bank(self, choice: Choice, number: int, controller: Controller | None) -> Bank:
-        site, option = self.offer.sites[choice[0]], self.offer.options[choice[1]]
+    def bank(self, action: Action, number: int, controller: Controller | None) -> Bank:
+        site, option = self.space.sites[action[0]], self.space.options[action[1]]
         stem = f"{self.scripts.prefix}{number}"
         steps = range(1, option.steps + 1)
         return Bank(
@@ -108,29 +108,29 @@ class Problem:
             steps=option.steps,
             installed_cost=option.installed_cost,
             annual_cost=option.annual_cost,
-            pinned=self.study.banks is None and choice in self.offer.pinned,
+            pinned=self.study.banks is None and action in self.space.pinned,
             controller=controller,
             elements=tuple(f"{stem}_step{step}" if option.steps > 1 else stem for step in steps),
         )
 
-    def specs(self, layout: Layout) -> tuple[BankSpec, ...]:
+    def specs(self, plan: Plan) -> tuple[BankSpec, ...]:
         """The layout as a user would name it."""
         return tuple(
             BankSpec(bus=site.label, kvar=option.kvar, mode=option.mode, steps=option.steps)
-            for site, option in map(self.offer.resolve, layout)
+            for site, option in map(self.space.resolve, plan)
         )
 
     def bench(self) -> tuple[object, ...]:
         """What the engines need to load the search's circuit."""
         idle = []
-        for site in range(len(self.offer.sites)):
+        for site in range(len(self.space.sites)):
             bank = self.bank((site, 0), site, None)
             idle.append(bank.model_copy(update={"elements": bank.elements[:1]}))
         # A plan that needs far more control iterations than the base case is taken to hunt.
-        iterations = max(40, 3 * self.bare.control_iterations)
+        iterations = max(40, 3 * self.reference.control_iterations)
         names = [bank.elements[0] for bank in idle]
         deck = self.scripts.deck(idle, idle=True)
-        return deck, self.feeder.circuit, self.feeder.gauges, names, iterations
+        return deck, self.feeder.circuit, self.feeder.monitored, names, iterations
 
 
 def feed_rows(feeder: Feeder, site: Site) -> slice:
@@ -147,41 +147,43 @@ def prepare(
     """`plans` are further plans that the problem must be able to express."""
     study = inputs.study
     progress.stage("Loading the case")
-    feeder = survey_feeder(inputs.case, engines)
-    timeline = make_timeline(study, feeder.circuit, feeder.case, inputs.profile)
-    offer = make_offer(study, feeder, inputs.catalog, plans)
-    study = study.settled(offer.sizes)
+    feeder = solve_feeder(inputs.case, engines)
+    horizon = make_horizon(study, feeder.circuit, feeder.case, inputs.profile)
+    space = make_decision_space(study, feeder, inputs.catalog, plans)
+    study = study.settled(space.sizes)
     scripts = ScriptWriter(
-        feeder.case, feeder.circuit, feeder.topology, study, timeline, offer.switches
+        feeder.case, feeder.circuit, feeder.topology, study, horizon, space.switches
     )
-    probes = _probes(feeder, offer, scripts.kept, len(timeline.weights_h))
+    channels = _channels(feeder, space, scripts.kept, len(horizon.weights_h))
 
-    def solve(stage: str, deck: Deck) -> Trace:
+    def solve(stage: str, deck: Deck) -> TimeSeriesResult:
         try:
-            trace = simulate(feeder, timeline, deck, probes, engines, progress, stage)
+            series = simulate(feeder, horizon, deck, channels, engines, progress, stage)
         except DivergedError as error:
-            raise unsolved_base(feeder.case, f" at {timeline.when(error.step)}", error) from None
-        if len(trace.hunting) == len(trace.loss_kw):
-            devices = ", ".join(trace.hunting[0]) or "one of them"
+            raise unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error) from None
+        if len(series.hunting) == len(series.loss_kw):
+            devices = ", ".join(series.hunting[0]) or "one of them"
             raise BaseCaseError(
                 f"The base case {feeder.case.name} does not solve: its controls hunt ({devices})."
                 " Widen that control's band, or disable it."
             )
-        return trace
+        return series
 
-    today = solve("Solving the base case", scripts.deck((), today=True))
-    _refuse_flat(timeline, today, feeder.case.name)
-    bare = solve("Solving without existing banks", scripts.deck(())) if scripts.removed else today
-    limits = enforced_limits(study, feeder.gauges, today)
-    return Problem(study, feeder, timeline, scripts, offer, probes, today, bare, limits)
-
-
-def _refuse_flat(timeline: Timeline, today: Trace, name: str) -> None:
-    profile = timeline.profile
-    varies = timeline.hours is not None and (
-        not profile or np.ptp(profile.kw_multipliers[: timeline.engine_steps]) > 0
+    existing = solve("Solving the base case", scripts.deck((), existing=True))
+    _refuse_flat(horizon, existing, feeder.case.name)
+    reference = (
+        solve("Solving without existing banks", scripts.deck(())) if scripts.removed else existing
     )
-    kva = np.abs(today.source_kva)
+    limits = enforced_limits(study, feeder.monitored, existing)
+    return Problem(study, feeder, horizon, scripts, space, channels, existing, reference, limits)
+
+
+def _refuse_flat(horizon: Horizon, existing: TimeSeriesResult, name: str) -> None:
+    profile = horizon.profile
+    varies = horizon.hours is not None and (
+        not profile or np.ptp(profile.kw_multipliers[: horizon.engine_steps]) > 0
+    )
+    kva = np.abs(existing.source_kva)
     if varies and np.ptp(kva) <= 1e-5 * kva.max():
         raise InputError(
             f"{name} draws the same power at every step, so its load does not follow the shapes."
@@ -191,36 +193,38 @@ def _refuse_flat(timeline: Timeline, today: Trace, name: str) -> None:
 
 def simulate(
     feeder: Feeder,
-    timeline: Timeline,
+    horizon: Horizon,
     deck: Deck,
-    probes: Probes,
+    channels: RecordedChannels,
     engines: EnginePool,
     progress: Progress,
     stage: str,
-) -> Trace:
+) -> TimeSeriesResult:
     """Load the deck into a fresh circuit, and solve it at every step."""
-    progress.stage(stage, len(timeline.weights_h))
-    arguments = deck, feeder.circuit, feeder.gauges, timeline.hours, probes
-    trace: Trace = engines.call("simulate", *arguments, tick=progress.update)
-    return trace
+    progress.stage(stage, len(horizon.weights_h))
+    arguments = deck, feeder.circuit, feeder.monitored, horizon.hours, channels
+    series: TimeSeriesResult = engines.call("simulate", *arguments, tick=progress.update)
+    return series
 
 
-def _probes(feeder: Feeder, offer: Offer, kept: Sequence[ExistingBank], steps: int) -> Probes:
+def _channels(
+    feeder: Feeder, space: DecisionSpace, kept: Sequence[ExistingBank], steps: int
+) -> RecordedChannels:
     def offering(mode: str) -> list[Site]:
-        columns = [option.mode == mode for option in offer.options]
-        return [offer.sites[row] for row in np.flatnonzero(offer.usable[:, columns].any(axis=1))]
+        columns = [option.mode == mode for option in space.options]
+        return [space.sites[row] for row in np.flatnonzero(space.usable[:, columns].any(axis=1))]
 
     automatic, semi_automatic = offering("automatic"), offering("semi-automatic")
     if steps * max(len(automatic), len(semi_automatic)) > MAX_SITE_STEPS:
         raise InputError(
-            f"Switched banks at {len(offer.sites):,} candidates over {steps:,} steps would not fit"
+            f"Switched banks at {len(space.sites):,} candidates over {steps:,} steps would not fit"
             " in memory. Name fewer --candidates, or bring a coarser profile."
         )
-    spread = offer.sites[:: max(1, len(offer.sites) // _FLOWS_FOR_CLUSTERING)]
+    spread = space.sites[:: max(1, len(space.sites) // _FLOWS_FOR_CLUSTERING)]
     feeds = [feed_rows(feeder, site) for site in (*automatic, *spread) if site.feed]
-    return Probes(
+    return RecordedChannels(
         terminals=tuple({(rows.start, rows.stop): rows for rows in feeds}.values()),
-        gauges=tuple(dict.fromkeys(feeder.node_gauges[site.nodes[0]] for site in automatic)),
+        monitored=tuple(dict.fromkeys(feeder.node_quantities[site.nodes[0]] for site in automatic)),
         loads=tuple(dict.fromkeys(site.load.name for site in semi_automatic if site.load)),
         banks=tuple(bank.element for bank in kept),
     )

@@ -8,7 +8,7 @@ from varplan.core.report.recommendation import percent_change, shared_decimals
 from varplan.models.result import Figures, Result
 
 
-class Row(NamedTuple):
+class ComparisonRow(NamedTuple):
     label: str
     cells: Sequence[str]
     """Today, with the existing banks removed if the study does that, and with the plan."""
@@ -16,19 +16,21 @@ class Row(NamedTuple):
     percent: str = ""
 
 
-def comparison(result: Result) -> Iterator[Row]:
+def comparison(result: Result) -> Iterator[ComparisonRow]:
     sides: list[Figures] = [
         figures for figures in (result.base, result.without_existing, result.plan) if figures
     ]
 
-    def row(label: str, field: str, decimals: int | None = None) -> Iterator[Row]:
+    def row(label: str, field: str, decimals: int | None = None) -> Iterator[ComparisonRow]:
         values = [getattr(figures, field) for figures in sides]
         if None not in values:
             before, after = values[0], values[-1]
             percent = percent_change(before, after) if decimals is None else ""
             decimals = shared_decimals(before, after) if decimals is None else decimals
             cells = [number(value, decimals) for value in values]
-            yield Row(label, cells, number(after - before, decimals, signed=True), percent)
+            yield ComparisonRow(
+                label, cells, number(after - before, decimals, signed=True), percent
+            )
 
     yield from row("Peak losses (kW)", "loss_kw")
     if result.base.loss_kwh != result.base.annual_loss_kwh:
@@ -37,7 +39,7 @@ def comparison(result: Result) -> Iterator[Row]:
     else:
         yield from row("Losses in the year (kWh)", "annual_loss_kwh")
     costs, currency = [figures.annual_cost for figures in sides], result.economics.currency
-    yield Row(
+    yield ComparisonRow(
         "Yearly cost of losses and new banks",
         [money(cost, currency) for cost in costs],
         money(costs[-1] - costs[0], currency, signed=True),
@@ -55,4 +57,6 @@ def comparison(result: Result) -> Iterator[Row]:
         yield from row("Overloaded lines and transformers", "overloads", 0)
     if any(hunting := [len(figures.hunting_hours) for figures in sides]):
         change = number(hunting[-1] - hunting[0], 0, signed=True)
-        yield Row("Steps at which controls did not settle", [f"{n:,}" for n in hunting], change)
+        yield ComparisonRow(
+            "Steps at which controls did not settle", [f"{n:,}" for n in hunting], change
+        )

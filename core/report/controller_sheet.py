@@ -10,13 +10,13 @@ _BANKS_ACROSS = 4
 _SIGNALS = {"kvar": "kvar", "pf": "Power factor", "voltage": "Voltage", "time": "Time clock"}
 
 
-class Sheet(NamedTuple):
+class SettingsSheet(NamedTuple):
     banks: list[tuple[int, Bank]]
     """Each with its number in the plan."""
     rows: list[tuple[str, list[str]]]
 
 
-def controller_sheets(banks: Sequence[Bank]) -> list[Sheet]:
+def controller_sheets(banks: Sequence[Bank]) -> list[SettingsSheet]:
     """A column for each switched bank, in as many tables as a printed page needs."""
     switched = [
         ((place, bank), controller_settings(bank, bank.controller))
@@ -27,7 +27,7 @@ def controller_sheets(banks: Sequence[Bank]) -> list[Sheet]:
     for first in range(0, len(switched), _BANKS_ACROSS):
         heads, columns = zip(*switched[first : first + _BANKS_ACROSS], strict=True)
         rows = [(label, [column[label] for column in columns]) for label in columns[0]]
-        sheets.append(Sheet(list(heads), [row for row in rows if set(row[1]) != {MISSING}]))
+        sheets.append(SettingsSheet(list(heads), [row for row in rows if set(row[1]) != {MISSING}]))
     return sheets
 
 

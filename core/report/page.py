@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
-from varplan.core.report import recommendation, search_charts
+from varplan.core.report import recommendation
+from varplan.core.report.charts import search as search_charts
+from varplan.core.report.charts.over_time import time_charts
+from varplan.core.report.charts.voltages import voltage_charts
 from varplan.core.report.comparison import comparison
 from varplan.core.report.controller_sheet import controller_sheets
-from varplan.core.report.feeder_map import feeder_map
-from varplan.core.report.over_time import time_charts
-from varplan.core.report.templates import render
-from varplan.core.report.voltages import voltage_charts
+from varplan.core.report.map.feeder_map import feeder_map
+from varplan.core.report.rendering import render
 from varplan.models.bank import BankSpec
 from varplan.models.outcome import Outcome
 from varplan.models.study import LoadLevel

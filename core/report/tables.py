@@ -12,7 +12,7 @@ from varplan.models.result import Economics, Figures, JudgedPlan
 if TYPE_CHECKING:
     from varplan.models.outcome import SeriesView
 
-Row = dict[str, object]
+CsvRow = dict[str, object]
 
 _CONTROL_COLUMNS = {
     name: {"type": "control", "element": "monitored_element"}.get(name, name)
@@ -29,7 +29,7 @@ PLAN_COLUMNS = ("plan", "banks", *_PLAN_FIGURES, *_PLAN_ECONOMICS, "within_limit
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def bank_rows(banks: Sequence[Bank]) -> list[Row]:
+def bank_rows(banks: Sequence[Bank]) -> list[CsvRow]:
     """A row per bank, with its controller's settings."""
     return [
         bank.model_dump(exclude={"controller"})
@@ -41,7 +41,7 @@ def bank_rows(banks: Sequence[Bank]) -> list[Row]:
     ]
 
 
-def plan_rows(plans: Sequence[JudgedPlan]) -> list[Row]:
+def plan_rows(plans: Sequence[JudgedPlan]) -> list[CsvRow]:
     return [
         {"plan": plan.name, "banks": " ".join(map(str, plan.banks))}
         | _fields(plan.figures, _PLAN_FIGURES)
@@ -60,14 +60,14 @@ def series_csv(series: "SeriesView", banks: Sequence[Bank]) -> bytes:
         place = bank.label
         arrays[f"kvar_at_{place}"] = series.bank_kvar[:, index]
 
-    def rows() -> Iterator[Row]:
+    def rows() -> Iterator[CsvRow]:
         for values in zip(*(array.tolist() for array in arrays.values()), strict=True):
             yield {name: round(value, 6) for name, value in zip(arrays, values, strict=True)}
 
     return csv_bytes(rows(), list(arrays))
 
 
-def _fields(record: Figures | Economics | None, names: Sequence[str]) -> Row:
+def _fields(record: Figures | Economics | None, names: Sequence[str]) -> CsvRow:
     return {name: getattr(record, name, None) for name in names}
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from varplan.core.planning.sites import Site
-from varplan.core.review.evidence import Evidence, UnsolvedError
+from varplan.core.planning.candidates import Site
+from varplan.core.review.check_context import CheckContext, UnsolvedError
 from varplan.core.review.resonance import resonances
 from varplan.models.circuit import Complexes, ExistingBank
 from varplan.models.result import Check
@@ -27,9 +27,9 @@ class Finding(NamedTuple):
     details: dict[str, float | list[float]] | None = None
 
 
-def _voltage_step(evidence: Evidence, limit: float) -> Finding:
-    banks = enumerate(evidence.banks)
-    steps = {f"bus {b.bus}": evidence.voltage_step_pct(i) for i, b in banks if b.controller}
+def _voltage_step(context: CheckContext, limit: float) -> Finding:
+    banks = enumerate(context.banks)
+    steps = {f"bus {b.bus}": context.voltage_step_pct(i) for i, b in banks if b.controller}
     if not steps:
         return Finding("No new bank is switched, so there is no voltage step.")
     worst = max(steps, key=lambda name: steps[name])
@@ -39,8 +39,8 @@ def _voltage_step(evidence: Evidence, limit: float) -> Finding:
     return Finding(text + remedy, steps[worst], passed, dict(steps))
 
 
-def _resonance(evidence: Evidence, limit: float) -> Finding:
-    if not (peaks := resonances(evidence)):
+def _resonance(context: CheckContext, limit: float) -> Finding:
+    if not (peaks := resonances(context)):
         return Finding("No bank has a parallel resonance between harmonic orders 2 and 25.")
     worst = min(peaks, key=lambda peak: peak.margin)
     passed = worst.margin >= limit
@@ -53,17 +53,21 @@ def _resonance(evidence: Evidence, limit: float) -> Finding:
     return Finding(text + remedy, worst.margin, passed, dict(orders))
 
 
-def _bank_voltage(evidence: Evidence, limit: float) -> Finding:
-    problem, feeder = evidence.problem, evidence.problem.feeder
-    sites = [problem.offer.sites[site] for site, _ in evidence.layout]
+def _bank_voltage(context: CheckContext, limit: float) -> Finding:
+    problem, feeder = context.problem, context.problem.feeder
+    sites = [problem.space.sites[site] for site, _ in context.plan]
     places: dict[str, Site | ExistingBank] = {f"the bank at bus {s.name}": s for s in sites}
     places |= {bank.name: bank for bank in problem.scripts.kept}
-    highest, percents = evidence.highest() if places else np.zeros(0), {}
+    highest, percents = context.highest() if places else np.zeros(0), {}
     for name, place in places.items():
-        gauges = [feeder.node_gauges[node] for node in place.nodes if node in feeder.node_gauges]
-        across = math.sqrt(3) if len(gauges) > 1 or place.delta else 1
-        if gauges:
-            volts_kv = max(highest[gauge] for gauge in gauges) * feeder.circuit.bus_kv[place.bus]
+        monitored = [
+            feeder.node_quantities[node] for node in place.nodes if node in feeder.node_quantities
+        ]
+        across = math.sqrt(3) if len(monitored) > 1 or place.delta else 1
+        if monitored:
+            volts_kv = (
+                max(highest[quantity] for quantity in monitored) * feeder.circuit.bus_kv[place.bus]
+            )
             percents[name] = float(100 * volts_kv * across / place.kv)
     if not percents:
         return Finding("There is no bank to check.")
@@ -80,11 +84,11 @@ def _lowest_leading(source_kva: Complexes) -> tuple[float, float]:
     return float(power_factor(leading).min(initial=1)), -float(leading.imag.min(initial=0))
 
 
-def _leading_pf(evidence: Evidence, limit: float) -> Finding:
-    (before, _), (after, kvar) = map(_lowest_leading, evidence.source_kva())
+def _leading_pf(context: CheckContext, limit: float) -> Finding:
+    (before, _), (after, kvar) = map(_lowest_leading, context.source_kva())
     when = "at light load"
-    if evidence.problem.timeline.hours is None:
-        when = f"down to {evidence.problem.study.checks.light_load_pct:g}% load"
+    if context.problem.horizon.hours is None:
+        when = f"down to {context.problem.study.checks.light_load_pct:g}% load"
     if kvar == 0:
         return Finding(f"The source's power factor stays lagging {when}.", 1.0)
     passed = after >= limit or (before < limit and after >= before - _SAME_PF)
@@ -95,12 +99,12 @@ def _leading_pf(evidence: Evidence, limit: float) -> Finding:
     return Finding(text + remedy, after, passed, {"before": before, "leading_kvar": kvar})
 
 
-def _back_to_back(evidence: Evidence, limit: float) -> Finding:
+def _back_to_back(context: CheckContext, limit: float) -> Finding:
     """A bank that closes draws inrush from any bank nearby, whether that one switches or not."""
-    problem, count = evidence.problem, len(evidence.banks)
+    problem, count = context.problem, len(context.banks)
     banks = [
-        (f"the bank at bus {bank.bus}", problem.offer.sites[site].bus, bool(bank.controller))
-        for (site, _), bank in zip(evidence.layout, evidence.banks, strict=True)
+        (f"the bank at bus {bank.bus}", problem.space.sites[site].bus, bool(bank.controller))
+        for (site, _), bank in zip(context.plan, context.banks, strict=True)
     ]
     banks += [(bank.name, bank.bus, bool(bank.controls)) for bank in problem.scripts.kept]
     starts = [bus for _, bus, _ in banks[:count]]
@@ -121,36 +125,36 @@ def _back_to_back(evidence: Evidence, limit: float) -> Finding:
     return Finding(text + remedy, apart, passed)
 
 
-def _saving_kwh(evidence: Evidence) -> float:
+def _saving_kwh(context: CheckContext) -> float:
     """Zero if there is none worth taking a share of."""
-    saving = evidence.loss_saving_kwh() if evidence.layout else 0.0
-    losses = evidence.problem.timeline.annual_kwh(evidence.problem.bare.loss_kw)
+    saving = context.loss_saving_kwh() if context.plan else 0.0
+    losses = context.problem.horizon.annual_kwh(context.problem.reference.loss_kw)
     return saving if saving > 1e-6 * losses else 0.0
 
 
-def _saving(evidence: Evidence) -> str:
-    removed = evidence.problem.scripts.removed
+def _saving(context: CheckContext) -> str:
+    removed = context.problem.scripts.removed
     return "the loss saving" + (" over having no bank at all" if removed else "")
 
 
-def _tap_dependence(evidence: Evidence, limit: float) -> Finding:
-    if evidence.problem.scripts.frozen or not evidence.problem.feeder.circuit.controls:
+def _tap_dependence(context: CheckContext, limit: float) -> Finding:
+    if context.problem.scripts.frozen or not context.problem.feeder.circuit.controls:
         return Finding("No regulator or other control of the model acts in this study.")
-    if not (saving := _saving_kwh(evidence)):
+    if not (saving := _saving_kwh(context)):
         return Finding("There is no loss saving to test with regulators frozen.")
-    kept = 100 * evidence.loss_saving_kwh(held=True) / saving
-    text = f"With regulators and existing banks frozen, {kept:.0f}% of {_saving(evidence)} remains."
+    kept = 100 * context.loss_saving_kwh(held=True) / saving
+    text = f"With regulators and existing banks frozen, {kept:.0f}% of {_saving(context)} remains."
     if kept < limit:
         text += " The rest depends on where a tap happens to land, or on an existing bank"
         text += " switching, and may not hold in service."
     return Finding(text, kept, kept >= limit)
 
 
-def _load_sensitivity(evidence: Evidence, limit: float) -> Finding:
-    if not (saving := _saving_kwh(evidence)):
+def _load_sensitivity(context: CheckContext, limit: float) -> Finding:
+    if not (saving := _saving_kwh(context)):
         return Finding("There is no loss saving to test at other loads.")
-    lower, higher = (100 * evidence.loss_saving_kwh(scale) / saving for scale in _OFF_LOAD)
-    text = f"With load 10% lower, {lower:.0f}% of {_saving(evidence)} remains;"
+    lower, higher = (100 * context.loss_saving_kwh(scale) / saving for scale in _OFF_LOAD)
+    text = f"With load 10% lower, {lower:.0f}% of {_saving(context)} remains;"
     text += f" 10% higher, {higher:.0f}%."
     passed = min(lower, higher) >= limit
     remedy = "" if passed else " The saving rests on this exact load: check the load data."
@@ -158,13 +162,13 @@ def _load_sensitivity(evidence: Evidence, limit: float) -> Finding:
     return Finding(text + remedy, min(lower, higher), passed, dict(details))
 
 
-def _source_energy(evidence: Evidence, limit: float) -> Finding:
-    problem, timeline = evidence.problem, evidence.problem.timeline
-    source_kw, loss_kw = evidence.changes_kw()
-    drawn_kw = np.average(np.abs(problem.today.source_kva.real), weights=timeline.weights_h)
+def _source_energy(context: CheckContext, limit: float) -> Finding:
+    problem, horizon = context.problem, context.problem.horizon
+    source_kw, loss_kw = context.changes_kw()
+    drawn_kw = np.average(np.abs(problem.existing.source_kva.real), weights=horizon.weights_h)
     rise = float(100 * source_kw / max(drawn_kw, 1e-9))
-    hours = timeline.annual_kwh(np.ones(len(timeline.weights_h)))
-    scale, unit = (1, ".2f} kW") if timeline.hours is None else (hours, ".0f} kWh a year")
+    hours = horizon.annual_kwh(np.ones(len(horizon.weights_h)))
+    scale, unit = (1, ".2f} kW") if horizon.hours is None else (hours, ".0f} kWh a year")
     source, loss = (("{:+," + unit).format(scale * kw) for kw in (source_kw, loss_kw))
     text = f"Energy drawn from the source changes by {source} ({rise:+.2f}%), and losses by {loss}."
     passed = rise <= limit + 1e-5
@@ -174,7 +178,7 @@ def _source_energy(evidence: Evidence, limit: float) -> Finding:
 
 
 # The rule, the setting that is its limit, and its unit. The quickest come first.
-_RULES: dict[CheckName, tuple[Callable[[Evidence, float], Finding], str, str]] = {
+_RULES: dict[CheckName, tuple[Callable[[CheckContext, float], Finding], str, str]] = {
     "back-to-back": (_back_to_back, "back_to_back_m", "m"),
     "bank-voltage": (_bank_voltage, "max_bank_voltage_pct", "%"),
     "leading-pf": (_leading_pf, "min_leading_pf", ""),
@@ -186,14 +190,14 @@ _RULES: dict[CheckName, tuple[Callable[[Evidence, float], Finding], str, str]] =
 }
 
 
-def run_checks(evidence: Evidence, *, enforced_only: bool = False) -> Iterable[Check]:
-    settings = evidence.problem.study.checks
+def run_checks(context: CheckContext, *, enforced_only: bool = False) -> Iterable[Check]:
+    settings = context.problem.study.checks
     for name, (rule, setting, unit) in _RULES.items():
         if enforced_only and name not in settings.enforce:
             continue
         limit = getattr(settings, setting)
         try:
-            found = rule(evidence, limit)
+            found = rule(context, limit)
         except UnsolvedError as error:
             trouble = "makes controls hunt" if error.args[0] == "hunting" else "does not converge"
             found = Finding(
@@ -211,7 +215,7 @@ def run_checks(evidence: Evidence, *, enforced_only: bool = False) -> Iterable[C
         )
 
 
-def failed_check(evidence: Evidence) -> str:
+def failed_check(context: CheckContext) -> str:
     """The first enforced check that a plan fails. Adding nothing fails none."""
-    checks = run_checks(evidence, enforced_only=True) if evidence.layout else ()
+    checks = run_checks(context, enforced_only=True) if context.plan else ()
     return next((f"it fails the {check.name} check" for check in checks if not check.passed), "")

@@ -1,18 +1,18 @@
 """Describe a base case."""
 
+from varplan.core.feeder.horizon import shaped_horizons
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.timeline import shaped_horizons
-from varplan.core.review.figures import figures_of
-from varplan.core.review.notes import base_warnings
+from varplan.core.review.metrics import figures_of
+from varplan.core.review.warnings import base_warnings
 from varplan.models.result import Inspection
 
 
 def inspection_of(problem: Problem) -> Inspection:
     feeder, circuit = problem.feeder, problem.feeder.circuit
-    base = figures_of(problem, problem.today)
+    base = figures_of(problem, problem.existing)
     return Inspection(
         case=feeder.case.name,
-        horizon=problem.timeline.description,
+        horizon=problem.horizon.description,
         base=base,
         buses=len(circuit.bus_names),
         nodes=len(circuit.node_bus) - 1,
@@ -38,8 +38,8 @@ def inspection_of(problem: Problem) -> Inspection:
                 "connection": "delta" if site.delta else "wye",
                 "phases": 3 if len(site.nodes) == 3 else 1,
             }
-            for site in problem.offer.sites
+            for site in problem.space.sites
         ),
-        sizes_kvar=problem.offer.sizes,
+        sizes_kvar=problem.space.sizes,
         warnings=tuple(base_warnings(problem, base)),
     )

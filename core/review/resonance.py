@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.review.evidence import Evidence, UnsolvedError
+from varplan.core.review.check_context import CheckContext, UnsolvedError
 from varplan.models.circuit import Complexes, Floats
 from varplan.models.solves import Scan
 
@@ -32,19 +32,19 @@ class Peak(NamedTuple):
         return abs(self.harmonic - self.order)
 
 
-def resonances(evidence: Evidence) -> list[Peak]:
-    problem = evidence.problem
+def resonances(context: CheckContext) -> list[Peak]:
+    problem = context.problem
     banks: list[tuple[str, tuple[str, ...], int]]
     banks = [(bank.name, (bank.element,), bank.steps) for bank in problem.scripts.kept]
-    banks += [(f"bus {bank.bus}", bank.elements, bank.steps) for bank in evidence.banks]
+    banks += [(f"bus {bank.bus}", bank.elements, bank.steps) for bank in context.banks]
     if not banks:
         return []
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
     stride = 2 if len(problem.feeder.circuit.node_bus) <= _FINE_SCAN_NODES else 20
-    scan: Scan | None = evidence.scorer.engines.call(
+    scan: Scan | None = context.evaluator.engines.call(
         "scan",
-        problem.scripts.deck(evidence.banks),
-        problem.timeline.hour(int(problem.bare.loss_kw.argmin())),
+        problem.scripts.deck(context.banks),
+        problem.horizon.hour(int(problem.reference.loss_kw.argmin())),
         [element for _, elements, _ in banks for element in elements],
         ORDERS[::stride].tolist(),
     )
@@ -58,7 +58,7 @@ def resonances(evidence: Evidence) -> list[Peak]:
     drives = [_drive(scan.bank_ports[elements[0]], network.shape[1]) for _, elements, _ in banks]
 
     peaks = set()
-    for state in evidence.switching_states()[:_MOST_STATES]:
+    for state in context.switching_states()[:_MOST_STATES]:
         impedance = _with(network, np.tensordot(state, per_step, 1))
         for index in np.flatnonzero(state):
             ohms, plain = (

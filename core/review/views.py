@@ -6,12 +6,12 @@ from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.models.circuit import Floats
 from varplan.models.outcome import BankMark, FeederView, SeriesView
-from varplan.models.solves import Trace
+from varplan.models.solves import TimeSeriesResult
 
 
-def feeder_view(problem: Problem, plan: Verified) -> FeederView:
+def feeder_view(problem: Problem, verified: Verified) -> FeederView:
     feeder = problem.feeder
-    circuit, topology, gauges = feeder.circuit, feeder.topology, feeder.gauges
+    circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     removed = bool(problem.scripts.removed)
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),
@@ -22,32 +22,32 @@ def feeder_view(problem: Problem, plan: Verified) -> FeederView:
         edges=tuple(topology.joins),
         meshed=topology.meshed,
         sources=tuple(sorted({int(circuit.node_bus[node]) for node in circuit.source_nodes})),
-        new_bank_buses=tuple(problem.offer.sites[site].bus for site, _ in plan.layout),
+        new_bank_buses=tuple(problem.space.sites[site].bus for site, _ in verified.plan),
         existing_banks=tuple(BankMark(b.element, b.bus, b.kvar, removed) for b in circuit.banks),
-        voltage_bus=circuit.node_bus[gauges.node],
-        voltage_phase=circuit.node_phase[gauges.node],
-        voltage_other_phase=circuit.node_phase[gauges.other_node],
-        before_pu=problem.today.at_peak[gauges.voltages],
-        after_pu=plan.trace.at_peak[gauges.voltages],
+        voltage_bus=circuit.node_bus[monitored.node],
+        voltage_phase=circuit.node_phase[monitored.node],
+        voltage_other_phase=circuit.node_phase[monitored.other_node],
+        before_pu=problem.existing.at_peak[monitored.voltages],
+        after_pu=verified.series.at_peak[monitored.voltages],
     )
 
 
-def series_view(problem: Problem, plan: Verified) -> SeriesView | None:
-    timeline = problem.timeline
-    if timeline.hours is None:
+def series_view(problem: Problem, verified: Verified) -> SeriesView | None:
+    horizon = problem.horizon
+    if horizon.hours is None:
         return None
     return SeriesView(
-        hours=timeline.hours,
-        weights_h=timeline.weights_h,
-        chronological=timeline.chronological,
-        start=timeline.profile.start if timeline.profile else None,
-        base_loss_kw=problem.today.loss_kw,
-        plan_loss_kw=plan.trace.loss_kw,
-        base_source_pf=_signed_pf(problem.today),
-        plan_source_pf=_signed_pf(plan.trace),
-        bank_kvar=plan.steps_on * np.array([bank.kvar / bank.steps for bank in plan.banks]),
+        hours=horizon.hours,
+        weights_h=horizon.weights_h,
+        chronological=horizon.chronological,
+        start=horizon.profile.start if horizon.profile else None,
+        base_loss_kw=problem.existing.loss_kw,
+        plan_loss_kw=verified.series.loss_kw,
+        base_source_pf=_signed_pf(problem.existing),
+        plan_source_pf=_signed_pf(verified.series),
+        bank_kvar=verified.steps_on * np.array([bank.kvar / bank.steps for bank in verified.banks]),
     )
 
 
-def _signed_pf(trace: Trace) -> Floats:
-    return np.where(trace.source_kva.imag < 0, -trace.source_pf, trace.source_pf)
+def _signed_pf(series: TimeSeriesResult) -> Floats:
+    return np.where(series.source_kva.imag < 0, -series.source_pf, series.source_pf)

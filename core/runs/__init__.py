@@ -1,1 +1,1 @@
-"""Whole runs: studies, run folders, experiments and fleets."""
+"""One study from start to end, and its run folder."""

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from varplan.core.inputs.plans import read_plans
+from varplan.core.files.folders import choose_folder, write_atomically
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.tables.plans import read_plans
 from varplan.core.progress import Progress
 from varplan.core.report.tables import PLAN_COLUMNS, csv_bytes, plan_rows
-from varplan.core.runs.folder import choose_folder, write_atomically
-from varplan.core.runs.loading import load_inputs
 from varplan.core.runs.planner import Planner
 from varplan.core.runs.run_folder import refuse_model_folder
 from varplan.models.errors import InputError
@@ -30,7 +30,7 @@ def compare_plans(
     folder = choose_folder(out, f"{inputs.case.name}-plans", overwrite, marker=PLANS_TABLE)
     refuse_model_folder(folder, inputs)
     with Planner(inputs, progress, plans) as planner:
-        base, judged = planner.inspect(), planner.judge()
+        base, judged = planner.inspect(), planner.evaluate()
     write_atomically(folder / PLANS_TABLE, csv_bytes(plan_rows(judged), PLAN_COLUMNS))
     return folder / PLANS_TABLE, base, judged
 

@@ -2,16 +2,16 @@
 
 import hashlib
 import json
-from importlib.metadata import version
 from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ValidationError
 
-from varplan.core.inputs.text import read_text
+from varplan.core.files.text import read_text
 from varplan.models.errors import InputError
 from varplan.models.inputs import Inputs
 from varplan.models.study import FORMAT_VERSION
+from varplan.models.version import varplan_version
 
 MANIFEST = "manifest.json"
 
@@ -59,10 +59,6 @@ class Manifest(BaseModel):
 
     def as_bytes(self) -> bytes:
         return json.dumps(self.model_dump(), indent=1).encode("ascii") + b"\n"
-
-
-def varplan_version() -> str:
-    return version("varplan")
 
 
 def sha256(content: bytes) -> str:

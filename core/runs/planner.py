@@ -6,17 +6,22 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
-from varplan.core.engine.pool import EnginePool, usable_cores
+from varplan.core.engine.client import EnginePool, usable_cores
+from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem, prepare
-from varplan.core.planning.scoring import Scorer
 from varplan.core.progress import Progress
-from varplan.core.review.figures import economics_of, figures_of
 from varplan.core.review.inspection import inspection_of
+from varplan.core.review.metrics import economics_of, figures_of
 from varplan.core.review.verification import Failure
-from varplan.core.runs.conclusion import conclude
-from varplan.core.runs.rounds import Decision, Rounds, first_scorer, settle
+from varplan.core.runs.result import build_result
+from varplan.core.runs.search_and_verify import (
+    Decision,
+    SearchAndVerify,
+    first_evaluator,
+    verify_plan,
+)
+from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.exhaustive import count_plans, refuse_if_large
-from varplan.core.search.journal import Journal
 from varplan.models.bank import BankSpec
 from varplan.models.errors import NoFeasiblePlanError
 from varplan.models.inputs import Inputs
@@ -61,74 +66,81 @@ class Planner:
     def inspect(self) -> Inspection:
         return inspection_of(self._problem)
 
-    def run(self, journal: Journal | None = None) -> Outcome:
+    def run(self, checkpoint: Checkpoint | None = None) -> Outcome:
         """Find the best plan, or judge the study's own `banks` if it has them."""
         problem = self._problem
         crashes = self._engines.crashes
         if problem.study.banks is None:
-            decision = self._search(problem, Journal() if journal is None else journal)
+            decision = self._search(problem, Checkpoint() if checkpoint is None else checkpoint)
         else:
-            scorer = first_scorer(problem, self._engines)
-            plan = settle(scorer, problem.offer.pinned, self._progress, "Solving the plan")
-            if isinstance(plan, Failure):
+            evaluator = first_evaluator(problem, self._engines)
+            verified = verify_plan(
+                evaluator, problem.space.pinned, self._progress, "Solving the plan"
+            )
+            if isinstance(verified, Failure):
                 raise NoFeasiblePlanError(
-                    f"This plan has no figures, because {plan.reason}. Try smaller banks, other"
+                    f"This plan has no figures, because {verified.reason}. Try smaller banks, other"
                     " buses or another --control."
                 )
-            decision = Decision(plan, scorer)
-        return conclude(decision, self._progress, crashes)
+            decision = Decision(verified, evaluator)
+        return build_result(decision, self._progress, crashes)
 
     def seeded_run(self, seed: int) -> SeededRun:
         """A search that shares nothing with the one before but the base case."""
         problem = replace(self._problem, study=self.study.model_copy(update={"seed": seed}))
-        decision = self._search(problem, Journal())
-        plan = decision.plan
-        figures = figures_of(problem, plan.trace, plan.layout)
+        decision = self._search(problem, Checkpoint())
+        verified = decision.verified
+        figures = figures_of(problem, verified.series, verified.plan)
         return SeededRun(
             seed=seed,
-            banks=plan.banks,
+            banks=verified.banks,
             figures=figures,
             economics=economics_of(
-                problem, figures_of(problem, problem.today), figures, plan.layout
+                problem, figures_of(problem, problem.existing), figures, verified.plan
             ),
-            objective=problem.objective_of(plan.trace, plan.layout),
+            objective=problem.objective_of(verified.series, verified.plan),
             search=decision.record,
         )
 
-    def judge(self) -> tuple[JudgedPlan, ...]:
+    def evaluate(self) -> tuple[JudgedPlan, ...]:
         problem = self._problem
-        scorer, base = first_scorer(problem, self._engines), figures_of(problem, problem.today)
+        evaluator, base = (
+            first_evaluator(problem, self._engines),
+            figures_of(problem, problem.existing),
+        )
         self._progress.stage("Solving the plans", len(self._plans))
         judged: list[JudgedPlan] = []
-        for name, layout in zip(self._plans, problem.offer.given, strict=True):
-            plan = settle(scorer, layout, Progress(), "")
-            row = JudgedPlan(name=name, banks=problem.specs(layout))
-            if isinstance(plan, Failure):
-                judged.append(row.model_copy(update={"failure": plan.reason}))
+        for name, plan in zip(self._plans, problem.space.given, strict=True):
+            verified = verify_plan(evaluator, plan, Progress(), "")
+            row = JudgedPlan(name=name, banks=problem.specs(plan))
+            if isinstance(verified, Failure):
+                judged.append(row.model_copy(update={"failure": verified.reason}))
             else:
-                figures = figures_of(problem, plan.trace, layout)
-                economics = economics_of(problem, base, figures, layout)
+                figures = figures_of(problem, verified.series, plan)
+                economics = economics_of(problem, base, figures, plan)
                 found = {"figures": figures, "economics": economics}
-                judged.append(row.model_copy(update=found | {"within_limits": not plan.breaches}))
+                judged.append(
+                    row.model_copy(update=found | {"within_limits": not verified.violations})
+                )
             self._progress.update(len(judged))
         return tuple(judged)
 
-    def _search(self, problem: Problem, journal: Journal) -> Decision:
-        scorer = first_scorer(problem, self._engines)
+    def _search(self, problem: Problem, checkpoint: Checkpoint) -> Decision:
+        evaluator = first_evaluator(problem, self._engines)
         if problem.study.search == "exhaustive":
             nodes = len(problem.feeder.circuit.node_bus)
-            refuse_if_large(problem.offer, nodes, len(scorer.periods.steps))
-        self._engines.grow(problem.study.workers or _paying_workers(scorer))
+            refuse_if_large(problem.space, nodes, len(evaluator.periods.steps))
+        self._engines.grow(problem.study.workers or _paying_workers(evaluator))
         self._engines.load_bench()
-        return Rounds(scorer, journal, self._progress).decide()
+        return SearchAndVerify(evaluator, checkpoint, self._progress).decide()
 
 
-def _paying_workers(scorer: Scorer) -> int:
+def _paying_workers(evaluator: Evaluator) -> int:
     """A worker costs its start, its memory and a load of the circuit."""
-    problem = scorer.problem
-    job_s = problem.bare.seconds_per_solve * len(scorer.periods.steps)
+    problem = evaluator.problem
+    job_s = problem.reference.seconds_per_solve * len(evaluator.periods.steps)
     plans = {"memetic": 150 if problem.taps_live else 50, "genetic": 400}.get(problem.study.search)
-    seconds = job_s * (plans or count_plans(problem.offer))
+    seconds = job_s * (plans or count_plans(problem.space))
     pays = seconds > _SECONDS_WORTH_A_WORKER and job_s > _LEAST_SHARED_JOB_S
     most = 3 if len(problem.feeder.circuit.node_bus) < _LARGE_CIRCUIT_NODES else 2
     return min(usable_cores(), most) if pays else 1

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
+from varplan.core.files.folders import choose_folder
 from varplan.core.progress import Progress
-from varplan.core.runs.conduct import conduct
-from varplan.core.runs.folder import choose_folder
+from varplan.core.runs.execution import execute_study
 from varplan.core.runs.run_folder import CHECKPOINT, is_finished
 from varplan.core.runs.stored import stored_inputs, stored_result
 from varplan.models.errors import InputError
@@ -33,7 +33,7 @@ def rerun(
     resuming = not finished and (out is None or out.resolve() == source.resolve())
     folder = choose_folder(source if resuming else out, inputs.case.name, overwrite or resuming)
     checkpoint = None if finished or resuming else source / CHECKPOINT
-    outcome = conduct(
+    outcome = execute_study(
         inputs,
         folder,
         progress,

@@ -11,11 +11,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from varplan.core.cases.load import case_files, is_built_in
-from varplan.core.inputs.text import read_bytes
+from varplan.core.files.folders import RESULT, quoted_path, unwritten, write_atomically
+from varplan.core.files.text import read_bytes
+from varplan.core.inputs.study.writer import study_toml
 from varplan.core.report.page import render_report
-from varplan.core.report.study_toml import study_toml
 from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes, series_csv
-from varplan.core.runs.folder import RESULT, quoted_path, unwritten, write_atomically
 from varplan.core.runs.manifest import (
     MANIFEST,
     Manifest,
@@ -23,13 +23,13 @@ from varplan.core.runs.manifest import (
     StoredTable,
     read_manifest,
     sha256,
-    varplan_version,
 )
 from varplan.models.errors import InputError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
 from varplan.models.study import Study
+from varplan.models.version import varplan_version
 
 STUDY = "study.toml"
 CHECKPOINT = "checkpoint.jsonl"
@@ -86,7 +86,7 @@ def start_run(folder: Path, inputs: Inputs) -> None:
     )
     refuse_model_folder(folder, inputs)
     own = _own_files(folder)
-    _refuse_strangers(folder, manifest.files, own)
+    _refuse_foreign_files(folder, manifest.files, own)
     home = folder / PENDING if (folder / MANIFEST).is_file() else folder
     files = {MANIFEST: manifest.as_bytes(), **copies, STUDY: _stored(study, folder, manifest)}
     for name, content in files.items():
@@ -188,7 +188,7 @@ def refuse_model_folder(folder: Path, inputs: Inputs) -> None:
             )
 
 
-def _refuse_strangers(folder: Path, names: Iterable[str], own: set[str]) -> None:
+def _refuse_foreign_files(folder: Path, names: Iterable[str], own: set[str]) -> None:
     if found := [name for name in names if name not in own and os.path.lexists(folder / name)]:
         raise InputError(
             f"{folder} holds {', '.join(found[:5])}, which no varplan run there wrote, and which"

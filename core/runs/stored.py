@@ -8,10 +8,10 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from varplan.core.cases.load import is_built_in, load_case
-from varplan.core.inputs.study_file import read_study
-from varplan.core.inputs.text import read_bytes
-from varplan.core.runs.folder import RESULT
-from varplan.core.runs.loading import load_inputs
+from varplan.core.files.folders import RESULT
+from varplan.core.files.text import read_bytes
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import read_study
 from varplan.core.runs.manifest import (
     MANIFEST,
     Manifest,
@@ -21,7 +21,6 @@ from varplan.core.runs.manifest import (
     read_manifest,
     read_stored_json,
     sha256,
-    varplan_version,
 )
 from varplan.core.runs.run_folder import STUDY, study_home
 from varplan.models.case import Case
@@ -30,6 +29,7 @@ from varplan.models.inputs import Inputs
 from varplan.models.result import Result
 from varplan.models.solves import MODEL_FOLDER
 from varplan.models.study import Study
+from varplan.models.version import varplan_version
 
 _MOST_NAMED = 8
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from varplan.core.cases.load import case_files, load_case
-from varplan.core.runs.folder import choose_folder, write_atomically
+from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.models.case import MASTER, Case
 from varplan.models.errors import InputError
 

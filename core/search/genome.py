@@ -8,7 +8,7 @@ import numpy as np
 from deap import base
 from deap.tools import crossover, mutation, selection
 
-from varplan.core.planning.offer import Layout, Offer
+from varplan.core.planning.decision_space import DecisionSpace, Plan
 
 
 class _Fitness(base.Fitness):  # type: ignore[misc]
@@ -43,24 +43,24 @@ def deap_operators(random: Random) -> Any:
 
 
 class Genome:
-    def __init__(self, offer: Offer, random: Random) -> None:
-        self._offer, self._random = offer, random
-        self._sites = np.flatnonzero(offer.allowed.any(axis=1)).tolist()
-        self._options = np.flatnonzero(offer.allowed.any(axis=0)).tolist()
+    def __init__(self, space: DecisionSpace, random: Random) -> None:
+        self._space, self._random = space, random
+        self._sites = np.flatnonzero(space.allowed.any(axis=1)).tolist()
+        self._options = np.flatnonzero(space.allowed.any(axis=0)).tolist()
         self._site_gene = {site: gene for gene, site in enumerate(self._sites)}
-        self.highest = [len(self._sites) - 1, len(self._options)] * offer.room
+        self.highest = [len(self._sites) - 1, len(self._options)] * space.room
 
-    def layout(self, genes: list[int]) -> Layout:
+    def plan(self, genes: list[int]) -> Plan:
         """A bank that cannot stand where its genes say, or that shares a bus, is left out."""
-        offer, by_bus = self._offer, {}
+        space, by_bus = self._space, {}
         for site, option in zip(genes[::2], genes[1::2], strict=True):
-            choice = self._sites[site], self._options[option - 1]
-            if option and offer.allowed[choice]:
-                by_bus[offer.sites[choice[0]].bus] = choice
-        return tuple(sorted((*offer.pinned, *by_bus.values())))
+            action = self._sites[site], self._options[option - 1]
+            if option and space.allowed[action]:
+                by_bus[space.sites[action[0]].bus] = action
+        return tuple(sorted((*space.pinned, *by_bus.values())))
 
-    def individual(self, layout: Layout) -> Individual:
-        free = self._offer.free(layout)
+    def individual(self, plan: Plan) -> Individual:
+        free = self._space.free(plan)
         genes = [g for s, o in free for g in (self._site_gene[s], self._options.index(o) + 1)]
         while len(genes) < len(self.highest):
             genes += [self._random.randint(0, self.highest[0]), 0]
@@ -80,25 +80,25 @@ class Genome:
             columns.append(column)
         return [Individual(list(genes)) for genes in zip(*columns, strict=True)]
 
-    def resized(self, layout: Layout, larger: bool) -> Layout:
+    def resized(self, plan: Plan, larger: bool) -> Plan:
         """With the largest bank a size smaller or gone, or the smallest a size larger."""
-        offer = self._offer
-        free = sorted(offer.free(layout), key=lambda choice: offer.options[choice[1]].kvar)
+        space = self._space
+        free = sorted(space.free(plan), key=lambda action: space.options[action[1]].kvar)
         for site, option in free if larger else free[::-1]:
-            now = offer.options[option]
+            now = space.options[option]
             others = [
                 (abs(other.kvar - now.kvar), number)
-                for number, other in enumerate(offer.options)
-                if offer.allowed[site, number]
+                for number, other in enumerate(space.options)
+                if space.allowed[site, number]
                 and other.mode == now.mode
                 and (other.kvar > now.kvar if larger else other.kvar < now.kvar)
             ]
             if others or not larger:
-                rest = [choice for choice in layout if choice[0] != site]
+                rest = [action for action in plan if action[0] != site]
                 return tuple(sorted(rest + [(site, number) for _, number in sorted(others)[:1]]))
-        return layout
+        return plan
 
 
-def distance(one: Layout, other: Layout) -> int:
+def distance(one: Plan, other: Plan) -> int:
     """Sites that only one of two plans uses count double a change of size."""
     return len({*one} ^ {*other}) + len({site for site, _ in one} ^ {site for site, _ in other})

@@ -3,35 +3,35 @@
 import contextlib
 from random import Random
 
-from varplan.core.planning.offer import Layout
+from varplan.core.planning.decision_space import Plan
 from varplan.core.search.exhaustive import enumerate_plans
 from varplan.core.search.genetic import Evolution
-from varplan.core.search.guide import Guide
-from varplan.core.search.ledger import Ledger, StopSearch
+from varplan.core.search.memetic.search import MemeticSearch
+from varplan.core.search.state import SearchState, StopSearch
 from varplan.models.result import StopReason
 
 
-def search(ledger: Ledger, seeds: list[Layout]) -> None:
+def search(state: SearchState, seeds: list[Plan]) -> None:
     """Fill the ledger. `seeds` are good plans from an earlier round."""
-    with ledger.meter:
+    with state.stats:
         try:
-            ledger.meter.stopped_by = _search(ledger, seeds)
+            state.stats.stopped_by = _search(state, seeds)
         except StopSearch as stop:
-            ledger.meter.stopped_by = stop.reason
+            state.stats.stopped_by = stop.reason
 
 
-def _search(ledger: Ledger, seeds: list[Layout]) -> StopReason:
-    problem = ledger.scorer.problem
+def _search(state: SearchState, seeds: list[Plan]) -> StopReason:
+    problem = state.evaluator.problem
     study = problem.study
-    ledger.judge([problem.offer.pinned])
-    if study.search == "exhaustive" or problem.offer.room == 0:
-        enumerate_plans(ledger)
+    state.evaluate([problem.space.pinned])
+    if study.search == "exhaustive" or problem.space.room == 0:
+        enumerate_plans(state)
         return "exhausted"
     random = Random(study.seed)
     guided = study.search == "memetic" or study.genetic.first_population == "greedy"
-    guide = Guide(ledger, random) if guided else None
-    reason = Evolution(ledger, random, guide).run(seeds)
-    if guide and study.search == "memetic":
+    local_search = MemeticSearch(state, random) if guided else None
+    reason = Evolution(state, random, local_search).run(seeds)
+    if local_search and study.search == "memetic":
         with contextlib.suppress(StopSearch):
-            guide.fill_curve()
+            local_search.fill_curve()
     return reason

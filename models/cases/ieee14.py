@@ -4,7 +4,7 @@ The numbers are those of the University of Washington's Power Systems Test Case 
 (https://labs.ece.uw.edu/pstca/), on a base of 100 MVA. The case gives no kV and no ratings.
 """
 
-from varplan.models.network import Branch, Bus, BusKind, Generator, Network
+from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
 
 IEEE14 = Network(
     name="ieee14",
@@ -37,25 +37,25 @@ IEEE14 = Network(
     ),
     branches=(
         # from, to, r, x, b
-        Branch(1, 2, 0.01938, 0.05917, 0.0528),
-        Branch(1, 5, 0.05403, 0.22304, 0.0492),
-        Branch(2, 3, 0.04699, 0.19797, 0.0438),
-        Branch(2, 4, 0.05811, 0.17632, 0.0340),
-        Branch(2, 5, 0.05695, 0.17388, 0.0346),
-        Branch(3, 4, 0.06701, 0.17103, 0.0128),
-        Branch(4, 5, 0.01335, 0.04211),
-        Branch(4, 7, 0.0, 0.20912, tap_pu=0.978),
-        Branch(4, 9, 0.0, 0.55618, tap_pu=0.969),
-        Branch(5, 6, 0.0, 0.25202, tap_pu=0.932),
-        Branch(6, 11, 0.09498, 0.19890),
-        Branch(6, 12, 0.12291, 0.25581),
-        Branch(6, 13, 0.06615, 0.13027),
-        Branch(7, 8, 0.0, 0.17615),
-        Branch(7, 9, 0.0, 0.11001),
-        Branch(9, 10, 0.03181, 0.08450),
-        Branch(9, 14, 0.12711, 0.27038),
-        Branch(10, 11, 0.08205, 0.19207),
-        Branch(12, 13, 0.22092, 0.19988),
-        Branch(13, 14, 0.17093, 0.34802),
+        NetworkBranch(1, 2, 0.01938, 0.05917, 0.0528),
+        NetworkBranch(1, 5, 0.05403, 0.22304, 0.0492),
+        NetworkBranch(2, 3, 0.04699, 0.19797, 0.0438),
+        NetworkBranch(2, 4, 0.05811, 0.17632, 0.0340),
+        NetworkBranch(2, 5, 0.05695, 0.17388, 0.0346),
+        NetworkBranch(3, 4, 0.06701, 0.17103, 0.0128),
+        NetworkBranch(4, 5, 0.01335, 0.04211),
+        NetworkBranch(4, 7, 0.0, 0.20912, tap_pu=0.978),
+        NetworkBranch(4, 9, 0.0, 0.55618, tap_pu=0.969),
+        NetworkBranch(5, 6, 0.0, 0.25202, tap_pu=0.932),
+        NetworkBranch(6, 11, 0.09498, 0.19890),
+        NetworkBranch(6, 12, 0.12291, 0.25581),
+        NetworkBranch(6, 13, 0.06615, 0.13027),
+        NetworkBranch(7, 8, 0.0, 0.17615),
+        NetworkBranch(7, 9, 0.0, 0.11001),
+        NetworkBranch(9, 10, 0.03181, 0.08450),
+        NetworkBranch(9, 14, 0.12711, 0.27038),
+        NetworkBranch(10, 11, 0.08205, 0.19207),
+        NetworkBranch(12, 13, 0.22092, 0.19988),
+        NetworkBranch(13, 14, 0.17093, 0.34802),
     ),
 )

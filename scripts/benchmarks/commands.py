@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from benchmarks.plain_circuit import plain_solve_seconds, plain_year
-from benchmarks.setting import CKT5, DATA, IEEE8500, Row, Setting
+from benchmarks.setting import CKT5, DATA, IEEE8500, BenchmarkOptions, BenchmarkRow
 from generated_feeder import write_feeder
 
 VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
@@ -56,30 +56,32 @@ def _tree_bytes(root: psutil.Process) -> int:
     return total
 
 
-def _optimize(setting: Setting, case: Path, *options: str) -> tuple[Cost, Any]:
+def _optimize(setting: BenchmarkOptions, case: Path, *options: str) -> tuple[Cost, Any]:
     out = Path(tempfile.mkdtemp(dir=setting.scratch), "run")
     cost = cost_of(*VARPLAN, "optimize", case, *options, "--out", out)
     return cost, json.loads((out / "result.json").read_bytes())
 
 
-def public_feeder(setting: Setting, case: str) -> Path:
+def public_feeder(setting: BenchmarkOptions, case: str) -> Path:
     return write_feeder(setting.scratch / "stand-in", 40) if setting.quick else DATA / case
 
 
-def tenfold_feeder(setting: Setting) -> Path:
+def tenfold_feeder(setting: BenchmarkOptions) -> Path:
     return write_feeder(setting.scratch / "tenfold", 400 if setting.quick else _TENFOLD_BUSES)
 
 
-def _memory_row(measure: str, cost: Cost, limit_gb: int) -> Row:
-    return Row(measure, f"under {limit_gb} GB", f"{cost.peak_gb:.2f} GB", cost.peak_gb < limit_gb)
+def _memory_row(measure: str, cost: Cost, limit_gb: int) -> BenchmarkRow:
+    return BenchmarkRow(
+        measure, f"under {limit_gb} GB", f"{cost.peak_gb:.2f} GB", cost.peak_gb < limit_gb
+    )
 
 
-def large(setting: Setting) -> Iterator[Row]:
+def large(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The default command on the 8500-node feeder, with live controls."""
     master = public_feeder(setting, IEEE8500)
     solve_s = plain_solve_seconds(master, 40)
     cost, _ = _optimize(setting, master)
-    yield Row(
+    yield BenchmarkRow(
         "Default command on 8500-Node, in plain solves",
         "at most 300",
         f"{cost.seconds / solve_s:.0f}: {cost.seconds:.1f} s against {1e3 * solve_s:.0f} ms",
@@ -88,11 +90,11 @@ def large(setting: Setting) -> Iterator[Row]:
     yield _memory_row("Default command on 8500-Node, memory", cost, 1)
 
 
-def scale(setting: Setting) -> Iterator[Row]:
+def scale(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The default command on a generated feeder with ten times the buses of ckt5."""
     small, _ = _optimize(setting, public_feeder(setting, CKT5))
     big, result = _optimize(setting, tenfold_feeder(setting))
-    yield Row(
+    yield BenchmarkRow(
         f"Default command on {_TENFOLD_BUSES:,} buses, over that on ckt5",
         "at most 20",
         f"{big.seconds / small.seconds:.1f}: {big.seconds:.1f} s against {small.seconds:.1f} s;"
@@ -102,8 +104,8 @@ def scale(setting: Setting) -> Iterator[Row]:
     yield _memory_row(f"Default command on {_TENFOLD_BUSES:,} buses, memory", big, 2)
 
 
-def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) -> Row:
-    return Row(
+def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) -> BenchmarkRow:
+    return BenchmarkRow(
         measure,
         f"at least {least}, with the same result",
         f"{one.seconds / two.seconds:.2f}: {one.seconds:.1f} s against {two.seconds:.1f} s;"
@@ -112,7 +114,7 @@ def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) 
     )
 
 
-def workers(setting: Setting) -> Iterator[Row]:
+def workers(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """Two workers against one, on searches that solves dominate."""
     for name, case, options, solves in (
         ("exhaustive on ckt5", CKT5, "--search exhaustive --max-banks 2 --sizes 600", "5000"),
@@ -129,7 +131,7 @@ def workers(setting: Setting) -> Iterator[Row]:
     yield _ceiling_row(master)
 
 
-def _ceiling_row(master: Path) -> Row:
+def _ceiling_row(master: Path) -> BenchmarkRow:
     """Two cores that share a cache, or a host, are not twice as fast as one."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         before, together, after = (
@@ -137,10 +139,10 @@ def _ceiling_row(master: Path) -> Row:
             for count in (1, 2, 1)
         )
     measure = "What the machine allows: plain solves in two unrelated processes, over one"
-    return Row(measure, "", f"{(before + after) / together:.2f}", None)
+    return BenchmarkRow(measure, "", f"{(before + after) / together:.2f}", None)
 
 
-def year(setting: Setting) -> Iterator[Row]:
+def year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """A year of ckt5 in mixed mode, on one worker."""
     master = public_feeder(setting, CKT5)
     plain_s, plain_kwh = plain_year(master)
@@ -148,7 +150,7 @@ def year(setting: Setting) -> Iterator[Row]:
     cost, result = _optimize(setting, master, *options)
     if abs(result["base"]["loss_kwh"] / plain_kwh - 1) > 1e-3:
         raise RuntimeError(f"The years differ: {result['base']['loss_kwh']} and {plain_kwh} kWh")
-    yield Row(
+    yield BenchmarkRow(
         "Yearly mixed study of ckt5, in plain 8,760-step runs",
         "at most 4",
         f"{cost.seconds / plain_s:.2f}: {cost.seconds:.1f} s against {plain_s:.1f} s",
@@ -157,7 +159,9 @@ def year(setting: Setting) -> Iterator[Row]:
     yield _memory_row("Yearly mixed study of ckt5, memory", cost, 1)
 
 
-def _plan_fleet(setting: Setting, masters: list[Path], count: int) -> tuple[Cost, list[Any]]:
+def _plan_fleet(
+    setting: BenchmarkOptions, masters: list[Path], count: int
+) -> tuple[Cost, list[Any]]:
     out = setting.scratch / f"fleet-{len(masters)}-{count}"
     cost = cost_of(*VARPLAN, "fleet", *masters, "--workers", str(count), "--out", out)
     with (out / "fleet.csv").open(encoding="utf-8-sig", newline="") as table:
@@ -167,7 +171,7 @@ def _plan_fleet(setting: Setting, masters: list[Path], count: int) -> tuple[Cost
     return cost, sorted(rows)
 
 
-def fleet(setting: Setting) -> Iterator[Row]:
+def fleet(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """200 generated feeders: two workers against one, and memory against 25 feeders."""
     many, few = (3, 2) if setting.quick else (200, 25)
     masters = [
@@ -179,7 +183,7 @@ def fleet(setting: Setting) -> Iterator[Row]:
     measure = f"Fleet of {many}, one worker's time over two's"
     yield _speed_up_row(measure, 1.7, one, two, first == second)
     fewer, _ = _plan_fleet(setting, masters[:few], 2)
-    yield Row(
+    yield BenchmarkRow(
         f"Fleet memory, {many} feeders over {few}",
         "at most 1.1",
         f"{two.peak_gb / fewer.peak_gb:.2f}: {two.peak_gb:.2f} GB against {fewer.peak_gb:.2f} GB",
@@ -187,7 +191,7 @@ def fleet(setting: Setting) -> Iterator[Row]:
     )
 
 
-def start_up(_: Setting) -> Iterator[Row]:
+def start_up(_: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """What `varplan --help` imports."""
     traced = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     done = subprocess.run([*VARPLAN, "--help"], env=traced, capture_output=True, check=True)
@@ -197,7 +201,7 @@ def start_up(_: Setting) -> Iterator[Row]:
         raise RuntimeError("Python gave no trace of the imports")
     heavy = sorted(imported & {"opendssdirect", "dss", "pandas"})
     seconds = cost_of(*VARPLAN, "--help").seconds
-    yield Row(
+    yield BenchmarkRow(
         "Imports of `varplan --help`",
         "neither the engine nor pandas",
         f"{', '.join(heavy) or 'neither'}; it takes {seconds:.2f} s",

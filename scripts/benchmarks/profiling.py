@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.commands import VARPLAN, public_feeder, tenfold_feeder
-from benchmarks.setting import CKT5, IEEE8500, Row, Setting
+from benchmarks.setting import CKT5, IEEE8500, BenchmarkOptions, BenchmarkRow
 
 _SAMPLES_PER_S = 50
 _REST = "the rest"
@@ -37,7 +37,7 @@ def shares(folded_stacks: str) -> dict[str, float]:
     return {kind: samples[kind] / samples.total() for kind in _ORDER}
 
 
-def _sampled(setting: Setting, master: Path, *options: str) -> str:
+def _sampled(setting: BenchmarkOptions, master: Path, *options: str) -> str:
     spy = shutil.which("py-spy", path=sysconfig.get_path("scripts"))
     if spy is None:
         raise RuntimeError("py-spy is missing. Install it with: pip install py-spy")
@@ -52,7 +52,7 @@ def _sampled(setting: Setting, master: Path, *options: str) -> str:
     return stacks.read_text(encoding="utf-8", errors="replace")
 
 
-def profile(setting: Setting) -> Iterator[Row]:
+def profile(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """Where the time of whole commands goes. On macOS, py-spy needs root."""
     ckt5 = public_feeder(setting, CKT5)
     for name, master, options in (
@@ -63,4 +63,4 @@ def profile(setting: Setting) -> Iterator[Row]:
     ):
         found = shares(_sampled(setting, master, *options.split()))
         measured = ", ".join(f"{kind} {share:.0%}" for kind, share in found.items())
-        yield Row(f"Processor time of {name}", "", measured, None)
+        yield BenchmarkRow(f"Processor time of {name}", "", measured, None)

@@ -13,15 +13,15 @@ from benchmarks.setting import (
     DATA,
     IEEE123,
     IEEE8500,
-    Row,
-    Setting,
+    BenchmarkOptions,
+    BenchmarkRow,
     best_known,
     label,
     loss_at_share_kw,
     reference,
 )
-from varplan.core.inputs.study_file import make_study
-from varplan.core.runs.loading import load_inputs
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
 from varplan.core.runs.planner import Planner
 from varplan.models.result import SeededRun
 
@@ -57,7 +57,7 @@ def _share(known: Any, loss_kw: float) -> float:
     return (known["base_loss_kw"] - loss_kw) / (known["base_loss_kw"] - known["loss_kw"])
 
 
-def optimum(setting: Setting) -> Iterator[Row]:
+def optimum(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """Studies whose optimum is known by enumeration."""
     seeds = 1 if setting.quick else 20
     for known in reference("optimum")["cases"]:
@@ -65,7 +65,7 @@ def optimum(setting: Setting) -> Iterator[Row]:
         hits = sum({bank.bus: bank.kvar for bank in run.banks} == known["banks"] for run in runs)
         solves = median(run.search.solves for run in runs)
         count = len(known["banks"])
-        yield Row(
+        yield BenchmarkRow(
             f"Exact optimum, {label(known['case'])}, {count} bank{'s' * (count > 1)}",
             "19 of 20 seeds",
             f"{hits} of {seeds}; median {solves:.0f} solves",
@@ -73,7 +73,7 @@ def optimum(setting: Setting) -> Iterator[Row]:
         )
 
 
-def quality(setting: Setting) -> Iterator[Row]:
+def quality(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The share of the best known saving on the public feeders."""
     seeds, cases = (1, 2) if setting.quick else (10, None)
     for known in reference("best_known")["cases"][:cases]:
@@ -83,7 +83,7 @@ def quality(setting: Setting) -> Iterator[Row]:
         shares = [_share(known, run.figures.loss_kw) for run in runs]
         solves = [run.search.solves for run in runs]
         hits = sum(s >= least and n <= max_solves for s, n in zip(shares, solves, strict=True))
-        yield Row(
+        yield BenchmarkRow(
             f"Best known saving, {label(known['case'])}, {known['controls']}",
             f"{least:.1%} in 9 of 10 seeds" + (", in 300 solves" if smooth else ""),
             f"{hits} of {seeds}; median {median(shares):.1%}, worst {min(shares):.1%};"
@@ -121,7 +121,7 @@ def _agreeing_circuit(known: Any) -> PlainCircuit:
     return circuit
 
 
-def speed(setting: Setting) -> Iterator[Row]:
+def speed(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The time to 99.5% of the best known saving, against a plain GA and a greedy search."""
     cases = [(IEEE123, "frozen")] if setting.quick else [(CKT5, "live"), (IEEE8500, "frozen")]
     seeds = 1 if setting.quick else 5
@@ -132,13 +132,13 @@ def speed(setting: Setting) -> Iterator[Row]:
         seconds, solves = arrivals[seeds // 2]
         measure, target = f"Time to 99.5%, plain GA over varplan, {name}", f"at least {_SPEED_UP}"
         if seconds == math.inf:
-            yield Row(measure, target, "varplan does not reach it in most seeds", False)
+            yield BenchmarkRow(measure, target, "varplan does not reach it in most seeds", False)
             continue
         circuit = _agreeing_circuit(known)
         limit_s = math.inf if setting.patient else _PATIENCE * seconds
         ga = median_tally(_ga_tallies(circuit, goal_kw, seeds, limit_s), seeds)
         cut_off = "" if ga.reached else f", cut off at {_share(known, ga.best_kw):.1%}"
-        yield Row(
+        yield BenchmarkRow(
             measure,
             target,
             f"{'' if ga.reached else 'over '}{ga.seconds / seconds:.1f}: {ga.seconds:.1f} s and"
@@ -149,7 +149,7 @@ def speed(setting: Setting) -> Iterator[Row]:
         start, tally = time.perf_counter(), Tally(circuit.loss_kw)
         greedy(tally, len(circuit.buses), _BANKS)
         took = time.perf_counter() - start
-        yield Row(
+        yield BenchmarkRow(
             f"Greedy search, {name}",
             "",
             f"ends at {_share(known, tally.best_kw):.1%} after {took:.1f} s and {tally.solves:,}"

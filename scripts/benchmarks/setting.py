@@ -14,7 +14,7 @@ IEEE123 = "opendss/IEEETestCases/123Bus/IEEE123Master.dss"
 IEEE8500 = "opendss/IEEETestCases/8500-Node/Master.dss"
 
 
-class Row(NamedTuple):
+class BenchmarkRow(NamedTuple):
     measure: str
     target: str
     measured: str
@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setting:
+class BenchmarkOptions:
     scratch: Path
     quick: bool
     """Small stand-ins and few seeds: it shows that the benchmarks run, and nothing more."""

@@ -14,10 +14,10 @@ import psutil
 
 from benchmarks import commands, searches
 from benchmarks.profiling import profile
-from benchmarks.setting import DATA, Row, Setting
+from benchmarks.setting import DATA, BenchmarkOptions, BenchmarkRow
 from benchmarks.tuning import tuning
 
-Benchmark = Callable[[Setting], Iterator[Row]]
+Benchmark = Callable[[BenchmarkOptions], Iterator[BenchmarkRow]]
 BENCHMARKS: dict[str, Benchmark] = {
     "start-up": commands.start_up,
     "optimum": searches.optimum,
@@ -52,7 +52,7 @@ def _print_line(*cells: str) -> None:
     print(f"| {' | '.join(words)} |", flush=True)
 
 
-def _run(name: str, setting: Setting) -> bool:
+def _run(name: str, setting: BenchmarkOptions) -> bool:
     """Whether all its targets are met. One that breaks does not cost the results of the rest."""
     passed = True
     try:
@@ -93,6 +93,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in names:
         start = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
-            passed &= _run(name, Setting(Path(scratch), given.quick, given.patient))
+            passed &= _run(name, BenchmarkOptions(Path(scratch), given.quick, given.patient))
         print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
     return 0 if passed else 1

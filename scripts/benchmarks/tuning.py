@@ -7,7 +7,15 @@ from statistics import median
 
 from benchmarks.baselines import TUNED, GaSettings, Tally, plain_ga
 from benchmarks.plain_circuit import PlainCircuit
-from benchmarks.setting import CKT5, DATA, IEEE123, Row, Setting, best_known, loss_at_share_kw
+from benchmarks.setting import (
+    CKT5,
+    DATA,
+    IEEE123,
+    BenchmarkOptions,
+    BenchmarkRow,
+    best_known,
+    loss_at_share_kw,
+)
 
 GRID = [
     GaSettings(*values)
@@ -32,16 +40,16 @@ def _ranked(
     return sorted((median(solves(settings, seed) for seed in seeds), settings) for settings in grid)
 
 
-def tuning(setting: Setting) -> Iterator[Row]:
+def tuning(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """Choose the plain GA's settings: a grid on IEEE 123, then its best four on ckt5."""
     # The timed runs use seeds from 1, so that the GA is not tuned to them.
     seeds = range(101, 102 if setting.quick else 106)
     heats = _ranked(IEEE123, "frozen", GRID[:1] if setting.quick else GRID, seeds)
     for solves, settings in heats:
-        yield Row(f"Frozen IEEE 123, {settings}", "", f"{solves:,.0f} solves", None)
+        yield BenchmarkRow(f"Frozen IEEE 123, {settings}", "", f"{solves:,.0f} solves", None)
     if setting.quick:
         return
     final = _ranked(CKT5, "live", [settings for _, settings in heats[:4]], seeds)
     for solves, settings in final:
-        yield Row(f"ckt5, {settings}", "", f"{solves:,.0f} solves", None)
-    yield Row("The GA that is timed", "the winner", str(TUNED), final[0][1] == TUNED)
+        yield BenchmarkRow(f"ckt5, {settings}", "", f"{solves:,.0f} solves", None)
+    yield BenchmarkRow("The GA that is timed", "the winner", str(TUNED), final[0][1] == TUNED)

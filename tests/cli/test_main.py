@@ -7,7 +7,7 @@ import pytest
 
 from command_line import FEEDER, snapshot, varplan, varplan_process, write_master
 from support import plain_opendss
-from varplan.core.inputs.settings import SETTINGS
+from varplan.core.inputs.study.settings import SETTINGS
 
 HEAVY = ("opendssdirect", "dss", "pandas", "numpy", "scipy", "matplotlib", "deap", "distributed")
 
@@ -51,7 +51,7 @@ def test_shell_completion(typed, offered):
 def test_a_fault_of_ours_exits_1_with_a_traceback_only_on_request(monkeypatch, capsys):
     from varplan.cli.failures import report
 
-    monkeypatch.setattr("varplan.core.runs.loading.load_inputs", lambda study: 1 / 0)
+    monkeypatch.setattr("varplan.core.inputs.loading.load_inputs", lambda study: 1 / 0)
     assert "fault in varplan (ZeroDivisionError" in varplan("inspect", "demo", exit_code=1).stderr
     monkeypatch.setenv("VARPLAN_TRACEBACK", "1")
     with pytest.raises(ZeroDivisionError) as fault:

@@ -12,7 +12,7 @@ from benchmarks.commands import cost_of
 from benchmarks.plain_circuit import SIZES_KVAR, PlainCircuit
 from benchmarks.profiling import shares
 from benchmarks.searches import median_tally
-from benchmarks.setting import CKT5, DATA, IEEE123, Row, best_known
+from benchmarks.setting import CKT5, DATA, IEEE123, BenchmarkRow, best_known
 from generated_feeder import write_feeder
 from support import needs_data, plain_opendss
 
@@ -118,6 +118,8 @@ def test_a_sample_counts_once_under_its_outermost_kind():
 
 @pytest.mark.parametrize(("met", "exit_code"), [(True, 0), (None, 0), (False, 1)])
 def test_a_miss_gives_exit_code_1(met, exit_code, monkeypatch, capsys):
-    monkeypatch.setitem(table.BENCHMARKS, "fleet", lambda _: iter([Row("a", "b", "c", met)]))
+    monkeypatch.setitem(
+        table.BENCHMARKS, "fleet", lambda _: iter([BenchmarkRow("a", "b", "c", met)])
+    )
     assert table.main(["fleet"]) == exit_code
     assert "| a | b | c |" in capsys.readouterr().out

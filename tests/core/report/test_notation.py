@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from varplan.core.report.axes import Axis, fit
-from varplan.core.report.clock import time_axis
+from varplan.core.report.charts.axes import Axis, fit
+from varplan.core.report.charts.clock import time_axis
 from varplan.core.report.notation import exact, money, number, shortened
 
 

@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from varplan.core.inputs.plans import read_plans
+from varplan.core.inputs.tables.plans import read_plans
 from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes
 from varplan.models.bank import Bank, BankSpec, Controller
 

@@ -19,7 +19,7 @@ from feeders import (
 )
 from outcomes import outcome_of
 from support import needs_data
-from varplan.core.planning import controllers
+from varplan.core.planning.controls import tuner as controllers
 
 MODES = ["fixed", "semi-automatic", "automatic", "mixed"]
 

@@ -72,7 +72,7 @@ def test_a_changed_model_is_named_and_used(home):
 
 
 def test_another_version_is_named(home, monkeypatch):
-    monkeypatch.setattr("varplan.core.runs.manifest.version", lambda name: "9.9")
+    monkeypatch.setattr("varplan.models.version.version", lambda name: "9.9")
     (warning,) = rerun(home)
     assert "version has changed" in warning
     assert "9.9" in warning
@@ -155,17 +155,17 @@ def test_a_stopped_run_leaves_no_worker_and_finishes_as_if_unbroken(long_search,
 
 
 def test_a_checkpoint_spares_the_solves_that_it_holds(long_search, tmp_path, monkeypatch):
-    from varplan.core.search.journal import Journal
+    from varplan.core.search.checkpoint import Checkpoint
 
     def stop(*_):
         raise KeyboardInterrupt
 
     words, unbroken = long_search
     with monkeypatch.context() as patch:
-        patch.setattr("varplan.core.runs.conduct.finish_run", stop)
+        patch.setattr("varplan.core.runs.execution.finish_run", stop)
         varplan(*words, "--out", tmp_path / "run", exit_code=130)
     recorded = []
-    monkeypatch.setattr(Journal, "record", lambda *entry: recorded.append(entry))
+    monkeypatch.setattr(Checkpoint, "record", lambda *entry: recorded.append(entry))
     varplan("rerun", tmp_path / "run", "--out", tmp_path / "elsewhere")
     assert recorded == []
     assert plan_of(tmp_path / "elsewhere") == plan_of(unbroken)

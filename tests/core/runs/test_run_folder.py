@@ -7,7 +7,7 @@ import pytest
 
 from command_line import FEEDER, plan_of, result_of, snapshot, varplan, write_master
 from support import plain_opendss
-from varplan.core.runs.folder import choose_folder, write_atomically
+from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.models.errors import InputError, OutputError
 
 

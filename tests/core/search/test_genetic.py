@@ -9,19 +9,19 @@ from statistics import fmean
 import pytest
 
 from feeders import chain, saved
-from varplan.core.engine.pool import EnginePool
-from varplan.core.inputs.study_file import make_study
+from varplan.core.engine.client import EnginePool
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.problem import prepare
-from varplan.core.planning.scoring import Verdict
 from varplan.core.progress import Progress
-from varplan.core.runs.loading import load_inputs
 from varplan.core.runs.planner import Planner
-from varplan.core.runs.rounds import first_scorer
+from varplan.core.runs.search_and_verify import first_evaluator
+from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.genetic import Evolution, penalised, scaled_fitness
 from varplan.core.search.genome import Individual
-from varplan.core.search.guide import Guide
-from varplan.core.search.journal import Journal
-from varplan.core.search.ledger import Ledger, Meter
+from varplan.core.search.memetic.search import MemeticSearch
+from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.study import GeneticSettings
 
 
@@ -46,13 +46,15 @@ def inputs(tmp_path_factory):
 def evolved(inputs, engines):
     def evolve(vmax=1.5, **genetic):
         problem = prepare(inputs({"generations": 0} | genetic, vmax=vmax), engines, Progress())
-        ledger = Ledger(first_scorer(problem, engines), Meter(), Journal(), Progress())
+        state = SearchState(
+            first_evaluator(problem, engines), SearchStats(), Checkpoint(), Progress()
+        )
         draw = random.Random(5)
-        evolution = Evolution(ledger, draw, Guide(ledger, draw))
+        evolution = Evolution(state, draw, MemeticSearch(state, draw))
         evolution.run([])
-        evolution.plans = [evolution.genome.layout(one) for one in evolution.population]
-        evolution.verdicts = [ledger.verdicts[layout] for layout in evolution.plans]
-        evolution.ledger = ledger
+        evolution.plans = [evolution.genome.plan(one) for one in evolution.population]
+        evolution.evaluations = [state.evaluations[plan] for plan in evolution.plans]
+        evolution.state = state
         return evolution
 
     return evolve
@@ -69,10 +71,10 @@ def searched(inputs, engines):
 
 def test_population_and_generations(evolved):
     evolution = evolved(population=7, generations=5)
-    history = evolution.ledger.meter.history
+    history = evolution.state.stats.history
     assert len(evolution.population) == 7
     assert [row.generation for row in history] == [0, 1, 2, 3, 4, 5]
-    values = [verdict.objective for verdict in evolution.verdicts]
+    values = [evaluation.objective for evaluation in evolution.evaluations]
     assert history[-1].mean == pytest.approx(fmean(values))
     assert history[-1].std == pytest.approx(
         math.sqrt(fmean((v - fmean(values)) ** 2 for v in values))
@@ -109,15 +111,15 @@ def test_the_kind_of_crossover(kind, cuts, evolved):
 @pytest.mark.parametrize("elitism", [0, 3])
 def test_elitism(elitism, evolved):
     evolution = evolved(elitism=elitism)
-    ranked = sorted(zip(evolution.verdicts, evolution.plans, strict=True))
+    ranked = sorted(zip(evolution.evaluations, evolution.plans, strict=True))
     worst = [evolution.genome.individual(ranked[-1][1]) for _ in evolution.plans]
-    kept = [evolution.genome.layout(one) for one in evolution.survivors(worst)]
+    kept = [evolution.genome.plan(one) for one in evolution.survivors(worst)]
     assert [plan for plan in kept if plan != ranked[-1][1]] == [p for _, p in ranked[:elitism]]
 
 
 def shares_chosen(evolution):
-    counts = Counter(evolution.genome.layout(one) for one in evolution.parents(20_000))
-    ranked = sorted(zip(evolution.verdicts, evolution.plans, strict=True))
+    counts = Counter(evolution.genome.plan(one) for one in evolution.parents(20_000))
+    ranked = sorted(zip(evolution.evaluations, evolution.plans, strict=True))
     return [v.score for v, _ in ranked], [counts[plan] / 20_000 for _, plan in ranked]
 
 
@@ -141,7 +143,7 @@ def test_the_first_population(evolved):
     }
     sites = {kind: {one[0] for one in evolution.population} for kind, evolution in first.items()}
     assert len(sites["stratified"]) == 12 > len(sites["random"])
-    losses = {kind: [v.loss_kw for v in evolution.verdicts] for kind, evolution in first.items()}
+    losses = {kind: [v.loss_kw for v in evolution.evaluations] for kind, evolution in first.items()}
     assert max(losses["greedy"]) < fmean(losses["random"])
     assert len(set(first["greedy"].plans)) > 6
 
@@ -150,7 +152,7 @@ def test_plans_that_break_a_limit(evolved):
     runs = {
         kind: evolved(vmax=1.012, infeasible=kind) for kind in ("penalty", "repair", "rejection")
     }
-    feasible = {kind: [v.feasible for v in run.verdicts] for kind, run in runs.items()}
+    feasible = {kind: [v.feasible for v in run.evaluations] for kind, run in runs.items()}
     assert not all(feasible["penalty"]) and all(feasible["repair"]) and all(feasible["rejection"])
     # From the same first plans, repair keeps the places and gives up only kvar.
     for broken, mended in zip(runs["penalty"].plans, runs["repair"].plans, strict=True):
@@ -160,7 +162,7 @@ def test_plans_that_break_a_limit(evolved):
 @pytest.mark.parametrize(("shape", "ratio"), [("linear", 3), ("quadratic", 9), ("logarithmic", 2)])
 def test_the_shape_of_the_penalty(shape, ratio):
     settings = GeneticSettings(penalty=shape)
-    none, small, large = (penalised(Verdict(pu, 50.0), settings, 100) for pu in (0, 0.01, 0.03))
+    none, small, large = (penalised(Evaluation(pu, 50.0), settings, 100) for pu in (0, 0.01, 0.03))
     assert none == 50 and (large - none) / (small - none) == pytest.approx(ratio)
 
 

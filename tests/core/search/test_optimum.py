@@ -8,7 +8,7 @@ import pytest
 from bus_branch import grid, matpower_text, newton, with_bus
 from feeders import chain, loaded, placed, plan, planner, saved, solved
 from support import DATA, needs_data, reference
-from varplan.core.engine.pool import EnginePool
+from varplan.core.engine.client import EnginePool
 from varplan.models.errors import InputError
 
 SIZES = 300, 600, 1200
@@ -117,9 +117,9 @@ def test_a_large_enumeration_is_refused_with_its_count():
 def test_no_plan_is_solved_twice_and_every_solve_is_counted(search, tmp_path, monkeypatch):
     asked, work = [], EnginePool._work
 
-    def recording(pool, method, trials):
-        asked.extend((method, trial.kvar) for trial in trials)
-        return work(pool, method, trials)
+    def recording(pool, method, flow_cases):
+        asked.extend((method, flow_case.kvar) for flow_case in flow_cases)
+        return work(pool, method, flow_cases)
 
     monkeypatch.setattr(EnginePool, "_work", recording)
     with planner(saved(tmp_path, chain()), search=search) as opened:

@@ -1,0 +1,1 @@
+"""Many studies at once: fleets and experiments."""

@@ -1,0 +1,1 @@
+"""Share tasks out among worker processes, on this machine or on a cluster."""

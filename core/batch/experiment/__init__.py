@@ -1,0 +1,1 @@
+"""Many seeded searches of a study, and their statistics."""

@@ -1,0 +1,85 @@
+"""Run many independent searches, and record how they did."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from varplan.core.batch.executors.executor import Executor, cause_of
+from varplan.core.batch.experiment import tasks as experiment_tasks
+from varplan.core.batch.experiment.design import ExperimentDesign
+from varplan.core.batch.experiment.folder import ExperimentFolder
+from varplan.core.batch.experiment.statistics import (
+    Experiment,
+    ExperimentRun,
+    Target,
+    Variant,
+    derive_targets,
+)
+from varplan.core.progress import Progress
+from varplan.core.runs.manifest import fingerprint
+from varplan.core.runs.run_folder import rerun_command
+from varplan.models.errors import InputError, NoFeasiblePlanError
+from varplan.models.result import SeededRun
+
+
+def run_experiment(
+    design: ExperimentDesign, out: Path, executor: Executor, progress: Progress | None = None
+) -> Experiment:
+    """The runs that an interrupted experiment left in `out` are not made again."""
+    progress = progress or Progress()
+    folder = ExperimentFolder(out, design)
+    keys = {name: fingerprint(inputs) for name, inputs in design.variants.items()}
+    progress.stage("Solving the base case")
+    surveys = {
+        name: executor.call(partial(experiment_tasks.survey, keys[name], inputs))
+        for name, inputs in design.variants.items()
+    }
+    seeds = design.seeds
+    runs = folder.start()
+
+    def tasks() -> Iterator[tuple[tuple[str, int], Callable[[], SeededRun]]]:
+        # Only an enumeration can still be refused, so it goes first.
+        order = sorted(design.variants.items(), key=lambda v: v[1].study.search != "exhaustive")
+        for name, inputs in order:
+            for seed in seeds:
+                if (name, seed) not in runs:
+                    yield (name, seed), partial(experiment_tasks.search, keys[name], inputs, seed)
+
+    try:
+        if runs:
+            progress.note(f"{len(runs):,} runs are kept from the interrupted experiment.")
+        progress.stage("Running the searches", len(seeds) * len(keys))
+        for key, answer in executor.run(tasks()):
+            runs[key] = _run(*key, answer)
+            folder.keep(runs[key])
+            progress.update(len(runs))
+        variants = tuple(
+            Variant(name, *survey, tuple(runs[name, seed] for seed in seeds))
+            for name, survey in surveys.items()
+        )
+        experiment = Experiment(
+            case=design.first.case.name,
+            seed=design.first.study.seed,
+            workers=min(executor.workers, len(runs)),
+            variants=variants,
+            targets=tuple(map(Target, design.targets_kw)) or derive_targets(variants),
+        )
+        progress.stage("Drawing the plots")
+        folder.finish(experiment)
+    except BaseException as error:
+        if isinstance(error, InputError) and not runs:
+            folder.abandon()
+        else:
+            error.add_note(f"To finish the experiment: {rerun_command(out)}")
+        raise
+    return experiment
+
+
+def _run(variant: str, seed: int, answer: SeededRun | Exception) -> ExperimentRun:
+    if isinstance(answer, SeededRun):
+        return ExperimentRun(variant=variant, seed=seed, status="ok", found=answer)
+    if isinstance(answer, NoFeasiblePlanError):
+        return ExperimentRun(variant=variant, seed=seed, status="infeasible", cause=str(answer))
+    if isinstance(answer, InputError):  # as when there are too many plans to enumerate
+        raise answer
+    return ExperimentRun(variant=variant, seed=seed, status="failed", cause=cause_of(answer))

@@ -1,0 +1,1 @@
+"""Many feeders and one budget."""

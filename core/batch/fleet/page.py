@@ -1,0 +1,109 @@
+"""A fleet's fleet.csv and report.html."""
+
+import math
+from itertools import accumulate
+
+from markupsafe import Markup
+
+from varplan.core.batch.fleet.results import Fleet, Summary
+from varplan.core.report.charts.axes import Axis
+from varplan.core.report.charts.chart import HALF_PX, Marks, bars, chart
+from varplan.core.report.notation import counted, money, number
+from varplan.core.report.rendering import render
+from varplan.core.report.tables import csv_bytes
+
+_FIRST = ("case", "status", "annual_saving", "installed_cost", "rank", "folder")
+_FIGURES = (name for name in Summary._fields if name not in (*_FIRST, "illustrative_prices"))
+COLUMNS = (*_FIRST, *_FIGURES, "cause")
+
+
+def fleet_csv(fleet: Fleet) -> bytes:
+    """In the order in which the feeders were given."""
+    ranks = {feeder.name: rank for rank, (feeder, _) in enumerate(fleet.ranked, 1)}
+    rows = [
+        {"case": feeder.case, "status": "ok", "rank": ranks[feeder.name], "folder": feeder.name}
+        | feeder.summary._asdict()
+        if feeder.summary
+        else {"case": feeder.case, "status": "failed", "cause": feeder.cause}
+        for feeder in fleet.feeders
+    ]
+    return csv_bytes(rows, COLUMNS)
+
+
+def verdict(fleet: Fleet) -> str:
+    if not fleet.ranked:
+        return "No feeder could be planned."
+    banks, planned = int(fleet.total("bank_count")), counted(len(fleet.ranked), "feeder")
+    if not banks:
+        return f"No new bank on {planned}."
+    served = sum(summary.bank_count > 0 for _, summary in fleet.ranked)
+    return (
+        f"{counted(banks, 'bank')} on {served:,} of {planned}:"
+        f" {money(fleet.total('installed_cost'), fleet.currency)} to install, for a net saving of"
+        f" {money(fleet.total('annual_saving'), fleet.currency)} a year."
+    )
+
+
+def budget_note(fleet: Fleet) -> str:
+    if fleet.budget is None or not fleet.ranked:
+        return ""
+    unconstrained = [feeder.unconstrained for feeder, _ in fleet.ranked if feeder.unconstrained]
+    cost = math.fsum(plan.installed_cost for plan in unconstrained)
+    saving = math.fsum(plan.annual_saving for plan in unconstrained)
+    note = f"The budget is {money(fleet.budget, fleet.currency)}."
+    if cost <= fleet.budget:
+        note += " It covers every feeder's best plan."
+    else:
+        note += (
+            f" Every feeder's best plan would take {money(cost, fleet.currency)}, for a net saving"
+            f" of {money(saving, fleet.currency)} a year."
+        )
+    return note + (" Nothing is set aside for the feeders that failed." if fleet.failed else "")
+
+
+def price_warning(fleet: Fleet) -> str:
+    names = dict.fromkeys(n for _, summary in fleet.ranked for n in summary.illustrative_prices)
+    if not names:
+        return ""
+    return f"These are varplan's example prices, not yours: {', '.join(names)}."
+
+
+def render_fleet(fleet: Fleet, command: str) -> str:
+    return render(
+        "fleet.j2",
+        fleet=fleet,
+        verdict=verdict(fleet),
+        budget_note=budget_note(fleet),
+        price_warning=price_warning(fleet),
+        charts=_charts(fleet) if fleet.total("bank_count") and len(fleet.ranked) > 1 else [],
+        command=command,
+    )
+
+
+def _charts(fleet: Fleet) -> list[Markup]:
+    names = [feeder.name for feeder, _ in fleet.ranked]
+    costs = [summary.installed_cost for _, summary in fleet.ranked]
+    gains = [
+        s.annual_loss_saved_kwh if fleet.by_losses else s.annual_saving for _, s in fleet.ranked
+    ]
+    unit = "kWh a year" if fleet.by_losses else f"{fleet.currency} a year"
+    saving = Axis(f"Saving, {unit}", include=(0,))
+    tips = [f"{name}: {number(gain)} {unit}" for name, gain in zip(names, gains, strict=True)]
+    ranks = Axis("Rank", whole=True, span=(0.4, len(names) + 0.6))
+    by_rank = bars(range(1, len(names) + 1), gains, tips=tips)
+
+    paid = [index for index, cost in enumerate(costs) if cost or gains[index]]
+    paid.sort(key=lambda i: -gains[i] / costs[i] if costs[i] else -math.inf)
+    spent = [0.0, *accumulate(costs[i] for i in paid)]
+    saved = [0.0, *accumulate(gains[i] for i in paid)]
+    dots = Marks("dots", spent[1:], saved[1:], tips=[tips[i] for i in paid], size_px=5)
+    return [
+        chart("Saving by feeder", ranks, saving, [by_rank], size_px=(HALF_PX, 260)),
+        chart(
+            "Running total, best return first",
+            Axis(f"Installed cost, {fleet.currency}", include=(0,)),
+            saving,
+            [Marks("line", spent, saved), dots],
+            size_px=(HALF_PX, 260),
+        ),
+    ]

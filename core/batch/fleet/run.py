@@ -1,0 +1,185 @@
+"""Plan many feeders, each into a run folder, and redo only what is unfinished or changed."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from varplan.core.batch.executors.executor import Executor, cause_of
+from varplan.core.batch.fleet import tasks as fleet_tasks
+from varplan.core.batch.fleet.budget import best, common_measure, share_budget
+from varplan.core.batch.fleet.feeder_folder import FeederFolder, Search, made_from
+from varplan.core.batch.fleet.folder import FLEET_TABLE, FleetFolder, Request
+from varplan.core.batch.fleet.members import Member
+from varplan.core.batch.fleet.page import fleet_csv, render_fleet
+from varplan.core.batch.fleet.results import Alternative, FeederResult, Fleet
+from varplan.core.files.folders import write_atomically
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.progress import Progress
+from varplan.core.runs.run_folder import REPORT, refuse_model_folder, rerun_command
+from varplan.models.errors import InputError, NoFeasiblePlanError, OutputError
+from varplan.models.inputs import Inputs
+from varplan.models.study import Study
+
+_CHOSEN = "This plan was chosen under a fleet's budget. Alone, the feeder may justify another."
+
+
+@dataclass
+class _Feeder:
+    member: Member
+    folder: FeederFolder
+    result: FeederResult
+    searched_from: str = ""
+    alternatives: tuple[Alternative, ...] = ()
+    chosen: Alternative | None = None
+
+
+class _Work(NamedTuple):
+    task: Callable[[], Any]
+    """For a worker."""
+    keep: Callable[[Any], None]
+    """Takes its answer, here."""
+
+
+def run_fleet(
+    members: Sequence[Member],
+    request: Request,
+    out: Path,
+    executor: Executor,
+    progress: Progress | None = None,
+    *,
+    afresh: bool = False,
+) -> Fleet:
+    """A feeder that fails is recorded with its cause, and the rest go on."""
+    studies = [member.study for member in members if isinstance(member.study, Study)]
+    currencies = sorted({study.currency for study in studies}) or [""]
+    if len(currencies) > 1:
+        raise InputError(
+            f"The feeders' money cannot be added up: it is in {' and '.join(currencies)}."
+            " Give them all the same --currency."
+        )
+    measure = common_measure(studies) if request.budget is not None else ""
+    folder = FleetFolder(out, members)
+    feeders = [
+        _Feeder(member, FeederFolder(out / name), FeederResult(member.case, name))
+        for member, name in zip(members, folder.names, strict=True)
+    ]
+    steps = _Steps(folder, executor, progress or Progress(), afresh)
+    folder.start(request)
+    try:
+        if request.budget is not None:
+            steps.for_each(feeders, "Finding each feeder's plans", steps.find_alternatives)
+            able = [feeder for feeder in feeders if not feeder.result.cause]
+            shares = share_budget([f.alternatives for f in able], request.budget, measure, executor)
+            for feeder, chosen in zip(able, shares, strict=True):
+                feeder.chosen = chosen
+                feeder.result.unconstrained = best(feeder.alternatives, measure)
+            steps.for_each(able, "Writing the chosen plans", steps.plan)
+        else:
+            steps.for_each(feeders, "Planning the feeders", steps.plan)
+        by_losses = {study.objective for study in studies} == {"losses"}
+        fleet = Fleet(tuple(f.result for f in feeders), request.budget, currencies[0], by_losses)
+        write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
+        write_atomically(out / FLEET_TABLE, fleet_csv(fleet))
+    except NoFeasiblePlanError:
+        raise
+    except BaseException as error:
+        error.add_note(f"To finish the fleet: {rerun_command(out)}")
+        raise
+    return fleet
+
+
+class _Steps:
+    """A feeder's model is read just before its task is sent, and let go when it is answered."""
+
+    def __init__(
+        self, folder: FleetFolder, executor: Executor, progress: Progress, afresh: bool
+    ) -> None:
+        self._folder, self._executor, self._progress = folder, executor, progress
+        self._afresh = afresh
+
+    def for_each(
+        self, feeders: Sequence[_Feeder], stage: str, step: Callable[[_Feeder], _Work | None]
+    ) -> None:
+        """`step` gives None for a feeder that needs no work."""
+        self._progress.stage(stage, len(feeders))
+        done = iter(range(1, len(feeders) + 1))
+
+        def tasks() -> Iterator[tuple[tuple[_Feeder, _Work], Callable[[], Any]]]:
+            for feeder in feeders:
+                work = None
+                with self._failing_alone(feeder):
+                    work = step(feeder)
+                if work:
+                    yield (feeder, work), work.task
+                else:
+                    self._progress.update(next(done))
+
+        for (feeder, work), answer in self._executor.run(tasks()):
+            self._folder.withdraw_summary()
+            with self._failing_alone(feeder):
+                if isinstance(answer, Exception):
+                    raise answer
+                work.keep(answer)
+            self._progress.update(next(done))
+
+    def find_alternatives(self, feeder: _Feeder) -> _Work | None:
+        inputs = _load(feeder)
+        feeder.searched_from = made_from(inputs)
+        search = feeder.folder.search(inputs)
+        if self._afresh:
+            search = Search(made_from=search.made_from)
+        if search.alternatives:
+            feeder.alternatives = search.alternatives
+            return None
+
+        def keep(alternatives: tuple[Alternative, ...]) -> None:
+            feeder.folder.keep_search(search.model_copy(update={"alternatives": alternatives}))
+            feeder.alternatives = alternatives
+
+        return _Work(partial(fleet_tasks.alternatives, inputs, search.shortlist), keep)
+
+    def plan(self, feeder: _Feeder) -> _Work | None:
+        inputs, chosen = _load(feeder), feeder.chosen
+        if chosen:
+            if made_from(inputs) != feeder.searched_from:
+                raise InputError("Its files changed while the fleet ran. Run the fleet again.")
+            inputs = fleet_tasks.with_banks(inputs, chosen.banks)
+        if not self._afresh and (summary := feeder.folder.finished(inputs)):
+            feeder.result.summary, feeder.result.kept = summary, True
+            return None
+
+        def keep(planned: fleet_tasks.Planned) -> None:
+            if not chosen:
+                shortlist = fleet_tasks.shortlist(planned.outcome)
+                search = feeder.folder.search(inputs)
+                if self._afresh or not search.alternatives:
+                    search = Search(made_from=search.made_from, shortlist=shortlist)
+                    feeder.folder.keep_search(search)
+            feeder.result.summary = feeder.folder.keep_run(inputs, planned)
+
+        command = rerun_command(feeder.folder.path)
+        return _Work(partial(fleet_tasks.plan, inputs, command, [_CHOSEN] if chosen else []), keep)
+
+    @contextlib.contextmanager
+    def _failing_alone(self, feeder: _Feeder) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._folder.withdraw_summary()
+            feeder.result.summary, feeder.result.cause = None, cause_of(error)
+            self._progress.note(f"{feeder.member.case} failed: {feeder.result.cause}")
+            try:
+                feeder.folder.disown_run()
+            except OSError as stuck:
+                raise OutputError(f"An outdated run cannot be set aside: {stuck}.") from None
+
+
+def _load(feeder: _Feeder) -> Inputs:
+    if isinstance(feeder.member.study, InputError):
+        raise feeder.member.study
+    inputs = load_inputs(feeder.member.study)
+    refuse_model_folder(feeder.folder.path, inputs)
+    return inputs

@@ -1,0 +1,1 @@
+"""Translate a bus-branch network into OpenDSS scripts."""

@@ -1,0 +1,1 @@
+"""Read a case in the IEEE Common Data Format."""

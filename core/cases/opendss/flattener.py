@@ -1,0 +1,265 @@
+"""Follow a user's scripts as the engine would, keeping only what builds the circuit."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from varplan.core.cases.opendss import rules
+from varplan.core.cases.opendss.data import DataFile, DataFiles, Kind
+from varplan.core.cases.opendss.model_files import ModelFiles, ModelTooLargeError, place
+from varplan.core.cases.opendss.parsed_script import ParsedScript, Statement
+from varplan.core.cases.opendss.properties import PropertyFilter, plain_edit
+from varplan.core.cases.opendss.syntax import Parameter, named, parameters, spelled_out, statements
+from varplan.core.cases.opendss.words import COMMANDS, OPTIONS, solution_mode
+from varplan.models.bounds import MAX_INCLUDE_DEPTH
+from varplan.models.case import Origin
+from varplan.models.errors import InputError, suggestion
+
+# Small files that each include the next one twice would take years to reach the size limit.
+MAX_REPEATED_INCLUDES = 10_000
+
+
+class Flattener:
+    """Keeps what the engine keeps between statements: a folder, an active class and a mode."""
+
+    def __init__(self, files: ModelFiles) -> None:
+        self.files = files
+        self.problems: list[str] = []
+        """Of includes. They count wherever they stand, since the file could hold anything."""
+        self.skipped: dict[str, Origin] = {}
+        self.circuit_count = 0
+        self._data = DataFiles(files)
+        self._folder = files.entry.parent
+        self._open_scripts: list[tuple[Path, Path]] = []
+        self._seen_scripts: set[Path] = set()
+        self._repeats = 0
+        self._active_class = ""
+        self._last_skipped: Statement | None = None
+        self._frequency = Statement("Set DefaultBaseFrequency=60", self._top())
+        self._script = self._cleared = ParsedScript()
+        self._clear(self._top())
+
+    def _top(self) -> Origin:
+        return Origin(self.files.label(self.files.entry), 1)
+
+    def flatten(self) -> ParsedScript:
+        """The last circuit that the model defines."""
+        try:
+            self._run(self.files.entry)
+        except ModelTooLargeError as error:
+            raise InputError(*self.problems, str(error)) from None
+        return self._script if self._script.has_circuit else self._cleared
+
+    def _run(self, path: Path) -> None:
+        label = self.files.label(path)
+        script, legacy_lines = self.files.read_text(path)
+        self._open_scripts.append((path, path.resolve()))
+        self._folder = path.parent
+        for number, text in statements(script):
+            statement = Statement(text, Origin(label, number), number in legacy_lines)
+            if not self._last_skipped and (plain := plain_edit(text, self._active_class)):
+                statement.command, self._active_class, statement.buses = plain
+                self._script.statements.append(statement)
+                continue
+            try:
+                self._interpret(statement)
+            except InputError as error:
+                self.problems += [f"{place(statement.origin)}: {why}" for why in error.problems]
+        self._open_scripts.pop()
+
+    def _interpret(self, statement: Statement) -> None:
+        found = parameters(statement.text, self._script.variables)
+        if not found:
+            return
+        first, *rest = found
+        command = statement.command = "=" if first.name else COMMANDS.meaning(first.value)
+        if self._continues_skipped(statement, found if first.name else rest):
+            return
+        if command in ("redirect", "compile"):
+            self._include(statement, rest)
+        elif command in rules.CLEARS:
+            self._clear(statement.origin)
+        elif command in ("set", "solve", "solveall"):
+            self._set_or_solve(statement, rest)
+        elif command in ("buscoords", "latlongcoords"):
+            self._coordinates(statement, rest)
+        elif command in rules.EDITS:
+            self._edit(statement, first, rest)
+        elif command == "var" and any(variable.name for variable in rest):
+            for variable in rest:
+                value = parameters(variable.written, self._script.variables)[0].value
+                self._script.variables[variable.name.lower()] = value
+            self._script.statements.append(statement)
+        elif command in rules.SOLVE_STEPS and self._script.mode not in rules.SNAPSHOT_MODES:
+            self._skip_solve(statement)
+        elif command in rules.KEPT:
+            if command in rules.SELECTS and rest:
+                self._select(rest[0].value)
+            self._script.statements.append(statement)
+        elif command:
+            if command == "cd" and rest:
+                self._change_folder(rest[0].value)
+            elif command == "estimate":  # allocates the loads, and then exports a report
+                self._script.statements.append(replace(statement, text="AllocateLoads"))
+            self._skip(statement, rules.title(command))
+            self._last_skipped = statement
+        else:
+            hint = suggestion(first.value, COMMANDS.names) or " Correct it, or start it with '!'."
+            statement.problems = (f"'{first.value[:40]}' is not an OpenDSS command.{hint}",)
+            self._script.statements.append(statement)
+
+    def _continues_skipped(self, statement: Statement, found: list[Parameter]) -> bool:
+        """Whether the statement goes with a skipped Plot. Brings back a query that it needs."""
+        skipped, self._last_skipped = self._last_skipped, None
+        if not skipped:
+            return False
+        continues = statement.command in rules.CONTINUATIONS
+        if skipped.command == "plot" and continues and found and rules.is_plot_option(found[0]):
+            self._last_skipped = skipped
+            return True
+        if skipped.command == "?" and continues:  # a query selects its element
+            self._script.statements.append(skipped)
+            self._select(parameters(skipped.text, self._script.variables)[-1].value)
+        return False
+
+    def _skip(self, statement: Statement, what: str) -> None:
+        self.skipped.setdefault(what, statement.origin)
+        self._script.statements.append(Statement(f"! skipped: {what}", statement.origin))
+
+    def _skip_solve(self, statement: Statement) -> None:
+        if self._script.mode in rules.TIME_MODES:
+            self._script.note_time_step(statement.origin)
+        self._skip(statement, f"Solve in {self._script.mode} mode")
+
+    def _clear(self, origin: Origin) -> None:
+        if self._script.has_circuit or not self._cleared.has_circuit:
+            self._cleared = self._script
+        # The default frequency outlives Clear, so it is stated even where the model is silent.
+        self._script = ParsedScript([Statement("Clear", origin), self._frequency])
+        self._active_class = ""
+
+    def _select(self, element: str) -> None:
+        if "." in element:
+            self._active_class = element.partition(".")[0].lower()
+
+    def _change_folder(self, reference: str) -> None:
+        self._folder = self.files.find_folder(reference, self._folder, self._open_scripts[-1][0])
+
+    def _find(self, references: list[str], origin: Origin) -> Path:
+        return self.files.find(references, self._folder, self._open_scripts[-1][0], origin)
+
+    def _fetch(self, origin: Origin, reference: str, kind: Kind) -> DataFile:
+        return self._data.take(self._find([reference], origin), kind)
+
+    def _filter(self, statement: Statement) -> PropertyFilter:
+        fetch = partial(self._fetch, statement.origin)
+        return PropertyFilter(
+            statement, self._script.variables, fetch, partial(self._skip, statement)
+        )
+
+    def _include(self, statement: Statement, rest: list[Parameter]) -> None:
+        if not rest:
+            raise InputError(f"{statement.command.title()} names no file. Add one.")
+        names = _file_names(rest)
+        path = self._find([*names, *(f"{name}.dss" for name in names)], statement.origin)
+        identity, here = path.resolve(), place(statement.origin)
+        identities = [real for _, real in self._open_scripts]
+        if identity in identities:
+            circle = [script.name for script, _ in self._open_scripts[identities.index(identity) :]]
+            raise InputError(
+                f"'{rest[0].value}' includes itself ({' -> '.join([*circle, path.name])})."
+                " Remove one of these includes."
+            )
+        if len(identities) > MAX_INCLUDE_DEPTH:
+            raise ModelTooLargeError(
+                f"{here}: '{rest[0].value}' is included more than {MAX_INCLUDE_DEPTH} files deep."
+                " Include it from nearer the master."
+            )
+        self._repeats += identity in self._seen_scripts
+        self._seen_scripts.add(identity)
+        if self._repeats > MAX_REPEATED_INCLUDES:
+            raise ModelTooLargeError(
+                f"{here}: with '{rest[0].value}', files are included again more than"
+                f" {MAX_REPEATED_INCLUDES:,} times. Name the feeder's master file instead."
+            )
+        self._script.statements.append(Statement(f"! from {path.name!a}", statement.origin))
+        folder = self._folder
+        self._run(path)
+        self._folder = path.parent if statement.command == "compile" else folder
+
+    def _coordinates(self, statement: Statement, rest: list[Parameter]) -> None:
+        try:
+            path = self._find(_file_names(rest) if rest else [""], statement.origin)
+            statement.data = (self._data.take(path, "coordinates"),)
+            statement.text = f"{rules.title(statement.command)} {statement.data[0].name}"
+        except InputError as error:
+            statement.text = "! skipped: coordinates"
+            statement.warning = (
+                f"{place(statement.origin)}: going on without these bus coordinates, as {error}"
+            )
+        self._script.statements.append(statement)
+
+    def _edit(self, statement: Statement, first: Parameter, rest: list[Parameter]) -> None:
+        head = first.written
+        if first.name:  # Class.name.property=value, where the class and the name are optional
+            element, _, name = first.name.rpartition(".")
+            self._select(element)
+            target = element if "." in element else f"{self._active_class}.{element}"
+            head, rest = f'Edit "{target}"' if element else "~", [first._replace(name=name), *rest]
+        elif statement.command not in rules.CONTINUATIONS and rest:
+            self._select(rest[0].value)
+            head, rest = f"{head} {rest[0].written}", rest[1:]
+        if self._active_class == "circuit":
+            self._active_class = "vsource"
+            if statement.command == "new":
+                self._script.has_circuit = True
+                self.circuit_count += 1
+        self._filter(statement).edit(head, self._active_class, rest)
+        self._script.statements.append(statement)
+
+    def _set_or_solve(self, statement: Statement, rest: list[Parameter]) -> None:
+        script, solves = self._script, statement.command != "set"
+        if solves and rest and not rest[0].name and rest[0].value.lower() == "all":
+            rest = rest[1:]
+        pairs = named(rest, OPTIONS)
+        modes = [solution_mode(option.value) for meaning, option in pairs if meaning == "mode"]
+        script.mode = modes[-1] if modes else script.mode
+        snapshot = script.mode in rules.SNAPSHOT_MODES
+        if snapshot:
+            script.simulation_start = None
+        kept = []
+        for meaning, option in pairs:
+            if meaning == "datapath":
+                self._change_folder(option.value)
+            elif meaning == "defaultbasefrequency":
+                text = f"Set DefaultBaseFrequency=({option.value})"
+                self._frequency = Statement(text, statement.origin)
+            elif meaning in ("class", "type"):
+                self._active_class = option.value.lower()
+            elif meaning in ("object", "element"):
+                self._select(option.value)
+            elif not meaning:
+                word = option.name or option.value
+                hint = suggestion(word, OPTIONS.names) or " Remove it."
+                statement.problems += (f"'{word}' is not an option of this OpenDSS.{hint}",)
+            if meaning in rules.SKIPPED_OPTIONS:
+                self._skip(statement, f"Set {meaning}")
+            elif meaning == "mode" and solution_mode(option.value) not in rules.SNAPSHOT_MODES:
+                self._skip(statement, f"Set mode={solution_mode(option.value)}")
+            elif not rules.is_display_option(meaning) and (
+                snapshot or meaning not in rules.SIMULATION_OPTIONS
+            ):
+                kept.append((meaning, self._filter(statement).array(option)))
+        if kept != pairs or solves:
+            statement.text = spelled_out("Solve" if solves and snapshot else "Set", kept)
+        if [meaning for meaning, _ in kept] == ["voltagebases"]:
+            statement.command = "voltagebases"
+        if kept or (solves and snapshot):
+            script.statements.append(statement)
+        if solves and not snapshot:
+            self._skip_solve(statement)
+
+
+def _file_names(rest: list[Parameter]) -> list[str]:
+    """The file as the engine reads it, then as a name with spaces that lacks its quotes."""
+    return list(dict.fromkeys([rest[0].value, " ".join(word.value for word in rest)]))

@@ -1,0 +1,1 @@
+"""What runs in the engine process. The only code that imports OpenDSS."""

@@ -1,0 +1,97 @@
+"""A frequency scan of a loaded deck, seen from its capacitor banks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from opendssdirect import DSSException
+
+from varplan.core.engine.opendss.session import Session, each, quoted
+from varplan.models.solves import Scan
+
+_WHOLE_MATRIX = 2
+
+
+def scan(
+    session: Session, hour: float | None, banks: Sequence[str], orders: Sequence[float]
+) -> Scan | None:
+    """Inject a current at each node of each bank, at each harmonic order. None if unsolvable.
+
+    The circuit is left in harmonic mode.
+    """
+    try:
+        return _scan(session, hour, banks, orders)
+    except DSSException:
+        return None
+
+
+def _scan(
+    session: Session, hour: float | None, banks: Sequence[str], orders: Sequence[float]
+) -> Scan | None:
+    dss = session.dss
+    if hour is not None:
+        dss.Solution.DblHour(hour)
+    session.solve()
+    dss.Solution.ControlMode(-1)
+    for name in [dss.CktElement.Name() for _ in each(dss.CapControls)]:
+        session.disable(name)  # or the change of mode would reset their banks
+    for name in banks:
+        dss.Capacitors.Name(name)
+        dss.Capacitors.Close()
+    # Harmonic mode wants a solved circuit. All banks on at once may not be one, and need not be.
+    if session.solve() != "settled":
+        return None
+    fundamental_hz = dss.Solution.Frequency()
+    _rate_machines(session)
+    dss.Text.Command("Set mode=harmonic")
+
+    refs = {}
+    for name in banks:
+        dss.Capacitors.Name(name)
+        refs[name] = dss.CktElement.NodeRef(), dss.CktElement.NumConductors()
+    nodes = sorted({int(ref) for found, _ in refs.values() for ref in found} - {0})
+    port = {node: index for index, node in enumerate(nodes)}
+    shape = len(orders), len(nodes), len(nodes)
+    impedance = np.zeros(shape, complex)
+    admittance = {name: np.zeros(shape, complex) for name in banks}
+    incidence = {name: np.equal.outer(nodes, found) * 1.0 for name, (found, _) in refs.items()}
+    size = dss.Circuit.NumNodes() + 1
+    volts = np.zeros(size, complex)
+
+    for index, order in enumerate(orders):
+        dss.Solution.Frequency(order * fundamental_hz)
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+        amps = np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.IVector(), 16 * size), complex)
+        for column, node in enumerate(nodes):
+            amps[:] = 0
+            amps[node] = 1
+            dss.YMatrix.SolveSystem(volts)
+            impedance[index, :, column] = volts[nodes]
+        for name, places in incidence.items():
+            dss.Capacitors.Name(name)
+            primitive = session.primitive().reshape(places.shape[1], -1)
+            admittance[name][index] = places @ primitive @ places.T
+
+    ports = {
+        name: tuple(port[ref] for ref in found[:conductors] if ref)
+        for name, (found, conductors) in refs.items()
+    }
+    return Scan(np.array(orders), impedance, admittance, ports)
+
+
+def _rate_machines(session: Session) -> None:
+    """A generator with no kW has no kVA either, and its reactance would then be NaN.
+
+    One that holds its voltage is rated by what it gives, as a condenser. Any other drops out.
+    """
+    dss = session.dss
+    ratings = {
+        dss.CktElement.Name(): 1.2
+        * abs(dss.CktElement.TotalPowers()[1])
+        * (dss.Generators.Model() == 3)
+        for _ in each(dss.Generators)
+        if dss.Generators.kVARated() <= 0
+    }
+    for name, kva in ratings.items():
+        dss.Text.Command(f"Edit {quoted(name)} kva={max(kva, 1e-3):.6g}")
+    if ratings:
+        session.solve()

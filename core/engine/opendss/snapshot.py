@@ -1,0 +1,185 @@
+"""The search's circuit: loaded once, with an idle capacitor at every candidate site."""
+
+from collections.abc import Sequence
+
+from varplan.core.engine.opendss.devices import Devices
+from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
+from varplan.core.engine.opendss.load_scaler import LoadScaler
+from varplan.core.engine.opendss.measurements import Measurements
+from varplan.core.engine.opendss.session import Session, each
+from varplan.models.circuit import Circuit, Complexes, MonitoredQuantities
+from varplan.models.solves import (
+    ControlState,
+    Deck,
+    OperatingPoint,
+    Period,
+    PowerFlowCase,
+    PowerFlowResult,
+)
+
+_SOURCE_RISES = 0.002, -0.002, 0.006  # a later one serves if a load's model jumps at the first
+_MOST_PLAIN_ITERATIONS = 200
+
+# No way is known to put these back as they were, short of loading the circuit again.
+_REMEMBERING = frozenset(
+    [
+        "invcontrol",
+        "expcontrol",
+        "storagecontroller",
+        "gendispatcher",
+        "upfccontrol",
+        "espvlcontrol",
+    ]
+)
+
+
+class SnapshotSolver:
+    """Solves trials so that no result depends on the trials before it.
+
+    Each solve starts from its period's own taps, bank states and voltages. The admittance matrix
+    is rebuilt whole after a change: updating it in place is quicker, but then the last digits
+    depend on earlier plans, and near ties would fall differently on different workers.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        deck: Deck,
+        circuit: Circuit,
+        monitored: MonitoredQuantities,
+        capacitors: Sequence[str],
+        max_control_iterations: int,
+    ) -> None:
+        self._session, self._deck, self._circuit, self._monitored = (
+            session,
+            deck,
+            circuit,
+            monitored,
+        )
+        self._capacitors = capacitors
+        self._max_control_iterations = max_control_iterations
+        self._first_volts: dict[Period, tuple[Complexes, list[float]]] = {}
+        self._load()
+
+    def _load(self) -> None:
+        session, dss = self._session, self._session.dss
+        session.load(self._deck)
+        self._devices = Devices(session)
+        self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
+        self._scaler = LoadScaler(session)
+        self._control_mode = dss.Solution.ControlMode()
+        self._remembers = (
+            not self._devices.restorable
+            or any(unit.name.startswith("Storage.") for unit in self._circuit.generation)
+            or any(self._acts(name) for name in self._circuit.controls)
+        )
+        self._on: dict[int, float] = {}
+        self._standing: ControlState | None = None
+        self._stale = self._rough = False
+        session.solve()
+        dss.Solution.MaxControlIterations(self._max_control_iterations)
+        if not any(unit.holds_voltage for unit in self._circuit.generation):
+            dss.Solution.MaxIterations(_MOST_PLAIN_ITERATIONS)
+        self._loaded = session.volts().copy(), self._devices.held_kvar()
+
+    def _acts(self, control: str) -> bool:
+        if control.partition(".")[0].lower() not in _REMEMBERING:
+            return False
+        self._session.dss.Circuit.SetActiveElement(control)
+        return bool(self._session.dss.CktElement.Enabled())
+
+    def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | str:
+        """A reading per trial, or why one of them has none."""
+        readings = []
+        self._begin(flow_cases)
+        for flow_case in flow_cases:
+            if (outcome := self._solve(flow_case)) != "settled":
+                return outcome
+            readings.append(self._read())
+        return readings
+
+    def operating_points(self, flow_cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | str:
+        points = []
+        self._begin(flow_cases)
+        dss = self._session.dss
+        for flow_case in flow_cases:
+            if (outcome := self._solve(flow_case)) != "settled":
+                return outcome
+            reading, volts = self._read(), self._measurements.volts()
+            levels = [dss.Vsources.PU() for _ in each(dss.Vsources)]
+            dss.Solution.ControlMode(-1)
+            for rise in _SOURCE_RISES:
+                self._set_sources([level * (1 + rise) for level in levels])
+                if (outcome := self._session.solve()) == "settled":
+                    break
+            self._set_sources(levels)
+            if outcome != "settled":
+                self._stale = True
+                return outcome
+            admittance = self._measurements.admittance.copy()
+            points.append(OperatingPoint(reading, volts, self._measurements.volts(), admittance))
+        return points
+
+    def _set_sources(self, levels_pu: list[float]) -> None:
+        sources = self._session.dss.Vsources
+        for level, _ in zip(levels_pu, each(sources), strict=True):
+            sources.PU(level)
+
+    def _begin(self, flow_cases: Sequence[PowerFlowCase]) -> None:
+        """Find the voltages that each new period starts from: its own, with no new banks."""
+        for period in dict.fromkeys(flow_case.period for flow_case in flow_cases):
+            if period not in self._first_volts:
+                self._refresh()
+                self._first_volts[period] = self._loaded
+                if self._solve(PowerFlowCase(period, ())) == "settled":
+                    found = self._session.volts().copy(), self._devices.held_kvar()
+                    self._first_volts[period] = found
+        self._refresh()
+
+    def _refresh(self) -> None:
+        if self._stale or self._remembers or self._scaler.edited:
+            self._load()
+
+    def _solve(self, flow_case: PowerFlowCase) -> str:
+        if self._stale:
+            self._load()
+        dss = self._session.dss
+        moved = self._standing != flow_case.period.start
+        if moved:
+            self._devices.restore(flow_case.period.start)
+        self._switch(dict(flow_case.kvar))
+        if flow_case.period.hour is not None:
+            dss.Solution.DblHour(flow_case.period.hour)
+        self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)
+        dss.Solution.ControlMode(-1 if flow_case.hold_controls else self._control_mode)
+        volts, held_kvar = self._first_volts[flow_case.period]
+        self._devices.restore_held_kvar(held_kvar)
+        self._session.volts()[:] = volts
+        outcome = self._session.solve()
+        acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
+        self._rough = outcome == "diverged" and flow_case.period.hour is not None
+        if self._rough:
+            outcome = solve_past_limit_cycle(self._session, self._circuit)
+        self._standing = None if acted else flow_case.period.start
+        if moved or acted:
+            self._measurements.follow_controls()
+        # Controls that were cut off stay armed, and neither Reset nor ClearQueue disarms them.
+        cut_off = outcome != "settled" or self._rough
+        self._stale = cut_off or (acted and self._devices.went_beyond_restoring())
+        return outcome
+
+    def _switch(self, kvar: dict[int, float]) -> None:
+        command = self._session.dss.Text.Command
+        for site in self._on.keys() - kvar.keys():
+            command(f"Edit Capacitor.{self._capacitors[site]} states=[0]")
+        for site, size in kvar.items():
+            if self._on.get(site) != size:
+                # Capacitors.kvar() is accepted and changes nothing; Edit works.
+                command(f"Edit Capacitor.{self._capacitors[site]} kvar={size:.12g} states=[1]")
+        self._on = kvar
+
+    def _read(self) -> PowerFlowResult:
+        session = self._session
+        end = self._standing or self._devices.state()
+        monitored = self._measurements.read()[2]
+        return PowerFlowResult(session.loss_kw(), session.source_kva(), monitored, end, self._rough)

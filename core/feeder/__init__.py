@@ -1,0 +1,1 @@
+"""The solved feeder: topology, voltage bases, existing equipment, horizon and export."""

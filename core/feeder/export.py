@@ -1,0 +1,227 @@
+"""Write the OpenDSS scripts of a run: banks.dss, and run.dss around it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.topology import Topology
+from varplan.models.bank import Bank, Controller
+from varplan.models.case import MASTER, Case
+from varplan.models.circuit import Circuit, ExistingBank
+from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck
+from varplan.models.study import Study
+
+MAX_ITERATIONS = 1000
+MAX_CONTROL_ITERATIONS = 200
+TOLERANCE = 1e-8
+_SERIES_TOLERANCE = 1e-6
+_OPENING = (
+    f"Redirect {MODEL_FOLDER}/{MASTER}",
+    f"Set mode=snap maxcontroliter={MAX_CONTROL_ITERATIONS}",
+)
+
+
+def word(name: str) -> str:
+    """A name from the user's model as one OpenDSS token, whatever it holds."""
+    if re.fullmatch(r"[\w.\-]+", name):
+        return name
+    opening, closing = next(pair for pair in ('""', "''", "[]", "{}", "()") if pair[1] not in name)
+    return opening + name + closing
+
+
+def base_deck(case: Case) -> Deck:
+    return _deck(case, [*_OPENING, "Solve"], {})
+
+
+def _deck(case: Case, run: list[str], others: dict[str, list[str]]) -> Deck:
+    files = {f"{MODEL_FOLDER}/{name}": content for name, content in case.files.items()}
+    for name, lines in {**others, RUN_SCRIPT: run}.items():
+        files[name] = "\n".join([*lines, ""]).encode(case.encoding, errors="replace")
+    return Deck(files, case.encoding, case.origins)
+
+
+@dataclass(frozen=True)
+class ScriptWriter:
+    case: Case
+    circuit: Circuit
+    topology: Topology
+    study: Study
+    horizon: Horizon
+    switches: bool
+    """Whether any new bank can have a controller."""
+
+    @cached_property
+    def prefix(self) -> str:
+        """What our element names start with, and none of the model's does."""
+        prefixes = (f"varplan{n if n > 1 else ''}_" for n in count(1))
+        taken = [name for name in self.circuit.element_names if name.startswith("varplan")]
+        return next(p for p in prefixes if not any(name.startswith(p) for name in taken))
+
+    @property
+    def removed(self) -> tuple[ExistingBank, ...]:
+        return self.circuit.banks if self.study.existing == "remove" else ()
+
+    @property
+    def kept(self) -> tuple[ExistingBank, ...]:
+        return () if self.removed else self.circuit.banks
+
+    @property
+    def frozen(self) -> bool:
+        return self.study.controls == "frozen" or self.circuit.control_mode == "off"
+
+    def deck(self, banks: Sequence[Bank], *, existing: bool = False, idle: bool = False) -> Deck:
+        """`existing` keeps the banks that the study removes. `idle` adds the new ones open."""
+        circuit = self.circuit
+        # A loose tolerance misjudges small savings badly where generators hold voltages.
+        held = any(unit.holds_voltage for unit in circuit.generation)
+        shapes, profile = self._profile()
+        run = [
+            "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
+            *_OPENING,
+            f"Set maxiterations={circuit.max_iterations} tolerance={circuit.tolerance:g}",
+            *self._controls(),
+            *profile,
+            f"Redirect {BANKS_SCRIPT}",
+            *self._clock(TOLERANCE if held else _SERIES_TOLERANCE),
+            "Solve",
+        ]
+        script = self._control_mode(banks) + ([] if existing else self._removals())
+        script += [line for bank in banks for line in _bank_lines(bank, idle)]
+        header = "! The plan. Redirect this file after the feeder's own master."
+        return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
+
+    def _removals(self) -> list[str]:
+        names = [name for bank in self.removed for name in (*bank.controls, bank.name)]
+        return ["", "! Existing banks that the plan removes", *_disable(names)] if names else []
+
+    def _controls(self) -> list[str]:
+        lines = []
+        if self.study.controls == "frozen":
+            lines += [
+                "! Taps and existing banks stay where the base snapshot leaves them.",
+                "Solve",
+            ]
+            # Not controlmode=off, which would stop the new controllers too.
+            lines += _disable(self.circuit.controls)
+        return lines
+
+    def makes_static(self, banks: Sequence[Bank]) -> bool:
+        """Timed controls change the base case too, so that holds for every plan of the study."""
+        if self.circuit.control_mode == "timed":
+            return self.switches
+        return self.circuit.control_mode == "off" and any(bank.controller for bank in banks)
+
+    def _control_mode(self, banks: Sequence[Bank]) -> list[str]:
+        if not self.makes_static(banks):
+            return []
+        lines = ["", "! Switched banks need controls that settle within each solve."]
+        if self.circuit.control_mode == "off":
+            lines += ["! The model's own controls stay off.", *_disable(self.circuit.controls)]
+        return [*lines, "Set controlmode=static"]
+
+    def _profile(self) -> tuple[dict[str, list[str]], list[str]]:
+        horizon, profile = self.horizon, self.horizon.profile
+        if profile is None:
+            return {}, []
+        shape, files, arrays = f"{self.prefix}profile", {}, ""
+        for key, name, values in (
+            ("mult", "profile_kw.csv", profile.kw_multipliers),
+            ("qmult", "profile_kvar.csv", profile.kvar_multipliers),
+        ):
+            if values:
+                # A shape counts from midnight and wraps round, so a later start rotates it.
+                rotated = np.roll(values, round(horizon.start_h / horizon.step_h))
+                files[name] = [f"{value:.10g}" for value in rotated]
+                arrays += f" {key}=(file={name})"
+        points = f"npts={len(profile.kw_multipliers)} sinterval={horizon.step_h * 3600:.10g}"
+        lines = [f"New Loadshape.{shape} {points}{arrays}", f"BatchEdit Load..* yearly={shape}"]
+        if self.case.translated and self.circuit.generation:
+            lines += [
+                "! Generation follows load, and the slack bus takes up the rest.",
+                f"New Loadshape.{shape}_kw {points} mult=(file=profile_kw.csv)",
+                f"BatchEdit Generator..* yearly={shape}_kw",
+            ]
+        return files, lines
+
+    def _clock(self, tolerance: float) -> list[str]:
+        horizon = self.horizon
+        if horizon.hours is None:
+            return []
+        lines = [
+            "! The Zone Losses kWh registers of these meters add up to loss_kwh: Show Meters.",
+            "BatchEdit EnergyMeter..* enabled=no",
+            *self._meters(),
+            f"Set mode={horizon.mode} number={horizon.engine_steps}"
+            f" stepsize={horizon.step_h * 3600:.10g}s tolerance={tolerance:g}",
+        ]
+        if horizon.start_h:
+            hour, seconds = divmod(round(horizon.start_h * 3600), 3600)
+            lines.append(f"Set hour={hour} sec={seconds}")
+        return lines
+
+    def _meters(self) -> list[str]:
+        """One on each branch that leaves a source, so that their zones cover the circuit."""
+        circuit = self.circuit
+        sources = {circuit.node_bus[node] for node in circuit.source_nodes}
+        leaving = {
+            index: branch
+            for pair, members in self.topology.joins.items()
+            if sources.intersection(pair)
+            for index in members
+            for branch in [circuit.branches[index]]
+        }
+        lines = []
+        for number, branch in enumerate(leaving.values(), start=1):
+            ends = range(1, branch.terminals + 1)
+            near = next(
+                end
+                for end in ends
+                if sources.intersection(circuit.node_bus[circuit.row_node[branch.rows(end)]])
+            )
+            lines.append(
+                f"New EnergyMeter.{self.prefix}{number} element={word(branch.name)} terminal={near}"
+            )
+        return lines
+
+
+def _disable(names: Sequence[str]) -> list[str]:
+    return [f"Edit {word(name)} enabled=no" for name in names]
+
+
+def _bank_lines(bank: Bank, idle: bool) -> list[str]:
+    """A Capacitor per step: the engine's own steps deliver the wrong kvar on a delta bank."""
+    bus = word(".".join(map(str, (bank.bus, *bank.nodes))))
+    lines = [] if idle else ["", f"! {bank.kvar:g} kvar, {bank.mode}"]
+    for step, name in enumerate(bank.elements):
+        # `phases` has to come before `conn`, or a delta bank comes out unbalanced.
+        lines.append(
+            f"New Capacitor.{name} phases={bank.phases} bus1={bus} conn={bank.connection}"
+            f" kv={bank.kv:.10g} kvar={bank.kvar / bank.steps:.12g}"
+            + (" states=[0]" if idle else "")
+        )
+        if bank.controller:
+            lines.append(_control_line(name, bank.controller, step))
+    return lines
+
+
+def _control_line(name: str, control: Controller, step: int) -> str:
+    delays = control.delays_s
+    # `type` has to come before the settings, or those of a pf control revert to their defaults.
+    line = (
+        f"New CapControl.{name} capacitor={name}"
+        f" element={word(control.element or f'Capacitor.{name}')} terminal={control.terminal}"
+        f" type={control.type} ptratio={control.pt_ratio:.10g} ctratio=1"
+        f" ONsetting={control.on_setting:.10g} OFFsetting={control.off_setting:.10g}"
+        f" delay={delays[step]:g} delayoff={delays[-1 - step]:g}"
+    )
+    if control.min_kvar_pct is not None:
+        line += f" pctMinkvar={control.min_kvar_pct:g}"
+    if control.override_vmin_v is not None:
+        line += f" voltoverride=yes vmin={control.override_vmin_v:g}"
+        line += f" vmax={control.override_vmax_v:g}"
+    return line

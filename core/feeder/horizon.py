@@ -1,0 +1,215 @@
+"""The steps of a study's horizon, and where the load at each one comes from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+import numpy as np
+
+from varplan.models.case import Case
+from varplan.models.circuit import Circuit, Floats, Ints
+from varplan.models.errors import InputError
+from varplan.models.profile import Profile
+from varplan.models.study import Study
+
+HOURS_PER_YEAR = 8760
+_HOURS_PER_LEAP_YEAR = 8784
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A step at hour h on the engine's clock stands for the time that ends at h."""
+
+    mode: Literal["snap", "daily", "yearly"]
+    description: str
+    hours: Floats | None
+    """The clock at each step that is solved. None for a snapshot."""
+    weights_h: Floats
+    """The hours that each of those steps stands for."""
+    year_scale: float
+    """From energy over the horizon to energy in a year."""
+    step_h: float = 1.0
+    profile: Profile | None = None
+    chronological: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def start_h(self) -> float:
+        return 0.0 if self.hours is None else round(float(self.hours[0]) - self.step_h, 9)
+
+    @property
+    def engine_steps(self) -> int:
+        return round(float(self.weights_h.sum()) / self.step_h)
+
+    def hour(self, step: int) -> float | None:
+        return None if self.hours is None else float(self.hours[step])
+
+    def annual_kwh(self, kw: Floats) -> float:
+        return float(self.weights_h @ kw) * self.year_scale
+
+    def days(self) -> Ints:
+        """The day of each step, from 0."""
+        if self.hours is None or not self.chronological:
+            return np.zeros(len(self.weights_h), int)
+        return ((self.hours - self.step_h / 2) // 24).astype(int)
+
+    def when(self, step: int) -> str:
+        if self.hours is None:
+            return "the snapshot"
+        text = f"hour {self.hours[step]:g}"
+        if self.profile and self.profile.start:
+            moment: datetime = self.profile.start + timedelta(hours=step * self.step_h)
+            text += f" ({moment:%Y-%m-%d %H:%M})"
+        return text
+
+
+def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | None) -> Horizon:
+    name = case.name
+    if (profile or study.load_levels) and not any(load.follows_shapes for load in circuit.loads):
+        raise InputError(
+            f"No load of {name} can follow a profile: it has none, or all have status=fixed."
+            " Give them status=variable."
+        )
+    if profile:
+        return _from_profile(study, circuit, profile, case.translated)
+    if study.load_levels:
+        return _from_levels(study, circuit)
+    if study.horizon == "snapshot":
+        hours = HOURS_PER_YEAR * study.loss_factor
+        return Horizon("snap", "one load level", None, np.ones(1), hours, chronological=False)
+    return _from_shapes(study.horizon, circuit, name)
+
+
+def shaped_horizons(circuit: Circuit) -> tuple[str, ...]:
+    users = [*(load for load in circuit.loads if load.follows_shapes), *circuit.generation]
+    return tuple(h for h in ("daily", "yearly") if any(getattr(user, h) for user in users))
+
+
+def _from_shapes(horizon: Literal["daily", "yearly"], circuit: Circuit, name: str) -> Horizon:
+    if horizon not in (shaped := shaped_horizons(circuit)):
+        other = f", use --horizon {shaped[0]}" if shaped else ""
+        raise InputError(
+            f"{name} has no {horizon} load shapes that vary, so --horizon {horizon} would repeat"
+            f" one load level. Give its loads {horizon}= shapes{other}, or bring a --profile FILE."
+        )
+    flat = [
+        load.kw for load in circuit.loads if not (load.follows_shapes and getattr(load, horizon))
+    ]
+    warnings = _constant_loads(flat, circuit, f"have no {horizon} shape, or status=fixed")
+    warnings += _constant_generation(circuit, horizon)
+    if horizon == "yearly" and (short := circuit.short_yearly_shapes):
+        warnings.append(f"Load shapes shorter than a year are repeated: {', '.join(short[:5])}.")
+    if fine := circuit.fine_shapes:
+        warnings.append(
+            f"Shapes finer than an hour are read once an hour: {', '.join(fine[:5])}. What happens"
+            " between is missed. A --profile is solved at its own steps."
+        )
+    steps = 24 if horizon == "daily" else HOURS_PER_YEAR
+    return Horizon(
+        horizon,
+        f"a {'day' if steps == 24 else 'year'} of {steps:,} one-hour steps, on the model's shapes",
+        np.arange(1.0, steps + 1),
+        np.ones(steps),
+        HOURS_PER_YEAR / steps,
+        warnings=tuple(warnings),
+    )
+
+
+def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: bool) -> Horizon:
+    step_h, points = profile.step_minutes / 60, len(profile.kw_multipliers)
+    steps, warnings = points, list(profile.warnings)
+    if study.horizon == "daily":
+        steps = round(24 / step_h)
+    elif (
+        study.horizon == "yearly" and not HOURS_PER_YEAR <= points * step_h <= _HOURS_PER_LEAP_YEAR
+    ):
+        steps = round(HOURS_PER_YEAR / step_h)
+    if steps != points:
+        warnings.append(
+            f"The profile covers {points * step_h:,g} hours, and was"
+            f" {'cut' if steps < points else 'repeated'} to fit --horizon {study.horizon}."
+        )
+    if min(profile.kw_multipliers) == max(profile.kw_multipliers):
+        warnings.append("The profile is flat: every step has the same load.")
+    warnings += _fixed_loads(circuit)
+    if not translated:
+        warnings += _constant_generation(circuit, "yearly")
+    warnings += _unlike_the_model(profile, circuit)
+    start, span_h = profile.start, steps * step_h
+    if start and start.timetuple().tm_yday > 1 and any(u.yearly for u in circuit.generation):
+        warnings.append("Generation shapes start at their own first day, not the profile's date.")
+    offset = round((start.hour + start.minute / 60) / step_h) if start else 0
+    whole_year = HOURS_PER_YEAR <= span_h <= _HOURS_PER_LEAP_YEAR
+    return Horizon(
+        "yearly",
+        f"a profile of {steps:,} steps of {profile.step_minutes:g} minutes",
+        (offset + np.arange(1.0, steps + 1)) * step_h,
+        np.full(steps, step_h),
+        1.0 if whole_year else HOURS_PER_YEAR / span_h,
+        step_h,
+        profile,
+        warnings=tuple(warnings),
+    )
+
+
+def _unlike_the_model(profile: Profile, circuit: Circuit) -> list[str]:
+    """A meter at the feeder's head sees the loads' kvar less what existing banks give."""
+    kw, kvar = sum(load.kw for load in circuit.loads), sum(load.kvar for load in circuit.loads)
+    net_kvar = kvar - sum(bank.kvar for bank in circuit.banks)
+    return [
+        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
+        f" {unit}. Only the profile's shape is used: its peak is the model's load."
+        for peak, least, rated, most, unit in (
+            (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
+            (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
+        )
+        if peak and not least < peak < most
+    ]
+
+
+def _from_levels(study: Study, circuit: Circuit) -> Horizon:
+    """The levels follow one another, hour by hour. Solving each once gives the same."""
+    spans = np.array([level.hours for level in study.load_levels], float)
+    multipliers = np.repeat([level.multiplier for level in study.load_levels], spans.astype(int))
+    total = len(multipliers)
+    hours, warnings = np.cumsum(spans) - spans + 1, _fixed_loads(circuit)
+    timed = circuit.keeps_time or circuit.control_mode == "timed"
+    if timed or any(unit.yearly for unit in circuit.generation):
+        hours, spans = np.arange(1.0, total + 1), np.ones(total)
+        warnings.append(
+            "Generation, storage or controls in the model vary with time, so the load levels were"
+            " laid end to end from the start of the year. A profile would pair them better."
+        )
+    if total < HOURS_PER_YEAR:
+        warnings.append(f"The load levels cover {total:,} hours, and are scaled up to a year.")
+    return Horizon(
+        "yearly",
+        f"{len(study.load_levels)} load levels over {total:,} hours",
+        hours,
+        spans,
+        max(1.0, HOURS_PER_YEAR / total),
+        profile=Profile(tuple(multipliers.tolist())),
+        chronological=False,
+        warnings=tuple(warnings),
+    )
+
+
+def _fixed_loads(circuit: Circuit) -> list[str]:
+    fixed = [load.kw for load in circuit.loads if not load.follows_shapes]
+    return _constant_loads(fixed, circuit, "have status=fixed")
+
+
+def _constant_loads(kw: Sequence[float], circuit: Circuit, reason: str) -> list[str]:
+    text = f"{len(kw):,} of {len(circuit.loads):,} loads ({sum(kw):,.0f} kW) {reason}"
+    return [f"{text}, and stay constant."] if kw else []
+
+
+def _constant_generation(circuit: Circuit, horizon: str) -> list[str]:
+    flat = [
+        unit.name
+        for unit in circuit.generation
+        if not getattr(unit, horizon) and not unit.name.startswith("Storage.")
+    ]
+    text = f"{len(flat)} generators or PV systems, such as {''.join(flat[:1])}, have no shape"
+    return [f"{text} for this horizon. They give the same output day and night."] if flat else []

@@ -1,0 +1,1 @@
+"""Text and encodings, paths, diagnostics and atomic writes."""

@@ -1,0 +1,36 @@
+"""Read every file that a study names."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from varplan.core.cases.load import load_case
+from varplan.core.inputs.profile.reader import read_profile
+from varplan.core.inputs.tables.catalog import read_catalog
+from varplan.models.case import Case
+from varplan.models.errors import InputError
+from varplan.models.inputs import Inputs
+from varplan.models.study import Study
+
+T = TypeVar("T")
+
+
+def load_inputs(study: Study, case: Case | None = None) -> Inputs:
+    """Raises InputError with the problems of all the files. A `case` at hand is not read again."""
+    problems: list[str] = []
+
+    def attempt(read: Callable[[], T]) -> T | None:
+        try:
+            return read()
+        except InputError as error:
+            problems.extend(error.problems)
+            return None
+
+    catalog_path, profile_path = study.catalog, study.profile
+    case = case or attempt(lambda: load_case(study.case))
+    catalog = attempt(lambda: read_catalog(catalog_path)) if catalog_path else None
+    profile = (
+        attempt(lambda: read_profile(profile_path, study.date_order)) if profile_path else None
+    )
+    if problems or case is None:
+        raise InputError(*problems)
+    return Inputs(study, case, catalog or (), profile)

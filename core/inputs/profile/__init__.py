@@ -1,0 +1,1 @@
+"""Read load profiles and historians' exports."""

@@ -1,0 +1,1 @@
+"""Read text tables and workbooks: price lists, plans, buses and fleets."""

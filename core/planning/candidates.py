@@ -1,0 +1,191 @@
+"""Where a bank can go, how it must be connected there, and what a controller could measure."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import NamedTuple
+
+from varplan.core.feeder.feeder import Feeder
+from varplan.core.feeder.topology import terminal_bus
+from varplan.models.circuit import Load
+from varplan.models.errors import InputError, suggestion
+from varplan.models.study import Study
+
+_LOWEST_PRIMARY_KV = 1.0
+_HIGHEST_FEEDER_KV = 40.0
+
+
+class Feed(NamedTuple):
+    """The nearest element upstream that carries all of a site's phases."""
+
+    branch: int
+    terminal: int
+    """On the side of the source."""
+    site_terminal: int | None
+    """At the site's own bus, if the element ends there with the same first phases."""
+
+
+@dataclass(frozen=True)
+class Site:
+    bus: int
+    name: str
+    nodes: tuple[int, ...]
+    phases: tuple[int, ...]
+    delta: bool
+    kv: float
+    feed: Feed | None
+    load: Load | None
+    """The largest reactive load on these phases, direct or through a service transformer."""
+
+    @property
+    def label(self) -> str:
+        """How a user names it."""
+        return self.name if len(self.nodes) > 1 else f"{self.name}.{self.phases[0]}"
+
+
+class SiteFinder:
+    """Problems with the buses that a study names are gathered in `problems`."""
+
+    def __init__(self, feeder: Feeder, study: Study) -> None:
+        self._feeder, self._study = feeder, study
+        self.problems: list[str] = []
+
+    def candidates(self) -> list[Site]:
+        if self._study.candidates is None:
+            sites = [site for bus in self._primary for site in self._sites_at(bus)]
+        else:
+            sites = [s for name in self._study.candidates for s in self.named(name, "candidates")]
+        excluded = self._excluded(self._study.exclude)
+        unique = {(site.bus, site.nodes): site for site in sites if site.bus not in excluded}
+        return [unique[key] for key in sorted(unique)]
+
+    def named(self, text: str, setting: str) -> list[Site]:
+        """The sites at BUS, or at BUS.PHASE."""
+        feeder = self._feeder
+        name, *phases = text.strip().split(".")
+        bus = feeder.bus_numbers.get(name.lower())
+        if bus is None:
+            known = map(feeder.bus_name, range(len(feeder.circuit.bus_names)))
+            hint = suggestion(name, known) or " `varplan inspect` lists the candidates."
+            return self._refuse(f"{setting}: {feeder.case.name} has no bus '{name}'.{hint}")
+        count = len(feeder.topology.bus_nodes[bus])
+        if count == 0:
+            return self._refuse(f"{setting}: bus '{name}' is not energised. Choose another.")
+        sites = self._sites_at(bus)
+        if not sites and not self._study.single_phase:
+            return self._refuse(
+                f"{setting}: bus '{name}' has {count} of the three phases. Choose a three-phase"
+                " bus, or add --single-phase."
+            )
+        if not sites:
+            return self._refuse(f"{setting}: bus '{name}' has one phase and no ground for a bank.")
+        chosen = [s for s in sites if not phases or {*map(str, s.phases)} == {*phases} - {"0"}]
+        offered = " or ".join(".".join(map(str, (name, *site.phases))) for site in sites)
+        return chosen or self._refuse(f"{setting}: no bank fits '{text}'. Write {offered}.")
+
+    def _refuse(self, problem: str) -> list[Site]:
+        self.problems.append(problem)
+        return []
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            raise InputError(*self.problems)
+
+    def _excluded(self, patterns: Sequence[str]) -> set[int]:
+        known = self._feeder.bus_numbers
+        excluded = set()
+        for pattern in patterns:
+            lower = pattern.lower()
+            found = {
+                bus for name, bus in known.items() if name == lower or fnmatchcase(name, lower)
+            }
+            if not found:
+                hint = suggestion(pattern, known) or " Use a bus name, or a pattern with * and ?."
+                self._refuse(f"exclude: no bus matches '{pattern}'.{hint}")
+            excluded |= found
+        return excluded
+
+    @cached_property
+    def _primary(self) -> list[int]:
+        """Above low voltage; and not the transmission side of a feeder's substation."""
+        feeder = self._feeder
+        kv = {bus: feeder.line_kv(bus) for bus, n in enumerate(feeder.topology.bus_nodes) if n}
+        load_kv = [kv[load.bus] for load in feeder.circuit.loads if load.bus in kv]
+        medium = [bus for bus in kv if _LOWEST_PRIMARY_KV <= kv[bus] <= _HIGHEST_FEEDER_KV]
+        primary = [bus for bus in kv if kv[bus] >= _LOWEST_PRIMARY_KV]
+        if medium and not feeder.case.translated and max(load_kv, default=0) <= _HIGHEST_FEEDER_KV:
+            primary = medium
+        sources = {feeder.circuit.node_bus[node] for node in feeder.circuit.source_nodes}
+        return primary if set(primary) - sources else list(kv)
+
+    def _sites_at(self, bus: int) -> list[Site]:
+        feeder = self._feeder
+        nodes, delta = feeder.topology.bus_nodes[bus], not feeder.topology.grounded[bus]
+        kv = feeder.line_kv(bus)
+        if len(nodes) >= 3:
+            groups = [nodes[:3]]
+        elif not self._study.single_phase:
+            groups = []
+        elif delta:
+            groups = [nodes] if len(nodes) == 2 else []
+        else:
+            groups, kv = [(node,) for node in nodes], float(f"{kv / math.sqrt(3):.7g}")
+        return [
+            Site(
+                bus=bus,
+                name=feeder.bus_name(bus),
+                nodes=group,
+                phases=tuple(int(feeder.circuit.node_phase[node]) for node in group),
+                delta=delta,
+                kv=kv,
+                feed=self._feed(bus, group),
+                load=max(self._loads_on(group), key=lambda load: load.kvar, default=None),
+            )
+            for group in groups
+        ]
+
+    def _feed(self, bus: int, nodes: tuple[int, ...]) -> Feed | None:
+        circuit, topology = self._feeder.circuit, self._feeder.topology
+        here = bus
+        while (parent := int(topology.parent[here])) >= 0:
+            for index in topology.joins[min(here, parent), max(here, parent)]:
+                branch = circuit.branches[index]
+                if branch.phases < len(nodes):
+                    continue
+                ends = [terminal_bus(circuit, branch, t + 1) for t in range(branch.terminals)]
+                near = ends.index(here) + 1
+                arriving = tuple(circuit.row_node[branch.rows(near)].tolist())
+                if here != bus or set(nodes) <= set(arriving):
+                    same = arriving[: len(nodes)] == nodes
+                    return Feed(index, ends.index(parent) + 1, near if same else None)
+            here = parent
+        return None
+
+    def _loads_on(self, nodes: tuple[int, ...]) -> list[Load]:
+        return [self._largest_loads[node] for node in nodes if node in self._largest_loads]
+
+    @cached_property
+    def _largest_loads(self) -> dict[int, Load]:
+        """By node, from each load up to the first primary bus."""
+        circuit, topology, primary = self._feeder.circuit, self._feeder.topology, set(self._primary)
+        largest: dict[int, Load] = {}
+        for load in sorted(circuit.loads, key=lambda load: load.kvar):
+            bus, nodes = load.bus, set(load.nodes)
+            while load.kvar > 0 and bus >= 0:
+                largest |= dict.fromkeys(nodes, load)
+                parent = -1 if bus in primary else int(topology.parent[bus])
+                joins = topology.joins.get((min(bus, parent), max(bus, parent)), ())
+                ends = (set(self._branch_nodes(index)) for index in joins)
+                joined = {node for end in ends if end & nodes for node in end}
+                bus, nodes = parent, {node for node in joined if circuit.node_bus[node] == parent}
+        return largest
+
+    def _branch_nodes(self, index: int) -> list[int]:
+        circuit = self._feeder.circuit
+        branch = circuit.branches[index]
+        nodes: list[int] = circuit.row_node[
+            branch.first_row : branch.rows(branch.terminals).stop
+        ].tolist()
+        return nodes

@@ -1,0 +1,1 @@
+"""The linearised power flow, which steers the search."""

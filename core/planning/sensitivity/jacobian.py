@@ -1,0 +1,162 @@
+"""How a solved circuit answers one more kvar at a site, to first order, with controls held.
+
+With Y the network's admittance and G the Hermitian part of its lossy branches, the loss is VᴴGV.
+If D holds the voltage response to each site's kvar, a plan q changes it by gᵀq + qᵀHq, where
+g = 2 Re(VᴴGD) and H = Re(DᴴGD). D is never kept whole: g, or a column or row of D, is one sparse
+solve, and `LossHessian` gives H.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from varplan.core.feeder.feeder import Feeder
+from varplan.core.planning.candidates import Site
+from varplan.core.planning.sensitivity.hessian import AT_A_CUT, LossHessian, bus_parts, factorise
+from varplan.models.circuit import Complexes, Floats, Sparse
+from varplan.models.solves import OperatingPoint
+
+_HELD_VOLTAGE = 2e-5
+
+
+class PowerFlowJacobian:
+    """Vectors of unknowns hold real parts, then imaginary parts, then generators' kvar."""
+
+    def __init__(self, feeder: Feeder, sites: Sequence[Site], point: OperatingPoint) -> None:
+        circuit = feeder.circuit
+        self._feeder, self._sites, self.point = feeder, sites, point
+        self._nodes = len(point.volts)
+        self._amps = point.admittance @ point.volts
+        lossy = np.repeat(
+            [not branch.shunt for branch in circuit.branches],
+            [branch.terminals * branch.conductors for branch in circuit.branches],
+        )
+        # The ground is no unknown, so its rows and columns are left out.
+        counted = (circuit.row_node > 0) * 1.0
+        self._above_ground = sparse.diags((np.arange(self._nodes) > 0) * 1.0)
+        self._losing = self._admittance(1e-3 * lossy * counted)
+        self._jacobian = self._linearised(self._admittance(counted))
+        self._factors = factorise(self._jacobian)
+        self._injections = self._unit_injections()
+
+    def _admittance(self, weights: Floats) -> Sparse:
+        """Between nodes, with a weight for each conductor of each branch."""
+        rows = self._feeder.circuit.row_node
+        gather = sparse.csr_matrix(
+            (weights, (rows, np.arange(len(rows)))), (self._nodes, len(rows))
+        )
+        return gather @ self.point.admittance @ self._above_ground
+
+    def _linearised(self, network: Sparse) -> Sparse:
+        circuit, volts, raised = self._feeder.circuit, self.point.volts, self.point.raised_volts
+        loaded = self._feeder.topology.live.copy()
+        loaded[list(circuit.source_nodes)] = False
+        safe = np.where(loaded, volts, 1)
+        drawn, drawn_raised = (-v * (network @ v).conj() * loaded for v in (volts, raised))
+        rise = (np.abs(raised / safe) - 1) * loaded
+        # How each node's load follows its voltage is measured: taking it as constant power is
+        # out by several times on feeders with voltage-dependent loads.
+        slope = (drawn_raised - drawn) * rise / (rise**2 + _HELD_VOLTAGE**2)
+        holders = [
+            list(unit.nodes)
+            for unit in circuit.generation
+            if unit.holds_voltage and abs(rise[list(unit.nodes)].mean()) < _HELD_VOLTAGE
+        ]
+        holders = list({tuple(nodes): nodes for nodes in holders if loaded[nodes].all()}.values())
+        for nodes in holders:
+            slope[nodes] = 0
+        plain = slope.conj() / (2 * np.abs(safe) ** 2)
+        mirrored = (slope / 2 - drawn).conj() / safe.conj() ** 2
+        matrix = network + self._above_ground @ circuit.source_admittance @ self._above_ground
+        # A node with nothing on it must not make Y singular.
+        floor = np.where(matrix.diagonal() == 0, 1, 1e-12)
+        matrix += sparse.diags(plain + floor)
+        core = _real_form(matrix, sparse.diags(mirrored))
+        if not holders:
+            return core
+        feeds, holds = np.zeros((2, len(holders), self._nodes), complex)
+        for index, nodes in enumerate(holders):
+            direction = volts[nodes] / np.abs(volts[nodes])
+            feeds[index, nodes], holds[index, nodes] = 1j * direction, direction
+        border = (sparse.csr_matrix(np.hstack([m.real, m.imag])) for m in (feeds, holds))
+        return sparse.bmat([[core, next(border).T], [next(border), None]])
+
+    def _unit_injections(self) -> Sparse:
+        """By site, the amperes that one rated kvar injects. A bank is a constant impedance."""
+        sites = self._sites
+        phases = np.array([len(site.nodes) for site in sites], int)
+        rows = np.array([node for site in sites for node in site.nodes], int)
+        columns = np.repeat(np.arange(len(sites)), phases)
+        at = self.point.volts[rows]
+        centre = np.add.reduceat(at, np.cumsum(phases) - phases) / phases
+        across = (at - centre[columns]) * np.where(phases == 3, 1, 2)[columns]
+        at = np.where(np.repeat([site.delta for site in sites], phases), across, at)
+        amps = -1e-3j * at / np.repeat([site.kv**2 for site in sites], phases)
+        matrix = sparse.csc_matrix((amps, (rows, columns)), (self._nodes, len(sites)))
+        spare = sparse.csc_matrix((self._factors.shape[0] - 2 * self._nodes, len(self._sites)))
+        return sparse.vstack([matrix.real, matrix.imag, spare], format="csc")
+
+    def _adjoint(self, weights: Floats) -> Floats:
+        """By site, the change in weightsᵀ·(real parts, imaginary parts)."""
+        padded = np.zeros(self._factors.shape[0])
+        padded[: len(weights)] = weights
+        row: Floats = self._injections.T @ self._factors.solve(padded, trans="T")
+        return row
+
+    def loss_gradient(self) -> Floats:
+        volts = self.point.volts
+        pull = self._losing @ volts + (volts.conj() @ self._losing).conj()
+        return self._adjoint(np.concatenate([pull.real, pull.imag]))
+
+    def curvature(self) -> LossHessian:
+        conductance = _real_form((self._losing + self._losing.conj().T) / 2)
+        conductance.resize(self._jacobian.shape)
+        parts = bus_parts(self._feeder.topology, [site.bus for site in self._sites])
+        by_node = parts[self._feeder.circuit.node_bus]
+        by_unknown = np.full(self._jacobian.shape[0], AT_A_CUT)
+        by_unknown[: 2 * self._nodes] = np.tile(by_node, 2)
+        return LossHessian(self._jacobian, conductance, self._injections, by_unknown)
+
+    def volts_column(self, site: int) -> Complexes:
+        change = self._factors.solve(self._injections[:, site].toarray()[:, 0])
+        column: Complexes = change[: self._nodes] + 1j * change[self._nodes : 2 * self._nodes]
+        return column
+
+    def flow_change_kva(self, site: int, rows: slice) -> complex:
+        """The change in the power into a terminal."""
+        change, nodes = self.volts_column(site), self._feeder.circuit.row_node[rows]
+        amps = self.point.admittance[rows] @ change
+        power = change[nodes] @ self._amps[rows].conj() + self.point.volts[nodes] @ amps.conj()
+        return complex(power) / 1e3
+
+    def quantity_column(self, site: int) -> Floats:
+        column: Floats = (self._quantity_slopes @ self.volts_column(site)).real
+        return column
+
+    def quantity_row(self, quantity: int) -> Floats:
+        slope = self._quantity_slopes[quantity].toarray()[0]
+        return self._adjoint(np.concatenate([slope.real, -slope.imag]))
+
+    @cached_property
+    def _quantity_slopes(self) -> Sparse:
+        """Each gauge moves by the real part of this times the change in voltages."""
+        monitored = self._feeder.monitored
+        identity = sparse.identity(self._nodes, format="csr")
+        phasors = sparse.vstack(
+            [
+                identity[monitored.node] - identity[monitored.other_node],
+                self.point.admittance[monitored.row],
+            ]
+        )
+        direction = np.exp(-1j * np.angle(phasors @ self.point.volts))
+        scale = np.concatenate([monitored.base_v, monitored.rating_a])
+        return (sparse.diags(direction / scale) @ phasors).tocsr()
+
+
+def _real_form(matrix: Sparse, mirrored: Sparse = 0) -> Sparse:
+    """What takes v to `matrix` v + `mirrored` conj(v), on real parts and then imaginary parts."""
+    on_real, on_imaginary = (matrix + mirrored).tocsc(), (matrix - mirrored).tocsc()
+    blocks = [[on_real.real, -on_imaginary.imag], [on_real.imag, on_imaginary.real]]
+    return sparse.bmat(blocks, format="csc")

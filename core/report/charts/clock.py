@@ -1,0 +1,65 @@
+"""Time axes: hours of a day, days, or months."""
+
+import math
+from datetime import date, datetime, timedelta
+
+from varplan.core.report.charts.axes import Axis, Tick, round_step
+
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720)
+_TICK_PX = 72
+
+
+def day_name(start: datetime | None, day: int) -> str:
+    """Days count from 0, the day of the first step."""
+    if start is None:
+        return f"Day {day + 1}"
+    when = start.date() + timedelta(days=day)
+    return f"{when.day} {_MONTHS[when.month - 1]}"
+
+
+def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: int) -> Axis:
+    """Hours count from the midnight before the first step."""
+    most, span_h = max((width_px - 80) // _TICK_PX, 2), last_h - first_h
+    step_min = next((step for step in _STEPS_MIN if span_h * 60 / step <= most + 1), None)
+    label = "Date" if start else "Day of the study"
+    if step_min:
+        minutes = range(
+            math.ceil(first_h * 60 / step_min) * step_min, round(last_h * 60) + 1, step_min
+        )
+        ticks = [
+            (
+                minute / 60,
+                day_name(start, minute // 1440)
+                if span_h > 24 and minute % 1440 == 0
+                else _time_of_day(minute, first_h),
+            )
+            for minute in minutes
+            if span_h <= 24 or minute / 60 < last_h
+        ]
+        label = "Time of day"
+    elif start and span_h > 24 * 120:
+        ticks = _months(start.date(), last_h, math.ceil(span_h / 730.5 / (most * 1.6)))
+    else:
+        step = round(max(round_step(span_h / 24 / most), 1))
+        days = range(0, math.ceil(last_h / 24), step)
+        if start is None and step > 2:
+            days = range(step - 1, days.stop, step)
+        ticks = [(24.0 * day, day_name(start, day).removeprefix("Day ")) for day in days]
+    return Axis(label, span=(first_h, last_h), ticks=ticks)
+
+
+def _time_of_day(minute: int, first_h: float) -> str:
+    if minute % 1440 == 0 and minute / 60 > first_h:
+        return "24:00"
+    return f"{minute // 60 % 24:02}:{minute % 60:02}"
+
+
+def _months(start: date, last_h: float, stride: int) -> list[Tick]:
+    ticks: list[Tick] = []
+    for index in range(0, int(last_h / 672) + 13, stride):
+        first = date(start.year + index // 12, index % 12 + 1, 1)
+        dated = first.month == 1 or stride > 2
+        words = _MONTHS[first.month - 1] + f" {first.year}" * dated
+        ticks.append((24.0 * (first - start).days, words))
+    return ticks

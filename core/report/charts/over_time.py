@@ -1,0 +1,251 @@
+"""Losses, the source's power factor and the banks' states, over the horizon."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from markupsafe import Markup
+
+from varplan.core.report.charts.axes import Axis
+from varplan.core.report.charts.chart import BLUE, FULL_PX, GREY, HALF_PX, GuideLine, Marks, chart
+from varplan.core.report.charts.clock import day_name, time_axis
+from varplan.core.report.notation import exact, shortened
+from varplan.models.bank import Bank
+from varplan.models.circuit import Floats, Ints
+from varplan.models.outcome import Outcome, SeriesView
+
+_MOST_DAYS_IN_FULL = 15
+_MOST_COLUMNS = 800
+_MOST_CALENDARS = 8
+_MOST_CALENDAR_DAYS = 750
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Consecutive steps, gathered into the columns that a chart draws."""
+
+    steps: slice
+    edges_h: Floats
+    """Of the columns, so one more than there are."""
+    starts: Ints
+    """The first step of each column, within `steps`."""
+    weights_h: Floats
+    axis: Axis
+    width_px: int
+
+    @property
+    def gathered(self) -> bool:
+        return len(self.starts) < len(self.weights_h)
+
+    def means(self, values: Floats) -> Floats:
+        totals = np.add.reduceat(values[self.steps] * self.weights_h, self.starts)
+        return totals / np.add.reduceat(self.weights_h, self.starts)
+
+    def stairs(self, columns: Floats, colour: str, label: str) -> Marks:
+        x, y = np.repeat(self.edges_h, 2)[1:-1], np.repeat(columns, 2)
+        return Marks("line", x, y, colour, label, size_px=1.2 if len(columns) > 200 else 2)
+
+    def ranges(self, values: Floats, colour: str, label: str) -> Marks:
+        low = np.minimum.reduceat(values[self.steps], self.starts)
+        high = np.maximum.reduceat(values[self.steps], self.starts)
+        left, right = self.edges_h[:-1], self.edges_h[1:]
+        return Marks("boxes", left, low, colour, label, right, high, opacity=0.3)
+
+
+def time_charts(outcome: Outcome) -> list[list[Markup]]:
+    """Rows of one wide chart, or of two narrow ones."""
+    series, banks = outcome.series, outcome.result.banks
+    if series is None:
+        return []
+    if series.chronological:
+        edges_h = np.append(series.hours[0] - series.weights_h[0], series.hours).round(7)
+    else:
+        edges_h = np.append(0, np.cumsum(series.weights_h))
+    everything, floor = slice(0, len(series.hours)), outcome.study.min_pf
+    if not series.chronological or edges_h[-1] - edges_h[0] <= 24 * _MOST_DAYS_IN_FULL:
+        narrow = len(series.hours) <= 100
+        whole = _stretch(series, edges_h, everything, HALF_PX if narrow else FULL_PX)
+        pair = [
+            _losses(series, whole, "Losses"),
+            _power_factor(series, whole, "Power factor at the source", floor),
+        ]
+        wide = _stretch(series, edges_h, everything, FULL_PX)
+        rows = [pair] if narrow else [[figure] for figure in pair]
+        return rows + [[_states(series, wide, banks, "Banks in service")]] * bool(banks)
+
+    days = (edges_h[:-1] // 24).astype(int)
+    whole = _stretch(series, edges_h, everything, FULL_PX, days)
+    rows = [
+        [_daily_losses(series, whole)],
+        [_power_factor(series, whole, "Power factor at the source, day by day", floor)],
+    ]
+    switched = [index for index, bank in enumerate(banks) if bank.mode != "fixed"]
+    if 0 < len(switched) <= _MOST_CALENDARS and days[-1] < _MOST_CALENDAR_DAYS:
+        rows += [[_calendar(series, edges_h, banks, index)] for index in switched]
+    elif switched:
+        rows.append([_states(series, whole, banks, "Banks in service, day by day")])
+    worst = int(days[series.base_loss_kw.argmax()])
+    steps = slice(*np.searchsorted(days, (worst, worst + 1)))
+    day, name = _stretch(series, edges_h, steps, HALF_PX), day_name(series.start, worst)
+    rows.append(
+        [
+            _losses(series, day, f"{name}, the day of peak losses"),
+            _power_factor(series, day, f"{name}: power factor at the source", floor),
+        ]
+    )
+    if banks:
+        day = _stretch(series, edges_h, steps, FULL_PX)
+        rows.append([_states(series, day, banks, f"{name}: banks in service")])
+    return rows
+
+
+def _aligned(
+    title: str,
+    x: Axis,
+    y: Axis,
+    marks: Sequence[Marks],
+    size_px: tuple[int, int],
+    guides: Sequence[GuideLine] = (),
+) -> Markup:
+    """Wide charts share a margin, so that one moment stands in line down the page."""
+    return chart(title, x, y, marks, guides, size_px, least_left_px=104 * (size_px[0] == FULL_PX))
+
+
+def _stretch(
+    series: SeriesView, edges_h: Floats, steps: slice, width_px: int, days: Ints | None = None
+) -> _Stretch:
+    edges_h = edges_h[steps.start : steps.stop + 1]
+    count = len(edges_h) - 1
+    if days is None:
+        starts = np.arange(0, count, -(-count // _MOST_COLUMNS))
+    else:
+        starts = np.flatnonzero(np.diff(days, prepend=-1))
+    if series.chronological:
+        axis = time_axis(series.start, edges_h[0], edges_h[-1], width_px)
+    else:
+        axis = Axis("Hours, with the load levels laid end to end", span=(0, edges_h[-1]))
+    columns_h = edges_h[np.append(starts, count)]
+    return _Stretch(steps, columns_h, starts, series.weights_h[steps], axis, width_px)
+
+
+def _losses(series: SeriesView, stretch: _Stretch, title: str) -> Markup:
+    sides = ((series.base_loss_kw, GREY, "Before"), (series.plan_loss_kw, BLUE, "After"))
+    marks = [
+        stretch.ranges(kw, colour, f"{side}, lowest to highest")
+        for kw, colour, side in sides
+        if stretch.gathered
+    ]
+    marks += [
+        stretch.stairs(
+            stretch.means(kw),
+            colour,
+            side + ", mean" * stretch.gathered,
+        )
+        for kw, colour, side in sides
+    ]
+    y = Axis("Losses (kW)", include=(0,))
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240))
+
+
+def _daily_losses(series: SeriesView, days: _Stretch) -> Markup:
+    left, right, floor = days.edges_h[:-1], days.edges_h[1:], np.zeros(len(days.starts))
+    marks = [
+        Marks("boxes", left, floor, colour, side, right, days.means(kw), opacity=0.6)
+        for kw, colour, side in (
+            (series.base_loss_kw, GREY, "Before"),
+            (series.plan_loss_kw, BLUE, "After"),
+        )
+    ]
+    y = Axis("Mean losses (kW)")
+    return _aligned("Losses, day by day", days.axis, y, marks, (days.width_px, 220))
+
+
+def _off_unity(pf: Floats) -> Floats:
+    """Lagging below zero and leading above, so that passing through 1 is no jump."""
+    return np.where(pf < 0, 1 + pf, pf - 1)
+
+
+def _pf_words(off_unity: float) -> str:
+    if abs(off_unity) < 1e-9:
+        return "1.00"
+    digits = f"{1 - abs(off_unity):.5f}".rstrip("0").ljust(4, "0")
+    return f"{digits} {'lead' if off_unity > 0 else 'lag'}"
+
+
+def _power_factor(series: SeriesView, stretch: _Stretch, title: str, floor: float | None) -> Markup:
+    marks = []
+    for pf, colour, side in (
+        (series.base_source_pf, GREY, "Before"),
+        (series.plan_source_pf, BLUE, "After"),
+    ):
+        off = _off_unity(pf)
+        if stretch.gathered:
+            ranges = stretch.ranges(off, colour, f"{side}, from most lagging to most leading")
+            marks.append(replace(ranges, opacity=0.6))
+            # A range of nothing would leave no mark.
+            marks.append(replace(stretch.stairs(np.asarray(ranges.y), colour, ""), size_px=0.6))
+        else:
+            marks.append(stretch.stairs(off[stretch.steps], colour, side))
+    guides = [GuideLine("y", floor - 1, f"Limit {floor:g}")] if floor else []
+    y = Axis(include=(0, -0.01), wording=_pf_words)
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240), guides)
+
+
+def _runs(values: Floats) -> tuple[Ints, Ints]:
+    """Where each run of one value above zero starts and stops."""
+    starts = np.flatnonzero(np.diff(values, prepend=-1))
+    stops = np.append(starts[1:], len(values))
+    return starts[values[starts] > 0], stops[values[starts] > 0]
+
+
+def _states(series: SeriesView, stretch: _Stretch, banks: Sequence[Bank], title: str) -> Markup:
+    first_h, last_h, marks, ticks = stretch.edges_h[0], stretch.edges_h[-1], [], []
+    for index, bank in enumerate(banks):
+        floor = len(banks) - 1 - index
+        share = (stretch.means(series.bank_kvar[:, index]) / bank.kvar).round(6)
+        starts, stops = _runs(share)
+        tips = [f"{share[at] * bank.kvar:,.0f} of {exact(bank.kvar)} kvar" for at in starts]
+        marks += [
+            Marks("boxes", [first_h], [floor + 0.1], "#e6eaee", "Off", [last_h], [floor + 0.9]),
+            Marks(
+                "boxes",
+                stretch.edges_h[starts],
+                np.full(len(starts), floor + 0.1),
+                BLUE,
+                "On: the height is the share of the bank" + ", as a mean" * stretch.gathered,
+                stretch.edges_h[stops],
+                floor + 0.1 + 0.8 * share[starts],
+                tips if len(tips) <= 50 else (),
+            ),
+        ]
+        ticks.append((floor + 0.5, f"Bank {index + 1}, {shortened(bank.bus, 16)}"))
+    height = 54 + len(banks) * (40 if len(banks) <= 12 else 16)
+    y = Axis(span=(0, len(banks)), ticks=ticks)
+    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, height))
+
+
+def _calendar(series: SeriesView, edges_h: Floats, banks: Sequence[Bank], index: int) -> Markup:
+    """One bank by day and by hour, which shows shifts, weekends and seasons at a glance."""
+    bank, day_count = banks[index], int(np.ceil(edges_h[-1] / 24))
+    hour_edges = np.arange(24.0 * day_count + 1)
+    kvarh = np.append(0, np.cumsum(series.bank_kvar[:, index] * series.weights_h))
+    covered_h = np.diff(np.clip(hour_edges, edges_h[0], edges_h[-1]))
+    kvar = np.diff(np.interp(hour_edges, edges_h, kvarh)) / np.maximum(covered_h, 1e-9)
+    steps_on = np.rint(kvar / bank.kvar * bank.steps).reshape(day_count, 24)
+    # A closing column of zeros ends every run at midnight.
+    cells = np.column_stack([steps_on, np.zeros(day_count)]).ravel()
+    starts, stops = _runs(cells)
+    marks = [Marks("boxes", [edges_h[0]], [0], "#eef1f4", "Off", [edges_h[-1]], [24])]
+    for count in range(1, bank.steps + 1):
+        first, last = starts[cells[starts] == count], stops[cells[starts] == count]
+        left, label = 24 * (first // 25), f"{exact(round(bank.kvar * count / bank.steps, 1))} kvar"
+        strength = round(0.15 + 0.85 * count / bank.steps, 2)
+        marks.append(
+            Marks("boxes", left, first % 25, BLUE, label, left + 24, last % 25, opacity=strength)
+        )
+    x = time_axis(series.start, 0, 24 * day_count, FULL_PX)
+    y = Axis("Time of day", span=(0, 24), ticks=[(h, f"{h:02}:00") for h in range(0, 25, 6)])
+    title = f"Bank {index + 1} at {bank.bus} ({bank.mode}): in service, hour by hour"
+    if series.weights_h[0] < 1:
+        title += ", to the nearest step"
+    return _aligned(title, x, y, marks, (FULL_PX, 170))

@@ -1,0 +1,126 @@
+"""What each further bank saves, and how the search closed in on its plan."""
+
+from markupsafe import Markup
+
+from varplan.core.report.charts.axes import Axis
+from varplan.core.report.charts.chart import (
+    BLUE,
+    FULL_PX,
+    GREY,
+    HALF_PX,
+    PALE_BLUE,
+    GuideLine,
+    Marks,
+    bars,
+    chart,
+)
+from varplan.core.report.notation import counted, money, number
+from varplan.models.result import CurvePoint, Result, SearchRecord
+
+_STOPS = {
+    "generations": "it had run the generations asked for",
+    "stagnation": "it found nothing better for several generations",
+    "diversity": "its plans had become alike",
+    "target": "it reached the target",
+    "time": "its time was up",
+    "solves": "it had used the solutions allowed",
+    "exhausted": "it had tried every plan",
+}
+
+
+def curve_points(result: Result) -> list[CurvePoint]:
+    points = sorted(result.saving_curve, key=lambda point: point.bank_count)
+    return points if any(point.bank_count for point in points) else []
+
+
+def saving_charts(result: Result) -> list[Markup]:
+    points, currency = curve_points(result), result.economics.currency
+    if not points:
+        return []
+    counts = [point.bank_count for point in points]
+    ticks = [(count, str(count)) for count in counts[:: 1 + len(counts) // 14]]
+    x = Axis("Number of new banks", span=(counts[0] - 0.6, counts[-1] + 0.6), ticks=ticks)
+    kinds = [
+        "This plan"
+        if point.bank_count == len(result.banks) and not point.estimated
+        else "Estimated"
+        if point.estimated
+        else "Solved in full"
+        for point in points
+    ]
+
+    def figure(title: str, unit: str, values: list[float], words: list[str]) -> Markup:
+        marks = []
+        for kind, colour in (
+            ("This plan", BLUE),
+            ("Solved in full", GREY),
+            ("Estimated", PALE_BLUE),
+        ):
+            if members := [i for i, own in enumerate(kinds) if own == kind and values[i]]:
+                tips = [f"{counted(counts[i], 'bank')}: {words[i]}" for i in members]
+                heights = [values[i] for i in members]
+                marks.append(bars([counts[i] for i in members], heights, colour, kind, tips, 0.6))
+        return chart(title, x, Axis(unit, include=(0,)), marks, size_px=(HALF_PX, 240))
+
+    savings = [point.annual_saving for point in points]
+    cuts_kwh = [result.base.annual_loss_kwh - point.annual_loss_kwh for point in points]
+    return [
+        figure(
+            "Net yearly saving",
+            f"{currency} a year",
+            savings,
+            [money(saving, currency) for saving in savings],
+        ),
+        figure("Losses avoided", "kWh a year", cuts_kwh, [f"{number(k)} kWh" for k in cuts_kwh]),
+    ]
+
+
+def convergence_chart(search: SearchRecord) -> Markup | None:
+    history = search.history
+    if len(history) > 1:
+        x, label = [row.generation for row in history], "Generation"
+        best, found = [row.best for row in history], search.generation_found
+        means = [
+            Marks(
+                "line",
+                x,
+                [row.mean for row in history],
+                GREY,
+                "Generation mean, within limits or not",
+            )
+        ]
+    elif search.improvements:
+        x, label = (
+            [*(step.solves for step in search.improvements), search.solves],
+            "OpenDSS solutions",
+        )
+        best = [step.objective for step in (*search.improvements, search.improvements[-1])]
+        found, means = None, []
+    else:
+        return None
+    stairs_x = [value for value in x for _ in range(2)][1:]
+    stairs_y = [value for value in best for _ in range(2)][:-1]
+    return chart(
+        "Convergence: lower is better",
+        Axis(label, span=(0, max(*x, 1)), whole=True),
+        Axis(f"Objective ({search.objective_unit})" if search.objective_unit else "Objective"),
+        [*means, Marks("line", stairs_x, stairs_y, BLUE, "Best within the limits", size_px=2.5)],
+        [GuideLine("x", found, "Plan found", "#566372")] if found is not None else [],
+        (FULL_PX, 230),
+    )
+
+
+def search_summary(search: SearchRecord) -> str:
+    text = (
+        f"The {search.method} search judged {counted(search.plans, 'plan')} with"
+        f" {counted(search.solves, 'OpenDSS solution')} in {number(search.seconds, 1)} s."
+    )
+    if search.stopped_by:
+        text += f" It stopped when {_STOPS[search.stopped_by]}."
+    if search.periods > 1:
+        text += f" Each plan was tried at {search.periods} representative periods."
+    if search.rounds > 1:
+        text += f" It took {search.rounds} rounds, as the full run found what the periods missed."
+    if search.stopped_by != "exhausted":
+        text += " A search of this kind does not prove that no better plan exists."
+    return text

@@ -1,0 +1,223 @@
+"""Search, verify the winner over the whole horizon, and search on if that finds a fault."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import TypeGuard
+
+import numpy as np
+
+from varplan.core.engine.client import EnginePool
+from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.limits import Limits
+from varplan.core.planning.periods import choose_periods
+from varplan.core.planning.problem import Problem
+from varplan.core.progress import Progress
+from varplan.core.review.check_context import CheckContext
+from varplan.core.review.checks import failed_check
+from varplan.core.review.verification import Failure, Verified, verify
+from varplan.core.search.checkpoint import Checkpoint
+from varplan.core.search.run import search
+from varplan.core.search.state import SearchState, SearchStats
+from varplan.models.errors import NoFeasiblePlanError
+from varplan.models.result import SearchRecord
+
+_MOST_ROUNDS = 6
+_BAND_SCALES = 1.0, 1.5, 2.5, 4.0
+# Effort goes by the circuit's size, not by the clock, so that a seed gives one plan everywhere.
+_NODE_STEPS_PER_ROUND = 1_200_000
+_NODES_OF_OVERHEAD = 100
+_MOST_VERIFIED = 24
+_RIVALS = 4
+_SEEDS = 6
+
+
+@dataclass(frozen=True)
+class Decision:
+    verified: Verified
+    evaluator: Evaluator
+    state: SearchState | None = None
+    record: SearchRecord = field(default_factory=lambda: SearchRecord(method="none"))
+    tried: dict[Plan, Verified | Failure] = field(default_factory=dict)
+
+
+def verify_plan(
+    evaluator: Evaluator, plan: Plan, progress: Progress, stage: str
+) -> Verified | Failure:
+    """Verify a plan, widening its controllers' dead bands for as long as they hunt."""
+    for scale in _BAND_SCALES:
+        found = verify(evaluator.with_bands(scale), plan, progress, stage)
+        if not (isinstance(found, Failure) and found.controllers_hunt):
+            break
+    if isinstance(found, Verified) and (
+        failure := failed_check(CheckContext(evaluator, plan, found))
+    ):
+        return replace(found, violations=(*found.violations, failure))
+    return found
+
+
+def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:
+    engines.set_bench(*problem.bench())
+    return Evaluator(problem, engines, choose_periods(problem), problem.limits)
+
+
+def passes(found: Verified | Failure) -> TypeGuard[Verified]:
+    return isinstance(found, Verified) and not found.violations
+
+
+class SearchAndVerify:
+    def __init__(self, evaluator: Evaluator, checkpoint: Checkpoint, progress: Progress) -> None:
+        self._evaluator, self._problem = evaluator, evaluator.problem
+        self._checkpoint, self._progress = checkpoint, progress
+        self._stats = SearchStats()
+        self._tried: dict[Plan, Verified | Failure] = {}
+
+    def decide(self) -> Decision:
+        seeds: list[Plan] = []
+        for number in range(1, _MOST_ROUNDS + 1):
+            self._checkpoint.round = number
+            self._progress.stage("Searching" if number == 1 else f"Searching, round {number}")
+            state = SearchState(
+                self._evaluator, self._stats, self._checkpoint, self._progress, self._tabu
+            )
+            search(state, seeds)
+            failed = self._verify_leaders(state)
+            if not failed or self._stats.bound or number == _MOST_ROUNDS:
+                break
+            seeds = [
+                *filter(lambda p: passes(self._tried[p]), self._tried),
+                *state.ranked()[:_SEEDS],
+            ]
+            self._learn(failed)
+        verified = self._best(state)
+        return Decision(
+            verified, self._evaluator, state, self._record(state, verified, number), self._tried
+        )
+
+    def _tabu(self, plan: Plan) -> str:
+        if plan in self._tried:
+            return "" if passes(self._tried[plan]) else "it failed over the whole horizon"
+        enforcing = self._problem.study.checks.enforce
+        return failed_check(CheckContext(self._evaluator, plan)) if enforcing else ""
+
+    def _verify(self, plan: Plan) -> Verified | Failure:
+        if plan not in self._tried:
+            self._tried[plan] = verify_plan(
+                self._evaluator, plan, self._progress, "Verifying the plan"
+            )
+        return self._tried[plan]
+
+    def _verify_leaders(self, state: SearchState) -> list[Plan]:
+        """The plans that failed, if another round is called for.
+
+        Where full runs are cheap several plans get one, as the periods rank close rivals poorly.
+        """
+        problem = self._problem
+        nodes = len(problem.feeder.circuit.node_bus) + _NODES_OF_OVERHEAD
+        most = min(
+            _NODE_STEPS_PER_ROUND // (nodes * len(problem.reference.loss_kw)), _MOST_VERIFIED
+        )
+        exact = problem.horizon.hours is None and not problem.space.switches
+        leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
+        passed, failed = 0, []
+        for plan in leaders[: max(most, 1)]:
+            if passes(self._verify(plan)):
+                passed += 1
+            elif not passed:
+                failed.append(plan)
+            if passed >= (1 if exact else _RIVALS) or plan == problem.space.pinned:
+                break
+        if failed and passed:
+            gains = [
+                problem.scale - state.evaluations[p].objective for p in leaders[: len(failed) + 1]
+            ]
+            if gains[-1] > 0.98 * gains[0] > 0:
+                return []
+        return failed
+
+    def _learn(self, failed: list[Plan]) -> None:
+        """Add the hours that the periods missed. Where they still miss a breach, leave a margin."""
+        problem, old = self._problem, self._evaluator
+        steps = [step for plan in failed[:2] for step in self._tried[plan].missed_steps]
+        evaluator = Evaluator(
+            problem, old.engines, old.periods.with_steps(problem, steps), old.limits
+        )
+        found = self._tried[failed[0]]
+        if isinstance(found, Verified):
+            evaluator = Evaluator(
+                problem, old.engines, evaluator.periods, _with_margin(evaluator, found)
+            )
+        self._evaluator = evaluator
+
+    def _best(self, state: SearchState) -> Verified:
+        problem = self._problem
+        if not problem.space.pinned or not any(map(passes, self._tried.values())):
+            self._verify(problem.space.pinned)
+        if not any(map(passes, self._tried.values())):
+            assert state.best is not None
+            nearest = self._verify(state.best)
+            if not passes(nearest):
+                raise NoFeasiblePlanError(_no_plan(problem, nearest, state.best, self._stats.bound))
+        return min(
+            filter(passes, self._tried.values()),
+            key=lambda p: problem.objective_of(p.series, p.plan) + problem.tie_break(p.plan),
+        )
+
+    def _record(self, state: SearchState, verified: Verified, rounds: int) -> SearchRecord:
+        stats = self._stats
+        generation, seconds = stats.found.get(verified.plan, (0, 0.0))
+        return SearchRecord(
+            method=self._problem.study.search,
+            solves=stats.solves,
+            seconds=stats.seconds,
+            plans=stats.plans,
+            workers=state.evaluator.engines.workers,
+            periods=len(state.evaluator.periods.steps),
+            rounds=rounds,
+            stopped_by=stats.stopped_by,
+            generation_found=generation,
+            seconds_found=seconds,
+            objective_unit=self._problem.objective_unit,
+            history=tuple(stats.history),
+            improvements=tuple(stats.improvements),
+        )
+
+
+def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
+    """Taps and controllers depend on the order of the hours, which no single period shows.
+
+    Each breached limit moves in by what the periods understate, but never past the base case.
+    """
+    problem, limits, series = evaluator.problem, evaluator.limits, verified.series
+    sample = evaluator.sample(verified.plan, evaluator.tuner.design(verified.plan).steps_on)
+    readings = next(evaluator.engines.run([sample.flow_cases[: len(evaluator.periods.steps)]]))
+    if isinstance(readings, str):
+        return limits
+    monitored, true, reference = (
+        np.array([r.monitored for r in readings]),
+        problem.limits,
+        problem.reference,
+    )
+    low, high = (
+        true.low + monitored.min(axis=0) - series.lowest,
+        true.high + monitored.max(axis=0) - series.highest,
+    )
+    low = np.where(reference.lowest >= true.low, np.minimum(low, reference.lowest - 1e-5), low)
+    high = np.where(
+        reference.highest <= true.high, np.maximum(high, reference.highest + 1e-5), high
+    )
+    return limits.tightened(
+        np.where(series.lowest < true.low, low, -math.inf),
+        np.where(series.highest > true.high, high, math.inf),
+    )
+
+
+def _no_plan(problem: Problem, nearest: Verified | Failure, plan: Plan, bound: str) -> str:
+    banks = ", ".join(map(str, problem.specs(plan))) or "no new bank"
+    why = nearest.reason if isinstance(nearest, Failure) else "; ".join(nearest.violations)
+    remedy = "Allow more or larger banks, or switched ones, or ease the limit"
+    if problem.study.limits == "strict":
+        remedy += ": --limits no-worse accepts violations that the feeder already has"
+    if bound:
+        remedy = f"The search was cut short by {bound}, so raise that"
+    return f"No plan was found that meets the limits. With the nearest ({banks}), {why}. {remedy}."

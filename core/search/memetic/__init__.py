@@ -1,0 +1,1 @@
+"""The local search and the surrogate that guide the genetic algorithm."""

@@ -1,0 +1,118 @@
+"""Greedy construction and local search, on the surrogate."""
+
+import math
+from random import Random
+
+import numpy as np
+
+from varplan.core.planning.decision_space import Action, Plan
+from varplan.core.search.memetic.surrogate import ModelScaling, Surrogate
+from varplan.models.circuit import Floats
+
+_GREEDY_SPREAD = 0.5
+_MOST_LESSONS = 12
+
+
+def plus(plan: Plan, action: Action) -> Plan:
+    return tuple(sorted((*plan, action)))
+
+
+def minus(plan: Plan, *actions: Action) -> Plan:
+    return tuple(action for action in plan if action not in actions)
+
+
+def _choice(table: Floats, flat: int) -> Action:
+    return divmod(int(flat), int(table.shape[1]))
+
+
+class LocalSearch:
+    def __init__(self, model: Surrogate, random: Random) -> None:
+        self._model, self._space, self._random = model, model.space, random
+        self._most = len(model.space.pinned) + model.space.room
+
+    def greedy(self, scaling: ModelScaling, spread: float = _GREEDY_SPREAD) -> Plan:
+        """Add banks one by one, each drawn from those that gain nearly the most, as in GRASP."""
+        plan = self._space.pinned
+        self._model.learn(plan, scaling)
+        while len(plan) < self._most:
+            table = self._model.additions(plan, scaling)
+            gain = self._model.predict(plan, scaling) - table
+            if not gain.max() > 0:
+                break
+            good = np.flatnonzero(gain >= (1 - spread) * gain.max())
+            longer = plus(plan, _choice(table, self._random.choice(good.tolist())))
+            if not self._model.learn(longer, scaling):
+                plan = longer
+        return plan
+
+    def improve(self, plan: Plan, scaling: ModelScaling, count: int | None = None) -> Plan:
+        """A local optimum near the layout, with exactly `count` banks if that is given."""
+        while self._space.installed_cost(plan) > self._space.budget or (
+            count is not None and len(plan) > count
+        ):
+            plan = minus(plan, self._random.choice(self._space.free(plan)))
+        for _ in range(_MOST_LESSONS):
+            plan = self._descend(plan, scaling, count)
+            if not self._model.learn(plan, scaling):
+                break
+        return plan
+
+    def _descend(self, plan: Plan, scaling: ModelScaling, count: int | None) -> Plan:
+        while count is not None and len(plan) < count:
+            longer = self._extended(plan, scaling)
+            if longer == plan:
+                return plan
+            plan = longer
+        value = self._model.predict(plan, scaling)
+        while True:
+            rests = [minus(plan, action) for action in self._space.free(plan)]
+            moves = [self._extended(rest, scaling) for rest in rests]
+            moves = [move for move in moves if len(move) == len(plan)]
+            if count is None:
+                moves += rests + [self._extended(plan, scaling)] * (len(plan) < self._most)
+            lower, best = min(
+                ((self._model.predict(m, scaling), m) for m in moves), default=(value, plan)
+            )
+            if not lower < value:
+                return plan
+            value, plan = lower, best
+
+    def _extended(self, plan: Plan, scaling: ModelScaling) -> Plan:
+        table = self._model.additions(plan, scaling)
+        flat = int(table.argmin())
+        return plus(plan, _choice(table, flat)) if table.flat[flat] < math.inf else plan
+
+    def neighbours(
+        self, plan: Plan, scaling: ModelScaling, most: int, noise: float = 0.0
+    ) -> list[Plan]:
+        """The most promising plans one change away. `noise` blurs the ranking."""
+        rests = [minus(plan, action) for action in self._space.free(plan)]
+        found = list(rests)
+        blur = np.random.default_rng(self._random.getrandbits(32))
+        for rest in rests + [plan] * (len(plan) < self._most):
+            table = self._model.additions(rest, scaling)
+            ranking = table.ravel() + noise * blur.standard_normal(table.size)
+            best = np.argsort(ranking, kind="stable")[:most]
+            found += [plus(rest, _choice(table, flat)) for flat in best if ranking[flat] < math.inf]
+        return found
+
+    def exchanges(self, plan: Plan, scaling: ModelScaling, most: int) -> list[Plan]:
+        """Plans two changes away: one bank takes another size or place, and a second answers it.
+
+        Banks share the same vars and the same voltage headroom, so single changes get stuck.
+        """
+        free = self._space.free(plan)
+        kicks = []
+        for first in free:
+            rest = minus(plan, first)
+            table = self._model.additions(rest, scaling)
+            sizes = np.flatnonzero(self._model.allowed[first[0]]).tolist()
+            places = [(int(site), option) for option, site in enumerate(table.argmin(axis=0))]
+            for kicked in sorted({*((first[0], size) for size in sizes), *places} - {first}):
+                if self._model.allowed[kicked]:
+                    kicks += [(minus(rest, second), kicked) for second in free if second != first]
+                    kicks += [(rest, kicked)] * (len(plan) < self._most)
+        bus = self._space.site_bus
+        kicks = [(rest, new) for rest, new in kicks if all(bus[s] != bus[new[0]] for s, _ in rest)]
+        drawn = self._random.sample(kicks, min(most, len(kicks)))
+        return [self._extended(plus(rest, kicked), scaling) for rest, kicked in drawn]

@@ -1,0 +1,139 @@
+"""A plan's score depends on nothing that came before it, in any process."""
+
+import random
+
+import psutil
+import pytest
+
+from feeders import IEEE, chain, loaded, placed, plan, planner, saved, solved, wye_banks
+from support import needs_data
+from varplan.core.engine.client import EnginePool
+from varplan.core.engine.process import EngineProcess
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.problem import prepare
+from varplan.core.progress import Progress
+from varplan.core.runs.search_and_verify import first_evaluator
+from varplan.models.solves import PowerFlowCase
+
+INVERTER = """\
+New PVSystem.sun bus1=b5 kv=12.47 kva=1200 pmpp=900
+New XYCurve.droop npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[1 1 -1 -1]
+New InvControl.sun mode=voltvar vvc_curve1=droop
+"""
+SWITCHED = """\
+New Capacitor.old bus1=b6 kv=12.47 kvar=300
+New CapControl.old capacitor=old element=Line.l4 type=kvar ONsetting=300 OFFsetting=-100
+"""
+
+
+@pytest.fixture
+def engines():
+    with EnginePool() as pool:
+        yield pool
+
+
+def scorer_for(case, engines):
+    inputs = load_inputs(make_study(str(case), {}))
+    return first_evaluator(prepare(inputs, engines, Progress()), engines)
+
+
+def losses(evaluator, plans):
+    jobs = [[PowerFlowCase(evaluator.periods.moments[0], banks)] for banks in plans]
+    return [
+        found if isinstance(found, str) else found[0].loss_kw
+        for found in evaluator.engines.run(jobs)
+    ]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "demo",
+        "ieee14",
+        chain(more=INVERTER),
+        chain(more=SWITCHED),
+        pytest.param(IEEE / "123Bus/IEEE123Master.dss", marks=needs_data),
+    ],
+    ids=["regulator", "pv-buses", "inverter", "existing-bank", "ieee123"],
+)
+def test_the_order_of_plans_changes_no_digit(case, engines, tmp_path):
+    evaluator = scorer_for(saved(tmp_path, case) if "\n" in str(case) else case, engines)
+    draw, space = random.Random(1), evaluator.problem.space
+    plans = [
+        tuple((site, draw.choice(space.sizes)) for site in draw.sample(range(len(space.sites)), 3))
+        for _ in range(12)
+    ]
+    forwards = losses(evaluator, plans)
+    assert forwards == losses(evaluator, plans[::-1])[::-1]
+    assert len(set(forwards)) > 8
+
+
+@needs_data
+def test_a_plan_that_hunts_leaves_nothing_behind(engines):
+    evaluator = scorer_for(IEEE / "8500-Node/Master.dss", engines)
+    site = {site.name: number for number, site in enumerate(evaluator.problem.space.sites)}
+    settles = {"M1186072": 900, "M1149233": 600, "E203026": 600, "L2691952": 450}
+    hunts = {"M1047303": 450, "M1027002": 900, "M1026950": 900, "N1136367": 1200}
+    plans = [tuple((site[bus], kvar) for bus, kvar in p.items()) for p in (settles, hunts, settles)]
+    before, hunting, after = losses(evaluator, plans)
+    assert hunting == "hunting" and after == before
+
+
+def test_the_bench_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engines, tmp_path):
+    master = saved(
+        tmp_path, chain(more=SWITCHED + "BatchEdit Load..* vminpu=0.01 vmaxpu=99 vlowpu=0")
+    )
+    evaluator = scorer_for(master, engines)
+    wild = PowerFlowCase(evaluator.periods.moments[0], (), load_scale=8.0)
+    assert list(engines.run([[wild]])) == ["diverged"]
+    for banks in ({"b5": 1200}, {"b2": 300}):
+        (found,) = losses(evaluator, [tuple((int(bus[1]), kvar) for bus, kvar in banks.items())])
+        assert found == pytest.approx(solved(loaded(master, *wye_banks(banks))).loss_kw, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"search": "genetic"}, {"horizon": "daily", "mode": "mixed"}]
+)
+def test_the_number_of_workers_changes_nothing(settings):
+    one, two = (plan("demo", workers=n, max_solves=600, seed=4, **settings).result for n in (1, 2))
+    assert (one.banks, one.plan, one.search.solves) == (two.banks, two.plan, two.search.solves)
+    assert two.search.workers == 2
+
+
+def killing(monkeypatch, doomed):
+    """The engine's process is killed just before each run of trials that `doomed` picks."""
+    call = EngineProcess.call
+
+    def call_after_kill(engine, method, *args, **options):
+        if method == "run" and doomed(args[0]):
+            psutil.Process(engine.pid).kill()
+        return call(engine, method, *args, **options)
+
+    monkeypatch.setattr(EngineProcess, "call", call_after_kill)
+
+
+def test_a_worker_that_dies_is_replaced_and_its_plan_retried(tmp_path, monkeypatch):
+    master = saved(tmp_path, chain())
+    unbroken, calls = plan(master), iter(range(10**6))
+    killing(monkeypatch, lambda flow_cases: next(calls) == 3)
+    broken = plan(master)
+    assert broken.result.plan == unbroken.result.plan
+    assert any("crashed" in text for text in broken.result.warnings)
+
+
+def test_a_plan_that_crashes_twice_is_set_aside(tmp_path, monkeypatch):
+    master, tries = saved(tmp_path, chain()), []
+    study = {"search": "exhaustive", "max_banks": 1, "sizes": "900"}
+    ((bus, kvar),) = placed(plan(master, **study)).items()
+
+    def is_the_winner(flow_cases):
+        tries.extend(
+            flow_case for flow_case in flow_cases if flow_case.kvar == ((int(bus[1]), kvar),)
+        )
+        return any(flow_case in tries for flow_case in flow_cases)
+
+    killing(monkeypatch, is_the_winner)
+    with planner(master, **study) as opened:
+        outcome = opened.run()
+    assert len(tries) == 2 and placed(outcome).keys() - {bus}
