@@ -33,6 +33,8 @@ class Branch(NamedTuple):
     length_m: float
     """NaN where the model gives no unit."""
     winding_kv: tuple[float, ...] = ()
+    switch: bool = False
+    """A line that the model marks as a switch, or that a switch control operates."""
 
     @property
     def is_transformer(self) -> bool:
@@ -56,7 +58,58 @@ class Load(NamedTuple):
     yearly: bool
 
 
+class BankControl(NamedTuple):
+    """An enabled CapControl of the model, with its settings in OpenDSS's units."""
+
+    name: str
+    type: str
+    """current, voltage, kvar, time, pf or follow."""
+    element: str
+    terminal: int
+    on_setting: float
+    off_setting: float
+    pt_ratio: float
+    ct_ratio: float
+    delay_s: float
+    override_v: tuple[float, float] | None
+    """Secondary volts below which it closes, and above which it opens."""
+    on_defaults: bool
+    """The model gives it no ON or OFF setting."""
+
+
+class Regulator(NamedTuple):
+    """An enabled RegControl on a Transformer. Volts are on the secondary of its PT."""
+
+    name: str
+    transformer: str
+    winding: int
+    """The one that it measures."""
+    tap_winding: int
+    vreg: float
+    band: float
+    pt_ratio: float
+    ct_primary_a: float
+    r: float
+    """With `x`: line-drop compensation, in volts at the CT's rated current."""
+    x: float
+    remote_bus: str
+    """Where it measures, if not at its own winding."""
+    pt_phase: int
+    """0 if it takes the highest or the lowest phase."""
+    min_tap: float
+    max_tap: float
+    tap_count: int
+    on_defaults: bool
+    """The model gives it no set point."""
+
+    @property
+    def tap_step(self) -> float:
+        return (self.max_tap - self.min_tap) / max(self.tap_count, 1)
+
+
 class ExistingBank(NamedTuple):
+    """A shunt Capacitor element of the model. `kvar` and `kv` are its ratings."""
+
     name: str
     bus: int
     nodes: tuple[int, ...]
@@ -64,12 +117,17 @@ class ExistingBank(NamedTuple):
     kv: float
     steps: int
     delta: bool
-    controls: tuple[str, ...]
+    controls: tuple[BankControl, ...]
 
     @property
     def element(self) -> str:
         """Its name without the class."""
         return self.name.partition(".")[2]
+
+    @property
+    def element_names(self) -> tuple[str, ...]:
+        """All that goes when the bank is removed, with classes."""
+        return (*(control.name for control in self.controls), self.name)
 
 
 class GenerationUnit(NamedTuple):
@@ -107,6 +165,8 @@ class Circuit:
     generation: tuple[GenerationUnit, ...]
     controls: tuple[str, ...]
     """Every enabled control element, with its class."""
+    regulators: tuple[Regulator, ...]
+    """In the order of `ControlState.taps`."""
     regulated: frozenset[str]
     """The transformers that have a regulator, in lower case."""
     control_mode: Literal["off", "static", "timed"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ class Deck:
     files: Mapping[str, bytes]
     encoding: str
     origins: tuple[Origin, ...]
+
+
+class SolveFailure(Enum):
+    """Why a power flow has no result. Checkpoints store the values."""
+
+    DIVERGED = "diverged"
+    HUNTING = "hunting"
+    CRASHED = "crashed"
 
 
 class ControlState(NamedTuple):
@@ -98,6 +107,8 @@ class TimeSeriesResult:
     quantity_pu: Floats
     load_kvar: Floats
     bank_steps: Ints
+    taps: Floats
+    """By step and `Circuit.regulators`: the ratio that the step ends with. NaN if frozen."""
     starts: tuple[ControlState, ...]
     """A state from which each step can be solved again on its own."""
     control_iterations: int

@@ -1,16 +1,29 @@
-"""Engine processes that each hold the search's circuit, and share out its trials."""
+"""The typed client: engine processes that share out requests."""
 
 import os
 import queue
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Self
 
 from varplan.core.engine.process import EngineProcess
+from varplan.core.engine.requests import (
+    Answer,
+    Linearize,
+    OpenSolver,
+    Request,
+    Simulate,
+    SolveCases,
+)
 from varplan.models.errors import EngineCrashError
-from varplan.models.solves import OperatingPoint, PowerFlowCase, PowerFlowResult
-
-CRASHED = "crashed"
+from varplan.models.solves import (
+    DivergedError,
+    OperatingPoint,
+    PowerFlowCase,
+    PowerFlowResult,
+    SolveFailure,
+    TimeSeriesResult,
+)
 
 
 def usable_cores() -> int:
@@ -19,11 +32,11 @@ def usable_cores() -> int:
 
 
 class EnginePool:
-    """A worker that dies is replaced, and its job is tried once more and then set aside."""
+    """A worker that dies is replaced, and its request is tried once more."""
 
     def __init__(self) -> None:
         self._engines = [EngineProcess()]
-        self._solver: tuple[object, ...] = ()
+        self._solver: OpenSolver | None = None
         self._opened: set[EngineProcess] = set()
         self._idle: queue.SimpleQueue[EngineProcess] = queue.SimpleQueue()
         self._idle.put(self._engines[0])
@@ -35,19 +48,6 @@ class EnginePool:
     def workers(self) -> int:
         return len(self._engines)
 
-    def call(self, method: str, *args: object, **options: Any) -> Any:
-        """Work that cannot be set aside: a second crash is the caller's."""
-        try:
-            return self._engines[0].call(method, *args, **options)
-        except EngineCrashError:
-            self._replace(self._engines[0])
-            return self._engines[0].call(method, *args, **options)
-
-    def set_bench(self, *bench: object) -> None:
-        """What `Engine.open_solver` takes. Each worker loads it when it is first needed."""
-        self._solver = bench
-        self._opened.clear()
-
     def grow(self, workers: int) -> None:
         if workers > self.workers:
             while self.workers < workers:
@@ -55,48 +55,84 @@ class EnginePool:
                 self._idle.put(self._engines[-1])
             self._threads = ThreadPoolExecutor(workers)
 
-    def load_bench(self) -> None:
-        """Now, so that the search's clock does not count it."""
-        list(self.run([()] * self.workers))
-
-    def run(self, jobs: Sequence[Sequence[PowerFlowCase]]) -> Iterator[list[PowerFlowResult] | str]:
-        """Each job's readings, in order, or the reason why it has none."""
-        if not self._threads or len(jobs) < 2:
-            return (self._work("run", flow_cases) for flow_cases in jobs)
-        # More kvar means more control iterations. Long jobs go first, so workers end together.
-        kvar = [
-            sum(size for flow_case in flow_cases for _, size in flow_case.kvar)
-            for flow_cases in jobs
-        ]
-        order = sorted(range(len(jobs)), key=lambda job: -kvar[job])
-        started = {job: self._threads.submit(self._work, "run", jobs[job]) for job in order}
-        return (started.pop(job).result() for job in range(len(jobs)))
-
-    def operating_points(self, flow_cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | str:
-        points: list[OperatingPoint] | str = self._work("operating_points", flow_cases)
-        return points
-
-    def _work(self, method: str, flow_cases: Sequence[PowerFlowCase]) -> Any:
+    def ask(self, request: Request[Answer], tick: Callable[[int], None] | None = None) -> Answer:
+        """The answer of any idle worker. A second crash raises EngineCrashError."""
         engine = self._idle.get()
         try:
-            for _ in range(2):
-                try:
-                    if engine not in self._opened:
-                        engine.call("open_solver", *self._solver)
-                        self._opened.add(engine)
-                    return engine.call(method, flow_cases)
-                except EngineCrashError:
-                    if self._closed:
-                        raise
-                    self._replace(engine)
-            return CRASHED
+            try:
+                return self._ask(engine, request, tick)
+            except EngineCrashError:
+                if self._closed:
+                    raise
+            return self._ask(engine, request, tick)
         finally:
             self._idle.put(engine)
 
-    def _replace(self, engine: EngineProcess) -> None:
-        self.crashes += 1
-        self._opened.discard(engine)
-        engine.restart()
+    def set_solver(self, solver: OpenSolver) -> None:
+        """Each worker loads the search's circuit when it first needs it."""
+        self._solver = solver
+        self._opened.clear()
+
+    def load_solver(self) -> None:
+        """Now, so that the search's clock does not count it."""
+        list(self.solve([()] * self.workers))
+
+    def solve(
+        self, jobs: Sequence[Sequence[PowerFlowCase]]
+    ) -> Iterator[list[PowerFlowResult] | SolveFailure]:
+        """Each job's results, in order, or the reason why it has none."""
+        # More kvar means more control iterations.
+        kvar = [sum(size for case in cases for _, size in case.kvar) for cases in jobs]
+        return self._shared(lambda job: self._or_crashed(SolveCases(jobs[job])), kvar)
+
+    def simulate(
+        self, requests: Sequence[Simulate]
+    ) -> Iterator[TimeSeriesResult | DivergedError | SolveFailure]:
+        """Each request's result, in order, or the reason why it has none."""
+
+        def work(job: int) -> TimeSeriesResult | DivergedError | SolveFailure:
+            try:
+                return self._or_crashed(requests[job])
+            except DivergedError as error:
+                return error
+
+        return self._shared(work, [0.0] * len(requests))
+
+    def linearize(self, cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | SolveFailure:
+        return self._or_crashed(Linearize(cases))
+
+    def _shared(self, work: Callable[[int], Answer], lengths: Sequence[float]) -> Iterator[Answer]:
+        """Long jobs go first, so that the workers end together."""
+        jobs = range(len(lengths))
+        if not self._threads or len(jobs) < 2:
+            return map(work, jobs)
+        order = sorted(jobs, key=lambda job: -lengths[job])
+        started = {job: self._threads.submit(work, job) for job in order}
+        return (started.pop(job).result() for job in jobs)
+
+    def _or_crashed(self, request: Request[Answer]) -> Answer | SolveFailure:
+        try:
+            return self.ask(request)
+        except EngineCrashError:
+            if self._closed:
+                raise
+            return SolveFailure.CRASHED
+
+    def _ask(
+        self, engine: EngineProcess, request: Request[Answer], tick: Callable[[int], None] | None
+    ) -> Answer:
+        try:
+            if isinstance(request, SolveCases | Linearize) and engine not in self._opened:
+                assert self._solver, "set_solver comes first"
+                engine.ask(self._solver)
+                self._opened.add(engine)
+            return engine.ask(request, tick)
+        except EngineCrashError:
+            if not self._closed:
+                self.crashes += 1
+                self._opened.discard(engine)
+                engine.restart()
+            raise
 
     def __enter__(self) -> Self:
         return self

@@ -9,13 +9,14 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, cast
 
+from varplan.core.engine.requests import Answer, Request
 from varplan.models.errors import EngineCrashError, OutputError
 
 
 class EngineProcess:
-    """Calls the methods of `service.Engine` in a fresh interpreter.
+    """Has `opendss.service` answer requests in a fresh interpreter.
 
     It is a plain subprocess, not multiprocessing, so a user's script needs no main guard and a
     daemonic Dask worker may start one. The child ends when its input closes, however we end.
@@ -49,17 +50,17 @@ class EngineProcess:
     def pid(self) -> int:
         return self._child.pid
 
-    def call(self, method: str, *args: object, tick: Callable[[int], None] | None = None) -> Any:
-        """The method's result. `tick` hears of the steps done during a long call."""
+    def ask(self, request: Request[Answer], tick: Callable[[int], None] | None = None) -> Answer:
+        """`tick` hears of the steps done during a long request."""
         assert self._child.stdin and self._child.stdout
-        request = pickle.dumps((method, args), pickle.HIGHEST_PROTOCOL)
+        unsent = pickle.dumps(request, pickle.HIGHEST_PROTOCOL)
         kind, value = "tick", 0
         while kind == "tick":
             try:
-                if request:
-                    self._child.stdin.write(request)
+                if unsent:
+                    self._child.stdin.write(unsent)
                     self._child.stdin.flush()
-                    request = b""
+                    unsent = b""
                 kind, value = pickle.load(self._child.stdout)
             except (EOFError, OSError, ValueError, pickle.UnpicklingError):
                 raise self._crash() from None
@@ -67,7 +68,7 @@ class EngineProcess:
                 tick(value)
         if isinstance(value, BaseException):
             raise value
-        return value
+        return cast(Answer, value)
 
     def _crash(self) -> EngineCrashError:
         with contextlib.suppress(subprocess.TimeoutExpired):

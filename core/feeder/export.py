@@ -96,7 +96,7 @@ class ScriptWriter:
         return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
 
     def _removals(self) -> list[str]:
-        names = [name for bank in self.removed for name in (*bank.controls, bank.name)]
+        names = [name for bank in self.removed for name in bank.element_names]
         return ["", "! Existing banks that the plan removes", *_disable(names)] if names else []
 
     def _controls(self) -> list[str]:

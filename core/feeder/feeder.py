@@ -7,6 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
+from varplan.core.engine.requests import (
+    ExtractCircuit,
+    FindIslandedNodes,
+)
 from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, base_deck, word
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
@@ -61,9 +65,9 @@ def solve_feeder(case: Case, engines: EnginePool) -> Feeder:
 
 def _extracted(case: Case, engines: EnginePool, earthed: bool = False) -> tuple[Case, Circuit]:
     try:
-        return case, engines.call("extract_circuit", base_deck(case), TOLERANCE, MAX_ITERATIONS)
+        return case, engines.ask(ExtractCircuit(base_deck(case), TOLERANCE, MAX_ITERATIONS))
     except DivergedError as error:
-        nodes = [] if earthed else engines.call("islanded_nodes", base_deck(case))
+        nodes = [] if earthed else engines.ask(FindIslandedNodes(base_deck(case)))
         if not nodes:
             raise unsolved_base(case, "", error) from None
     # An island with no shunt of its own makes the whole admittance matrix singular.

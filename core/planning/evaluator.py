@@ -19,7 +19,7 @@ from varplan.core.planning.sensitivity.linearization import Linearization, Sensi
 from varplan.models.bank import Bank
 from varplan.models.circuit import Floats, Ints
 from varplan.models.errors import BaseCaseError
-from varplan.models.solves import PowerFlowCase, PowerFlowResult
+from varplan.models.solves import PowerFlowCase, PowerFlowResult, SolveFailure
 
 _SECOND_STATE_SHARE = 0.15
 
@@ -74,11 +74,11 @@ class Evaluator:
         return wider
 
     def _linearise(self) -> Sensitivities:
-        points = self.engines.operating_points(self._reference_cases)
-        if isinstance(points, str):
+        points = self.engines.linearize(self._reference_cases)
+        if isinstance(points, SolveFailure):
             raise BaseCaseError(
                 f"The base case {self.problem.feeder.case.name} is on the edge of not solving: it"
-                f" fails ({points}) when solved again with the source 0.2% higher. Check the"
+                f" fails ({points.value}) when solved again with the source 0.2% higher. Check the"
                 " model, or use --search genetic with fixed banks."
             )
         return Sensitivities(self.problem, points)
@@ -91,8 +91,8 @@ class Evaluator:
         """Linearise at a plan. It takes two solves a period."""
         flow_cases = self.sample(plan, self.tuner.design(plan).steps_on).flow_cases
         flow_cases = flow_cases[: len(self.periods.steps)]
-        points = self.engines.operating_points(flow_cases)
-        if isinstance(points, str):
+        points = self.engines.linearize(flow_cases)
+        if isinstance(points, SolveFailure):
             return None
         on = [dict(flow_case.kvar) for flow_case in flow_cases]
         kvar = {site: np.array([sizes.get(site, 0.0) for sizes in on]) for site, _ in plan}
@@ -149,11 +149,11 @@ class Evaluator:
     def evaluations(
         self, jobs: Sequence[tuple[Plan, ControlSettings, Sample]]
     ) -> Iterator[Evaluation]:
-        answers = self.engines.run([sample.flow_cases for _, _, sample in jobs])
+        answers = self.engines.solve([sample.flow_cases for _, _, sample in jobs])
         for (plan, design, sample), readings in zip(jobs, answers, strict=True):
-            if isinstance(readings, str):
+            if isinstance(readings, SolveFailure):
                 yield Evaluation(
-                    math.inf, math.inf, solves=len(sample.flow_cases), failure=readings
+                    math.inf, math.inf, solves=len(sample.flow_cases), failure=readings.value
                 )
             else:
                 yield self._evaluation(plan, design, sample, readings)

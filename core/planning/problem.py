@@ -7,6 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
+from varplan.core.engine.requests import (
+    OpenSolver,
+    Simulate,
+)
 from varplan.core.feeder.export import ScriptWriter
 from varplan.core.feeder.feeder import Feeder, solve_feeder, unsolved_base
 from varplan.core.feeder.horizon import Horizon, make_horizon
@@ -20,7 +24,12 @@ from varplan.models.bounds import MAX_SITE_STEPS
 from varplan.models.circuit import Complexes, ExistingBank, Floats
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
-from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult
+from varplan.models.solves import (
+    Deck,
+    DivergedError,
+    RecordedChannels,
+    TimeSeriesResult,
+)
 from varplan.models.study import Study
 
 _FLOWS_FOR_CLUSTERING = 24
@@ -120,7 +129,7 @@ class Problem:
             for site, option in map(self.space.resolve, plan)
         )
 
-    def bench(self) -> tuple[object, ...]:
+    def solver_request(self) -> OpenSolver:
         """What the engines need to load the search's circuit."""
         idle = []
         for site in range(len(self.space.sites)):
@@ -130,7 +139,7 @@ class Problem:
         iterations = max(40, 3 * self.reference.control_iterations)
         names = [bank.elements[0] for bank in idle]
         deck = self.scripts.deck(idle, idle=True)
-        return deck, self.feeder.circuit, self.feeder.monitored, names, iterations
+        return OpenSolver(deck, self.feeder.circuit, self.feeder.monitored, names, iterations)
 
 
 def feed_rows(feeder: Feeder, site: Site) -> slice:
@@ -202,9 +211,9 @@ def simulate(
 ) -> TimeSeriesResult:
     """Load the deck into a fresh circuit, and solve it at every step."""
     progress.stage(stage, len(horizon.weights_h))
-    arguments = deck, feeder.circuit, feeder.monitored, horizon.hours, channels
-    series: TimeSeriesResult = engines.call("simulate", *arguments, tick=progress.update)
-    return series
+    hours = None if horizon.hours is None else horizon.hours.tolist()
+    request = Simulate(deck, feeder.circuit, feeder.monitored, hours, channels)
+    return engines.ask(request, progress.update)
 
 
 def _channels(

@@ -9,7 +9,7 @@ from varplan.core.planning.decision_space import Plan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.review.verification import Verified
 from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import Period, PowerFlowCase, PowerFlowResult
+from varplan.models.solves import Period, PowerFlowCase, PowerFlowResult, SolveFailure
 
 
 class UnsolvedError(Exception):
@@ -30,8 +30,8 @@ class CheckContext:
 
     def _run(self, *jobs: Sequence[PowerFlowCase]) -> list[list[PowerFlowResult]]:
         new = [job for job in dict.fromkeys(map(tuple, jobs)) if job not in self._solved]
-        for job, readings in zip(new, list(self.evaluator.engines.run(new)), strict=True):
-            if isinstance(readings, str):
+        for job, readings in zip(new, list(self.evaluator.engines.solve(new)), strict=True):
+            if isinstance(readings, SolveFailure):
                 raise UnsolvedError(readings)
             self._solved[job] = readings
         return [self._solved[tuple(job)] for job in jobs]

@@ -13,7 +13,7 @@ from varplan.core.review.check_context import CheckContext, UnsolvedError
 from varplan.core.review.resonance import resonances
 from varplan.models.circuit import Complexes, ExistingBank
 from varplan.models.result import Check
-from varplan.models.solves import power_factor
+from varplan.models.solves import SolveFailure, power_factor
 from varplan.models.study import CheckName
 
 _OFF_LOAD = 0.9, 1.1
@@ -199,7 +199,8 @@ def run_checks(context: CheckContext, *, enforced_only: bool = False) -> Iterabl
         try:
             found = rule(context, limit)
         except UnsolvedError as error:
-            trouble = "makes controls hunt" if error.args[0] == "hunting" else "does not converge"
+            hunts = error.args[0] is SolveFailure.HUNTING
+            trouble = "makes controls hunt" if hunts else "does not converge"
             found = Finding(
                 f"The {name} check cannot be made: a solve for it {trouble}.", None, False
             )

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varplan.core.engine.requests import (
+    ScanHarmonics,
+)
 from varplan.core.review.check_context import CheckContext, UnsolvedError
 from varplan.models.circuit import Complexes, Floats
-from varplan.models.solves import Scan
+from varplan.models.solves import SolveFailure
 
 HARMONICS = 5, 7, 11, 13
 ORDERS = np.arange(2, 25.01, 0.05)
@@ -41,15 +44,15 @@ def resonances(context: CheckContext) -> list[Peak]:
         return []
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
     stride = 2 if len(problem.feeder.circuit.node_bus) <= _FINE_SCAN_NODES else 20
-    scan: Scan | None = context.evaluator.engines.call(
-        "scan",
+    request = ScanHarmonics(
         problem.scripts.deck(context.banks),
         problem.horizon.hour(int(problem.reference.loss_kw.argmin())),
         [element for _, elements, _ in banks for element in elements],
         ORDERS[::stride].tolist(),
     )
+    scan = context.evaluator.engines.ask(request)
     if scan is None or not np.isfinite(scan.impedance).all():
-        raise UnsolvedError("diverged")
+        raise UnsolvedError(SolveFailure.DIVERGED)
     whole = [np.sum([scan.bank_admittance[name] for name in bank[1]], axis=0) for bank in banks]
     network = _refined(scan.orders, _with(scan.impedance, -np.sum(whole, axis=0)))
     per_step = [

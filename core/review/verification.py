@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from varplan.core.engine.requests import (
+    SweepLoad,
+)
 from varplan.core.planning.controls.switching import operations_per_day
 from varplan.core.planning.decision_space import Plan
 from varplan.core.planning.evaluator import Evaluator
@@ -104,7 +107,7 @@ def _hunts_in_sweep(evaluator: Evaluator, banks: tuple[Bank, ...], deck: Deck) -
     steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
     hours = dict.fromkeys(problem.horizon.hour(step) for step in steps[: 4 - stride])
     scales = [percent / 100 for percent in percents]
-    found = evaluator.engines.call("sweep", deck, [*hours], scales, problem.feeder.case.translated)
+    found = evaluator.engines.ask(SweepLoad(deck, [*hours], scales, problem.feeder.case.translated))
     return next((scale for scale, devices in found if _ours(banks, devices)), None)
 
 

@@ -131,7 +131,7 @@ class Planner:
             nodes = len(problem.feeder.circuit.node_bus)
             refuse_if_large(problem.space, nodes, len(evaluator.periods.steps))
         self._engines.grow(problem.study.workers or _paying_workers(evaluator))
-        self._engines.load_bench()
+        self._engines.load_solver()
         return SearchAndVerify(evaluator, checkpoint, self._progress).decide()
 
 

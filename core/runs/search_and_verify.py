@@ -21,6 +21,7 @@ from varplan.core.search.run import search
 from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.errors import NoFeasiblePlanError
 from varplan.models.result import SearchRecord
+from varplan.models.solves import SolveFailure
 
 _MOST_ROUNDS = 6
 _BAND_SCALES = 1.0, 1.5, 2.5, 4.0
@@ -57,7 +58,7 @@ def verify_plan(
 
 
 def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:
-    engines.set_bench(*problem.bench())
+    engines.set_solver(problem.solver_request())
     return Evaluator(problem, engines, choose_periods(problem), problem.limits)
 
 
@@ -190,8 +191,8 @@ def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
     """
     problem, limits, series = evaluator.problem, evaluator.limits, verified.series
     sample = evaluator.sample(verified.plan, evaluator.tuner.design(verified.plan).steps_on)
-    readings = next(evaluator.engines.run([sample.flow_cases[: len(evaluator.periods.steps)]]))
-    if isinstance(readings, str):
+    readings = next(evaluator.engines.solve([sample.flow_cases[: len(evaluator.periods.steps)]]))
+    if isinstance(readings, SolveFailure):
         return limits
     monitored, true, reference = (
         np.array([r.monitored for r in readings]),

@@ -11,12 +11,14 @@ from scipy.sparse import csgraph
 from varplan.core.engine.opendss.session import Session, each
 from varplan.models.circuit import (
     OPEN_SIEMENS,
+    BankControl,
     Branch,
     Circuit,
     ExistingBank,
     GenerationUnit,
     Ints,
     Load,
+    Regulator,
     Sparse,
 )
 
@@ -31,6 +33,7 @@ _CONTROL_CLASSES = frozenset(
 _STATUS_FIXED = 1
 _MODEL_PV_BUS = 3
 _TYPE_TIME = 3
+_CONTROL_TYPES = "current", "voltage", "kvar", "time", "pf", "follow"
 
 
 def extract_circuit(session: Session) -> Circuit:
@@ -61,6 +64,7 @@ def extract_circuit(session: Session) -> Circuit:
         banks=_banks(dss, node_bus),
         generation=generation,
         controls=tuple(_enabled(dss, names, _CONTROL_CLASSES)),
+        regulators=_regulators(dss),
         regulated=frozenset(
             f"transformer.{dss.RegControls.Transformer()}".lower() for _ in each(dss.RegControls)
         ),
@@ -128,6 +132,8 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
         element.Name(): dss.Lines.Length() * _METRES.get(dss.Lines.Units(), math.nan)
         for _ in each(dss.Lines)
     }
+    switches = {element.Name().lower() for _ in each(dss.Lines) if dss.Lines.IsSwitch()}
+    switches |= {dss.SwtControls.SwitchedObj().lower() for _ in each(dss.SwtControls)}
     branches, values, columns, widths = [], [], [], []
     row_node: list[int] = []
     for _ in each(dss.PDElements):
@@ -149,6 +155,7 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
                 rating_a=element.NormalAmps() if _is_rated(dss, name) else 0,
                 length_m=lengths.get(name, math.nan),
                 winding_kv=tuple(map(float, kv)),
+                switch=name.lower() in switches,
             )
         )
         values.append(session.primitive())
@@ -168,8 +175,12 @@ def _is_rated(dss: Any, name: str) -> bool:
     """A reactor or capacitor given in ohms or farads gets a rating from a placeholder kvar."""
     if not name.startswith(("Reactor.", "Capacitor.")):
         return True
-    given = {key.lower() for key in json.loads(dss.Element.ToJSON())}
-    return bool(given & {"normamps", "kvar"})
+    return bool(_given(dss) & {"normamps", "kvar"})
+
+
+def _given(dss: Any) -> set[str]:
+    """The properties that the model sets on the active element."""
+    return {key.lower() for key in json.loads(dss.Element.ToJSON())}
 
 
 def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float, ...], Sparse]:
@@ -215,10 +226,59 @@ def _loads(dss: Any, node_bus: Ints, varying: set[str]) -> tuple[Load, ...]:
     )
 
 
+def _regulators(dss: Any) -> tuple[Regulator, ...]:
+    control, transformer = dss.RegControls, dss.Transformers
+    transformers, found = set(transformer.AllNames()), []
+    for _ in each(control):
+        if control.Transformer() not in transformers:
+            continue
+        name, phase, given = dss.CktElement.Name(), dss.Properties.Value("ptphase"), _given(dss)
+        transformer.Name(control.Transformer())
+        transformer.Wdg(control.TapWinding())
+        found.append(
+            Regulator(
+                name=name,
+                transformer=f"Transformer.{control.Transformer()}",
+                winding=control.Winding(),
+                tap_winding=control.TapWinding(),
+                vreg=control.ForwardVreg(),
+                band=control.ForwardBand(),
+                pt_ratio=control.PTRatio(),
+                ct_primary_a=control.CTPrimary(),
+                r=control.ForwardR(),
+                x=control.ForwardX(),
+                remote_bus=control.MonitoredBus(),
+                pt_phase=int(phase) if phase.isdigit() else 0,
+                min_tap=transformer.MinTap(),
+                max_tap=transformer.MaxTap(),
+                tap_count=transformer.NumTaps(),
+                on_defaults=not given & {"vreg", "like"},
+            )
+        )
+    return tuple(found)
+
+
+def _bank_control(dss: Any) -> BankControl:
+    control = dss.CapControls
+    return BankControl(
+        name=dss.CktElement.Name(),
+        type=_CONTROL_TYPES[int(control.Mode())],
+        element=control.MonitoredObj(),
+        terminal=control.MonitoredTerm(),
+        on_setting=control.ONSetting(),
+        off_setting=control.OFFSetting(),
+        pt_ratio=control.PTRatio(),
+        ct_ratio=control.CTRatio(),
+        delay_s=control.Delay(),
+        override_v=(control.Vmin(), control.Vmax()) if control.UseVoltOverride() else None,
+        on_defaults=not _given(dss) & {"onsetting", "offsetting", "like"},
+    )
+
+
 def _banks(dss: Any, node_bus: Ints) -> tuple[ExistingBank, ...]:
-    controls: dict[str, list[str]] = {}
+    controls: dict[str, list[BankControl]] = {}
     for _ in each(dss.CapControls):
-        controls.setdefault(dss.CapControls.Capacitor(), []).append(dss.CktElement.Name())
+        controls.setdefault(dss.CapControls.Capacitor(), []).append(_bank_control(dss))
     bank = dss.Capacitors
     banks = []
     for _ in each(bank):

@@ -1,99 +1,99 @@
-"""What an engine process can be asked to do."""
+"""Answer each kind of request, inside the engine process."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, singledispatch
 from pathlib import Path
 
+from varplan.core.engine import requests
 from varplan.core.engine.opendss import harmonics, simulation
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.opendss.snapshot import SnapshotSolver
 from varplan.models.bounds import MAX_NODES
-from varplan.models.circuit import Circuit, MonitoredQuantities
+from varplan.models.circuit import Circuit
 from varplan.models.errors import InputError
 from varplan.models.solves import (
     Deck,
     DivergedError,
     OperatingPoint,
-    PowerFlowCase,
     PowerFlowResult,
-    RecordedChannels,
     Scan,
+    SolveFailure,
     TimeSeriesResult,
 )
 
 
 class Engine:
-    """Two circuits: the search's bench, and one that is loaded afresh for each deck."""
+    """Two circuits: the search's, which stays loaded, and one that is loaded for each deck."""
+
+    solver: SnapshotSolver
 
     def __init__(self, scratch: Path, tick: Callable[[int], None]) -> None:
-        self._scratch, self._tick = scratch, tick
+        self._scratch, self.tick = scratch, tick
         self._fresh = Session(scratch / "fresh")
 
     @cached_property
-    def _solver_session(self) -> Session:
-        return Session(self._scratch / "bench")
+    def solver_session(self) -> Session:
+        return Session(self._scratch / "solver")
 
-    def extract_circuit(self, deck: Deck, tolerance: float, max_iterations: int) -> Circuit:
+    def loaded(self, deck: Deck) -> Session:
         self._fresh.load(deck)
-        solution = self._fresh.dss.Solution
-        solution.Convergence(min(solution.Convergence(), tolerance))
-        solution.MaxIterations(max(solution.MaxIterations(), max_iterations))
-        self._fresh.dss.Text.Command("MakeBusList")
-        if (nodes := self._fresh.dss.Circuit.NumNodes()) > MAX_NODES:
-            raise InputError(
-                f"The model has {nodes:,} nodes, and the limit is {MAX_NODES:,}."
-                " Plan one feeder at a time, with `varplan fleet`."
-            )
-        if self._fresh.solve() == "diverged":
-            raise DivergedError(0, self._fresh.last_error)
-        return extract_circuit(self._fresh)
+        return self._fresh
 
-    def islanded_nodes(self, deck: Deck) -> list[str]:
-        self._fresh.load(deck)
-        return islanded_nodes(self._fresh)
 
-    def simulate(
-        self,
-        deck: Deck,
-        circuit: Circuit,
-        monitored: MonitoredQuantities,
-        hours: Sequence[float] | None,
-        channels: RecordedChannels,
-    ) -> TimeSeriesResult:
-        self._fresh.load(deck)
-        return simulation.simulate(self._fresh, circuit, monitored, hours, channels, self._tick)
+@singledispatch
+def respond(request: object, engine: Engine) -> object:
+    raise TypeError(f"No function answers a {type(request).__name__}.")
 
-    def sweep(
-        self,
-        deck: Deck,
-        hours: Sequence[float | None],
-        scales: Sequence[float],
-        scale_generation: bool,
-    ) -> list[tuple[float, tuple[str, ...]]]:
-        self._fresh.load(deck)
-        return simulation.sweep(self._fresh, hours, scales, scale_generation)
 
-    def scan(
-        self, deck: Deck, hour: float | None, banks: Sequence[str], orders: Sequence[float]
-    ) -> Scan | None:
-        self._fresh.load(deck)
-        return harmonics.scan(self._fresh, hour, banks, orders)
-
-    def open_solver(
-        self,
-        deck: Deck,
-        circuit: Circuit,
-        monitored: MonitoredQuantities,
-        capacitors: Sequence[str],
-        max_control_iterations: int,
-    ) -> None:
-        self._solver = SnapshotSolver(
-            self._solver_session, deck, circuit, monitored, capacitors, max_control_iterations
+@respond.register
+def _extract(request: requests.ExtractCircuit, engine: Engine) -> Circuit:
+    session = engine.loaded(request.deck)
+    solution = session.dss.Solution
+    solution.Convergence(min(solution.Convergence(), request.tolerance))
+    solution.MaxIterations(max(solution.MaxIterations(), request.max_iterations))
+    session.dss.Text.Command("MakeBusList")
+    if (nodes := session.dss.Circuit.NumNodes()) > MAX_NODES:
+        raise InputError(
+            f"The model has {nodes:,} nodes, and the limit is {MAX_NODES:,}."
+            " Plan one feeder at a time, with `varplan fleet`."
         )
+    if session.solve() == "diverged":
+        raise DivergedError(0, session.last_error)
+    return extract_circuit(session)
 
-    def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | str:
-        return self._solver.run(flow_cases)
 
-    def operating_points(self, flow_cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | str:
-        return self._solver.operating_points(flow_cases)
+@respond.register
+def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
+    return islanded_nodes(engine.loaded(request.deck))
+
+
+@respond.register
+def _simulate(request: requests.Simulate, engine: Engine) -> TimeSeriesResult:
+    return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
+
+
+@respond.register
+def _sweep(request: requests.SweepLoad, engine: Engine) -> list[tuple[float, tuple[str, ...]]]:
+    session = engine.loaded(request.deck)
+    return simulation.sweep(session, request.hours, request.scales, request.scale_generation)
+
+
+@respond.register
+def _scan(request: requests.ScanHarmonics, engine: Engine) -> Scan | None:
+    return harmonics.scan(engine.loaded(request.deck), request.hour, request.banks, request.orders)
+
+
+@respond.register
+def _open(request: requests.OpenSolver, engine: Engine) -> None:
+    engine.solver = SnapshotSolver(engine.solver_session, request)
+
+
+@respond.register
+def _solve(request: requests.SolveCases, engine: Engine) -> list[PowerFlowResult] | SolveFailure:
+    return engine.solver.run(request.cases)
+
+
+@respond.register
+def _linearize(request: requests.Linearize, engine: Engine) -> list[OperatingPoint] | SolveFailure:
+    return engine.solver.operating_points(request.cases)

@@ -11,8 +11,9 @@ from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
 from varplan.core.engine.opendss.session import Session, quoted
-from varplan.models.circuit import Circuit, Floats, MonitoredQuantities, Sparse
-from varplan.models.solves import DivergedError, RecordedChannels, TimeSeriesResult
+from varplan.core.engine.requests import Simulate
+from varplan.models.circuit import Floats, Sparse
+from varplan.models.solves import DivergedError, TimeSeriesResult
 
 # A step that hunts uses every control iteration allowed. Once one has, later steps get fewer
 # before they are watched, which either finishes them or shows what keeps moving.
@@ -20,16 +21,13 @@ _ITERATIONS_AFTER_HUNTING = 30
 _TICK_SECONDS = 0.2
 
 
-def simulate(
-    session: Session,
-    circuit: Circuit,
-    monitored: MonitoredQuantities,
-    hours: Sequence[float] | None,
-    channels: RecordedChannels,
-    tick: Callable[[int], None],
-) -> TimeSeriesResult:
-    """Solve at each of `hours` on the engine's clock, or once as a snapshot."""
+def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
+    """Solve at each of the request's hours on the engine's clock, or once as a snapshot."""
+    circuit, monitored = request.circuit, request.monitored
+    hours, channels = request.hours, request.channels
     dss = session.dss
+    if (request.load_scale, request.generation_scale) != (1, 1):
+        LoadScaler(session).scale(request.load_scale, request.generation_scale)
     solution = dss.Solution
     devices = Devices(session)
     measurements = Measurements(session, circuit, monitored, devices)
@@ -48,6 +46,7 @@ def simulate(
     terminal_kva = np.zeros((steps, len(channels.terminals)), np.complex64)
     quantity_pu = np.zeros((steps, len(watched)), np.float32)
     bank_steps = np.zeros((steps, len(channels.banks)), np.int8)
+    taps = np.full((steps, len(circuit.regulators)), np.nan, np.float32)
     starts, hunting, rough, solve_seconds = [], {}, [], np.zeros(steps)
     state, peak_kw, most_iterations, ticked = devices.state(), -np.inf, 0, time.monotonic()
 
@@ -77,6 +76,7 @@ def simulate(
         # A snapshot must start where the model leaves it, as it would in the user's own OpenDSS.
         starts.append(before if hours is None else state)
 
+        taps[step, : len(state.taps)] = state.taps
         volts, amps, readings = measurements.read()
         loss_kw[step], source_kva[step] = session.loss_kw(), session.source_kva()
         voltage_pu = readings[monitored.voltages]
@@ -111,6 +111,7 @@ def simulate(
         quantity_pu=quantity_pu,
         load_kvar=_monitored_kvar(session, monitors, steps),
         bank_steps=bank_steps,
+        taps=taps,
         starts=tuple(starts),
         control_iterations=most_iterations,
         seconds_per_solve=float(np.median(solve_seconds)),

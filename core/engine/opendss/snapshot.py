@@ -7,14 +7,15 @@ from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
 from varplan.core.engine.opendss.session import Session, each
-from varplan.models.circuit import Circuit, Complexes, MonitoredQuantities
+from varplan.core.engine.requests import OpenSolver
+from varplan.models.circuit import Complexes
 from varplan.models.solves import (
     ControlState,
-    Deck,
     OperatingPoint,
     Period,
     PowerFlowCase,
     PowerFlowResult,
+    SolveFailure,
 )
 
 _SOURCE_RISES = 0.002, -0.002, 0.006  # a later one serves if a load's model jumps at the first
@@ -41,23 +42,10 @@ class SnapshotSolver:
     depend on earlier plans, and near ties would fall differently on different workers.
     """
 
-    def __init__(
-        self,
-        session: Session,
-        deck: Deck,
-        circuit: Circuit,
-        monitored: MonitoredQuantities,
-        capacitors: Sequence[str],
-        max_control_iterations: int,
-    ) -> None:
-        self._session, self._deck, self._circuit, self._monitored = (
-            session,
-            deck,
-            circuit,
-            monitored,
-        )
-        self._capacitors = capacitors
-        self._max_control_iterations = max_control_iterations
+    def __init__(self, session: Session, request: OpenSolver) -> None:
+        self._session, self._deck, self._circuit = session, request.deck, request.circuit
+        self._monitored, self._capacitors = request.monitored, request.capacitors
+        self._max_control_iterations = request.max_control_iterations
         self._first_volts: dict[Period, tuple[Complexes, list[float]]] = {}
         self._load()
 
@@ -88,23 +76,25 @@ class SnapshotSolver:
         self._session.dss.Circuit.SetActiveElement(control)
         return bool(self._session.dss.CktElement.Enabled())
 
-    def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | str:
+    def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | SolveFailure:
         """A reading per trial, or why one of them has none."""
         readings = []
         self._begin(flow_cases)
         for flow_case in flow_cases:
             if (outcome := self._solve(flow_case)) != "settled":
-                return outcome
+                return SolveFailure(outcome)
             readings.append(self._read())
         return readings
 
-    def operating_points(self, flow_cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | str:
+    def operating_points(
+        self, flow_cases: Sequence[PowerFlowCase]
+    ) -> list[OperatingPoint] | SolveFailure:
         points = []
         self._begin(flow_cases)
         dss = self._session.dss
         for flow_case in flow_cases:
             if (outcome := self._solve(flow_case)) != "settled":
-                return outcome
+                return SolveFailure(outcome)
             reading, volts = self._read(), self._measurements.volts()
             levels = [dss.Vsources.PU() for _ in each(dss.Vsources)]
             dss.Solution.ControlMode(-1)
@@ -115,7 +105,7 @@ class SnapshotSolver:
             self._set_sources(levels)
             if outcome != "settled":
                 self._stale = True
-                return outcome
+                return SolveFailure(outcome)
             admittance = self._measurements.admittance.copy()
             points.append(OperatingPoint(reading, volts, self._measurements.volts(), admittance))
         return points

@@ -38,7 +38,7 @@ def main() -> None:
 
     # OpenDSSDirect.py imports pandas if it can, for functions that we never call.
     sys.modules["pandas"] = None  # type: ignore[assignment]
-    from varplan.core.engine.opendss.service import Engine
+    from varplan.core.engine.opendss.service import Engine, respond
     from varplan.models.solves import DivergedError
 
     # On Windows, a thread blocked on standard input can stall the loading of a DLL, so the
@@ -47,9 +47,9 @@ def main() -> None:
     threading.Thread(target=_listen, args=(sys.stdin.buffer, inbox, scratch), daemon=True).start()
     engine = Engine(scratch, lambda steps: send("tick", steps))
     while True:
-        method, args = inbox.get()
+        request = inbox.get()
         try:
-            answer = getattr(engine, method)(*args)
+            answer = respond(request, engine)
         except (VarplanError, DivergedError) as error:
             answer = error
         except OSError as error:

@@ -9,6 +9,7 @@ from bus_branch import grid, matpower_text, newton, with_bus
 from feeders import chain, loaded, placed, plan, planner, saved, solved
 from support import DATA, needs_data, reference
 from varplan.core.engine.client import EnginePool
+from varplan.core.engine.requests import SolveCases
 from varplan.models.errors import InputError
 
 SIZES = 300, 600, 1200
@@ -115,15 +116,15 @@ def test_a_large_enumeration_is_refused_with_its_count():
 
 @pytest.mark.parametrize("search", ["memetic", "genetic"])
 def test_no_plan_is_solved_twice_and_every_solve_is_counted(search, tmp_path, monkeypatch):
-    asked, work = [], EnginePool._work
+    asked, work = [], EnginePool.ask
 
-    def recording(pool, method, flow_cases):
-        asked.extend((method, flow_case.kvar) for flow_case in flow_cases)
-        return work(pool, method, flow_cases)
+    def recording(pool, request, tick=None):
+        asked.extend((type(request), case.kvar) for case in getattr(request, "cases", ()))
+        return work(pool, request, tick)
 
-    monkeypatch.setattr(EnginePool, "_work", recording)
+    monkeypatch.setattr(EnginePool, "ask", recording)
     with planner(saved(tmp_path, chain()), search=search) as opened:
         solves = opened.seeded_run(3).search.solves
-    plans = [kvar for method, kvar in asked if method == "run"]
+    plans = [kvar for method, kvar in asked if method is SolveCases]
     assert len(plans) == len(set(plans)) > 10
     assert solves == len(plans) + 2 * (len(asked) - len(plans))

@@ -9,12 +9,13 @@ from feeders import IEEE, chain, loaded, placed, plan, planner, saved, solved, w
 from support import needs_data
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.process import EngineProcess
+from varplan.core.engine.requests import SolveCases
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.runs.search_and_verify import first_evaluator
-from varplan.models.solves import PowerFlowCase
+from varplan.models.solves import PowerFlowCase, SolveFailure
 
 INVERTER = """\
 New PVSystem.sun bus1=b5 kv=12.47 kva=1200 pmpp=900
@@ -41,8 +42,8 @@ def scorer_for(case, engines):
 def losses(evaluator, plans):
     jobs = [[PowerFlowCase(evaluator.periods.moments[0], banks)] for banks in plans]
     return [
-        found if isinstance(found, str) else found[0].loss_kw
-        for found in evaluator.engines.run(jobs)
+        found if isinstance(found, SolveFailure) else found[0].loss_kw
+        for found in evaluator.engines.solve(jobs)
     ]
 
 
@@ -77,7 +78,7 @@ def test_a_plan_that_hunts_leaves_nothing_behind(engines):
     hunts = {"M1047303": 450, "M1027002": 900, "M1026950": 900, "N1136367": 1200}
     plans = [tuple((site[bus], kvar) for bus, kvar in p.items()) for p in (settles, hunts, settles)]
     before, hunting, after = losses(evaluator, plans)
-    assert hunting == "hunting" and after == before
+    assert hunting is SolveFailure.HUNTING and after == before
 
 
 def test_the_bench_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engines, tmp_path):
@@ -86,7 +87,7 @@ def test_the_bench_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engine
     )
     evaluator = scorer_for(master, engines)
     wild = PowerFlowCase(evaluator.periods.moments[0], (), load_scale=8.0)
-    assert list(engines.run([[wild]])) == ["diverged"]
+    assert list(engines.solve([[wild]])) == [SolveFailure.DIVERGED]
     for banks in ({"b5": 1200}, {"b2": 300}):
         (found,) = losses(evaluator, [tuple((int(bus[1]), kvar) for bus, kvar in banks.items())])
         assert found == pytest.approx(solved(loaded(master, *wye_banks(banks))).loss_kw, rel=1e-7)
@@ -103,14 +104,14 @@ def test_the_number_of_workers_changes_nothing(settings):
 
 def killing(monkeypatch, doomed):
     """The engine's process is killed just before each run of trials that `doomed` picks."""
-    call = EngineProcess.call
+    ask = EngineProcess.ask
 
-    def call_after_kill(engine, method, *args, **options):
-        if method == "run" and doomed(args[0]):
+    def ask_after_kill(engine, request, tick=None):
+        if isinstance(request, SolveCases) and doomed(request.cases):
             psutil.Process(engine.pid).kill()
-        return call(engine, method, *args, **options)
+        return ask(engine, request, tick)
 
-    monkeypatch.setattr(EngineProcess, "call", call_after_kill)
+    monkeypatch.setattr(EngineProcess, "ask", ask_after_kill)
 
 
 def test_a_worker_that_dies_is_replaced_and_its_plan_retried(tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ def test_losses_and_voltages_move_as_predicted(case, kvar):
         jobs = [
             [PowerFlowCase(period, ((site, size),)) for size in (kvar, 2 * kvar)] for site in sites
         ]
-        readings = list(engines.run(jobs))
+        readings = list(engines.solve(jobs))
     once, twice = (
         np.array([[r.loss_kw for r in pair] for pair in readings]) - model.reference.loss_kw
     ).T

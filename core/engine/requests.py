@@ -1,0 +1,97 @@
+"""What can be asked of an engine process. The type parameter of a request is its answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from varplan.models.circuit import Circuit, MonitoredQuantities
+from varplan.models.solves import (
+    Deck,
+    OperatingPoint,
+    PowerFlowCase,
+    PowerFlowResult,
+    RecordedChannels,
+    Scan,
+    SolveFailure,
+    TimeSeriesResult,
+)
+
+Answer = TypeVar("Answer")
+
+
+class Request(Generic[Answer]):
+    """`opendss.service` has a function that answers each kind."""
+
+
+@dataclass(frozen=True)
+class ExtractCircuit(Request[Circuit]):
+    """Solve the base snapshot, and describe the circuit. Raises DivergedError."""
+
+    deck: Deck
+    tolerance: float
+    max_iterations: int
+
+
+@dataclass(frozen=True)
+class FindIslandedNodes(Request[list[str]]):
+    """The nodes that have no path to a source."""
+
+    deck: Deck
+
+
+@dataclass(frozen=True)
+class Simulate(Request[TimeSeriesResult]):
+    """Load the deck afresh, and solve it step by step. Raises DivergedError."""
+
+    deck: Deck
+    circuit: Circuit
+    monitored: MonitoredQuantities
+    hours: Sequence[float] | None
+    """On the engine's clock, rising, and not always adjacent. None for a snapshot."""
+    channels: RecordedChannels
+    load_scale: float = 1.0
+    generation_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class SweepLoad(Request[list[tuple[float, tuple[str, ...]]]]):
+    """Walk the load through `scales` at each hour: the scales at which controls hunt, and which."""
+
+    deck: Deck
+    hours: Sequence[float | None]
+    scales: Sequence[float]
+    scale_generation: bool
+
+
+@dataclass(frozen=True)
+class ScanHarmonics(Request[Scan | None]):
+    """A frequency scan from the Capacitor elements `banks`. None if it cannot be solved."""
+
+    deck: Deck
+    hour: float | None
+    banks: Sequence[str]
+    orders: Sequence[float]
+
+
+@dataclass(frozen=True)
+class OpenSolver(Request[None]):
+    """Load the circuit that `SolveCases` and `Linearize` use."""
+
+    deck: Deck
+    circuit: Circuit
+    monitored: MonitoredQuantities
+    capacitors: Sequence[str]
+    """By site, the idle Capacitor element of the deck."""
+    max_control_iterations: int
+
+
+@dataclass(frozen=True)
+class SolveCases(Request[list[PowerFlowResult] | SolveFailure]):
+    cases: Sequence[PowerFlowCase]
+
+
+@dataclass(frozen=True)
+class Linearize(Request[list[OperatingPoint] | SolveFailure]):
+    """Solve each case, and again with the source a little higher."""
+
+    cases: Sequence[PowerFlowCase]
