@@ -47,7 +47,15 @@ _PANEL_STARTS = {
     "population": "Genetic algorithm",
     "max_voltage_step_pct": "Checks",
 }
-_REPEATABLE = {"pin": "BUS:KVAR", "exclude": "BUSES", "enforce": "CHECKS"}
+_REPEATABLE = {
+    "pin": "BUS:KVAR",
+    "actions": "ACTION",
+    "exclude": "BUSES",
+    "lock": "NAMES",
+    "leave_out": "WHAT",
+    "fixed_loads": "NAMES",
+    "enforce": "CHECKS",
+}
 _METAVARS = {"sizes": "KVARS", "candidates": "BUSES", "currency": "LABEL", **_REPEATABLE}
 
 

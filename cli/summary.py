@@ -79,7 +79,7 @@ def _why_no_bank(study: Study) -> str:
 def figure_rows(study: Study, circuits: Sequence[Figures]) -> list[list[str]]:
     """A row per figure, and a column per circuit."""
     series = circuits[0].loss_kwh is not None
-    band = f"{study.vmin:g}-{study.vmax:g} pu"
+    band = f"{study.band[0]:g}-{study.band[1]:g} pu"
     # Two decimals would show no saving at all on a low-voltage network.
     decimals = 2 if circuits[0].loss_kw >= 1 else 4
     cells: dict[str, Callable[[Figures], str] | None] = {

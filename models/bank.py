@@ -1,14 +1,14 @@
 """Capacitor banks: as a user names them, as a price list offers them, and as planned."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from varplan.models.errors import InputError, suggestion
 
 BankMode = Literal["fixed", "semi-automatic", "automatic"]
-ControlType = Literal["pf", "kvar", "voltage", "time"]
+ControlType = Literal["pf", "kvar", "voltage", "time", "current"]
 BANK_MODES: tuple[BankMode, ...] = get_args(BankMode)
 
 Positive = Annotated[float, Field(gt=0)]
@@ -21,10 +21,88 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class BankSpec(Record):
-    """A bank that the user has decided on. With no mode, it takes the study's."""
+class Controller(Record):
+    """The settings of a switched bank's controller, as OpenDSS's CapControl takes them."""
+
+    type: ControlType
+    element: str
+    """The monitored element, such as Line.l4 or Load.mill. Empty for the bank's own terminals."""
+    terminal: int
+    on_setting: float
+    off_setting: float
+    """With `on_setting`: kvar, a power factor (negative leads), an hour, or secondary V or A."""
+    dead_band: float
+    pt_ratio: float
+    delays_s: tuple[float, ...]
+    """One per step. They differ, so that one step moves at a time."""
+    min_kvar_pct: float | None = None
+    """Under pf control, the lagging kvar needed to close a step, in percent of that step."""
+    override_vmin_v: float | None = None
+    override_vmax_v: float | None = None
+    ct_ratio: float = 1.0
+    phase: int | None = None
+    """The phase that the PT and CT are on: 1, 2 or 3 for A, B or C."""
+    reclose_block_s: float | None = None
+    """How long the bank stays open before it may close again."""
+
+
+class Switching(Record):
+    """How a bank is to be switched. What is left out, varplan chooses."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    control: ControlType | None = None
+    on: float | None = None
+    """With `off`: the settings of a one-step bank, in the units of `Controller`."""
+    off: float | None = None
+    controller: Controller | None = None
+    """Every setting, as a run's result.json has them. It takes the place of the other three."""
+
+    @model_validator(mode="after")
+    def _refuse_half(self) -> Self:
+        if (self.on is None) != (self.off is None) or (self.on is not None and not self.control):
+            raise ValueError("give control, on and off together, or control alone.")
+        if self.control == "pf" and self.on is not None:
+            raise ValueError("a pf control takes no on and off. Give target_pf.")
+        if self.on is not None and self.off is not None and self.control != "time":
+            closes_above = self.control != "voltage"
+            if self.on == self.off or (self.on > self.off) != closes_above:
+                raise ValueError(
+                    f"on is {self.on:g} and off is {self.off:g}, so a {self.control} control would"
+                    f" hunt. Put on {'above' if closes_above else 'below'} off."
+                )
+        return self
+
+    @property
+    def is_switched(self) -> bool:
+        return bool(self.control or self.controller)
+
+    def switching_text(self) -> str:
+        given = {"control": self.control, "on": self.on, "off": self.off}
+        return "".join(f":{k}={_plain(value)}" for k, value in given.items() if value is not None)
+
+
+def _plain(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+def split_fields(text: str) -> tuple[list[str], dict[str, str]]:
+    """The plain parts of A:B:KEY=VALUE, and the named ones."""
+    parts = [part.strip().partition("=") for part in text.split(":")]
+    named = {key.strip().lower(): value.strip() for key, equals, value in parts if equals}
+    return [word for word, equals, _ in parts if not equals], named
+
+
+def first_fault(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    said = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    if fault["type"] == "extra_forbidden":
+        said = "there is no such field"
+    return ": ".join([*map(str, fault["loc"][:1]), said]) + "."
+
+
+class BankSpec(Switching):
+    """A bank that the user has decided on. With no mode, it takes the study's."""
 
     bus: str = Field(min_length=1)
     kvar: Positive
@@ -34,25 +112,35 @@ class BankSpec(Record):
 
     @classmethod
     def parse(cls, text: str) -> "BankSpec":
-        """Read BUS:KVAR[:MODE]."""
-        parts = [part.strip() for part in text.split(":")]
-        if len(parts) not in (2, 3) or not parts[0]:
-            raise InputError(f"The bank '{text}' is not BUS:KVAR[:MODE]. Write it like 671:600.")
-        mode = parts[2].lower() if len(parts) == 3 else None
+        """Read BUS:KVAR[:MODE[:STEPS]], and then any of control=, on= and off=."""
+        parts, named = split_fields(text)
+        if len(parts) not in (2, 3, 4) or not parts[0]:
+            raise InputError(
+                f"The bank '{text}' is not BUS:KVAR[:MODE[:STEPS]]. Write it like 671:600."
+            )
+        mode = parts[2].lower() if len(parts) > 2 else None
         if mode is not None and mode not in BANK_MODES:
             raise InputError(
                 f"The bank '{text}' has the unknown mode '{mode}'.{suggestion(mode, BANK_MODES)}"
                 f" The modes are {', '.join(BANK_MODES)}."
             )
         try:
-            return cls.model_validate({"bus": parts[0], "kvar": float(parts[1]), "mode": mode})
+            size = cls(bus=parts[0], kvar=float(parts[1]))
         except ValueError:
             raise InputError(
                 f"The bank '{text}' has the size '{parts[1]}'. Give a number of kvar above 0."
             ) from None
+        given = {"bus": size.bus, "kvar": size.kvar, "mode": mode}
+        try:
+            return cls.model_validate(dict(zip(["steps"], parts[3:], strict=False)) | named | given)
+        except ValidationError as error:
+            raise InputError(f"The bank '{text}': {first_fault(error)}") from None
 
     def __str__(self) -> str:
-        return f"{self.bus}:{self.kvar:.12g}" + (f":{self.mode}" if self.mode else "")
+        """As `parse` reads it."""
+        steps = f":{self.steps}" if self.steps and self.mode == "automatic" else ""
+        mode = f":{self.mode}{steps}" if self.mode else ""
+        return f"{self.bus}:{self.kvar:.12g}{mode}{self.switching_text()}"
 
 
 class CatalogRow(Record):
@@ -64,28 +152,8 @@ class CatalogRow(Record):
     mode: BankMode | None = None
 
 
-class Controller(Record):
-    """The settings of a switched bank's controller, as OpenDSS's CapControl takes them."""
-
-    type: ControlType
-    element: str
-    """The monitored element, such as Line.l4 or Load.mill. Empty for the bank's own terminals."""
-    terminal: int
-    on_setting: float
-    off_setting: float
-    """With `on_setting`: kvar, a power factor (negative leads), secondary volts, or an hour."""
-    dead_band: float
-    pt_ratio: float
-    delays_s: tuple[float, ...]
-    """One per step. They differ, so that one step moves at a time."""
-    min_kvar_pct: float | None = None
-    """Under pf control, the lagging kvar needed to close a step, in percent of that step."""
-    override_vmin_v: float | None = None
-    override_vmax_v: float | None = None
-
-
 class Bank(Record):
-    """A new bank of a plan."""
+    """A bank that a plan adds, or an existing one as the plan leaves it."""
 
     bus: str
     kvar: float
@@ -98,6 +166,7 @@ class Bank(Record):
     installed_cost: float
     annual_cost: float
     pinned: bool = False
+    pad_mounted: bool = False
     controller: Controller | None = None
     elements: tuple[str, ...] = ()
     """The Capacitor elements in banks.dss, one per step."""
@@ -120,14 +189,23 @@ class Bank(Record):
         """How a user names its place: BUS, or BUS.PHASE for a one-phase bank."""
         return self.bus if self.phases == 3 else ".".join(map(str, (self.bus, *self.nodes)))
 
+    def switching(self, *, exact: bool = False) -> dict[str, Any]:
+        """The fields of a `Switching` that give this bank's control. `exact` gives it whole."""
+        control = self.controller
+        if control and exact:
+            return {"controller": control}
+        if control and control.phase:
+            return {"control": control.type, "on": control.on_setting, "off": control.off_setting}
+        return {}
+
+    def spec(self, *, exact: bool = False) -> BankSpec:
+        """What reads back as this bank."""
+        place = self.bus if len(self.nodes) > 1 else self.label
+        switching = self.switching(exact=exact)
+        return BankSpec(bus=place, kvar=self.kvar, mode=self.mode, steps=self.steps, **switching)
+
 
 def plan_text(banks: Sequence[Bank]) -> str:
     """The banks as --bank takes them, in an order that does not depend on the search."""
-    names = [
-        bank.bus
-        + (f".{bank.nodes[0]}" if len(bank.nodes) == 1 else "")
-        + f":{bank.kvar:.12g}"
-        + ("" if bank.mode == "fixed" else f":{bank.mode}")
-        for bank in sorted(banks, key=lambda bank: (len(bank.bus), bank.bus))
-    ]
-    return " ".join(names) or "none"
+    ordered = sorted(banks, key=lambda bank: (len(bank.bus), bank.bus))
+    return " ".join(str(bank.spec()).replace(":fixed", "") for bank in ordered) or "none"

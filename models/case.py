@@ -35,3 +35,5 @@ class Case:
     translated: bool = False
     """Made from a bus-branch case, in which generation follows load over time."""
     warnings: tuple[str, ...] = ()
+    voltage_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """Per unit, by the engine's bus name, where a bus-branch case states its own."""

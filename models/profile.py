@@ -19,3 +19,5 @@ class Profile:
     peak_kvar: float | None = None
     """Likewise."""
     warnings: tuple[str, ...] = ()
+    reading: str = ""
+    """One line: which columns were used as what, with the unit, step and span, and which not."""

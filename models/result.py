@@ -4,12 +4,17 @@ from typing import Literal
 
 from pydantic import Field
 
+from varplan.models.actions import ActionSpec, PlannedAction
+from varplan.models.allocation import AllocationReport
 from varplan.models.bank import Bank, BankSpec, Record
+from varplan.models.equipment import ExistingBankReport, RegulatorReport
+from varplan.models.potential import Potential
 from varplan.models.study import FORMAT_VERSION, CheckName, SearchName
 
 StopReason = Literal[
     "generations", "stagnation", "diversity", "target", "time", "solves", "exhausted"
 ]
+Verdict = Literal["build", "review", "hold", "none"]
 
 
 class Figures(Record):
@@ -40,6 +45,17 @@ class Figures(Record):
     """Steps at which controls did not settle, in hours on the engine's clock."""
     rough_hours: tuple[float, ...] = ()
     """Steps that converge only to a loose tolerance, because a load's model jumps there."""
+    service_violations: int | None = None
+    """Nodes that a load is connected to, outside their limits at any step.
+
+    This and the next four are None only in a result of format 1's first release.
+    """
+    violation_kw: float | None = None
+    """The load on those nodes."""
+    service_vmin_pu: float | None = None
+    service_vmax_pu: float | None = None
+    source_kwh: float | None = None
+    """Over the simulated horizon. A snapshot counts as one hour."""
 
 
 class Economics(Record):
@@ -60,6 +76,18 @@ class Economics(Record):
     annual_loss_kwh_change: float
     illustrative_prices: tuple[str, ...]
     """The settings that were left at varplan's example prices."""
+    annual_maintenance: float = 0.0
+    """It is part of `annual_bank_cost`."""
+    annual_capacity_value: float = 0.0
+    """Of the released kVA. It is part of `annual_saving`."""
+    annual_customer_kwh_change: float | None = None
+    """In the energy that loads draw, which follows their voltage. None for a snapshot."""
+    annual_customer_energy_cost: float | None = None
+    """That change at the energy price. Only the energy objective counts it in the saving."""
+    annual_repair_value: float = 0.0
+    """The violation price on the load brought within limits. It is never part of the saving."""
+    cvr_factor: float | None = None
+    """Percent of energy that the model's loads shed for each percent of voltage."""
 
 
 class CurvePoint(Record):
@@ -75,6 +103,33 @@ class CurvePoint(Record):
     """Solved at the representative periods, not at every step."""
 
 
+class Alternative(Record):
+    """Another whole plan, to hold the chosen one against."""
+
+    banks: tuple[BankSpec, ...]
+    actions: tuple[ActionSpec, ...]
+    installed_cost: float
+    annual_saving: float
+    loss_kw: float
+    annual_loss_kwh: float
+    violation_kw: float
+    service_violations: int
+    estimated: bool
+    """Solved at the representative periods or days, not at every step."""
+    rejected_because: str = ""
+
+
+class OverTime(Record):
+    """How the plan of a snapshot study fares as the load varies. It is an estimate."""
+
+    horizon: str
+    annual_saving: float | None
+    """None if it does not solve."""
+    new_voltage_violations: int
+    survives: bool
+    message: str
+
+
 class Check(Record):
     name: CheckName
     passed: bool
@@ -85,6 +140,11 @@ class Check(Record):
     unit: str
     message: str
     details: dict[str, float | list[float]] = Field(default_factory=dict)
+    fails_today: bool = False
+    """The feeder fails it with no plan. A plan then passes, unless it makes it worse."""
+    value_today: float | None = None
+    element: str = ""
+    """Where the worst value is: an element with its class, or a bus."""
 
 
 class Generation(Record):
@@ -147,6 +207,26 @@ class Result(Record):
     search: SearchRecord
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    """The weightiest first."""
+    verdict: Verdict | None = None
+    """None only in a result of format 1's first release."""
+    verdict_reasons: tuple[str, ...] = ()
+    """The points to check, what blocks the plan, or why nothing is worth changing."""
+    actions: tuple[PlannedAction, ...] = ()
+    """The whole plan, the new banks included."""
+    voltage_limits: str = ""
+    """In words, such as '0.95 to 1.05 pu at service nodes'."""
+    existing_banks: tuple[ExistingBankReport, ...] = ()
+    regulators: tuple[RegulatorReport, ...] = ()
+    settings_only: Alternative | None = None
+    """The best plan found that buys no bank, if the study may change existing equipment."""
+    best_rejected: Alternative | None = None
+    """If the plan is to change nothing: the best plan that does change something."""
+    spending_levels: tuple[Alternative, ...] = ()
+    """By rising cost, the plans found that do better than every cheaper one."""
+    over_time: OverTime | None = None
+    potential: Potential | None = None
+    allocation: AllocationReport | None = None
 
 
 class JudgedPlan(Record):
@@ -192,3 +272,9 @@ class Inspection(Record):
     candidates: tuple[dict[str, str | float | int], ...]
     sizes_kvar: tuple[float, ...]
     warnings: tuple[str, ...]
+    voltage_limits: str = ""
+    bank_reports: tuple[ExistingBankReport, ...] = ()
+    regulator_reports: tuple[RegulatorReport, ...] = ()
+    profile: str = ""
+    """How the profile was read."""
+    allocation: AllocationReport | None = None

@@ -4,10 +4,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
-from varplan.models.bank import BankMode, BankSpec, ControlType, NonNegative, Positive, Record
+from varplan.models.actions import ActionSpec
+from varplan.models.bank import (
+    BankMode,
+    BankSpec,
+    ControlType,
+    NonNegative,
+    Positive,
+    Record,
+    first_fault,
+)
 from varplan.models.errors import InputError
+from varplan.models.presets import preset_settings
 
 FORMAT_VERSION = 1
 
@@ -20,6 +30,8 @@ CheckName = Literal[
     "tap-dependence",
     "load-sensitivity",
     "source-energy",
+    "regulator-band",
+    "tap-changes",
 ]
 SearchName = Literal["memetic", "genetic", "exhaustive"]
 
@@ -38,9 +50,18 @@ def _bank(value: object) -> object:
         raise ValueError(str(error)) from None
 
 
+def _action(value: object) -> object:
+    try:
+        return ActionSpec.parse(value) if isinstance(value, str) else value
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
 Listed = BeforeValidator(_listed)
 Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 Banks = Annotated[tuple[Annotated[BankSpec, BeforeValidator(_bank)], ...], Listed]
+Actions = Annotated[tuple[Annotated[ActionSpec, BeforeValidator(_action)], ...], Listed]
+Names = Annotated[tuple[Name, ...], Listed]
 Share = Annotated[float, Field(ge=0, le=1)]
 PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
 Count = Annotated[int, Field(ge=1)]
@@ -99,6 +120,7 @@ class CheckSettings(Record):
     min_kept_frozen_pct: float = Field(90.0, description="Of the loss saving, with taps held.")
     min_kept_off_load_pct: float = Field(60.0, description="Of the loss saving, at load ±10%.")
     max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
+    max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
     enforce: Annotated[tuple[CheckName, ...], Listed] = Field(
         (), description="Checks that a plan must pass, such as voltage-step,resonance."
     )
@@ -109,11 +131,13 @@ class Study(Record):
 
     format_version: Literal[1] = 1
     case: str = Field(min_length=1)
-    preset: Literal["classic"] | None = Field(None, description="The textbook IEEE 14 experiment.")
+    preset: Literal["classic", "utility"] | None = Field(
+        None, description="The textbook IEEE 14 experiment, or a plan that a utility can build."
+    )
 
-    objective: Literal["cost", "losses"] = Field("cost", description="What to minimise.")
-    energy_price: NonNegative = Field(0.075, description="Per kWh of losses.")
-    demand_price: NonNegative = Field(95.0, description="Per kW-year of peak losses.")
+    objective: Literal["cost", "losses", "energy"] = Field("cost", description="What to minimise.")
+    energy_price: NonNegative = Field(0.075, description="Per kWh.")
+    demand_price: NonNegative = Field(95.0, description="Per kW-year of peak.")
     loss_factor: Share = Field(0.3, description="A snapshot's mean loss over its peak loss.")
     discount_rate: Share = Field(0.08, description="Per year, such as 0.08.")
     life_years: int = Field(20, ge=1, le=200, description="A bank's service life.")
@@ -123,6 +147,19 @@ class Study(Record):
     kvar_cost: NonNegative = Field(9.0, description="Added per kvar, with no catalogue.")
     switch_cost: NonNegative = Field(1200.0, description="Added per switched step.")
     controller_cost: NonNegative = Field(2000.0, description="Added per automatic bank.")
+    pad_mount_cost: NonNegative = Field(
+        12000.0, description="Added for a bank on cable, with --sites buildable."
+    )
+    retune_cost: NonNegative = Field(2000.0, description="New settings for an existing bank.")
+    new_control_cost: NonNegative = Field(3500.0, description="A new control for an existing bank.")
+    move_cost: NonNegative = Field(4000.0, description="To move a bank to another pole.")
+    resize_cost: NonNegative = Field(2000.0, description="To resize a bank, besides added kvar.")
+    remove_cost: NonNegative = Field(2500.0, description="To take a bank down.")
+    regulator_cost: NonNegative = Field(500.0, description="New settings at a regulator site.")
+    maintenance_rate: Share = Field(
+        0.0, description="Yearly upkeep, as a share of a new bank's installed cost."
+    )
+    kva_value: NonNegative = Field(0.0, description="Per kVA-year released at the source's peak.")
     budget: NonNegative | None = Field(None, description="A cap on the installed cost.")
 
     sizes: Annotated[tuple[Positive, ...], Listed, Field(min_length=1)] | None = Field(
@@ -132,42 +169,79 @@ class Study(Record):
     candidates: Annotated[tuple[Name, ...], Listed, Field(min_length=1)] | None = Field(
         None, description="Buses, as a,b,c or a file. Default: three-phase primary buses."
     )
-    exclude: Annotated[tuple[Name, ...], Listed] = Field(
+    sites: Literal["all", "buildable"] = Field(
+        "all", description="Which buses are candidates when none are named."
+    )
+    exclude: Names = Field(
         (), description="Buses to leave out, by name or pattern, such as 671,sub*."
     )
     pin: Banks = Field((), description="A bank already decided, as BUS:KVAR[:MODE]. Repeatable.")
     banks: Banks | None = None
     """If given, this plan is judged and there is no search."""
-    single_phase: bool = Field(False, description="Allow one-phase banks on laterals.")
-    existing: Literal["keep", "remove"] = Field(
-        "keep", description="Keep the existing banks, or plan as if they were removed."
+    actions: Actions = Field(
+        (), description="A change already decided, such as regulator:reg1:vreg=121. Repeatable."
     )
+    single_phase: bool = Field(False, description="Allow one-phase banks on laterals.")
+    existing: Literal["keep", "remove", "optimize"] = Field(
+        "keep", description="Keep existing banks, plan without them, or retune and move them."
+    )
+    regulators: Literal["keep", "optimize"] = Field(
+        "keep", description="Whether regulator and tap-changer settings may change."
+    )
+    lock: Names = Field((), description="Banks and regulators that stay as they are, or patterns.")
     mode: BankMode | Literal["mixed"] = Field("fixed", description="How new banks are switched.")
     control: ControlType | None = Field(
         None, description="What switches automatic banks. Default: whichever serves best."
     )
     target_pf: PowerFactor | None = Field(None, description="Under pf control. Default: 0.92.")
-    max_steps: int = Field(4, ge=2, le=12, description="Most steps in an automatic bank.")
+    max_steps: int = Field(4, ge=1, le=12, description="Most steps in an automatic bank.")
     max_operations: Count | None = Field(None, description="Most operations of a bank in a day.")
 
-    horizon: Literal["snapshot", "daily", "yearly"] = Field(
-        "snapshot", description="One load level, or the model's own shapes."
+    horizon: Literal["snapshot", "daily", "yearly", "auto"] = Field(
+        "snapshot", description="One load level, the model's own shapes, or the best at hand."
     )
     profile: Path | None = Field(None, description="A load profile, in place of the shapes.")
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="For a profile whose dates can be read both ways."
     )
+    columns: Names = Field((), description="A profile's columns, as time=A,kw=B,kvar=C.")
+    leave_out: Names = Field(
+        (), description="Readings of the profile to treat as gaps: transfers, or START/END times."
+    )
+    encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
+    allocate: bool = Field(False, description="Scale the loads to the profile's kW and kvar.")
+    meter: str | None = Field(
+        None,
+        description="The element that the meter is on, such as Line.head. Default: the source.",
+    )
+    fixed_loads: Names = Field((), description="Loads that --allocate leaves alone, or patterns.")
     load_levels: Annotated[tuple[LoadLevel, ...], Field(max_length=100)] = ()
     controls: Literal["live", "frozen"] = Field(
         "live", description="Frozen holds taps and existing banks as in the base snapshot."
     )
 
-    limits: Literal["no-worse", "strict", "off"] = Field(
-        "no-worse", description="How voltage limits and overloads are enforced."
+    limits: Literal["no-worse", "strict", "off", "repair"] = Field(
+        "no-worse", description="How voltage limits are enforced."
     )
-    vmin: float = Field(0.95, gt=0, lt=2, description="Lowest voltage, per unit.")
-    vmax: float = Field(1.05, gt=0, le=2, description="Highest voltage, per unit.")
-    min_pf: PowerFactor | None = Field(None, description="Lowest power factor at the source.")
+    violation_price: NonNegative = Field(
+        50.0, description="Under --limits repair: per kW-year of load served outside the limits."
+    )
+    overloads: Literal["no-worse", "strict", "off"] | None = Field(
+        None, description="How thermal limits are enforced. Default: as --limits."
+    )
+    voltage_at: Literal["all", "service"] = Field(
+        "all", description="The nodes that voltage limits apply to."
+    )
+    voltage_standard: Literal["ansi", "prodist", "en50160", "auto"] | None = Field(
+        None, description="Limits by voltage level. auto is ansi, or a bus-branch case's own."
+    )
+    vmin: Annotated[float, Field(gt=0, lt=2)] | None = Field(
+        0.95, description="Lowest voltage, per unit. It overrides a standard."
+    )
+    vmax: Annotated[float, Field(gt=0, le=2)] | None = Field(
+        1.05, description="Highest voltage, per unit. It overrides a standard."
+    )
+    min_pf: PowerFactor | None = Field(None, description="Lowest power factor at the meter.")
 
     search: SearchName = Field("memetic", description="The search method.")
     seed: int = Field(1, ge=0, lt=2**63, description="The same seed gives the same plan.")
@@ -186,16 +260,24 @@ class Study(Record):
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping) or given.get("preset") != "classic":
+        if not isinstance(given, Mapping):
             return given
-        preset = {k: v for k, v in _CLASSIC.items() if k != "sizes" or not given.get("catalog")}
-        return merged(preset, given)
+        filled = merged(preset_settings(given), given)
+        return {"vmin": None, "vmax": None, **filled} if filled.get("voltage_standard") else filled
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
         if problems := conflicts(dict(self)):
             raise ValueError("\n".join(problems))
         return self
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Unlike pydantic's own, it validates. Raises InputError."""
+        values = {**dict(super().model_copy(deep=deep)), **(update or {})}
+        try:
+            return self.model_validate(values)
+        except ValidationError as error:
+            raise InputError(first_fault(error)) from None
 
     def settled(self, sizes: tuple[float, ...]) -> "Study":
         """With the defaults that depend on the case or on other settings written out."""
@@ -211,32 +293,25 @@ class Study(Record):
         )
 
     @property
+    def band(self) -> tuple[float, float]:
+        """The voltage limits, per unit, where no standard sets them."""
+        return self.vmin or 0.95, self.vmax or 1.05
+
+    @property
+    def overload_rule(self) -> str:
+        return self.overloads or ("no-worse" if self.limits == "repair" else self.limits)
+
+    @property
+    def over_time(self) -> bool:
+        return self.horizon != "snapshot" or bool(self.profile or self.load_levels)
+
+    @property
     def control_type(self) -> ControlType | None:
         return self.control or ("pf" if self.target_pf else None)
 
     @property
     def pf_target(self) -> float:
         return self.target_pf or 0.92
-
-
-_CLASSIC: dict[str, Any] = {
-    "sizes": (50, 100, 150),
-    "bank_cost": 0.0,
-    "kvar_cost": 21.412,  # 1070.60 for each unit of 50 kvar
-    "max_banks": 1,
-    "limits": "off",
-    "search": "genetic",
-    "genetic": {
-        "population": 12,
-        "generations": 100,
-        "first_population": "random",
-        "selection": "roulette",
-        "crossover": "one-point",
-        "crossover_rate": 0.8,
-        "mutation_rate": 0.2,
-        "elitism": 1,
-    },
-}
 
 
 def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -252,9 +327,9 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
     """What is wrong between settings that are each valid alone."""
     s = settings
     problems = []
-    if s["vmin"] >= s["vmax"]:
+    if s["vmin"] and s["vmax"] and s["vmin"] >= s["vmax"]:
         problems.append(f"vmin is {s['vmin']:g} and vmax is {s['vmax']:g}. Put vmin below vmax.")
-    if s["load_levels"] and (s["profile"] or s["horizon"] != "snapshot"):
+    if s["load_levels"] and (s["profile"] or s["horizon"] not in ("snapshot", "auto")):
         problems.append("load_levels take the place of a profile or a horizon. Give only one.")
     if (hours := sum(level.hours for level in s["load_levels"])) > 8784:
         problems.append(f"load_levels add up to {hours:,} hours. Give at most a year.")
@@ -271,5 +346,27 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
         problems.append(
             f"elitism is {s['genetic'].elitism}, above the population of"
             f" {s['genetic'].population}. Lower it."
+        )
+    if s["genetic"].selection == "tournament" and s["genetic"].tournament_size > max(
+        s["genetic"].population, GeneticSettings().tournament_size
+    ):
+        problems.append(
+            f"tournament_size is {s['genetic'].tournament_size:,}, above the population of"
+            f" {s['genetic'].population:,}. Lower it."
+        )
+    problems += [
+        f"{name} has no effect without a profile. Add --profile FILE."
+        for name in ("allocate", "columns", "leave_out")
+        if s[name] and not s["profile"]
+    ]
+    if s["actions"] and (s["existing"] == "remove" or s["controls"] == "frozen"):
+        problems.append(
+            "actions change equipment that this study removes or freezes. Use --existing keep"
+            " and --controls live."
+        )
+    if s["controls"] == "frozen" and "optimize" in (s["existing"], s["regulators"]):
+        problems.append(
+            "controls are frozen, so existing equipment cannot be optimised. Add --existing keep"
+            " --regulators keep."
         )
     return problems

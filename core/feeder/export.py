@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
-import numpy as np
-
 from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.shapes import profile_shapes
 from varplan.core.feeder.topology import Topology
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
@@ -74,12 +73,17 @@ class ScriptWriter:
     def frozen(self) -> bool:
         return self.study.controls == "frozen" or self.circuit.control_mode == "off"
 
-    def deck(self, banks: Sequence[Bank], *, existing: bool = False, idle: bool = False) -> Deck:
-        """`existing` keeps the banks that the study removes. `idle` adds the new ones open."""
+    def deck(
+        self, lines: Sequence[str] = (), banks: Sequence[Bank] = (), *, existing: bool = False
+    ) -> Deck:
+        """`lines` are the plan's, and `banks` those that they add or put under a new control.
+
+        `existing` keeps the banks that the study removes.
+        """
         circuit = self.circuit
         # A loose tolerance misjudges small savings badly where generators hold voltages.
         held = any(unit.holds_voltage for unit in circuit.generation)
-        shapes, profile = self._profile()
+        shapes, profile = profile_shapes(self.case, circuit, self.horizon, self.prefix)
         run = [
             "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
             *_OPENING,
@@ -91,13 +95,38 @@ class ScriptWriter:
             "Solve",
         ]
         script = self._control_mode(banks) + ([] if existing else self._removals())
-        script += [line for bank in banks for line in _bank_lines(bank, idle)]
+        script += lines
         header = "! The plan. Redirect this file after the feeder's own master."
         return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
 
+    def capacitor_lines(self, bank: Bank, *, idle: bool = False) -> list[str]:
+        """A Capacitor per step: the engine's own steps deliver the wrong kvar on a delta bank."""
+        bus = word(".".join(map(str, (bank.bus, *bank.nodes))))
+        # `phases` has to come before `conn`, or a delta bank comes out unbalanced.
+        return [
+            f"New Capacitor.{name} phases={bank.phases} bus1={bus} conn={bank.connection}"
+            f" kv={bank.kv:.10g} kvar={bank.kvar / bank.steps:.12g}"
+            + (" states=[0]" if idle else "")
+            for name in bank.elements
+        ]
+
+    def control_lines(self, bank: Bank) -> list[str]:
+        """A CapControl for each element: a step of a new bank, or a unit of an existing one."""
+        if not bank.controller:
+            return []
+        return [
+            _control_line(self._control_name(name), name, bank.controller, min(n, bank.steps - 1))
+            for n, name in enumerate(bank.elements)
+        ]
+
+    def _control_name(self, capacitor: str) -> str:
+        return capacitor if capacitor.startswith(self.prefix) else self.prefix + capacitor
+
     def _removals(self) -> list[str]:
         names = [name for bank in self.removed for name in bank.element_names]
-        return ["", "! Existing banks that the plan removes", *_disable(names)] if names else []
+        return (
+            ["", "! Existing banks that the plan removes", *disable_lines(names)] if names else []
+        )
 
     def _controls(self) -> list[str]:
         lines = []
@@ -107,7 +136,7 @@ class ScriptWriter:
                 "Solve",
             ]
             # Not controlmode=off, which would stop the new controllers too.
-            lines += _disable(self.circuit.controls)
+            lines += disable_lines(self.circuit.controls)
         return lines
 
     def makes_static(self, banks: Sequence[Bank]) -> bool:
@@ -121,32 +150,8 @@ class ScriptWriter:
             return []
         lines = ["", "! Switched banks need controls that settle within each solve."]
         if self.circuit.control_mode == "off":
-            lines += ["! The model's own controls stay off.", *_disable(self.circuit.controls)]
+            lines += ["! The model's own controls stay off.", *disable_lines(self.circuit.controls)]
         return [*lines, "Set controlmode=static"]
-
-    def _profile(self) -> tuple[dict[str, list[str]], list[str]]:
-        horizon, profile = self.horizon, self.horizon.profile
-        if profile is None:
-            return {}, []
-        shape, files, arrays = f"{self.prefix}profile", {}, ""
-        for key, name, values in (
-            ("mult", "profile_kw.csv", profile.kw_multipliers),
-            ("qmult", "profile_kvar.csv", profile.kvar_multipliers),
-        ):
-            if values:
-                # A shape counts from midnight and wraps round, so a later start rotates it.
-                rotated = np.roll(values, round(horizon.start_h / horizon.step_h))
-                files[name] = [f"{value:.10g}" for value in rotated]
-                arrays += f" {key}=(file={name})"
-        points = f"npts={len(profile.kw_multipliers)} sinterval={horizon.step_h * 3600:.10g}"
-        lines = [f"New Loadshape.{shape} {points}{arrays}", f"BatchEdit Load..* yearly={shape}"]
-        if self.case.translated and self.circuit.generation:
-            lines += [
-                "! Generation follows load, and the slack bus takes up the rest.",
-                f"New Loadshape.{shape}_kw {points} mult=(file=profile_kw.csv)",
-                f"BatchEdit Generator..* yearly={shape}_kw",
-            ]
-        return files, lines
 
     def _clock(self, tolerance: float) -> list[str]:
         horizon = self.horizon
@@ -189,33 +194,17 @@ class ScriptWriter:
         return lines
 
 
-def _disable(names: Sequence[str]) -> list[str]:
+def disable_lines(names: Sequence[str]) -> list[str]:
     return [f"Edit {word(name)} enabled=no" for name in names]
 
 
-def _bank_lines(bank: Bank, idle: bool) -> list[str]:
-    """A Capacitor per step: the engine's own steps deliver the wrong kvar on a delta bank."""
-    bus = word(".".join(map(str, (bank.bus, *bank.nodes))))
-    lines = [] if idle else ["", f"! {bank.kvar:g} kvar, {bank.mode}"]
-    for step, name in enumerate(bank.elements):
-        # `phases` has to come before `conn`, or a delta bank comes out unbalanced.
-        lines.append(
-            f"New Capacitor.{name} phases={bank.phases} bus1={bus} conn={bank.connection}"
-            f" kv={bank.kv:.10g} kvar={bank.kvar / bank.steps:.12g}"
-            + (" states=[0]" if idle else "")
-        )
-        if bank.controller:
-            lines.append(_control_line(name, bank.controller, step))
-    return lines
-
-
-def _control_line(name: str, control: Controller, step: int) -> str:
+def _control_line(name: str, capacitor: str, control: Controller, step: int) -> str:
     delays = control.delays_s
     # `type` has to come before the settings, or those of a pf control revert to their defaults.
     line = (
-        f"New CapControl.{name} capacitor={name}"
-        f" element={word(control.element or f'Capacitor.{name}')} terminal={control.terminal}"
-        f" type={control.type} ptratio={control.pt_ratio:.10g} ctratio=1"
+        f"New {word(f'CapControl.{name}')} capacitor={word(capacitor)}"
+        f" element={word(control.element or f'Capacitor.{capacitor}')} terminal={control.terminal}"
+        f" type={control.type} ptratio={control.pt_ratio:.10g} ctratio={control.ct_ratio:.10g}"
         f" ONsetting={control.on_setting:.10g} OFFsetting={control.off_setting:.10g}"
         f" delay={delays[step]:g} delayoff={delays[-1 - step]:g}"
     )
@@ -224,4 +213,6 @@ def _control_line(name: str, control: Controller, step: int) -> str:
     if control.override_vmin_v is not None:
         line += f" voltoverride=yes vmin={control.override_vmin_v:g}"
         line += f" vmax={control.override_vmax_v:g}"
+    if control.reclose_block_s is not None:
+        line += f" deadtime={control.reclose_block_s:g}"
     return line

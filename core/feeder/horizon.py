@@ -78,6 +78,7 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
     if study.horizon == "snapshot":
         hours = HOURS_PER_YEAR * study.loss_factor
         return Horizon("snap", "one load level", None, np.ones(1), hours, chronological=False)
+    assert study.horizon != "auto"
     return _from_shapes(study.horizon, circuit, name)
 
 

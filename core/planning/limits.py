@@ -47,8 +47,8 @@ def nominal_limits(study: Study, monitored: MonitoredQuantities) -> Limits:
     """What `strict` enforces, and what violations are counted against."""
     counts = [len(monitored.node), len(monitored.row)]
     return Limits(
-        np.repeat([study.vmin - _ROUNDING_PU, -np.inf], counts),
-        np.repeat([study.vmax + _ROUNDING_PU, 1 + _ROUNDING_PU], counts),
+        np.repeat([study.band[0] - _ROUNDING_PU, -np.inf], counts),
+        np.repeat([study.band[1] + _ROUNDING_PU, 1 + _ROUNDING_PU], counts),
         np.repeat([1.0, _LOADING_WEIGHT], counts),
         study.min_pf,
     )

@@ -129,6 +129,13 @@ class Problem:
             for site, option in map(self.space.resolve, plan)
         )
 
+    def deck(self, banks: Sequence[Bank]) -> Deck:
+        lines = []
+        for bank in banks:
+            lines += ["", f"! {bank.kvar:g} kvar, {bank.mode}"]
+            lines += [*self.scripts.capacitor_lines(bank), *self.scripts.control_lines(bank)]
+        return self.scripts.deck(lines, banks)
+
     def solver_request(self) -> OpenSolver:
         """What the engines need to load the search's circuit."""
         idle = []
@@ -138,7 +145,8 @@ class Problem:
         # A plan that needs far more control iterations than the base case is taken to hunt.
         iterations = max(40, 3 * self.reference.control_iterations)
         names = [bank.elements[0] for bank in idle]
-        deck = self.scripts.deck(idle, idle=True)
+        lines = [line for bank in idle for line in self.scripts.capacitor_lines(bank, idle=True)]
+        deck = self.scripts.deck(lines)
         return OpenSolver(deck, self.feeder.circuit, self.feeder.monitored, names, iterations)
 
 

@@ -7,7 +7,13 @@ from varplan.core.report.notation import MISSING, exact, number
 from varplan.models.bank import Bank, Controller
 
 _BANKS_ACROSS = 4
-_SIGNALS = {"kvar": "kvar", "pf": "Power factor", "voltage": "Voltage", "time": "Time clock"}
+_SIGNALS = {
+    "kvar": "kvar",
+    "pf": "Power factor",
+    "voltage": "Voltage",
+    "time": "Time clock",
+    "current": "Current",
+}
 
 
 class SettingsSheet(NamedTuple):
@@ -81,6 +87,8 @@ def _set_points(control: Controller) -> tuple[str, str, str]:
             return f"below {exact(on)} V", f"above {exact(off)} V", f"{band} V"
         case "pf":
             return f"more lagging than {_pf(on)}", f"more leading than {_pf(off)}", band
+        case "current":
+            return f"above {exact(on)} A", f"below {exact(off)} A", f"{band} A"
         case "time":
             return f"at {_time(on)}", f"at {_time(off)}", MISSING
 

@@ -128,7 +128,7 @@ def shared_decimals(before: float, after: float) -> int:
 def _limits(study: Study, result: Result) -> str:
     base, plan = result.base, result.plan
     span = f"Voltages run from {plan.vmin_pu:.3f} to {plan.vmax_pu:.3f} pu"
-    limits = f"{study.vmin:g} to {study.vmax:g}"
+    limits = f"{study.band[0]:g} to {study.band[1]:g}"
 
     def today(count: int) -> str:
         return f" (today: {count:,})" if result.banks or result.removed_banks else ""

@@ -45,7 +45,7 @@ def resonances(context: CheckContext) -> list[Peak]:
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
     stride = 2 if len(problem.feeder.circuit.node_bus) <= _FINE_SCAN_NODES else 20
     request = ScanHarmonics(
-        problem.scripts.deck(context.banks),
+        problem.deck(context.banks),
         problem.horizon.hour(int(problem.reference.loss_kw.argmin())),
         [element for _, elements, _ in banks for element in elements],
         ORDERS[::stride].tolist(),

@@ -55,7 +55,7 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     if infeasible_reason := evaluator.tuner.design(plan).infeasible_reason:
         return Failure(infeasible_reason)
     banks = evaluator.banks(plan)
-    deck = problem.scripts.deck(banks)
+    deck = problem.deck(banks)
     if scale := _hunts_in_sweep(evaluator, banks, deck):
         return Failure(f"its controllers hunt at {scale:.0%} of load", controllers_hunt=True)
     series, channels = problem.reference, _channels(problem, plan, banks)

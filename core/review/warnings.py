@@ -66,7 +66,7 @@ def _violations(problem: Problem, figures: Figures) -> str:
     study, parts = problem.study, []
     if figures.voltage_violations:
         parts.append(
-            f"voltages are outside {study.vmin:g} to {study.vmax:g} pu at"
+            f"voltages are outside {study.band[0]:g} to {study.band[1]:g} pu at"
             f" {figures.voltage_violations:,} of the nodes (from {figures.vmin_pu:.4f} at bus"
             f" {figures.vmin_bus} to {figures.vmax_pu:.4f} at bus {figures.vmax_bus})"
         )
@@ -125,7 +125,7 @@ def assumptions(problem: Problem, verified: Verified, periods: int, in_full: boo
             f" checks{side}."
         )
     yield from _prices(problem)
-    band = f"{study.vmin:g} to {study.vmax:g} pu"
+    band = f"{study.band[0]:g} to {study.band[1]:g} pu"
     yield {
         "no-worse": (
             f"Limits: no new violation of {band} or of a normal rating,"

@@ -56,7 +56,7 @@ def test_many_plans_give_a_table(tmp_path):
     ("words", "message"),
     [
         ([], "Add --bank"),
-        (["--bank", "mill"], "--bank: The bank 'mill' is not BUS:KVAR[:MODE]"),
+        (["--bank", "mill"], "--bank: The bank 'mill' is not BUS:KVAR[:MODE[:STEPS]]"),
         (["--bank", "mill:-5"], "size '-5'"),
         (["--bank", "mil:300"], "Did you mean 'mill'?"),
         (["--bank", "mill:300", "--plans", "x.csv"], "both given"),

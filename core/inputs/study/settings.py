@@ -26,7 +26,8 @@ class Setting:
 
     @property
     def flag(self) -> str:
-        return "--bank" if self.name == "banks" else f"--{self.name.replace('_', '-')}"
+        singular = {"banks": "--bank", "actions": "--action"}
+        return singular.get(self.name, f"--{self.name.replace('_', '-')}")
 
     @property
     def choices(self) -> tuple[str, ...]:

@@ -22,17 +22,22 @@ def study_toml(study: Study, folder: Path) -> bytes:
         values["case"] = f"./{case}" if is_built_in(case) else case
     for name in ("catalog", "profile"):
         values[name] = values[name] and relative_to_folder(values[name], folder)
-    for name in ("pin", "banks"):
+    for name in ("pin", "banks", "actions"):
         values[name] = values[name] and [_filled(bank) for bank in values[name]]
     # A list of tables may be written as [[sections]], which have to follow the plain settings.
-    lists = {name: values.pop(name) for name in ("pin", "banks", "load_levels") if values[name]}
+    listed = "pin", "banks", "actions", "load_levels"
+    lists = {name: values.pop(name) for name in listed if values[name]}
     tables = [f"\n[{name}]\n{_lines(values.pop(name))}" for name in TABLES]
     text = HEADER + _lines(values) + tomli_w.dumps(lists) + "".join(tables)
     return text.encode("utf-8", errors="replace")
 
 
 def _filled(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
+    return {
+        name: _filled(value) if isinstance(value, Mapping) else value
+        for name, value in values.items()
+        if value is not None
+    }
 
 
 def _lines(values: Mapping[str, Any]) -> str:

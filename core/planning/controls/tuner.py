@@ -231,8 +231,8 @@ class CapControlTuner:
         rise = sum(
             model.quantity_column(s)[voltages] * problem.space.options[o].kvar for s, o in plan
         )
-        high = max(problem.study.vmax, float((problem.reference.highest[voltages] + rise).max()))
-        low = min(problem.study.vmin, float(problem.reference.lowest[voltages].min()))
+        high = max(problem.study.band[1], float((problem.reference.highest[voltages] + rise).max()))
+        low = min(problem.study.band[0], float(problem.reference.lowest[voltages].min()))
         margin = 0.015 * self._band_scale
         return {
             "override_vmin_v": math.floor(SECONDARY_V * (low - margin)),

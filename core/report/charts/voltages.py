@@ -36,8 +36,8 @@ def primary_buses(feeder: FeederView) -> Flags:
 def voltage_charts(outcome: Outcome) -> list[Markup]:
     """Against distance; by bus where that means little."""
     feeder, study = outcome.feeder, outcome.study
-    limits = [GuideLine("y", pu, f"Limit {pu:g}") for pu in (study.vmin, study.vmax)]
-    every = np.concatenate([feeder.before_pu, feeder.after_pu, [study.vmin, study.vmax]])
+    limits = [GuideLine("y", pu, f"Limit {pu:g}") for pu in (study.band[0], study.band[1])]
+    every = np.concatenate([feeder.before_pu, feeder.after_pu, [study.band[0], study.band[1]]])
     y = Axis("Voltage (pu)", include=(every.min() - 0.001, every.max() + 0.001))
     distance_km = feeder.distance_km[feeder.voltage_bus]
     if feeder.meshed or not (distance_km[np.isfinite(distance_km)] > 1e-3).any():

@@ -53,7 +53,7 @@ def feeder_map(outcome: Outcome) -> Markup:
     pixels, height = _to_pixels(placement.xy)
     drawn = np.isfinite(pixels[:, 0])
     before, after = _Ranges.of(feeder, feeder.before_pu), _Ranges.of(feeder, feeder.after_pu)
-    bounds = study.vmin + (study.vmax - study.vmin) / 5 * np.arange(-1, 7)
+    bounds = study.band[0] + (study.band[1] - study.band[0]) / 5 * np.arange(-1, 7)
     shades = _shades(after, bounds)
     edges = np.array(feeder.edges, int).reshape(-1, 2)
     edges = edges[drawn[edges].all(axis=1)]

@@ -112,7 +112,7 @@ population = "many"
         ("[[load_levels]]\nmultiplier = 1\nhours = 0", "line 4: load_levels.hours is 0"),
         ("[[load_levels]]\nmultiplier = 1\nhuors = 9", "Did you mean 'hours'?"),
         ("[[load_levels]]\nmultiplier = 1\nhours = 9\nseed = 2", "It belongs at the top"),
-        ("pin = ['671']", "is not BUS:KVAR[:MODE]"),
+        ("pin = ['671']", "is not BUS:KVAR[:MODE[:STEPS]]"),
         ("pin = [{bus = 671, kvar = 300, mode = 'fixd'}]", "Did you mean 'fixed'?"),
         ("sizes = []", "Give at least one"),
         ("sizes = '600,1,200'", "one size or two"),

@@ -1,0 +1,144 @@
+"""Changes to a feeder's own banks and regulators: as a user states them, and as reported."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from varplan.models.bank import (
+    Bank,
+    BankSpec,
+    Positive,
+    Record,
+    Switching,
+    first_fault,
+    split_fields,
+)
+from varplan.models.errors import InputError
+
+ChangeKind = Literal["retune", "move", "resize", "remove", "regulator"]
+ActionKind = Literal["add", ChangeKind]
+
+
+def _by_unit(value: object) -> object:
+    if isinstance(value, str):
+        return value.split("/")
+    return [value] if isinstance(value, int | float) else value
+
+
+ByUnit = Annotated[tuple[float, ...], BeforeValidator(_by_unit), Field(min_length=1)]
+"""One value for every unit of a regulator site, or a value for each."""
+
+_SWITCHING = {"state", "control", "on", "off", "controller"}
+# The fields that each kind takes, and those of which it needs one.
+_FIELDS: dict[str, tuple[set[str], set[str]]] = {
+    "retune": (_SWITCHING, {"state", "control", "controller"}),
+    "move": ({"bus", *_SWITCHING}, {"bus"}),
+    "resize": ({"kvar", *_SWITCHING}, {"kvar"}),
+    "remove": (set(), set()),
+    "regulator": ({"vreg", "band", "r", "x"}, {"vreg", "band", "r", "x"}),
+}
+
+
+class ActionSpec(Switching):
+    """A change to an existing bank or regulator that the user has decided on."""
+
+    kind: ChangeKind
+    element: str = Field(min_length=1)
+    """A Capacitor, RegControl or regulated Transformer. It stands for all the units of its site."""
+    state: Literal["on", "off"] | None = None
+    """Leave the bank so, with no control. A moved or resized bank with no control is on."""
+    bus: str | None = None
+    kvar: Positive | None = None
+    vreg: ByUnit | None = None
+    band: ByUnit | None = None
+    r: ByUnit | None = None
+    x: ByUnit | None = None
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        given = {name for name, value in self if value is not None} - {"kind", "element"}
+        takes, needs = _FIELDS[self.kind]
+        if extra := sorted(given - takes):
+            raise ValueError(f"a {self.kind} action takes no {', '.join(extra)}. Leave that out.")
+        if needs and not given & needs:
+            raise ValueError(f"a {self.kind} action needs {' or '.join(sorted(needs))}.")
+        if self.state and (self.is_switched or (self.state == "off" and self.kind != "retune")):
+            raise ValueError(f"state={self.state} does not go with the rest. Leave it out.")
+        if min((*(self.vreg or ()), *(self.band or ())), default=1) <= 0:
+            raise ValueError("vreg and band are volts above 0.")
+        return self
+
+    @classmethod
+    def parse(cls, text: str) -> "ActionSpec":
+        """Read KIND:ELEMENT, and then any fields as :KEY=VALUE."""
+        parts, named = split_fields(text)
+        if len(parts) != 2:
+            raise InputError(
+                f"The action '{text}' is not KIND:ELEMENT[:KEY=VALUE]. Write it like"
+                " regulator:reg1:vreg=121 or retune:cap1:state=on."
+            )
+        try:
+            return cls.model_validate(named | {"kind": parts[0].lower(), "element": parts[1]})
+        except ValidationError as error:
+            raise InputError(f"The action '{text}': {first_fault(error)}") from None
+
+    def __str__(self) -> str:
+        """As `parse` reads it."""
+        names = "bus", "kvar", "state", "vreg", "band", "r", "x"
+        fields = [f":{n}={_text(value)}" for n in names if (value := getattr(self, n)) is not None]
+        return f"{self.kind}:{self.element}{''.join(fields)}{self.switching_text()}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "/".join(map(_text, value))
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+class SettingChange(Record):
+    """One line of a work order. Volts are on a 120 V base, unless `unit` says otherwise."""
+
+    element: str
+    """The unit that it belongs to, with its class. Empty for the bank or site as a whole."""
+    name: str
+    old: str
+    """Empty if there is none today, as `new` is if the action takes it away."""
+    new: str
+    unit: str = ""
+
+
+class OtherPole(Record):
+    """Another place for the same bank."""
+
+    bus: str
+    distance_m: float
+    """Along the line, from the chosen place."""
+    annual_saving_change: float
+    """Estimated, by the sensitivity model."""
+
+
+class PlannedAction(Record):
+    """One job for a crew."""
+
+    kind: ActionKind
+    element: str
+    """With its class. Of several units on one pole, the first."""
+    cost: float
+    """Paid once."""
+    annual_cost: float
+    summary: str
+    """What to do, in one sentence."""
+    bus: str
+    """Where the equipment stands once the work is done, or stood if it is removed."""
+    from_bus: str | None = None
+    """Where a moved bank stands today."""
+    elements: tuple[str, ...] = ()
+    """Every unit, with its class."""
+    bank: Bank | None = None
+    """As it will stand. None for a regulator, and for a bank that is removed or left off."""
+    settings: tuple[SettingChange, ...] = ()
+    other_poles: tuple[OtherPole, ...] = ()
+    contribution_annual_saving: float | None = None
+    """The yearly saving that the plan would lose without this action, net of its cost."""
+    spec: BankSpec | ActionSpec
+    """What reads back as this action."""
