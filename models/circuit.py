@@ -56,6 +56,8 @@ class Load(NamedTuple):
     daily: bool
     """Whether it has a daily shape that varies."""
     yearly: bool
+    own_yearly: bool = False
+    """Its yearly shape varies, and is not just its daily one repeated."""
 
 
 class BankControl(NamedTuple):

@@ -1,7 +1,7 @@
 """The steps of a study's horizon, and where the load at each one comes from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Literal
 
@@ -13,8 +13,18 @@ from varplan.models.errors import InputError
 from varplan.models.profile import Profile
 from varplan.models.study import Study
 
+Shaped = Literal["daily", "yearly"]
 HOURS_PER_YEAR = 8760
 _HOURS_PER_LEAP_YEAR = 8784
+# Our own curves, by the hour that ends at 1:00, 2:00 and so on. Their mean square is 0.30.
+_PEAK_DAY = (
+    *(0.46, 0.42, 0.40, 0.39, 0.40, 0.44, 0.51, 0.57, 0.61, 0.64, 0.67, 0.70),
+    *(0.73, 0.76, 0.80, 0.86, 0.94, 1.00, 0.96, 0.88, 0.79, 0.69, 0.58, 0.48),
+)
+_LIGHT_DAY = (
+    *(0.37, 0.32, 0.30, 0.30, 0.30, 0.32, 0.36, 0.39, 0.39, 0.38, 0.38, 0.37),
+    *(0.37, 0.37, 0.37, 0.38, 0.41, 0.45, 0.48, 0.49, 0.48, 0.47, 0.46, 0.45),
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,8 @@ class Horizon:
     profile: Profile | None = None
     chronological: bool = True
     warnings: tuple[str, ...] = ()
+    assumed: bool = False
+    """The load follows the built-in typical cycle, and nothing of the user's."""
 
     @property
     def start_h(self) -> float:
@@ -76,18 +88,53 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
     if study.load_levels:
         return _from_levels(study, circuit)
     if study.horizon == "snapshot":
-        hours = HOURS_PER_YEAR * study.loss_factor
-        return Horizon("snap", "one load level", None, np.ones(1), hours, chronological=False)
-    assert study.horizon != "auto"
-    return _from_shapes(study.horizon, circuit, name)
+        return _snapshot(study)
+    if study.horizon != "auto":
+        return _from_shapes(study.horizon, circuit, name)
+    loads = [load for load in circuit.loads if load.follows_shapes]
+    if any(load.own_yearly for load in loads):
+        return _from_shapes("yearly", circuit, name)
+    if any(load.daily for load in loads):
+        return _from_shapes("daily", circuit, name)
+    if loads:
+        return typical_horizon(study, circuit, case)
+    if shaped := shaped_horizons(circuit):
+        return _from_shapes(shaped[0], circuit, name)
+    warning = (
+        "No load can vary: the model has none, or all have status=fixed. So the study is of one"
+        " load level. Give the loads status=variable to study them over time."
+    )
+    return replace(_snapshot(study), warnings=(warning,))
 
 
-def shaped_horizons(circuit: Circuit) -> tuple[str, ...]:
+def typical_horizon(study: Study, circuit: Circuit, case: Case) -> Horizon:
+    """A peak day and a light day, hour by hour, each standing for half of the year."""
+    values = _PEAK_DAY + _LIGHT_DAY
+    warning = (
+        "The model has no load shapes, so a typical load cycle is assumed: a peak day that reaches"
+        f" the model's load, and a light day that falls to {min(values):.0%} of it (loss factor"
+        f" {np.mean(np.square(values)):.2f}). Bring the feeder's own load with --profile FILE."
+    )
+    own_span = study.model_copy(update={"horizon": "auto"})
+    return replace(
+        _from_profile(own_span, circuit, Profile(values, warnings=(warning,)), case.translated),
+        description="an assumed load cycle of a peak day and a light day, in 48 one-hour steps",
+        assumed=True,
+    )
+
+
+def _snapshot(study: Study) -> Horizon:
+    hours = HOURS_PER_YEAR * study.loss_factor
+    return Horizon("snap", "one load level", None, np.ones(1), hours, chronological=False)
+
+
+def shaped_horizons(circuit: Circuit) -> tuple[Shaped, ...]:
     users = [*(load for load in circuit.loads if load.follows_shapes), *circuit.generation]
-    return tuple(h for h in ("daily", "yearly") if any(getattr(user, h) for user in users))
+    horizons: tuple[Shaped, ...] = "daily", "yearly"
+    return tuple(h for h in horizons if any(getattr(user, h) for user in users))
 
 
-def _from_shapes(horizon: Literal["daily", "yearly"], circuit: Circuit, name: str) -> Horizon:
+def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
     if horizon not in (shaped := shaped_horizons(circuit)):
         other = f", use --horizon {shaped[0]}" if shaped else ""
         raise InputError(

@@ -221,6 +221,7 @@ def _loads(dss: Any, node_bus: Ints, varying: set[str]) -> tuple[Load, ...]:
             follows_shapes=load.Status() != _STATUS_FIXED,
             daily=load.Daily() in varying,
             yearly=(load.Yearly() or load.Daily()) in varying,
+            own_yearly=load.Yearly() in varying and load.Yearly() != load.Daily(),
         )
         for _ in each(load)
     )
