@@ -8,7 +8,7 @@ from pathlib import Path
 
 from varplan.core.cases.opendss.reader import read_dss_case
 from varplan.core.files.paths import locate
-from varplan.core.files.text import decode, read_bytes
+from varplan.core.files.text import code_page, decode, read_bytes
 from varplan.models.case import Case
 from varplan.models.errors import InputError, suggestion
 
@@ -24,19 +24,23 @@ def is_built_in(case: str) -> bool:
     return case.lower() in BUILT_IN_CASES
 
 
-def load_case(case: str) -> Case:
-    """The format is told by the content, since utilities give these files any extension."""
+def load_case(case: str, encoding: str | None = None) -> Case:
+    """The format is told by the content, since utilities give these files any extension.
+
+    `encoding` is the code page of the files that are not Unicode.
+    """
+    encoding = code_page(encoding)
     if is_built_in(case):
         return _built_in(case.lower())
     path = locate(case)
     _refuse_non_file(case, path)
     data = read_bytes(path)
-    text, suffix = decode(data), path.suffix.lower()
+    text, suffix = decode(data, encoding), path.suffix.lower()
     is_cdf = suffix == ".cdf" or _CDF_SECTION.search(text)
     if suffix != ".dss" and _STUDY.search(text):
         raise InputError(f"{path} looks like a study file. Give it a name that ends in .toml.")
     if not (is_cdf or suffix == ".m" or (suffix != ".dss" and _MATPOWER.search(text))):
-        return read_dss_case(path)
+        return read_dss_case(path, encoding)
 
     # The translator brings SciPy, which a command that fails on its input should not wait for.
     from varplan.core.cases.bus_branch.translate import translate

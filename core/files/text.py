@@ -1,11 +1,13 @@
 """Turn a user's file into text, whatever program saved it."""
 
 import codecs
+import string
 from pathlib import Path
 
 from varplan.models.bounds import MAX_FILE_BYTES
 from varplan.models.errors import InputError, suggestion
 
+_ASCII = string.ascii_letters + string.digits + " \n\t.,=!\"'()[]{}~+-"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,8 +44,27 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error}. Check its name and rights.") from None
 
 
-def detect_encoding(data: bytes) -> str:
-    """The encoding that a mark declares, else UTF-16 by its zero bytes, UTF-8 or Windows-1252."""
+def code_page(name: str | None) -> str | None:
+    """Python's name for the code page that --encoding names. Unicode needs no naming: None."""
+    if name is None:
+        return None
+    try:
+        found = codecs.lookup(name.strip()).name
+        if found.startswith(("utf-8", "utf-16", "utf-32")):
+            return None
+        if _ASCII.encode("ascii").decode(found) == _ASCII and "escape" not in found:
+            return found
+    except (LookupError, ValueError):
+        pass
+    raise InputError(
+        f"--encoding {name!r} is not a code page that varplan reads. Name the one that the files"
+        " were saved in, such as cp1250 (Central European), cp1251 (Cyrillic), cp1252 (Western),"
+        " cp1253 (Greek), cp1254 (Turkish), cp932 (Japanese) or gbk (Chinese)."
+    )
+
+
+def unicode_encoding(data: bytes) -> str | None:
+    """The encoding that a mark declares, else UTF-16 by its zero bytes, else UTF-8 if it fits."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -53,19 +74,23 @@ def detect_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        return "cp1252"
+        return None
     return "utf-8"
 
 
-def decode(data: bytes) -> str:
-    """Text with plain line ends, and without the marks that joined or DOS files carry."""
-    encoding = detect_encoding(data)
-    text = _decode_legacy(data) if encoding == "cp1252" else data.decode(encoding, errors="replace")
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends, and without the marks that joined or DOS files carry.
+
+    `encoding` is the code page to use if the data is not Unicode. The default is Windows-1252.
+    """
+    page = code_page(encoding)
+    found = unicode_encoding(data) or page
+    text = data.decode(found, errors="replace") if found else _decode_western(data)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def _decode_legacy(data: bytes) -> str:
+def _decode_western(data: bytes) -> str:
     """Windows-1252, unless the file is UTF-8 in which an editor left a few such letters."""
     text = data.decode("utf-8", errors="surrogateescape")
     strays = len(text) - len(text.translate(dict.fromkeys(_STRAY_LETTERS)))
@@ -74,5 +99,5 @@ def _decode_legacy(data: bytes) -> str:
     return text.translate(_STRAY_LETTERS)
 
 
-def read_text(path: Path) -> str:
-    return decode(read_bytes(path))
+def read_text(path: Path, encoding: str | None = None) -> str:
+    return decode(read_bytes(path), encoding)

@@ -6,12 +6,13 @@ import re
 from pathlib import Path
 
 from varplan.core.files.paths import folded
-from varplan.core.files.text import decode, detect_encoding, read_bytes
+from varplan.core.files.text import decode, read_bytes, unicode_encoding
 from varplan.models.bounds import MAX_MODEL_BYTES
 from varplan.models.case import Origin
 from varplan.models.errors import InputError, suggestion
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|[\\/]")
+WESTERN = "cp1252"
 _MOST_HINTS = 30
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
@@ -28,26 +29,36 @@ def _parts(reference: str) -> list[str]:
     return [part for part in re.split(r"[\\/]", reference.strip()) if part not in ("", ".")]
 
 
-def _as_unicode(data: bytes) -> tuple[bytes, set[int]]:
+def _as_unicode(data: bytes, code_page: str | None) -> tuple[bytes, set[int]]:
     """Line by line, because a file that passed through two editors can hold both encodings."""
-    if detect_encoding(data) != "cp1252":
+    if unicode_encoding(data):
         return data, set()
     lines = re.split(rb"\r\r\n|\r\n|\r|\n", data)
     legacy_lines = set()
     for index, line in enumerate(lines):
-        try:
-            # Windows-1252 can be valid UTF-8 by chance, but then it spells no Western letters.
-            line.decode("utf-8").encode("cp1252")
-        except UnicodeError:
-            lines[index] = line.decode("cp1252", errors="replace").encode("utf-8")
+        if not _is_utf8(line, code_page or WESTERN):
+            lines[index] = line.decode(code_page or WESTERN, errors="replace").encode("utf-8")
             legacy_lines.add(index + 1)
     return b"\n".join(lines), legacy_lines
+
+
+def _is_utf8(line: bytes, code_page: str) -> bool:
+    """A line can be valid UTF-8 by chance, but then it spells letters foreign to the code page.
+
+    The code pages of East Asia, with two bytes to a letter, hold too many letters to tell so.
+    """
+    try:
+        text = line.decode("utf-8")
+        return len(text.encode(code_page)) == len(text)
+    except UnicodeError:
+        return False
 
 
 class ModelFiles:
     """The user's files. Nothing is looked up from the working directory."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, code_page: str | None = None) -> None:
+        self._code_page = code_page
         # The engine cancels ".." by name, without following links.
         self.entry = Path(os.path.normpath(path.absolute()))
         self.digests: dict[str, str] = {}
@@ -81,8 +92,8 @@ class ModelFiles:
         return data
 
     def read_text(self, path: Path) -> tuple[str, set[int]]:
-        """The file's text, and the numbers of the lines that are in Windows-1252."""
-        data, legacy_lines = _as_unicode(self.read(path))
+        """The file's text, and the numbers of the lines that are not in Unicode."""
+        data, legacy_lines = _as_unicode(self.read(path), self._code_page)
         # Real models hold a stray zero byte here and there, even EPRI's ckt5.
         text, controls = _CONTROL.subn("", decode(data).rstrip("\0"))
         if controls > 2 + len(text) // 50:

@@ -12,7 +12,7 @@ class Statement:
 
     text: str
     origin: Origin
-    in_cp1252: bool = False
+    in_code_page: bool = False
     command: str = ""
     buses: tuple[str, ...] = ()
     data: tuple[DataFile, ...] = ()

@@ -13,16 +13,16 @@ _MOST_PROBLEMS = 30
 _MOST_RELOCATIONS = 3
 
 
-def read_dss_case(path: Path) -> Case:
+def read_dss_case(path: Path, code_page: str | None = None) -> Case:
     """One script with every include in line, and the data files that it reads.
 
     Raises InputError with all of the model's problems that show without running the engine.
     """
-    files = ModelFiles(path)
+    files = ModelFiles(path, code_page)
     flattener = Flattener(files)
     script = flattener.flatten()
     model, events = script.split()
-    names = Names(model)
+    names = Names(model, code_page)
     _refuse_problems(path, flattener, script, model, names)
 
     data = dict.fromkeys(file for statement in model for file in statement.data)
