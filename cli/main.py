@@ -16,6 +16,7 @@ from varplan.cli.failures import guarded, report
 from varplan.cli.fleet import fleet
 from varplan.cli.inspect import inspect
 from varplan.cli.optimize import optimize
+from varplan.cli.plan import MORE_OPTIONS, plan
 from varplan.cli.rerun import rerun
 from varplan.cli.translate import translate
 
@@ -48,12 +49,13 @@ def varplan(
     Examples:
 
     \b
+    varplan plan Master.dss --out plan
+    varplan plan demo
     varplan optimize ieee14 --preset classic
-    varplan optimize demo --horizon daily --mode mixed
-    varplan optimize Master.dss --max-banks 3 --out plan
     """
 
 
+app.command(epilog=MORE_OPTIONS)(guarded(plan))
 for command in (inspect, optimize, evaluate, translate, rerun, experiment, fleet):
     app.command()(guarded(command))
 

@@ -23,6 +23,10 @@ def optimize(
     varplan optimize Master.dss --sizes 300,600,1200 --max-banks 3
     varplan optimize demo --horizon daily --mode mixed --out plan
     """
+    search(case, settings, out, overwrite)
+
+
+def search(case: str, settings: Settings, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import tell
     from varplan.core.inputs.study.reader import make_study
 

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,13 +59,11 @@ _REPEATABLE = {
 _METAVARS = {"sizes": "KVARS", "candidates": "BUSES", "currency": "LABEL", **_REPEATABLE}
 
 
-def study_options(
-    *, only: Collection[str] | None = None, without: Collection[str] = ()
-) -> Callable[[Command], Command]:
+def study_options(*, shown: tuple[str, ...] | None = None) -> Callable[[Command], Command]:
     """Give a command the study's flags in place of its keyword parameter `settings`.
 
     A setting has a flag if it has a description. Values stay text until `make_study` checks them
-    all together.
+    all together. With `shown`, the help lists those flags alone, and the others still work.
     """
 
     def decorate(command: Command) -> Command:
@@ -73,10 +71,8 @@ def study_options(
         own = [p for p in signature.parameters.values() if p.name != "settings"]
         flags = {
             name: parameter
-            for name, parameter in _parameters().items()
-            if (only is None or name in only)
-            and name not in without
-            and name not in signature.parameters
+            for name, parameter in _parameters(shown).items()
+            if name not in signature.parameters
         }
 
         @functools.wraps(command)
@@ -99,16 +95,17 @@ def study_options(
 
 
 @functools.cache
-def _parameters() -> dict[str, inspect.Parameter]:
+def _parameters(shown: tuple[str, ...] | None) -> dict[str, inspect.Parameter]:
     parameters, panel = {}, ""
     for name, setting in SETTINGS.items():
         panel = _PANEL_STARTS.get(name, panel)
         if setting.field.description:
-            parameters[name] = _parameter(setting, panel)
+            hidden = shown is not None and name not in shown
+            parameters[name] = _parameter(setting, "Study" if shown else panel, hidden)
     return parameters
 
 
-def _parameter(setting: Setting, panel: str) -> inspect.Parameter:
+def _parameter(setting: Setting, panel: str, hidden: bool) -> inspect.Parameter:
     is_switch, choices = setting.takes(bool), setting.choices
     kind: Any = bool if is_switch else list[str] if setting.name in _REPEATABLE else str
     option = typer.Option(
@@ -117,6 +114,7 @@ def _parameter(setting: Setting, panel: str) -> inspect.Parameter:
         help=_help(setting),
         metavar=None if is_switch else _metavar(setting),
         show_default=False,
+        hidden=hidden,
         rich_help_panel=panel,
         autocompletion=(lambda: list(choices)) if choices else None,
     )

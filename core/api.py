@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from varplan.core.files.folders import choose_folder
 from varplan.core.files.text import read_bytes
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
+from varplan.core.inputs.study.reader import make_study, restudy
 from varplan.core.progress import Progress
 from varplan.core.report import tables
 from varplan.core.runs import rerun as reruns
@@ -52,6 +52,7 @@ __all__ = [
     "inspect",
     "open_run",
     "optimize",
+    "plan",
     "rerun",
 ]
 
@@ -112,6 +113,23 @@ def inspect(study: Study, *, progress: Progress | None = None) -> Inspection:
     """The base case, before any plan."""
     with Planner(load_inputs(study), progress) as planner:
         return planner.inspect()
+
+
+def plan(
+    case: _Path | Study,
+    out: _Path | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Run:
+    """`optimize` under the utility preset. `case` and `settings` are as `build_study` takes them.
+
+    Of a `Study`, the settings that it was given override the preset's.
+    """
+    settings = {"preset": "utility", **settings}
+    study = restudy(case, settings) if isinstance(case, Study) else build_study(case, **settings)
+    return optimize(study, out, overwrite=overwrite, progress=progress)
 
 
 def optimize(

@@ -2,18 +2,21 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ValidationError
+from pydantic import AfterValidator, BaseModel, TypeAdapter, ValidationError
 
 from varplan.core.files.text import read_text
+from varplan.models.case import Case
 from varplan.models.errors import InputError
 from varplan.models.inputs import Inputs
 from varplan.models.study import FORMAT_VERSION
 from varplan.models.version import varplan_version
 
 MANIFEST = "manifest.json"
+_CASE = TypeAdapter(Case)
 
 
 def _inside(name: str) -> str:
@@ -39,15 +42,21 @@ class StoredCase(BaseModel):
 
     path: str
     """Absolute, or a built-in name. study.toml has the path from the run folder."""
-    name: str
     digests: dict[str, str]
     model_files: dict[Inside, str]
-    encoding: str
-    translated: bool
-    bus_names: dict[str, str]
-    warnings: tuple[str, ...]
 
-    model_config = {"protected_namespaces": ()}
+    # The extras are the other fields of `Case`. One that an older manifest lacks has its default.
+    model_config = {"protected_namespaces": (), "extra": "allow"}
+
+    @classmethod
+    def of(cls, case: Case, path: str) -> "StoredCase":
+        described = _CASE.dump_python(case, mode="json", exclude={"files", "origins"})
+        model_files = {name: sha256(content) for name, content in case.files.items()}
+        return cls.model_validate({"path": path, "model_files": model_files, **described})
+
+    def restored(self, files: Mapping[str, bytes]) -> Case:
+        """Raises ValidationError if the manifest is damaged."""
+        return _CASE.validate_python(self.model_dump() | {"files": files})
 
 
 class Manifest(BaseModel):

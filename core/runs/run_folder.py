@@ -24,7 +24,7 @@ from varplan.core.runs.manifest import (
     read_manifest,
     sha256,
 )
-from varplan.models.errors import InputError
+from varplan.models.errors import InputError, OutputError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
@@ -37,8 +37,12 @@ REPORT = "report.html"
 BANKS_TABLE = "banks.csv"
 SERIES_TABLE = "series.csv"
 PENDING = ".pending"
-_ALWAYS = (STUDY, CHECKPOINT, REPORT, BANKS_TABLE, BANKS_SCRIPT, RUN_SCRIPT, RESULT, MANIFEST)
-_PROFILE_SHAPES = ("profile_kw.csv", "profile_kvar.csv")
+# The names that can be foreseen, so that a file in their way is found before the search.
+_ALWAYS = (
+    *(STUDY, CHECKPOINT, MANIFEST, RESULT, REPORT, BANKS_SCRIPT, RUN_SCRIPT),
+    *(BANKS_TABLE, "actions.csv", "violations.csv"),
+)
+_OVER_TIME = (SERIES_TABLE, "profile_kw.csv", "profile_kvar.csv")
 
 
 def study_home(folder: Path) -> Path:
@@ -66,23 +70,13 @@ def start_run(folder: Path, inputs: Inputs) -> None:
         copies[kept_as] = read_bytes(path)
         digest = sha256(copies[kept_as])
         tables[name] = StoredTable(path=str(path.resolve()), sha256=digest, kept_as=kept_as)
-    shapes = _PROFILE_SHAPES if study.profile or study.load_levels else ()
-    series = (SERIES_TABLE,) if shapes or study.horizon != "snapshot" else ()
+    place = study.case if is_built_in(study.case) else os.path.abspath(study.case)  # noqa: PTH100
     model = (f"{MODEL_FOLDER}/{name}" for name in case.files)
     manifest = Manifest(
         varplan_version=varplan_version(),
-        case=StoredCase(
-            path=study.case if is_built_in(study.case) else os.path.abspath(study.case),  # noqa: PTH100
-            name=case.name,
-            digests=dict(case.digests),
-            model_files={name: sha256(content) for name, content in case.files.items()},
-            encoding=case.encoding,
-            translated=case.translated,
-            bus_names=dict(case.bus_names),
-            warnings=case.warnings,
-        ),
+        case=StoredCase.of(case, place),
         tables=tables,
-        files=(*_ALWAYS, *series, *shapes, *copies, *model),
+        files=(*_ALWAYS, *(_OVER_TIME if study.over_time else ()), *copies, *model),
     )
     refuse_model_folder(folder, inputs)
     own = _own_files(folder)
@@ -111,7 +105,6 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
     home, pending = study_home(folder), folder / PENDING
     manifest = read_manifest(home / MANIFEST)
     record = {
-        MANIFEST: manifest.as_bytes(),
         **{table.kept_as: read_bytes(home / table.kept_as) for table in manifest.tables.values()},
         STUDY: _stored(outcome.study, folder, manifest),
     }
@@ -124,11 +117,17 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
     if outcome.series:
         products[SERIES_TABLE] = series_csv(outcome.series, outcome.result.banks)
     result = outcome.result.model_dump_json(indent=2).encode("utf-8") + b"\n"
+    names = tuple(dict.fromkeys([*record, *products, RESULT, MANIFEST, CHECKPOINT]))
+    try:
+        _refuse_foreign_files(folder, names, _own_files(folder))
+    except InputError as error:  # the search is done, and `rerun` must be able to use it
+        raise OutputError(str(error)) from None
+    record = {MANIFEST: manifest.model_copy(update={"files": names}).as_bytes(), **record}
     if home == folder:
         for name, content in {**record, **products, RESULT: result}.items():
             write_atomically(folder / name, content)
     else:
-        for name, content in {**products, RESULT: result}.items():
+        for name, content in {MANIFEST: record[MANIFEST], **products, RESULT: result}.items():
             write_atomically(pending / name, content)
         _replace_older_run(folder, record, [*products, RESULT])
     with contextlib.suppress(OSError):
@@ -148,7 +147,7 @@ def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]
         for name, content in record.items():
             write_atomically(folder / name, content)
         for name in staged:
-            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / PENDING / name).replace(folder / name)
         (folder / PENDING / STUDY).unlink()
     except OSError as error:

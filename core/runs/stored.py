@@ -145,12 +145,7 @@ def _kept_case(folder: Path, stored: StoredCase, reference: str) -> Case:
             f"The case {reference} does not exist, and {model} holds no intact copy of it. Put"
             f" the model back, or correct `case` in {study_home(folder) / STUDY}."
         )
-    return Case(
-        name=stored.name,
-        files={name: read_bytes(model / name) for name in stored.model_files},
-        encoding=stored.encoding,
-        digests=stored.digests,
-        bus_names=stored.bus_names,
-        translated=stored.translated,
-        warnings=stored.warnings,
-    )
+    try:
+        return stored.restored({name: read_bytes(model / name) for name in stored.model_files})
+    except ValidationError as error:
+        raise damaged(study_home(folder) / MANIFEST, first_fault(error)) from None

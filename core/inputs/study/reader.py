@@ -32,6 +32,12 @@ def make_study(case: str, overrides: Mapping[str, Any], *, flags: bool = True) -
     return _Builder(read_toml(path), path.parent, flags).build(overrides)
 
 
+def restudy(study: Study, overrides: Mapping[str, Any]) -> Study:
+    """`overrides` laid over the settings that `study` was given, which excludes its defaults."""
+    given = merged(study.model_dump(exclude_unset=True), overrides)
+    return _Builder(None, Path(), flags=False).build(given)
+
+
 def read_study(path: Path, folder: Path) -> Study:
     """A study file whose paths start at `folder`."""
     return _Builder(read_toml(path), folder, flags=True).build({})
