@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from varplan.models.errors import InputError
+
 MASTER = "master.dss"
 
 
@@ -37,3 +39,12 @@ class Case:
     warnings: tuple[str, ...] = ()
     voltage_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """Per unit, by the engine's bus name, where a bus-branch case states its own."""
+
+
+class RefusedLineError(InputError):
+    """The engine refuses a line of MASTER. `line` counts from 1; `cause` is in its own words."""
+
+    def __init__(self, problem: str, line: int = 0, cause: str = "") -> None:
+        super().__init__(problem)
+        self.line = line
+        self.cause = cause

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import NamedTuple
 
 from varplan.core.cases.opendss.words import Words
@@ -54,10 +55,10 @@ def without_comment(text: str) -> str:
     return text[: max((match.end() for match in _matches(text)), default=0)].rstrip()
 
 
-def parameters(text: str, variables: Mapping[str, str]) -> list[Parameter]:
+def parameters(text: str, variables: Mapping[str, str], most: int | None = None) -> list[Parameter]:
     """The parameters that the engine acts on. It stops reading at the first empty value."""
     found = []
-    for match in _matches(text):
+    for match in islice(_matches(text), most):
         name, written = (unquoted(match[1]), match[3] or match[4]) if match[2] else ("", match[1])
         value = unquoted(written)
         if not value:
