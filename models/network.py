@@ -15,6 +15,8 @@ class BusKind(Enum):
 
 @dataclass(frozen=True)
 class Bus:
+    """A row of the bus table. Powers are totals of the three phases."""
+
     number: int
     kind: BusKind = BusKind.PQ
     load_mw: float = 0.0
@@ -30,10 +32,14 @@ class Bus:
     name: str = ""
     line: int = field(default=0, compare=False)
     """Of the user's file, or zero."""
+    limits_pu: tuple[float, float] | None = None
+    """The lowest and highest voltage allowed, where the case says."""
 
 
 @dataclass(frozen=True)
 class Generator:
+    """A generating unit. A bus may have several."""
+
     bus: int
     output_mw: float = 0.0
     output_mvar: float = 0.0
@@ -69,6 +75,8 @@ class NetworkBranch:
 
 @dataclass(frozen=True)
 class Network:
+    """A whole case, as read. Impedances are in per unit of `base_mva`."""
+
     name: str
     base_mva: float
     buses: tuple[Bus, ...]

@@ -156,7 +156,8 @@ def damaged(draw, text):
 
 
 def electrical(network):
-    return network.base_mva, network.buses, network.generators, network.branches
+    buses = tuple(replace(bus, limits_pu=None) for bus in network.buses)
+    return network.base_mva, buses, network.generators, network.branches
 
 
 def matpower_text(network):

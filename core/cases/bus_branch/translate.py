@@ -37,7 +37,8 @@ def translate(network: Network) -> Case:
     }
     scripts = {MASTER: _master(network, live, kv, tuning, parts), **parts}
     files = {name: ("\n".join(lines) + "\n").encode("ascii") for name, lines in scripts.items()}
-    return Case(network.name, files, translated=True, warnings=warnings)
+    limits = {str(bus.number): bus.limits_pu for bus in live.buses if bus.limits_pu}
+    return Case(network.name, files, translated=True, warnings=warnings, voltage_limits=limits)
 
 
 def _master(
@@ -97,12 +98,16 @@ def _sources(network: Network, kv: Levels) -> Iterator[str]:
 
 
 def _generators(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
+    """PV buses come last: EPRI's C++ engine holds no voltage unless the last one is model=3."""
+    kinds = {bus.number: bus.kind for bus in network.buses}
+    limit = f"{1e3 * _UNLIMITED * _scale_mva(network):.0e}"
+    if any(holding.damper_mvar for holding in tuning.buses.values()):
+        yield from _dampers(network, kv, tuning)
+        yield ""
     yield "! One element for all of a bus's generators. Those of a slack bus are its source."
     yield "! model=3 holds a PV bus's voltage, with no reactive limit. Its kvar is a first guess,"
     yield "! and pvfactor sets how far each iteration moves it."
-    kinds = {bus.number: bus.kind for bus in network.buses}
-    limit = f"{1e3 * _UNLIMITED * _scale_mva(network):.0e}"
-    for unit in network.generators:
+    for unit in sorted(network.generators, key=lambda unit: kinds[unit.bus] is BusKind.PV):
         head = (
             f"New Generator.{unit.bus} phases=3 bus1={unit.bus} kv={number(kv[unit.bus])}"
             f" kw={number(1e3 * unit.output_mw)} kvar={number(1e3 * unit.output_mvar)}"
@@ -115,12 +120,9 @@ def _generators(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
                 f"{head} model=3 vpu={number(unit.setpoint_pu)} maxkvar={limit} minkvar=-{limit}"
                 f" pvfactor={tuning.buses[unit.bus].pvfactor:.3g}"
             )
-    if any(holding.damper_mvar for holding in tuning.buses.values()):
-        yield from _dampers(network, kv, tuning)
 
 
 def _dampers(network: Network, kv: Levels, tuning: Tuning) -> Iterator[str]:
-    yield ""
     yield "! These are not equipment: they let the iteration converge, and change no result."
     yield "! Below vminpu=2 a damper draws a quarter of its kvar, as an impedance, though all of it"
     yield "! enters the admittance matrix. At the set voltage its offset gives that quarter back."

@@ -10,7 +10,7 @@ then injects back: it shortens each step and leaves the solution where it is. A 
 real, with a constant source that cancels it at the set voltage. That adds a droop, which keeps
 the kvar from oscillating.
 
-Which gain and damping suit a network is found by rehearsing the engine's iteration here.
+Which gain and damping suit a network is found by running a model of the engine's iteration.
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,12 +53,16 @@ class Holding(NamedTuple):
 
 
 class Tuning(NamedTuple):
+    """The settings of every PV bus, by its number."""
+
     buses: dict[int, Holding]
     iterations: int | None
-    """The most that any rehearsed load level took. None if the case itself did not settle."""
+    """The most that any modelled load level took. None if the case itself did not settle."""
 
 
-class _Trial(NamedTuple):
+class _Gains(NamedTuple):
+    """For each PV bus, in per unit: the var step per volt of error, and the damper's admittance."""
+
     gain: Vector
     damping: Vector
 
@@ -70,35 +74,35 @@ def tune(network: Network) -> Tuning:
         return Tuning({}, 0)
     with np.errstate(all="ignore"):
         try:
-            rehearsal = _IterationModel(network)
-            trial, iterations = _best(rehearsal)
+            model = _IterationModel(network)
+            gains, iterations = _best(model)
         except RuntimeError:  # a singular matrix, which the engine will meet too
             return Tuning(dict.fromkeys(numbers, Holding(0.1, 0.0)), None)
         # The engine's gain is pvfactor times twice the bus's own admittance and set voltage.
-        own = abs(rehearsal.matrix(trial, 1.0)[0].diagonal()[: len(numbers)])
-        pvfactors = np.nan_to_num(trial.gain / (2 * own * rehearsal.setpoint), posinf=0.1)
-    dampers_mvar = trial.damping * rehearsal.setpoint**2 * network.base_mva
+        own = abs(model.matrix(gains, 1.0)[0].diagonal()[: len(numbers)])
+        pvfactors = np.nan_to_num(gains.gain / (2 * own * model.setpoint), posinf=0.1)
+    dampers_mvar = gains.damping * model.setpoint**2 * network.base_mva
     settings = map(Holding, pvfactors.tolist(), dampers_mvar.tolist())
     return Tuning(dict(zip(numbers, settings, strict=True)), iterations)
 
 
-def _best(rehearsal: "_IterationModel") -> tuple[_Trial, int | None]:
-    """The trial that settles in the most runs, and then in the fewest iterations."""
+def _best(model: "_IterationModel") -> tuple[_Gains, int | None]:
+    """The gains that settle in the most runs, and then in the fewest iterations."""
     best, best_counts = None, list[int]()
-    for trial in _trials(rehearsal):
+    for gains in _candidate_gains(model):
         complete = len(best_counts) == len(_RUNS)
-        if complete and max(best_counts) <= _QUICK_ENOUGH and trial.damping.any():
+        if complete and max(best_counts) <= _QUICK_ENOUGH and gains.damping.any():
             break
         limit = max(best_counts) if complete else _MAX_ITERATIONS
         counts = []
         for levels in _RUNS:
-            count = rehearsal.iterations(trial, levels, limit)
+            count = model.iterations(gains, levels, limit)
             if count:
                 counts.append(count)
             elif complete or not counts:
                 break
         if best is None or _rank(counts) < _rank(best_counts):
-            best, best_counts = trial, counts
+            best, best_counts = gains, counts
     assert best is not None
     return best, max(best_counts, default=None)
 
@@ -107,14 +111,14 @@ def _rank(counts: list[int]) -> tuple[int, int]:
     return -len(counts), max(counts, default=0)
 
 
-def _trials(rehearsal: "_IterationModel") -> Iterator[_Trial]:
-    stiffness = rehearsal.stiffness()
-    generation = abs(rehearsal.generation[: len(stiffness)].real)
+def _candidate_gains(model: "_IterationModel") -> Iterator[_Gains]:
+    stiffness = model.stiffness()
+    generation = abs(model.generation[: len(stiffness)].real)
     for gain in _PLAIN_GAINS:
-        yield _Trial(gain * stiffness, 0 * stiffness)
+        yield _Gains(gain * stiffness, 0 * stiffness)
     for per_stiffness, per_generation in _DAMPINGS:
         damping = per_stiffness * stiffness + per_generation * generation
-        yield _Trial(_GAIN_PER_DAMPING * damping, damping)
+        yield _Gains(_GAIN_PER_DAMPING * damping, damping)
 
 
 class _IterationModel:
@@ -167,29 +171,29 @@ class _IterationModel:
                 own[bus] -= np.sum(coupling * factors.solve(coupling))
         return np.asarray(abs(own))
 
-    def matrix(self, trial: _Trial, level: float) -> tuple[Any, Vector]:
+    def matrix(self, gains: _Gains, level: float) -> tuple[Any, Vector]:
         """The engine's Y, and the part of its diagonal whose current is injected back."""
         count = len(self.setpoint)
         generation = self.generation.copy()
         generation[:count] /= 100  # the engine's own share for a PV generator
         returned = level * np.conj(self._load - generation)
-        returned[:count] -= 1j * trial.damping
+        returned[:count] -= 1j * gains.damping
         return (self._series + sparse.diags_array(self._shunt + returned)).tocsc(), returned
 
-    def iterations(self, trial: _Trial, levels: Sequence[float], limit: int) -> int | None:
+    def iterations(self, gains: _Gains, levels: Sequence[float], limit: int) -> int | None:
         """The most passes that a level takes, from a cold start. None if one exceeds `limit`."""
         count = len(self.setpoint)
-        matrix, returned = self.matrix(trial, levels[0])
+        matrix, returned = self.matrix(gains, levels[0])
         factors = splu(matrix)
         scaled = self.generation - self._load
         held_q = self.generation[:count].imag.copy()
         scaled[:count] -= 1j * held_q
-        droop = DROOP_SHARE * trial.damping
+        droop = DROOP_SHARE * gains.damping
         voltage, magnitude, most = self._start, abs(self._start), 0
         for level in levels:
             for iteration in range(1, limit + 1):
                 held = magnitude[:count]
-                held_q += trial.gain * (self.setpoint - held)
+                held_q += gains.gain * (self.setpoint - held)
                 power = level * scaled
                 power[:count] += 1j * (held_q + droop * (self.setpoint**2 - held**2))
                 current = self._source + np.conj(power / voltage) + returned * voltage

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from varplan.core.cases.bus_branch.checks import check
+from varplan.core.cases.bus_branch.topology import bus_list
 from varplan.core.cases.matpower.interpreter import INDEX_FUNCTIONS, Workspace, run
 from varplan.models.errors import suggestion
 from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
@@ -16,6 +17,10 @@ _COLUMNS = {
     "gen": list(INDEX_FUNCTIONS["idx_gen"])[:8],
     "branch": list(INDEX_FUNCTIONS["idx_brch"])[:11],
 }
+# A power flow needs neither, so a table may end before them.
+_OPTIONAL = {"bus": ["ZONE", "VMAX", "VMIN"]}
+# Per unit. It stands for an upper limit that no voltage reaches, such as Inf.
+_NO_UPPER_LIMIT = 2.0
 _WHOLE = ("BUS_I", "BUS_TYPE", "GEN_BUS", "GEN_STATUS", "F_BUS", "T_BUS", "BR_STATUS")
 _NEEDED = ("baseMVA", *_COLUMNS)
 # Labels, and the data of optimal power flow: none of them enters a power flow.
@@ -40,6 +45,7 @@ def parse_matpower(text: str, path: Path) -> Network:
 
     listed = workspace.variables.get(f"{prefix}bus_name")
     names = [str(name) for name in listed] if isinstance(listed, tuple) else []
+    bus_rows = list(rows("bus"))
     buses = [
         Bus(
             int(row["BUS_I"]),
@@ -52,9 +58,19 @@ def parse_matpower(text: str, path: Path) -> Network:
             angle_deg=row["VA"],
             name=" ".join(names[index].split()) if index < len(names) else "",
             line=line,
+            limits_pu=_voltage_limits(row),
         )
-        for index, (line, row) in enumerate(rows("bus"))
+        for index, (line, row) in enumerate(bus_rows)
     ]
+    unusable = [
+        int(row["BUS_I"]) for _, row in bus_rows if row.get("VMIN") and not _voltage_limits(row)
+    ]
+    warnings = []
+    if unusable:
+        warnings.append(
+            f"{path}, {bus_list(unusable)}: VMIN and VMAX are not a range of per-unit voltages,"
+            " and are left out."
+        )
     generators = [
         Generator(int(row["GEN_BUS"]), row["PG"], row["QG"], row["VG"], row["GEN_STATUS"] > 0, line)
         for line, row in rows("gen")
@@ -82,9 +98,21 @@ def parse_matpower(text: str, path: Path) -> Network:
         if base is not None:
             problems.append(f"{path}: {prefix}baseMVA is not one number. Give one, such as 100.")
     network = Network(
-        path.stem, base_mva, tuple(buses), tuple(generators), tuple(branches), file=str(path)
+        path.stem,
+        base_mva,
+        tuple(buses),
+        tuple(generators),
+        tuple(branches),
+        file=str(path),
+        warnings=tuple(warnings),
     )
     return check(network, problems)
+
+
+def _voltage_limits(row: dict[str, float]) -> tuple[float, float] | None:
+    """None where the columns are missing, zero or no range."""
+    low, high = row.get("VMIN", math.nan), min(row.get("VMAX", math.nan), _NO_UPPER_LIMIT)
+    return (low, high) if 0 <= low <= high and high > 0 else None
 
 
 def _field_problems(workspace: Workspace, prefix: str, path: Path) -> Iterator[str]:
@@ -125,7 +153,7 @@ def _rows(
     if len(lines) != len(matrix):
         lines = [start] * len(matrix)
     for line, numbers in zip(lines, matrix.astype(float).tolist(), strict=True):
-        row = dict(zip(columns, numbers, strict=False))
+        row = dict(zip([*columns, *_OPTIONAL.get(table, ())], numbers, strict=False))
         faults = [
             f"{column} = {row[column]:g}. Give a whole number."
             for column in _WHOLE

@@ -170,3 +170,25 @@ WORDS = "a a a( a( ) ) [ ] [] { } , ; : end 0 1 2 - * / ^ .* ' 't' == ~ NaN find
 @given(st.lists(st.sampled_from(WORDS.split()), max_size=8).map(" ".join), st.booleans())
 def test_any_expression_gives_a_value_or_a_message(words, as_target):
     run("a = [1 2; 3 4];" + (f"a({words}) = 1" if as_target else f"b = {words}"), PATH)
+
+
+@pytest.mark.parametrize(
+    ("columns", "limits", "warned"),
+    [
+        ("1 1.05 0.93", (0.93, 1.05), False),
+        ("1 1 1", (1, 1), False),
+        ("1 Inf 0.9", (0.9, 2), False),
+        ("1 0 0", None, False),
+        ("1 0.9 1.1", None, True),
+        ("1 NaN 0.9", None, True),
+    ],
+)
+def test_a_bus_keeps_its_own_voltage_limits(columns, limits, warned):
+    case = translate(parse_matpower(FEEDER.replace("1 1.1 0.9]", f"{columns}]"), PATH))
+    assert case.voltage_limits == {"1": (0.9, 1.1)} | ({"2": limits} if limits else {})
+    assert any("bus 2: VMIN and VMAX" in text for text in case.warnings) == warned
+
+
+def test_a_case_may_state_no_voltage_limits():
+    assert translate(parse_matpower(FEEDER.replace(" 1 1.1 0.9", ""), PATH)).voltage_limits == {}
+    assert translate(IEEE14).voltage_limits == {}
