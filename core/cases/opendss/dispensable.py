@@ -104,10 +104,11 @@ def _subjects(lines: Sequence[str]) -> list[_Subject]:
     subjects = []
     active = _Subject("")
     for line in lines:
-        first, *rest = parameters(line, {}, most=2) or [None]
-        if first is None:
+        found = parameters(line, {}, most=2)
+        if not found:
             subjects.append(_Subject(""))
             continue
+        first, *rest = found
         command = "=" if first.name else COMMANDS.meaning(first.value)
         if command not in rules.EDITS | rules.SELECTS | {"?"}:
             subjects.append(_Subject(command or "unknown"))
