@@ -2,12 +2,43 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
 
-from varplan.models.circuit import Floats, Ints
+from varplan.models.circuit import Complexes, Flags, Floats, Ints
 from varplan.models.result import Result
 from varplan.models.solves import Deck
 from varplan.models.study import Study
+
+ViolationKind = Literal["low voltage", "high voltage", "overload", "check"]
+ViolationStatus = Literal["caused", "worsened", "existing", "cured"]
+
+
+class Worst(NamedTuple):
+    """The worst value of one quantity over the horizon."""
+
+    value: float | None
+    hour: float | None = None
+    """On the engine's clock. None for a snapshot, and for a check."""
+    duration_h: float | None = None
+    """The simulated time that it spends beyond its limit."""
+
+
+class Violation(NamedTuple):
+    """A limit that is broken today, with the plan, or both."""
+
+    kind: ViolationKind
+    status: ViolationStatus
+    element: str
+    """A node as BUS.PHASE, or an element with its class."""
+    bus: int | None
+    limit: float
+    unit: str
+    before: Worst
+    after: Worst
+    service: bool = False
+    """Whether a load is connected to the node."""
+    check: str = ""
 
 
 class BankMark(NamedTuple):
@@ -17,9 +48,39 @@ class BankMark(NamedTuple):
     removed: bool
 
 
+class RegulatorMark(NamedTuple):
+    name: str
+    bus: int
+
+
+class VoltageRange(NamedTuple):
+    """Per unit, with an entry for each judged voltage."""
+
+    low: Floats
+    high: Floats
+
+
+class FlowView(NamedTuple):
+    """By bus, the kVA of all phases that reach it from the bus upstream, at one step."""
+
+    name: Literal["peak", "lightest"]
+    hour: float | None
+    """Of that step today."""
+    before_kva: Complexes
+    after_kva: Complexes
+
+
+class DeviceTrack(NamedTuple):
+    """By step: an existing bank's share in service, or a regulator's tap position."""
+
+    name: str
+    before: Floats
+    after: Floats
+
+
 @dataclass(frozen=True)
 class FeederView:
-    """Buses are numbered by their place in `bus_names`. Voltages are at the step of peak loss."""
+    """The network as the report draws it. Buses are numbered by their place in `bus_names`."""
 
     bus_names: tuple[str, ...]
     bus_kv: Floats
@@ -31,16 +92,34 @@ class FeederView:
     edges: tuple[tuple[int, int], ...]
     meshed: bool
     sources: tuple[int, ...]
-    new_bank_buses: tuple[int, ...]
-    """In the order of `Result.banks`."""
+    upstream: Ints
+    """The next bus towards the source, or -1."""
     existing_banks: tuple[BankMark, ...]
+    regulators: tuple[RegulatorMark, ...]
     voltage_bus: Ints
-    """With the next four arrays, one entry for each judged voltage."""
+    """With the arrays that follow, one entry for each judged voltage."""
     voltage_phase: Ints
     voltage_other_phase: Ints
     """Zero if the voltage is taken to ground."""
+    service: Flags
     before_pu: Floats
+    """With `after_pu`: at the step of peak loss."""
     after_pu: Floats
+    before: VoltageRange
+    """With `after`: over the whole horizon."""
+    after: VoltageRange
+    limits: VoltageRange
+    """Infinite where there is none."""
+    flows: tuple[FlowView, ...]
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name.lower(): bus for bus, name in enumerate(self.bus_names)}
+
+    def bus_number(self, name: str | None) -> int | None:
+        """Of BUS or BUS.PHASE."""
+        name = (name or "").lower()
+        return self._numbers.get(name, self._numbers.get(name.partition(".")[0]))
 
 
 @dataclass(frozen=True)
@@ -59,13 +138,19 @@ class SeriesView:
     plan_source_pf: Floats
     bank_kvar: Floats
     """Rated kvar in service, by step and then in the order of `Result.banks`."""
+    existing_banks: tuple[DeviceTrack, ...] = ()
+    taps: tuple[DeviceTrack, ...] = ()
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """All that a run folder is written from."""
+
     study: Study
     """With every default filled in."""
     result: Result
     deck: Deck
     feeder: FeederView
     series: SeriesView | None
+    violations: tuple[Violation, ...] = ()
+    """What the plan causes or worsens first, and within each status the worst first."""

@@ -1,6 +1,6 @@
 """report.html: one file that opens offline."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from pydantic import BaseModel
 
@@ -17,8 +17,10 @@ from varplan.models.outcome import Outcome
 from varplan.models.study import LoadLevel
 
 
-def render_report(outcome: Outcome, command: str) -> str:
-    """`command` repeats the run."""
+def render_report(
+    outcome: Outcome, command: str, fingerprints: Mapping[str, str] | None = None
+) -> str:
+    """`command` repeats the run. `fingerprints` are the SHA-256 of its input files, by name."""
     study, result = outcome.study, outcome.result
     payback = result.economics.payback_years
     return render(
@@ -46,6 +48,7 @@ def render_report(outcome: Outcome, command: str) -> str:
         search_summary=search_charts.search_summary(result.search),
         settings=list(_settings(study)),
         command=command,
+        fingerprints=fingerprints or {},
     )
 
 

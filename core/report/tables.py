@@ -2,15 +2,18 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from varplan.core.report.bank_units import bank_units
+from varplan.models.actions import PlannedAction
 from varplan.models.bank import Bank, Controller
 from varplan.models.result import Economics, Figures, JudgedPlan
 
 if TYPE_CHECKING:
-    from varplan.models.outcome import SeriesView
+    from varplan.models.outcome import Outcome, SeriesView
 
 CsvRow = dict[str, object]
 
@@ -25,8 +28,78 @@ BANK_COLUMNS = (
 _PLAN_FIGURES = ("loss_kw", "loss_kwh", "vmin_pu", "vmax_pu", "annual_cost")
 _PLAN_ECONOMICS = ("installed_cost", "annual_saving", "payback_years", "net_present_value")
 PLAN_COLUMNS = ("plan", "banks", *_PLAN_FIGURES, *_PLAN_ECONOMICS, "within_limits", "failure")
+_ACTION_BANK = ("kvar", "mode", "steps", "kv", "connection", "nodes", "pad_mounted")
+ACTION_COLUMNS = (
+    *("number", "kind", "element", "summary", "bus", "x", "y", "from_bus", "from_x", "from_y"),
+    *_ACTION_BANK,
+    *("units", "unit_kvar", "unit_kv", "cost", "annual_cost", "contribution_annual_saving"),
+    *("old_settings", "new_settings", "other_poles", "elements", "spec"),
+)
+VIOLATION_COLUMNS = (
+    *("kind", "status", "check", "element", "bus", "x", "y", "service", "limit", "unit"),
+    *("base_worst", "base_hour", "base_duration_h", "plan_worst", "plan_hour", "plan_duration_h"),
+)
+
+BANKS_TABLE, SERIES_TABLE = "banks.csv", "series.csv"
+ACTIONS_TABLE, VIOLATIONS_TABLE = "actions.csv", "violations.csv"
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def run_tables(outcome: "Outcome") -> dict[str, bytes]:
+    """The CSV files of a run folder, by name. A snapshot has no series.csv."""
+    banks = outcome.result.banks
+    files = {
+        BANKS_TABLE: csv_bytes(bank_rows(banks), BANK_COLUMNS),
+        ACTIONS_TABLE: csv_bytes(action_rows(outcome), ACTION_COLUMNS),
+        VIOLATIONS_TABLE: csv_bytes(violation_rows(outcome), VIOLATION_COLUMNS),
+    }
+    if outcome.series:
+        files[SERIES_TABLE] = series_csv(outcome.series, banks)
+    return files
+
+
+def action_rows(outcome: "Outcome") -> list[CsvRow]:
+    """A row per work order."""
+    feeder, rows = outcome.feeder, []
+    for number, action in enumerate(outcome.result.actions, start=1):
+        row: CsvRow = {name: getattr(action, name, None) for name in ACTION_COLUMNS}
+        row |= _coordinates(outcome, feeder.bus_number(action.bus))
+        row |= _coordinates(outcome, feeder.bus_number(action.from_bus), "from_")
+        if bank := action.bank:
+            units = bank_units(bank)
+            row |= {name: getattr(bank, name) for name in _ACTION_BANK}
+            row |= {"units": units.quantity, "unit_kvar": units.kvar, "unit_kv": units.kv}
+        row |= {f"{side}_settings": _settings_text(action, side) for side in ("old", "new")}
+        poles = [pole.bus for pole in action.other_poles]
+        rows.append(row | {"number": number, "other_poles": poles, "spec": str(action.spec)})
+    return rows
+
+
+def _settings_text(action: PlannedAction, side: str) -> str:
+    return "; ".join(
+        f"{setting.element} {setting.name} = {value} {setting.unit}".strip()
+        for setting in action.settings
+        if (value := getattr(setting, side))
+    )
+
+
+def violation_rows(outcome: "Outcome") -> list[CsvRow]:
+    rows = []
+    for found in outcome.violations:
+        row: CsvRow = found._asdict() | _coordinates(outcome, found.bus)
+        row["bus"] = None if found.bus is None else outcome.feeder.bus_names[found.bus]
+        for side, worst in (("base", found.before), ("plan", found.after)):
+            for name, value in zip(("worst", "hour", "duration_h"), worst, strict=True):
+                row[f"{side}_{name}"] = None if value is None else round(value, 6)
+        rows.append(row)
+    return rows
+
+
+def _coordinates(outcome: "Outcome", bus: int | None, prefix: str = "") -> CsvRow:
+    """The model's own, and never a place that the map has worked out."""
+    x, y = (math.nan, math.nan) if bus is None else outcome.feeder.bus_xy[bus].tolist()
+    return {} if math.isnan(x + y) else {f"{prefix}x": x, f"{prefix}y": y}
 
 
 def bank_rows(banks: Sequence[Bank]) -> list[CsvRow]:

@@ -1,18 +1,45 @@
 """What a report draws of a verified plan."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.limits import nominal_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
+from varplan.core.review.violations import find_violations, service_nodes
 from varplan.models.circuit import Floats
-from varplan.models.outcome import BankMark, FeederView, SeriesView
+from varplan.models.outcome import (
+    BankMark,
+    DeviceTrack,
+    FeederView,
+    Outcome,
+    RegulatorMark,
+    SeriesView,
+    VoltageRange,
+)
+from varplan.models.result import Result
 from varplan.models.solves import TimeSeriesResult
 
 
+def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
+    """The result, with what its report and tables need. It solves nothing."""
+    return Outcome(
+        problem.study,
+        result,
+        verified.deck,
+        feeder_view(problem, verified),
+        series_view(problem, verified),
+        find_violations(problem, verified.series, result.checks),
+    )
+
+
 def feeder_view(problem: Problem, verified: Verified) -> FeederView:
-    feeder = problem.feeder
+    feeder, existing, series = problem.feeder, problem.existing, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
-    removed = bool(problem.scripts.removed)
+    voltages, limits = monitored.voltages, nominal_limits(problem.study, monitored)
+    removed = {bank.name.lower() for bank in problem.scripts.removed}
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),
         bus_kv=circuit.bus_kv * np.sqrt(3),
@@ -22,14 +49,35 @@ def feeder_view(problem: Problem, verified: Verified) -> FeederView:
         edges=tuple(topology.joins),
         meshed=topology.meshed,
         sources=tuple(sorted({int(circuit.node_bus[node]) for node in circuit.source_nodes})),
-        new_bank_buses=tuple(problem.space.sites[site].bus for site, _ in verified.plan),
-        existing_banks=tuple(BankMark(b.element, b.bus, b.kvar, removed) for b in circuit.banks),
+        upstream=topology.parent,
+        existing_banks=tuple(
+            BankMark(bank.element, bank.bus, bank.kvar, bank.name.lower() in removed)
+            for bank in circuit.banks
+        ),
+        regulators=tuple(_regulators(problem)),
         voltage_bus=circuit.node_bus[monitored.node],
         voltage_phase=circuit.node_phase[monitored.node],
         voltage_other_phase=circuit.node_phase[monitored.other_node],
-        before_pu=problem.existing.at_peak[monitored.voltages],
-        after_pu=verified.series.at_peak[monitored.voltages],
+        service=service_nodes(problem),
+        before_pu=existing.at_peak[voltages],
+        after_pu=series.at_peak[voltages],
+        before=VoltageRange(existing.lowest[voltages], existing.highest[voltages]),
+        after=VoltageRange(series.lowest[voltages], series.highest[voltages]),
+        limits=VoltageRange(limits.low[voltages], limits.high[voltages]),
+        flows=(),
     )
+
+
+def _regulators(problem: Problem) -> Iterator[RegulatorMark]:
+    circuit = problem.feeder.circuit
+    branches = {branch.name.lower(): branch for branch in circuit.branches}
+    for unit in circuit.regulators:
+        if branch := branches.get(unit.transformer.lower()):
+            yield RegulatorMark(_plain(unit.name), terminal_bus(circuit, branch, unit.winding))
+
+
+def _plain(element: str) -> str:
+    return element.split(".", 1)[-1]
 
 
 def series_view(problem: Problem, verified: Verified) -> SeriesView | None:
@@ -46,7 +94,18 @@ def series_view(problem: Problem, verified: Verified) -> SeriesView | None:
         base_source_pf=_signed_pf(problem.existing),
         plan_source_pf=_signed_pf(verified.series),
         bank_kvar=verified.steps_on * np.array([bank.kvar / bank.steps for bank in verified.banks]),
+        taps=tuple(_taps(problem, verified.series)),
     )
+
+
+def _taps(problem: Problem, series: TimeSeriesResult) -> Iterator[DeviceTrack]:
+    for column, unit in enumerate(problem.feeder.circuit.regulators):
+        before, after = (
+            np.rint((side.taps[:, column] - 1) / unit.tap_step)
+            for side in (problem.existing, series)
+        )
+        if np.isfinite(before + after).all():
+            yield DeviceTrack(_plain(unit.name), before, after)
 
 
 def _signed_pf(series: TimeSeriesResult) -> Floats:

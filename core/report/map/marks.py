@@ -67,7 +67,7 @@ def annotate(
 
 def _pins(outcome: Outcome) -> Iterator[Pin]:
     feeder, banks = outcome.feeder, outcome.result.banks
-    for number, (bank, bus) in enumerate(zip(banks, feeder.new_bank_buses, strict=True), start=1):
+    for number, (bank, bus) in enumerate(((b, feeder.bus_number(b.bus) or 0) for b in banks), 1):
         size = f"{exact(bank.kvar)} kvar"
         tip = f"New bank {number}: {size}, {bank.mode}"
         label = f"#{number}: " * (len(banks) > 1) + f"{size} at {_name(outcome, bus)}"

@@ -1,0 +1,138 @@
+"""How much there was to gain: the loss saving of free, adjustable vars at every candidate.
+
+The sensitivity model chooses the vars at each representative period, and OpenDSS solves them with
+the model's own controls live. Voltage limits are not applied. It is an estimate and not a bound.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from varplan.core.planning.costs import loss_cost
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.problem import Problem
+from varplan.models.circuit import Floats
+from varplan.models.errors import BaseCaseError
+from varplan.models.potential import Potential
+from varplan.models.result import Figures
+from varplan.models.solves import PowerFlowCase, SolveFailure
+
+_MOST_TRANSFERS = 150
+_LEAST_GAIN = 1e-5
+_AS_PREDICTED = 0.9
+_SPARE_KVAR = 0.1
+
+_log = logging.getLogger(__name__)
+
+
+def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Potential | None:
+    """None for a plan that the user gave, and where the feeder cannot be linearised."""
+    problem, periods = evaluator.problem, evaluator.periods
+    if problem.study.banks is not None or not problem.space.sites:
+        return None
+    try:
+        free_kw = _least_losses_kw(evaluator)
+    except BaseCaseError:
+        return None
+    horizon, reference_kw = problem.horizon, problem.reference.loss_kw
+    hours = periods.totals(horizon.weights_h * horizon.year_scale)
+    free_kwh = horizon.annual_kwh(reference_kw) + hours @ (free_kw - reference_kw[periods.steps])
+    saving_kwh = max(base.annual_loss_kwh - float(free_kwh), 0.0)
+    peak_saving_kw = max(base.loss_kw - float(free_kw.max()), 0.0)
+    planned_kwh = base.annual_loss_kwh - plan.annual_loss_kwh
+    _log.info("Free vars, solved at %d periods, save %.0f kWh a year", len(hours), saving_kwh)
+    return Potential(
+        annual_loss_saving_kwh=saving_kwh,
+        annual_loss_saving=loss_cost(problem.study, saving_kwh, peak_saving_kw),
+        plan_share_pct=100 * planned_kwh / saving_kwh
+        if saving_kwh > 1e-6 * base.annual_loss_kwh
+        else None,
+    )
+
+
+def _least_losses_kw(evaluator: Evaluator) -> Floats:
+    """By period. Where a solve falls short of the prediction, half of the vars are tried too."""
+    problem, moments, model = (
+        evaluator.problem,
+        evaluator.periods.moments,
+        evaluator.sensitivities(),
+    )
+    hessian, start = model.curvature(), model.reference
+    column, floor = cache(hessian.column), _floor_kvar(problem)
+    kvar, hoped_kw = [], []
+    for period, source_kva in enumerate(start.source_kva):
+        most = _most_kvar(problem, source_kva)
+        sizes, gain = best_vars(start.gradient[:, period], hessian.diagonal, column, floor, most)
+        kvar.append(sizes)
+        hoped_kw.append(start.loss_kw[period] - _AS_PREDICTED * gain)
+    least_kw = np.array(start.loss_kw, float)
+    for share in (1.0, 0.5):
+        short = np.flatnonzero(least_kw > hoped_kw).tolist()
+        jobs = [[PowerFlowCase(moments[period], _on(share * kvar[period]))] for period in short]
+        for period, solved in zip(short, evaluator.engines.solve(jobs), strict=True):
+            if not isinstance(solved, SolveFailure):
+                least_kw[period] = min(least_kw[period], solved[0].loss_kw)
+    return least_kw
+
+
+def _on(kvar: Floats) -> tuple[tuple[int, float], ...]:
+    return tuple((int(site), float(kvar[site])) for site in np.flatnonzero(np.abs(kvar) > 1e-3))
+
+
+def _most_kvar(problem: Problem, source_kva: complex) -> float:
+    """A little more than the feeder draws. Far more would cut losses only by an overvoltage."""
+    circuit = problem.feeder.circuit
+    most = max(source_kva.imag, 0.0) + _SPARE_KVAR * abs(source_kva)
+    if any(unit.holds_voltage for unit in circuit.generation):
+        most += sum(abs(load.kvar) for load in circuit.loads)
+    return float(most)
+
+
+def _floor_kvar(problem: Problem) -> Floats:
+    """By site. If existing banks may change, the nearest site upstream may cancel each one."""
+    sites, feeder = problem.space.sites, problem.feeder
+    floor = np.zeros(len(sites))
+    site_at = {site.bus: index for index, site in enumerate(sites)}
+    for bank in feeder.circuit.banks if problem.study.existing == "optimize" else ():
+        bus = bank.bus
+        while bus >= 0 and bus not in site_at:
+            bus = int(feeder.topology.parent[bus])
+        if bus >= 0:
+            floor[site_at[bus]] -= bank.kvar
+    return floor
+
+
+def best_vars(
+    gradient: Floats, diagonal: Floats, column: Callable[[int], Floats], floor: Floats, most: float
+) -> tuple[Floats, float]:
+    """The kvar q, by site, that minimise gᵀq + qᵀHq with q ≥ floor and Σq ≤ most; and the gain.
+
+    Each move takes kvar from one site to another (sequential minimal optimisation), so only a few
+    columns of H are ever formed. A last, idle site holds the kvar that are not used.
+    """
+    idle = len(gradient)
+    kvar, floor = np.append(np.zeros(idle), most), np.append(floor, 0.0)
+    slope, diagonal, gained = np.append(gradient, 0.0), np.append(diagonal, 0.0), 0.0
+
+    def padded(site: int) -> Floats:
+        return np.zeros(idle + 1) if site == idle else np.append(column(site), 0.0)
+
+    for _ in range(_MOST_TRANSFERS):
+        best = (0.0, 0, 0, 0.0)
+        steepest = int(np.where(kvar > floor, slope, -np.inf).argmax())
+        for giver in dict.fromkeys((steepest, idle)):
+            curve = np.maximum(diagonal + diagonal[giver] - 2 * padded(giver), 1e-18)
+            fall = slope[giver] - slope
+            moved = np.clip(fall / (2 * curve), 0, kvar[giver] - floor[giver])
+            gains = moved * (fall - curve * moved)
+            taker = int(gains.argmax())
+            best = max(best, (float(gains[taker]), giver, taker, float(moved[taker])))
+        gain, giver, taker, amount = best
+        if gain <= _LEAST_GAIN * gained:
+            break
+        kvar[giver], kvar[taker] = max(kvar[giver] - amount, floor[giver]), kvar[taker] + amount
+        slope += 2 * amount * (padded(taker) - padded(giver))
+        gained += gain
+    return kvar[:idle], gained
