@@ -1,7 +1,9 @@
 """Drive varplan as a user does, on a feeder that solves in no time."""
 
+import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -53,6 +55,16 @@ def varplan_process(*words, cwd=None, exit_code=0, env=None, **options):
     assert done.returncode == exit_code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+@contextlib.contextmanager
+def hearing_ctrl_c():
+    """For starting a process. A background job ignores Ctrl-C, and its children would too."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def result_of(folder):

@@ -1,12 +1,12 @@
 """The typed client: engine processes that share out requests."""
 
+import logging
 import os
-import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Self, cast
 
-from varplan.core.engine.process import EngineProcess
+from varplan.core.engine.process import ProcessPool, WorkerEndedError, WorkerProcess
 from varplan.core.engine.requests import (
     Answer,
     Linearize,
@@ -15,6 +15,7 @@ from varplan.core.engine.requests import (
     Simulate,
     SolveCases,
 )
+from varplan.models.circuit import Circuit, MonitoredQuantities
 from varplan.models.errors import EngineCrashError
 from varplan.models.solves import (
     DivergedError,
@@ -25,6 +26,9 @@ from varplan.models.solves import (
     TimeSeriesResult,
 )
 
+_log = logging.getLogger(__name__)
+_LASTING = (Circuit, MonitoredQuantities)
+
 
 def usable_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
@@ -32,41 +36,52 @@ def usable_cores() -> int:
 
 
 class EnginePool:
-    """A worker that dies is replaced, and its request is tried once more."""
+    """Processes that run OpenDSS. One that dies is replaced, and its request is tried once more."""
 
     def __init__(self) -> None:
-        self._engines = [EngineProcess()]
+        self._pool = ProcessPool("varplan.core.engine.opendss.worker", attempts=2)
+        self._pool.grow(1)
         self._solver: OpenSolver | None = None
-        self._opened: set[EngineProcess] = set()
-        self._idle: queue.SimpleQueue[EngineProcess] = queue.SimpleQueue()
-        self._idle.put(self._engines[0])
+        self._opened: set[WorkerProcess] = set()
         self._threads: ThreadPoolExecutor | None = None
-        self._closed = False
-        self.crashes = 0
 
     @property
     def workers(self) -> int:
-        return len(self._engines)
+        return self._pool.size
+
+    @property
+    def crashes(self) -> int:
+        return self._pool.crashes
 
     def grow(self, workers: int) -> None:
         if workers > self.workers:
-            while self.workers < workers:
-                self._engines.append(EngineProcess())
-                self._idle.put(self._engines[-1])
+            _log.info("Starting engine processes, to make %d.", workers)
+            self._pool.grow(workers)
             self._threads = ThreadPoolExecutor(workers)
 
     def ask(self, request: Request[Answer], tick: Callable[[int], None] | None = None) -> Answer:
-        """The answer of any idle worker. A second crash raises EngineCrashError."""
-        engine = self._idle.get()
+        """The answer of any idle worker. A second crash raises EngineCrashError.
+
+        A worker is sent each circuit and each of a deck's large files once.
+        """
+
+        def work(engine: WorkerProcess) -> Answer:
+            if not isinstance(request, SolveCases | Linearize):
+                return cast(Answer, engine.ask(request, tick, _LASTING))
+            if engine not in self._opened:
+                assert self._solver, "set_solver comes first"
+                engine.ask(self._solver, lasting=_LASTING)
+                self._opened.add(engine)
+            return cast(Answer, engine.ask(request, tick))
+
         try:
-            try:
-                return self._ask(engine, request, tick)
-            except EngineCrashError:
-                if self._closed:
-                    raise
-            return self._ask(engine, request, tick)
-        finally:
-            self._idle.put(engine)
+            return self._pool.run(work)
+        except WorkerEndedError as ended:
+            raise EngineCrashError(
+                f"The OpenDSS engine crashed ({ended}). If it does so again, check that the model"
+                " loads and solves in OpenDSS itself. Too little memory is one known cause, and a"
+                " delta capacitor given by cmatrix is another."
+            ) from None
 
     def set_solver(self, solver: OpenSolver) -> None:
         """Each worker loads the search's circuit when it first needs it."""
@@ -114,32 +129,14 @@ class EnginePool:
         try:
             return self.ask(request)
         except EngineCrashError:
-            if self._closed:
+            if self._pool.closed:
                 raise
             return SolveFailure.CRASHED
-
-    def _ask(
-        self, engine: EngineProcess, request: Request[Answer], tick: Callable[[int], None] | None
-    ) -> Answer:
-        try:
-            if isinstance(request, SolveCases | Linearize) and engine not in self._opened:
-                assert self._solver, "set_solver comes first"
-                engine.ask(self._solver)
-                self._opened.add(engine)
-            return engine.ask(request, tick)
-        except EngineCrashError:
-            if not self._closed:
-                self.crashes += 1
-                self._opened.discard(engine)
-                engine.restart()
-            raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed = True
         if self._threads:
             self._threads.shutdown(wait=False, cancel_futures=True)
-        for engine in self._engines:
-            engine.close()
+        self._pool.close()

@@ -9,9 +9,10 @@ import subprocess
 import psutil
 import pytest
 
-from command_line import COMMAND, plan_of, varplan
+from command_line import COMMAND, hearing_ctrl_c, plan_of, varplan
 from dask_cluster import Cluster, is_gone, wait_until
 from generated_feeder import write_feeder
+from varplan.core.batch.executors import processes
 
 FEEDERS = 8
 
@@ -54,7 +55,7 @@ def midway(commands, kind, out, *options):
     home, lines = commands
     words = [*COMMAND, *lines[kind], "--out", str(out), *options]
     mark = "*/result.json" if kind == "fleet" else ".unfinished/runs.jsonl"
-    with (out.parent / "said.txt").open("wb") as said:
+    with (out.parent / "said.txt").open("wb") as said, hearing_ctrl_c():
         process = psutil.Popen(
             words, cwd=home, stdout=said, stderr=subprocess.STDOUT, start_new_session=True
         )
@@ -70,7 +71,7 @@ def midway(commands, kind, out, *options):
 
 
 def workers_of(process):
-    return [child for child in process.children(True) if "executor_process" in child.cmdline()[-1]]
+    return [child for child in process.children(True) if processes.__name__ in child.cmdline()]
 
 
 @pytest.mark.parametrize("kind", ["fleet", "experiment"])

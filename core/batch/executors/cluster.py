@@ -17,7 +17,7 @@ from importlib.metadata import version
 from typing import Any
 
 from varplan.core.batch.executors.executor import Executor
-from varplan.core.batch.executors.processes import ProcessPool, WorkerLostError
+from varplan.core.batch.executors.processes import TaskPool, WorkerLostError
 from varplan.models.errors import InputError
 
 VERSION = version("varplan")
@@ -148,7 +148,7 @@ def _mismatch(name: str, found: object, wanted: str) -> str:
 
 @dataclass
 class _Job:
-    pool: ProcessPool = field(default_factory=ProcessPool)
+    pool: TaskPool = field(default_factory=TaskPool)
     running: int = 0
     expiry: threading.Timer | None = None
 
@@ -180,4 +180,4 @@ def _dismiss(name: str) -> None:
     with _jobs_lock:
         job = _jobs.pop(name, None)
     if job:
-        job.pool.dismiss()
+        job.pool.close()

@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Self, TypeVar
 
-from varplan.core.batch.executors.processes import ProcessPool
+from varplan.core.batch.executors.processes import TaskPool
 from varplan.models.errors import VarplanError
 
 Key = TypeVar("Key")
@@ -75,7 +75,7 @@ class LocalExecutor(Executor):
 
     def __init__(self, workers: int) -> None:
         self._workers = workers
-        self._pool = ProcessPool()
+        self._pool = TaskPool()
         self._threads = ThreadPoolExecutor(workers)
 
     @property
@@ -86,7 +86,7 @@ class LocalExecutor(Executor):
         return self._threads.submit(self._pool.perform, task)
 
     def close(self) -> None:
-        self._pool.dismiss()
+        self._pool.close()
         self._threads.shutdown(cancel_futures=True)
 
 
@@ -103,5 +103,7 @@ def open_executor(workers: int | None, scheduler: str | None) -> Executor:
 
 def cause_of(error: Exception) -> str:
     """A task's error, on one line for a table."""
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Use fewer --workers."
     text = " ".join(str(error).split())
     return text if isinstance(error, VarplanError) else f"A fault in varplan ({text})."

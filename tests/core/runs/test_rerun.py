@@ -8,7 +8,16 @@ import time
 import psutil
 import pytest
 
-from command_line import COMMAND, FEEDER, plan_of, result_of, snapshot, varplan, write_master
+from command_line import (
+    COMMAND,
+    FEEDER,
+    hearing_ctrl_c,
+    plan_of,
+    result_of,
+    snapshot,
+    varplan,
+    write_master,
+)
 from generated_feeder import write_feeder
 from support import ROOT
 from varplan.core import api
@@ -128,10 +137,9 @@ def test_a_stopped_run_leaves_no_worker_and_finishes_as_if_unbroken(long_search,
     words, unbroken = long_search
     run, command = tmp_path / "my run", [*COMMAND, *words, "--workers", "2"]
     checkpoint = run / "checkpoint.jsonl"
-    # A shell's background job ignores Ctrl-C, and its children would inherit that.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with subprocess.Popen([*command, "--out", run], stderr=subprocess.PIPE, text=True) as process:
-        signal.signal(signal.SIGINT, handler)
+    with hearing_ctrl_c():
+        process = subprocess.Popen([*command, "--out", run], stderr=subprocess.PIPE, text=True)
+    with process:
         while not checkpoint.is_file() or checkpoint.read_bytes().count(b"\n") < 50:
             assert process.poll() is None
             time.sleep(0.01)

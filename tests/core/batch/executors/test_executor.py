@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -69,15 +70,36 @@ def test_a_killed_parent_leaves_no_busy_worker():
 import functools, os, time
 from varplan.core.batch.executors.executor import LocalExecutor
 executor = LocalExecutor(1)
-print(executor.call(os.getpid), flush=True)
+print(os.getpid(), executor.call(os.getpid), flush=True)
 executor.call(functools.partial(time.sleep, 600))
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
-        worker = psutil.Process(int(parent.stdout.readline()))
-        psutil.Process(worker.ppid()).kill()
+        # On Windows a launcher stands before each interpreter, so each tells its own pid.
+        interpreter, worker = (psutil.Process(int(n)) for n in parent.stdout.readline().split())
+        interpreter.kill()
     try:
         worker.wait(10)
     except psutil.TimeoutExpired:
         if worker.status() != psutil.STATUS_ZOMBIE:
             worker.kill()
             pytest.fail("the worker outlived its parent")
+
+
+def test_no_temporary_folder_outlasts_the_workers_or_their_engines(tmp_path, monkeypatch):
+    for name in ("TMPDIR", "TEMP", "TMP"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    code = "import sys, varplan.core.engine.client as c; sys.kept = c.EnginePool()"
+    with LocalExecutor(1) as executor:
+        executor.call(partial(exec, code, {}))
+        assert len([path for path in tmp_path.iterdir() if path.is_dir()]) == 2
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_workers_log_reaches_the_parent_at_the_parents_level(caplog):
+    log = logging.getLogger("varplan.task")
+    with LocalExecutor(1) as executor:
+        executor.call(partial(log.info, "unheard"))
+        with caplog.at_level(logging.INFO, "varplan"):
+            executor.call(partial(log.info, "solved %d%%", 100))
+    assert caplog.messages == ["solved 100%"]
