@@ -3,6 +3,34 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+Phases = tuple[tuple[float, ...], ...]
+"""No series, one for the whole feeder, or one each for phases A, B and C. Each runs over steps."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What a meter read, with its gaps filled. Power that flows to the loads is positive."""
+
+    kw: Phases = ()
+    kvar: Phases = ()
+    amps: Phases = ()
+    """A single series is the mean of the phases."""
+    kva: Phases = ()
+
+
+@dataclass(frozen=True)
+class LoadGroup:
+    """Loads that allocation gave one shape. The multipliers run over the horizon's steps."""
+
+    phase: str
+    """a, b or c. Empty for loads that follow the whole feeder."""
+    loads: tuple[str, ...]
+    """With their class, and quoted where an OpenDSS command needs it."""
+    kw_multipliers: tuple[float, ...]
+    kvar_multipliers: tuple[float, ...]
+    given_pf: float | None = None
+    """For a model whose loads have no kvar to scale: the power factor at multipliers of 1."""
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -21,3 +49,7 @@ class Profile:
     warnings: tuple[str, ...] = ()
     reading: str = ""
     """One line: which columns were used as what, with the unit, step and span, and which not."""
+    measured: Measured | None = None
+    """None if the file held multipliers."""
+    allocated: tuple[LoadGroup, ...] = ()
+    """Once loads are allocated, these take the place of the multipliers on every load."""

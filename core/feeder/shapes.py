@@ -1,10 +1,20 @@
-"""Write a profile as OpenDSS load shapes."""
+"""Write a profile, or the loads allocated to it, as OpenDSS load shapes."""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from varplan.core.feeder.horizon import Horizon
 from varplan.models.case import Case
 from varplan.models.circuit import Circuit
+from varplan.models.profile import LoadGroup
+
+ALLOCATED_SCRIPT = "allocated_loads.dss"
+
+
+def allocated_shape(prefix: str, phase: str) -> str:
+    """The name of a group's Loadshape."""
+    return f"{prefix}allocated{'_' * bool(phase)}{phase}"
 
 
 def profile_shapes(
@@ -14,22 +24,48 @@ def profile_shapes(
     profile = horizon.profile
     if profile is None:
         return {}, []
-    shape, files, arrays = f"{prefix}profile", {}, ""
-    for key, name, values in (
-        ("mult", "profile_kw.csv", profile.kw_multipliers),
-        ("qmult", "profile_kvar.csv", profile.kvar_multipliers),
-    ):
-        if values:
-            # A shape counts from midnight and wraps round, so a later start rotates it.
-            rotated = np.roll(values, round(horizon.start_h / horizon.step_h))
-            files[name] = [f"{value:.10g}" for value in rotated]
-            arrays += f" {key}=(file={name})"
-    points = f"npts={len(profile.kw_multipliers)} sinterval={horizon.step_h * 3600:.10g}"
-    lines = [f"New Loadshape.{shape} {points}{arrays}", f"BatchEdit Load..* yearly={shape}"]
+    files: dict[str, list[str]] = {}
+
+    def shape(name: str, stem: str, kw: Sequence[float], kvar: Sequence[float] | None) -> str:
+        line = f"New Loadshape.{name} npts={len(kw)} sinterval={horizon.step_h * 3600:.10g}"
+        for key, file, values in (
+            ("mult", f"{stem}_kw.csv", kw),
+            ("qmult", f"{stem}_kvar.csv", kvar),
+        ):
+            if values:
+                # A shape counts from midnight and wraps round, so a later start rotates it.
+                rotated = np.roll(values, round(horizon.start_h / horizon.step_h))
+                files[file] = [f"{value:.10g}" for value in rotated]
+                line += f" {key}=(file={file})"
+        return line
+
+    name = f"{prefix}profile"
+    if profile.allocated:
+        files[ALLOCATED_SCRIPT] = _allocated_script(profile.allocated, prefix, shape)
+        lines = [f"Redirect {ALLOCATED_SCRIPT}"]
+    else:
+        lines = [
+            shape(name, "profile", profile.kw_multipliers, profile.kvar_multipliers),
+            f"BatchEdit Load..* yearly={name}",
+        ]
     if case.translated and circuit.generation:
         lines += [
             "! Generation follows load, and the slack bus takes up the rest.",
-            f"New Loadshape.{shape}_kw {points} mult=(file=profile_kw.csv)",
-            f"BatchEdit Generator..* yearly={shape}_kw",
+            shape(f"{name}_kw", "profile", profile.kw_multipliers, None),
+            f"BatchEdit Generator..* yearly={name}_kw",
         ]
     return files, lines
+
+
+def _allocated_script(
+    groups: Sequence[LoadGroup],
+    prefix: str,
+    shape: Callable[[str, str, Sequence[float], Sequence[float]], str],
+) -> list[str]:
+    lines = ["! The loads, scaled so that the base case draws what the meter measured."]
+    for group in groups:
+        name, stem = allocated_shape(prefix, group.phase), allocated_shape("", group.phase)
+        lines += ["", shape(name, stem, group.kw_multipliers, group.kvar_multipliers)]
+        settings = f"yearly={name}" + (f" pf={group.given_pf:g}" if group.given_pf else "")
+        lines += [f"Edit {load} {settings}" for load in group.loads]
+    return lines

@@ -26,7 +26,7 @@ def load_inputs(study: Study, case: Case | None = None) -> Inputs:
             return None
 
     catalog_path, profile_path = study.catalog, study.profile
-    case = case or attempt(lambda: load_case(study.case))
+    case = case or attempt(lambda: load_case(study.case, study.encoding))
     catalog = attempt(lambda: read_catalog(catalog_path)) if catalog_path else None
     profile = (
         attempt(lambda: read_profile(profile_path, study.date_order)) if profile_path else None

@@ -13,7 +13,7 @@ from varplan.core.inputs.tables.dates import DateOrder
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT
 from varplan.core.inputs.tables.table import Table, read_table
 from varplan.models.errors import InputError
-from varplan.models.profile import Profile
+from varplan.models.profile import Measured, Profile
 
 MAX_MULTIPLIER = 3.0
 _USUAL_MAX_MULTIPLIER = 1.3
@@ -74,6 +74,12 @@ def read_profile(path: Path, date_order: DateOrder | None = None) -> Profile:
         start=moment(timeline.local_s[0]) if timeline.has_dates else None,
         peak_kw=peak_kw,
         peak_kvar=peak_kvar,
+        measured=Measured(
+            (tuple((kw * peak_kw).tolist()),),
+            (tuple((kvar * peak_kvar).tolist()),) if kvar is not None and peak_kvar else (),
+        )
+        if peak_kw
+        else None,
         warnings=tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(table.warnings)),
     )
 

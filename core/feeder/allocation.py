@@ -1,0 +1,226 @@
+"""Scale a feeder's loads so that its base case draws what the meter measured, at every step."""
+
+import logging
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads, Unit
+from varplan.core.engine.client import EnginePool
+from varplan.core.feeder.allocation_fit import Fit, compare_with_meter, refuse_unreached
+from varplan.core.feeder.export import ScriptWriter, word
+from varplan.core.feeder.feeder import Feeder, unsolved_base
+from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.meter import Meter, meter_phases
+from varplan.core.feeder.shapes import allocated_shape
+from varplan.core.progress import Progress
+from varplan.models.circuit import Complexes, Floats, Load
+from varplan.models.errors import InputError, suggestion
+from varplan.models.profile import LoadGroup, Measured, Profile
+from varplan.models.solves import DivergedError
+
+_log = logging.getLogger(__name__)
+
+_GIVEN_PF = 0.9
+_LEAST_KVAR_SHARE = 0.02
+_LEAST_PHASE_SHARE = 0.02
+"""Of the scaled kW: what must be connected to each phase apart, for the phases to be matched."""
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Loads that were scaled to a meter's readings."""
+
+    horizon: Horizon
+    """The one to go on with: its profile holds the allocated shapes."""
+    meter: Meter
+    request: AllocateLoads
+    found: AllocatedLoads
+    method: str
+    warnings: tuple[str, ...]
+
+    def fit(self, modelled_kva: Complexes) -> Fit:
+        """The report, plot and warnings, from what the meter reads in the solved base case."""
+        fit = compare_with_meter(
+            self.request, self.found, modelled_kva, self.horizon, self.meter.label, self.method
+        )
+        return fit._replace(warnings=(*self.warnings, *fit.warnings))
+
+
+def allocate(
+    feeder: Feeder, scripts: ScriptWriter, meter: Meter, engines: EnginePool, progress: Progress
+) -> Allocation:
+    """`scripts` is for the horizon of the profile as it was read. Raises InputError, with the
+    hours, if the model cannot draw what was measured."""
+    horizon, study = scripts.horizon, scripts.study
+    profile = horizon.profile
+    if profile is None or profile.measured is None or horizon.hours is None:
+        raise InputError(
+            "--allocate needs measured kW, kVA or amperes, and the profile holds multipliers."
+            " Name its columns, as in --columns kw=NAME,kvar=NAME, or leave --allocate out."
+        )
+    totals, spreads = _targets(profile.measured, len(horizon.hours))
+    loads = scaled_loads(feeder, meter, study.fixed_loads)
+    if not sum(load.kw for load in loads) > 0:
+        raise InputError(
+            f"--allocate has no load to scale behind {meter.label}: all are fixed, or of 0 kW."
+            " Name fewer --fixed-loads, or give loads status=variable."
+        )
+    warnings: list[str] = []
+    by_phase = _by_phase(feeder, meter, loads, warnings) if spreads else None
+    members, spreads = (by_phase, spreads) if by_phase else ({"": loads}, {})
+    given_pf = _given_pf(loads, warnings) if "kvar" in totals else None
+    rated = np.array([sum(complex(load.kw, load.kvar) for load in m) for m in members.values()])
+    if given_pf:
+        rated = rated.real * (1 + 1j * np.tan(np.arccos(given_pf)))
+
+    def with_multipliers(multipliers: Complexes) -> Horizon:
+        groups = tuple(
+            LoadGroup(
+                phase,
+                tuple(word(load.name) for load in group),
+                tuple(column.real.tolist()),
+                tuple(column.imag.tolist()),
+                given_pf,
+            )
+            for (phase, group), column in zip(members.items(), multipliers.T, strict=True)
+        )
+        return replace(horizon, profile=replace(profile, allocated=groups))
+
+    trial = replace(scripts, horizon=with_multipliers(np.full((1, len(members)), 1 + 1j)))
+    request = AllocateLoads(
+        deck=trial.deck((), existing=True),
+        circuit=feeder.circuit,
+        hours=horizon.hours.tolist(),
+        element=meter.branch.name if meter.branch else None,
+        terminal=meter.terminal,
+        sign=meter.sign,
+        shapes=[allocated_shape(scripts.prefix, phase) for phase in members],
+        rated_kva=rated,
+        totals=totals,
+        spreads=spreads,
+    )
+    progress.stage("Allocating the load to the meter", len(horizon.hours))
+    try:
+        found = engines.ask(request, progress.update)
+    except DivergedError as error:
+        raise unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error) from None
+    _log.info(
+        "Allocated %d loads to %s at %s: %d power flows for %d steps",
+        *(len(loads), " and ".join(totals), meter.label, found.solves, len(horizon.hours)),
+    )
+    refuse_unreached(request, found, horizon, meter.label)
+    method = _method(request, meter, len(loads))
+    return Allocation(
+        with_multipliers(found.multipliers), meter, request, found, method, tuple(warnings)
+    )
+
+
+def scaled_loads(feeder: Feeder, meter: Meter, fixed: tuple[str, ...]) -> list[Load]:
+    """The live loads behind the meter, but for those with status=fixed and those named."""
+    loads = {load.name.partition(".")[2].lower(): load for load in feeder.circuit.loads}
+    kept: set[str] = set()
+    for given in fixed:
+        pattern = given.lower().removeprefix("load.")
+        named = {name for name in loads if name == pattern or fnmatchcase(name, pattern)}
+        if not named:
+            raise InputError(
+                f"--fixed-loads names '{given}', and {feeder.case.name} has no such load."
+                f"{suggestion(pattern, loads) or ' Give loads, or patterns such as mill*.'}"
+            )
+        kept |= named
+    return [
+        load
+        for name, load in loads.items()
+        if load.follows_shapes
+        and name not in kept
+        and meter.behind[load.bus]
+        and feeder.topology.live[list(load.nodes)].any()
+    ]
+
+
+def unlike_the_model(profile: Profile | None, feeder: Feeder, meter: Meter) -> list[str]:
+    """Warnings for a profile that is not allocated, and whose size is far from the model's."""
+    if profile is None or profile.allocated:
+        return []
+    loads = [load for load in feeder.circuit.loads if meter.behind[load.bus]]
+    kw, kvar = sum(load.kw for load in loads), sum(load.kvar for load in loads)
+    # The meter sees the loads' kvar less what existing banks give.
+    net_kvar = kvar - sum(bank.kvar for bank in feeder.circuit.banks if meter.behind[bank.bus])
+    return [
+        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
+        f" {unit}. Only the profile's shape is used: its peak is the model's load. Add --allocate"
+        " to plan on the measured load."
+        for peak, least, rated, most, unit in (
+            (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
+            (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
+        )
+        if peak and not least < peak < most
+    ]
+
+
+def _targets(measured: Measured, steps: int) -> tuple[dict[Unit, Floats], dict[Unit, Floats]]:
+    """The totals by step, and the readings by step and phase. A horizon may cut or repeat them."""
+    given: dict[Unit, Floats] = {}
+    units: tuple[Unit, ...] = ("kW", "kVA", "A", "kvar")
+    series = (measured.kw, measured.kva, measured.amps, measured.kvar)
+    for unit, phases in zip(units, series, strict=True):
+        if phases:
+            given[unit] = np.array([np.resize(values, steps) for values in phases]).T
+    size = next(iter(given))
+    totals = {
+        unit: readings.mean(axis=1) if unit == "A" else readings.sum(axis=1)
+        for unit, readings in given.items()
+        if unit in (size, "kvar")
+    }
+    phased = [unit for unit, readings in given.items() if readings.shape[1] == 3]
+    sharing: list[Unit] = [unit for unit in phased if unit != "kvar"][:1]
+    if sharing and "kvar" in phased:
+        sharing.append("kvar")
+    return totals, {unit: given[unit] for unit in sharing}
+
+
+def _by_phase(
+    feeder: Feeder, meter: Meter, loads: list[Load], warnings: list[str]
+) -> dict[str, list[Load]] | None:
+    """A load between two phases goes with the first of them, in the order A, B, C, A."""
+    phase_of = meter_phases(feeder, meter)
+    members: dict[str, list[Load]] = {"a": [], "b": [], "c": [], "": []}
+    for load in loads:
+        on = {int(phase_of[node]) for node in load.nodes} - {-1}
+        first = [phase for phase in on if (phase - 1) % 3 not in on]
+        members["abc"[first[0]] if first else ""].append(load)
+    least_kw = _LEAST_PHASE_SHARE * sum(load.kw for load in loads)
+    if bare := [p.upper() for p in "abc" if sum(load.kw for load in members[p]) < least_kw]:
+        warnings.append(
+            f"The profile has phases, but the model has next to no load on phase"
+            f" {' or '.join(bare)} apart from its three-phase loads. Only the total was matched."
+        )
+        return None
+    return members
+
+
+def _given_pf(loads: list[Load], warnings: list[str]) -> float | None:
+    if sum(load.kvar for load in loads) > _LEAST_KVAR_SHARE * sum(load.kw for load in loads):
+        return None
+    warnings.append(
+        "The model's loads draw next to no kvar, so the measured kvar was shared among them in"
+        " proportion to their kW."
+    )
+    return _GIVEN_PF
+
+
+def _method(request: AllocateLoads, meter: Meter, scaled: int) -> str:
+    names = {
+        unit: "amperes" if unit == "A" else unit for unit in (*request.totals, *request.spreads)
+    }
+    text = f"{scaled:,} load{'s were' if scaled > 1 else ' was'} scaled to the measured"
+    text += f" {' and '.join(names.values())} at {meter.label}"
+    text += ", phase by phase." if request.spreads else "."
+    if kept := len(request.circuit.loads) - scaled:
+        text += (
+            f" {kept:,} that {'are' if kept > 1 else 'is'} fixed, or not behind the meter, kept the"
+            " model's own values and shapes."
+        )
+    return text
