@@ -1,0 +1,158 @@
+"""The process of EPRI's engine. It changes its working folder, and holds one circuit."""
+
+import os
+import pickle
+import re
+import signal
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from py_dss_interface import DSS
+
+from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
+from varplan.models.circuit import Ints
+
+_TICK_SECONDS = 0.2
+_SNAPSHOT = 0
+_SAME_HOUR = 1e-4
+
+
+class _RefusedError(Exception):
+    """Its text follows the words "EPRI's engine"."""
+
+
+def _text(read: Callable[[], Any]) -> Any:
+    """py-dss-interface cannot decode text in a code page, but its error holds the bytes."""
+    try:
+        return read()
+    except UnicodeDecodeError as error:
+        return error.object.decode("latin-1")
+
+
+def _keys(names: Iterable[str]) -> list[tuple[str, int]]:
+    """The engines spell accents differently, so such names are told apart by their order."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for name in names:
+        plain = re.sub(r"[^ -~]|\?", "", name).lower()
+        keys.append((plain, seen[plain]))
+        seen[plain] += 1
+    return keys
+
+
+class _Engine:
+    def __init__(self, folder: Path) -> None:
+        self.dss: Any = DSS()
+        self.dss.dssinterface.allow_forms = 0
+        version = re.search(r"\d+(\.\d+)+", self.dss.dssinterface.version)
+        build = self.dss.backend.partition("-")[2]
+        self.name = f"OpenDSS {version[0] if version else '(no version)'}, {build}"
+        os.chdir(folder)
+        self.dss.text("Set DataPath=.")
+
+    def error(self) -> str:
+        """The latest error, if there is a new one."""
+        errors = self.dss.errorinterface
+        return " ".join(_text(lambda: errors.error_desc).split()) if errors.error_code else ""
+
+    def load(self, script: str) -> None:
+        _text(lambda: self.dss.text(f"Redirect {script}"))
+        if error := self.error():
+            raise _RefusedError(f"refuses the export: {error}")
+
+    def solve(self) -> str:
+        """One step. Returns why it did not settle, or nothing."""
+        self.dss.text("Solve")
+        error = self.error()
+        return error or ("" if self.dss.solution.converged else "it does not converge")
+
+    def places(self, node_names: tuple[str, ...]) -> Ints:
+        """Where each node stands in the engine's voltages, after a ground in front. -1 if not."""
+        listed = _text(lambda: self.dss.circuit.y_node_order)
+        own = listed.strip("\0").split("\0") if isinstance(listed, str) else listed
+        place = {key: number for number, key in enumerate(_keys(own), start=1)}
+        return np.array([0, *(place.get(key, -1) for key in _keys(node_names[1:]))])
+
+    def source_kva(self) -> complex:
+        """The circuit's own total would count current sources too."""
+        total, more = 0j, self.dss.vsources.first()
+        while more:
+            element = self.dss.cktelement
+            powers = element.powers[: 2 * element.num_conductors]
+            total -= complex(sum(powers[::2]), sum(powers[1::2]))
+            more = self.dss.vsources.next()
+        return total
+
+    def is_closed(self, capacitor: str) -> bool:
+        if self.dss.circuit.set_active_element(f"Capacitor.{capacitor}") in (-1, "-1"):
+            return False
+        return any(abs(power) > 1e-3 for power in self.dss.cktelement.powers)
+
+
+def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) -> Replayed:
+    engine.load(request.script)
+    circuit, solution = engine.dss.circuit, engine.dss.solution
+    step_h = None if solution.mode == _SNAPSHOT else solution.step_size / 3600
+    steps = 1 if step_h is None else solution.number
+    solution.number = 1
+    loss_kw, source_kva = np.zeros(steps), np.zeros(steps, complex)
+    counted, closed = np.ones(steps, bool), np.zeros((steps, len(request.capacitors)), bool)
+    lowest_v, highest_v = np.full(len(request.node), np.inf), np.zeros(len(request.node))
+    unsettled, ticked = np.array(request.unsettled_hours), 0.0
+    for step in range(steps):
+        failure = engine.solve()
+        hour = 0.0 if step_h is None else solution.dbl_hour
+        counted[step] = not (abs(unsettled - hour) < _SAME_HOUR).any()
+        if failure and counted[step]:
+            when = "the snapshot" if step_h is None else f"hour {hour:g}"
+            raise _RefusedError(f"does not solve {when}: {failure}")
+        if step == 0:
+            places = engine.places(request.node_names)
+            node, other_node = places[request.node], places[request.other_node]
+            if len(missing := request.node[node < 0]):
+                raise _RefusedError(f"builds no node {request.node_names[missing[0]].lower()}")
+        loss_kw[step], source_kva[step] = circuit.losses[0] / 1e3, engine.source_kva()
+        closed[step] = [engine.is_closed(name) for name in request.capacitors]
+        if counted[step]:
+            volts = np.array([0.0, 0.0, *circuit.y_node_varray]).view(complex)
+            magnitude_v = abs(volts[node] - volts[other_node])
+            np.minimum(lowest_v, magnitude_v, out=lowest_v)
+            np.maximum(highest_v, magnitude_v, out=highest_v)
+        if time.monotonic() - ticked > _TICK_SECONDS:
+            ticked = time.monotonic()
+            tick(step + 1, steps)
+    return Replayed(engine.name, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed)
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    folder, job = (Path(argument).resolve() for argument in sys.argv[1:])
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what the engine prints must not land among the replies
+
+    def send(message: object) -> None:
+        """Once the parent has gone this fails, which ends the process within a step."""
+        replies.write(pickle.dumps(message))
+        replies.flush()
+
+    request = pickle.loads(job.read_bytes())
+    engine = _Engine(folder)
+    try:
+        send(_replay(engine, request, lambda done, steps: send((done, steps))))
+    except _RefusedError as error:
+        send(Refusal(engine.name, str(error)))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+        sys.stderr.flush()
+        os._exit(1)
+    os._exit(0)  # the engine's own threads would hold up an ordinary exit

@@ -1,0 +1,216 @@
+"""Solve a run's export in EPRI's own OpenDSS, and hold the run's figures against it."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from varplan.core.engine.client import EnginePool
+from varplan.core.engine.epri.client import replay, require_epri
+from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
+from varplan.core.feeder.feeder import Feeder, solve_feeder
+from varplan.core.files.text import read_bytes
+from varplan.core.progress import Progress
+from varplan.core.runs.manifest import MANIFEST, Manifest, read_manifest
+from varplan.core.runs.stored import stored_result
+from varplan.models.bank import Bank
+from varplan.models.case import Case
+from varplan.models.circuit import Floats
+from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
+from varplan.models.errors import InputError
+from varplan.models.result import Figures, Result
+from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
+
+_log = logging.getLogger(__name__)
+
+# A saving is a small difference of large figures, and a control may sit on its threshold.
+_LOOSER = 10
+# In kW, kVA or kWh: below this, a difference is rounding.
+_LEAST_ALLOWED = 1e-3
+_CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
+
+
+def confirm_run(
+    folder: Path, tolerance_pct: float = TOLERANCE_PCT, progress: Progress | None = None
+) -> Confirmation:
+    """Solve the feeder as it is today, and with the plan. Nothing in `folder` is written."""
+    if not 0 < tolerance_pct <= 100:
+        raise InputError(
+            f"The tolerance is {tolerance_pct:g}%. Give a percentage above 0 and up to 100, such"
+            f" as {TOLERANCE_PCT}."
+        )
+    result = stored_result(folder)
+    require_epri()
+    manifest = read_manifest(folder / MANIFEST)
+    files = _export(folder, manifest)
+    progress = progress or Progress()
+    progress.stage("Reading the export")
+    feeder = _feeder(manifest, files)
+    banks = _switched_banks(result)
+
+    solved, problems = {}, []
+    for name, figures, plan in (
+        ("base case", result.base, _without_plan(files[BANKS_SCRIPT])),
+        ("plan", result.plan, files[BANKS_SCRIPT]),
+    ):
+        request = Replay(
+            RUN_SCRIPT,
+            tuple(feeder.circuit.node_names),
+            feeder.monitored.node,
+            feeder.monitored.other_node,
+            tuple(element for bank in banks for element in bank.elements) if name == "plan" else (),
+            (*figures.hunting_hours, *figures.rough_hours),
+        )
+        _log.info("Solving the %s of %s in EPRI's engine, to confirm its figures", name, folder)
+        answer = _replay(files | {BANKS_SCRIPT: plan}, request, name, progress)
+        if isinstance(answer, Refusal):
+            problems.append(f"For the {name}, EPRI's engine {answer.reason.rstrip('.')}.")
+        else:
+            solved[name] = answer
+
+    compared = _compare(result, feeder, solved.get("base case"), solved.get("plan"), tolerance_pct)
+    return Confirmation(
+        engine=answer.engine,
+        horizon=result.horizon,
+        tolerance_pct=tolerance_pct,
+        figures=tuple(compared),
+        problems=tuple(problems),
+    )
+
+
+def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+    """What run.dss may read, as it is now. run.dss loses its closing Solve, to go step by step."""
+    needed = [RUN_SCRIPT, BANKS_SCRIPT, *(f"{MODEL_FOLDER}/{n}" for n in manifest.case.model_files)]
+    if missing := [name for name in needed if not (folder / name).is_file()]:
+        raise InputError(
+            f"{folder} lacks {', '.join(missing[:5])}, so its export cannot be solved. Put that"
+            " back, or make the run again with `varplan rerun`."
+        )
+    beside = [name for name in manifest.files if name.endswith((".csv", ".dss", ".sng", ".dbl"))]
+    files = {n: read_bytes(folder / n) for n in (*needed, *beside) if (folder / n).is_file()}
+    opening, _, last = files[RUN_SCRIPT].rstrip().rpartition(b"\n")
+    if last.strip().lower() != b"solve":
+        raise InputError(
+            f"{folder / RUN_SCRIPT} does not end in Solve, as varplan wrote it. Take out what"
+            " follows that line, or make the run again with `varplan rerun`."
+        )
+    return files | {RUN_SCRIPT: opening + b"\n"}
+
+
+def _without_plan(banks_script: bytes) -> bytes:
+    """banks.dss may open by setting the control mode, which holds for the base case too."""
+    found = _CONTROL_MODE.match(banks_script)
+    return (found[0] if found else b"") + b"\n"
+
+
+def _feeder(manifest: Manifest, files: dict[str, bytes]) -> Feeder:
+    """varplan's engine says only where voltages are read, and their bases."""
+    stored = manifest.case
+    model = {name: files[f"{MODEL_FOLDER}/{name}"] for name in stored.model_files}
+    case = Case(stored.name, model, stored.encoding, translated=stored.translated)
+    with EnginePool() as engines:
+        return solve_feeder(case, engines)
+
+
+def _switched_banks(result: Result) -> list[Bank]:
+    """New and existing. py-dss-interface takes only ASCII names."""
+    changed = [action.bank for action in result.actions if action.bank and action.kind != "add"]
+    return [
+        bank
+        for bank in (*result.banks, *changed)
+        if bank.controller and bank.hours_on is not None and "".join(bank.elements).isascii()
+    ]
+
+
+def _replay(
+    files: dict[str, bytes], request: Replay, name: str, progress: Progress
+) -> Replayed | Refusal:
+    stage, started = f"Solving the {name} in EPRI's OpenDSS", False
+    progress.stage(stage)
+
+    def tick(done: int, steps: int) -> None:
+        nonlocal started
+        if not started:
+            progress.stage(stage, steps)
+            started = True
+        progress.update(done)
+
+    return replay(files, request, tick)
+
+
+def _compare(
+    result: Result, feeder: Feeder, base: Replayed | None, plan: Replayed | None, pct: float
+) -> Iterator[ComparedFigure]:
+    share = pct / 100
+    if base:
+        yield from _circuit_figures("Base", result.base, base, feeder, share)
+    if plan:
+        yield from _circuit_figures("Plan", result.plan, plan, feeder, share)
+    if base and plan:
+        before, after = (
+            figures.loss_kw if figures.loss_kwh is None else figures.loss_kwh
+            for figures in (result.base, result.plan)
+        )
+        yield ComparedFigure(
+            name="Losses saved",
+            unit="kW" if result.base.loss_kwh is None else "kWh",
+            varplan=before - after,
+            epri=_total(base, base.loss_kw) - _total(plan, plan.loss_kw),
+            allowed=max(
+                _LOOSER * share * abs(before - after), share / _LOOSER**2 * before, _LEAST_ALLOWED
+            ),
+        )
+    if plan and plan.step_h:
+        first = 0
+        for bank in _switched_banks(result):
+            closed = plan.closed[:, first : first + len(bank.elements)].any(axis=1)
+            first += len(bank.elements)
+            yield ComparedFigure(
+                name=f"Bank at {bank.label}: time in service",
+                unit="h",
+                varplan=bank.hours_on or 0.0,
+                epri=plan.step_h * closed.sum(),
+                allowed=_LOOSER * share * plan.step_h * len(closed),
+            )
+
+
+def _total(solved: Replayed, kw: Floats) -> float:
+    """In kWh. A snapshot counts as one hour."""
+    return float(kw.sum()) * (solved.step_h or 1.0)
+
+
+def _circuit_figures(
+    name: str, ours: Figures, theirs: Replayed, feeder: Feeder, share: float
+) -> Iterator[ComparedFigure]:
+    over_time = ours.loss_kwh is not None
+    peak = "peak " if over_time else ""
+    source_kva = theirs.source_kva[theirs.counted]
+    source_kwh = ours.source_kwh if over_time else None
+    # Where generation cancels the load, the source's kW is no measure of the feeder's size.
+    size_kva, size_kvah = ours.source_kva, _total(theirs, abs(theirs.source_kva))
+    for what, unit, stated, found, size in (
+        (f"{peak}losses", "kW", ours.loss_kw, theirs.loss_kw[theirs.counted].max(), ours.loss_kw),
+        ("energy lost", "kWh", ours.loss_kwh, _total(theirs, theirs.loss_kw), ours.loss_kwh or 0),
+        (f"{peak}power at the source", "kW", ours.source_kw, source_kva.real.max(), size_kva),
+        (f"{peak}apparent power", "kVA", ours.source_kva, abs(source_kva).max(), size_kva),
+        ("energy drawn", "kWh", source_kwh, _total(theirs, theirs.source_kva.real), size_kvah),
+        (
+            "lowest voltage",
+            "pu",
+            ours.vmin_pu,
+            (theirs.lowest_v / feeder.monitored.base_v).min(),
+            1,
+        ),
+        (
+            "highest voltage",
+            "pu",
+            ours.vmax_pu,
+            (theirs.highest_v / feeder.monitored.base_v).max(),
+            1,
+        ),
+    ):
+        if stated is not None:
+            allowed = share if unit == "pu" else max(share * abs(size), _LEAST_ALLOWED)
+            yield ComparedFigure(
+                name=f"{name}: {what}", unit=unit, varplan=stated, epri=found, allowed=allowed
+            )
