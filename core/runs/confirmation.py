@@ -5,16 +5,17 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.epri.client import replay, require_epri
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
 from varplan.core.feeder.feeder import Feeder, solve_feeder
 from varplan.core.files.text import read_bytes
 from varplan.core.progress import Progress
-from varplan.core.runs.manifest import MANIFEST, Manifest, read_manifest
+from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault, read_manifest
 from varplan.core.runs.stored import stored_result
 from varplan.models.bank import Bank
-from varplan.models.case import Case
 from varplan.models.circuit import Floats
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
@@ -45,7 +46,7 @@ def confirm_run(
     files = _export(folder, manifest)
     progress = progress or Progress()
     progress.stage("Reading the export")
-    feeder = _feeder(manifest, files)
+    feeder = _feeder(folder, manifest, files)
     banks = _switched_banks(result)
 
     solved, problems = {}, []
@@ -103,11 +104,14 @@ def _without_plan(banks_script: bytes) -> bytes:
     return (found[0] if found else b"") + b"\n"
 
 
-def _feeder(manifest: Manifest, files: dict[str, bytes]) -> Feeder:
+def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes]) -> Feeder:
     """varplan's engine says only where voltages are read, and their bases."""
     stored = manifest.case
     model = {name: files[f"{MODEL_FOLDER}/{name}"] for name in stored.model_files}
-    case = Case(stored.name, model, stored.encoding, translated=stored.translated)
+    try:
+        case = stored.restored(model)
+    except ValidationError as error:
+        raise damaged(folder / MANIFEST, first_fault(error)) from None
     with EnginePool() as engines:
         return solve_feeder(case, engines)
 
@@ -170,7 +174,7 @@ def _compare(
                 unit="h",
                 varplan=bank.hours_on or 0.0,
                 epri=plan.step_h * closed.sum(),
-                allowed=_LOOSER * share * plan.step_h * len(closed),
+                allowed=_LOOSER * share * plan.step_h * len(plan.closed),
             )
 
 

@@ -18,6 +18,8 @@ from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
 from varplan.models.circuit import Ints
 
 _TICK_SECONDS = 0.2
+_POLL_SECONDS = 0.005
+_BUSY = 0
 _SNAPSHOT = 0
 _SAME_HOUR = 1e-4
 
@@ -46,29 +48,37 @@ def _keys(names: Iterable[str]) -> list[tuple[str, int]]:
 
 
 class _Engine:
+    """EPRI's OpenDSS, reading its files from `folder`."""
+
     def __init__(self, folder: Path) -> None:
         self.dss: Any = DSS()
         self.dss.dssinterface.allow_forms = 0
         version = re.search(r"\d+(\.\d+)+", self.dss.dssinterface.version)
         build = self.dss.backend.partition("-")[2]
         self.name = f"OpenDSS {version[0] if version else '(no version)'}, {build}"
+        self._threaded = build == "Delphi"
         os.chdir(folder)
         self.dss.text("Set DataPath=.")
 
-    def error(self) -> str:
-        """The latest error, if there is a new one."""
+    def _command(self, text: str) -> str:
+        """Returns its error, or nothing."""
+        _text(lambda: self.dss.text(text))
         errors = self.dss.errorinterface
-        return " ".join(_text(lambda: errors.error_desc).split()) if errors.error_code else ""
+        # The Delphi engine solves in a thread, and a command can return before that is done.
+        while not (code := errors.error_code) and self._threaded and self._is_busy():
+            time.sleep(_POLL_SECONDS)
+        return " ".join(_text(lambda: errors.error_desc).split()) if code else ""
+
+    def _is_busy(self) -> bool:
+        return _BUSY in self.dss.parallel.actor_status
 
     def load(self, script: str) -> None:
-        _text(lambda: self.dss.text(f"Redirect {script}"))
-        if error := self.error():
+        if error := self._command(f"Redirect {script}"):
             raise _RefusedError(f"refuses the export: {error}")
 
     def solve(self) -> str:
         """One step. Returns why it did not settle, or nothing."""
-        self.dss.text("Solve")
-        error = self.error()
+        error = self._command("Solve")
         return error or ("" if self.dss.solution.converged else "it does not converge")
 
     def places(self, node_names: tuple[str, ...]) -> Ints:
