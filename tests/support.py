@@ -1,25 +1,23 @@
 """What the tests share: the public data, and a plain OpenDSS that owes nothing to varplan."""
 
-import json
 import os
 from pathlib import Path
 
 import pytest
 
+from public_data import DATA, reference
+
+__all__ = ["DATA", "REFEREE", "ROOT", "needs_data", "plain_opendss", "reference", "write_files"]
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
-DATA = SHARED / "data"
+REFEREE = ROOT / "scripts" / "referee.py"
 
 # In CI a missing folder fails these tests, so that they cannot go unrun.
 needs_data = pytest.mark.skipif(
     not DATA.is_dir() and not os.environ.get("VARPLAN_REQUIRE_DATA"),
-    reason="needs the public feeders in ../shared/data",
+    reason="needs the public feeders. Get them with: python scripts/public_data.py",
 )
-
-
-def reference():
-    path = SHARED / "reference.json"
-    return json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
 
 
 def plain_opendss(*scripts):

@@ -9,14 +9,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
-from benchmarks.plain_circuit import plain_solve_seconds, plain_year
+from benchmarks.plain_circuit import plain_solve_seconds, plain_steps
 from benchmarks.setting import CKT5, DATA, IEEE8500, BenchmarkOptions, BenchmarkRow
 from generated_feeder import write_feeder
 
@@ -29,36 +29,53 @@ class Cost(NamedTuple):
     seconds: float
     peak_gb: float
     """The highest sum of the resident memory of the process and all its descendants."""
+    cpu_seconds: float
+    """Of all those processes, as last sampled."""
+    lines: tuple[tuple[float, str], ...]
+    """What the command printed, each line with the second at which it came."""
 
 
 def cost_of(*command: str | Path) -> Cost:
-    with tempfile.TemporaryFile() as said:
-        start, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, stdout=said, stderr=said)
+    start, peak, cpu_seconds = time.perf_counter(), 0, dict[int, float]()
+    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+
+    def listen() -> tuple[tuple[float, str], ...]:
+        with process.stdout as said:
+            return tuple(
+                (time.perf_counter() - start, line.decode(errors="replace").rstrip())
+                for line in said
+            )
+
+    with ThreadPoolExecutor(1) as listener:
+        heard = listener.submit(listen)
         while process.poll() is None:
-            peak = max(peak, _tree_bytes(process))
+            peak = max(peak, _sample(process, cpu_seconds))
             with contextlib.suppress(psutil.TimeoutExpired):
                 process.wait(_SAMPLE_S)
         seconds = time.perf_counter() - start
-        if process.returncode:
-            said.seek(0)
-            last_words = said.read().decode(errors="replace")[-500:]
-            raise RuntimeError(f"exit {process.returncode}: {last_words}")
-    return Cost(seconds, peak / 1e9)
+    if process.returncode:
+        last_words = " ".join(line for _, line in heard.result())[-500:]
+        raise RuntimeError(f"exit {process.returncode}: {last_words}")
+    return Cost(seconds, peak / 1e9, sum(cpu_seconds.values()), heard.result())
 
 
-def _tree_bytes(root: psutil.Process) -> int:
+def _sample(root: psutil.Process, cpu_seconds: dict[int, float]) -> int:
+    """The bytes that the processes hold. Their processor time goes in `cpu_seconds`, by pid."""
     total = 0
     with contextlib.suppress(psutil.Error):
         for process in (root, *root.children(recursive=True)):
             with contextlib.suppress(psutil.Error):
                 total += process.memory_info().rss
+                cpu_seconds[process.pid] = sum(process.cpu_times()[:2])
     return total
 
 
-def _optimize(setting: BenchmarkOptions, case: Path, *options: str) -> tuple[Cost, Any]:
+def run_study(
+    setting: BenchmarkOptions, command: str, case: Path | str, *options: str | Path
+) -> tuple[Cost, Any]:
+    """What the whole command cost, and its result.json."""
     out = Path(tempfile.mkdtemp(dir=setting.scratch), "run")
-    cost = cost_of(*VARPLAN, "optimize", case, *options, "--out", out)
+    cost = cost_of(*VARPLAN, command, case, *options, "--out", out)
     return cost, json.loads((out / "result.json").read_bytes())
 
 
@@ -70,7 +87,7 @@ def tenfold_feeder(setting: BenchmarkOptions) -> Path:
     return write_feeder(setting.scratch / "tenfold", 400 if setting.quick else _TENFOLD_BUSES)
 
 
-def _memory_row(measure: str, cost: Cost, limit_gb: int) -> BenchmarkRow:
+def memory_row(measure: str, cost: Cost, limit_gb: float) -> BenchmarkRow:
     return BenchmarkRow(
         measure, f"under {limit_gb} GB", f"{cost.peak_gb:.2f} GB", cost.peak_gb < limit_gb
     )
@@ -80,20 +97,20 @@ def large(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The default command on the 8500-node feeder, with live controls."""
     master = public_feeder(setting, IEEE8500)
     solve_s = plain_solve_seconds(master, 40)
-    cost, _ = _optimize(setting, master)
+    cost, _ = run_study(setting, "optimize", master)
     yield BenchmarkRow(
         "Default command on 8500-Node, in plain solves",
         "at most 300",
         f"{cost.seconds / solve_s:.0f}: {cost.seconds:.1f} s against {1e3 * solve_s:.0f} ms",
         cost.seconds <= 300 * solve_s,
     )
-    yield _memory_row("Default command on 8500-Node, memory", cost, 1)
+    yield memory_row("Default command on 8500-Node, memory", cost, 1)
 
 
 def scale(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """The default command on a generated feeder with ten times the buses of ckt5."""
-    small, _ = _optimize(setting, public_feeder(setting, CKT5))
-    big, result = _optimize(setting, tenfold_feeder(setting))
+    small, _ = run_study(setting, "optimize", public_feeder(setting, CKT5))
+    big, result = run_study(setting, "optimize", tenfold_feeder(setting))
     yield BenchmarkRow(
         f"Default command on {_TENFOLD_BUSES:,} buses, over that on ckt5",
         "at most 20",
@@ -101,7 +118,7 @@ def scale(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
         f" {len(result['banks'])} banks",
         big.seconds <= 20 * small.seconds,
     )
-    yield _memory_row(f"Default command on {_TENFOLD_BUSES:,} buses, memory", big, 2)
+    yield memory_row(f"Default command on {_TENFOLD_BUSES:,} buses, memory", big, 2)
 
 
 def _speed_up_row(measure: str, least: float, one: Cost, two: Cost, same: bool) -> BenchmarkRow:
@@ -122,8 +139,8 @@ def workers(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     ):
         master = public_feeder(setting, case)
         words = *options.split(), "--max-solves", "50" if setting.quick else solves
-        one, first = _optimize(setting, master, *words, "--workers", "1")
-        two, second = _optimize(setting, master, *words, "--workers", "2")
+        one, first = run_study(setting, "optimize", master, *words, "--workers", "1")
+        two, second = run_study(setting, "optimize", master, *words, "--workers", "2")
         same = all(first[key] == second[key] for key in ("banks", "plan"))
         searching = first["search"]["seconds"] / one.seconds
         measure = f"One worker's time over two's, {name}, {searching:.0%} search"
@@ -145,9 +162,9 @@ def _ceiling_row(master: Path) -> BenchmarkRow:
 def year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """A year of ckt5 in mixed mode, on one worker."""
     master = public_feeder(setting, CKT5)
-    plain_s, plain_kwh = plain_year(master)
+    plain_s, plain_kwh = plain_steps(master, 8760)
     options = ("--horizon", "yearly", "--mode", "mixed", "--workers", "1")
-    cost, result = _optimize(setting, master, *options)
+    cost, result = run_study(setting, "optimize", master, *options)
     if abs(result["base"]["loss_kwh"] / plain_kwh - 1) > 1e-3:
         raise RuntimeError(f"The years differ: {result['base']['loss_kwh']} and {plain_kwh} kWh")
     yield BenchmarkRow(
@@ -156,7 +173,44 @@ def year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
         f"{cost.seconds / plain_s:.2f}: {cost.seconds:.1f} s against {plain_s:.1f} s",
         cost.seconds <= 4 * plain_s,
     )
-    yield _memory_row("Yearly mixed study of ckt5, memory", cost, 1)
+    yield memory_row("Yearly mixed study of ckt5, memory", cost, 1)
+
+
+def _many_banks(
+    setting: BenchmarkOptions, name: str, case: Path, *options: str
+) -> Iterator[BenchmarkRow]:
+    few, many = (1, 3) if setting.quick else (8, 50)
+    options = "--objective", "losses", "--limits", "off", "--workers", "1", *options
+    short, first = run_study(setting, "optimize", case, *options, "--max-banks", str(few))
+    long, second = run_study(setting, "optimize", case, *options, "--max-banks", str(many))
+    yield BenchmarkRow(
+        f"Up to {many} banks on {name}, over the time of {few}",
+        "at most 10",
+        f"{long.seconds / short.seconds:.1f}: {long.seconds:.1f} s against {short.seconds:.1f} s;"
+        f" it places {len(second['banks'])} and {len(first['banks'])}",
+        long.seconds <= 10 * short.seconds,
+    )
+    yield memory_row(f"Up to {many} banks on {name}, memory", long, 1)
+
+
+def many_banks(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
+    """50 small banks against 8, on a generated feeder of 300 buses."""
+    master = write_feeder(setting.scratch / "feeder", 40 if setting.quick else 300)
+    return _many_banks(setting, "a feeder of 300 buses", master, "--sizes", "25,50,100,150")
+
+
+def many_banks_meshed(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
+    """50 banks against 8, on PYPOWER's copy of IEEE 300."""
+    from pypower.api import case14, case300
+
+    case = case14() if setting.quick else case300()
+    lines = ["function mpc = ieee300", f"mpc.baseMVA = {case['baseMVA']};"]
+    for table in ("bus", "gen", "branch"):
+        rows = (" ".join(map(str, row)) + ";" for row in case[table].tolist())
+        lines += [f"mpc.{table} = [", *rows, "];"]
+    path = setting.scratch / "ieee300.m"
+    path.write_text("\n".join(lines) + "\n", encoding="ascii")
+    return _many_banks(setting, "IEEE 300", path)
 
 
 def _plan_fleet(

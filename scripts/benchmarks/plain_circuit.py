@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from random import Random
 
@@ -101,13 +102,22 @@ def plain_solve_seconds(master: Path, solves: int) -> float:
     return (time.perf_counter() - start) / solves
 
 
-def plain_year(master: Path) -> tuple[float, float]:
-    """The seconds and the kWh of losses of 8,760 hourly steps. Loading is not timed."""
+def plain_steps(master: Path, steps: int, profile: Sequence[float] = ()) -> tuple[float, float]:
+    """The seconds and the kWh of losses of so many hourly steps. Loading is not timed.
+
+    Every load follows `profile`, or else its own yearly shape.
+    """
     _load(master)
+    if profile:
+        dss(f"New Loadshape.plain npts={len(profile)} interval=1 mult={list(profile)}")
+        dss("BatchEdit Load..* yearly=plain")
     dss("Set mode=yearly number=1 stepsize=1h")
     start, loss_kwh = time.perf_counter(), 0.0
-    for hour in range(1, 8761):
-        dss.Solution.Solve()
+    for hour in range(1, steps + 1):
+        try:
+            dss.Solution.Solve()
+        except DSSException:  # controls that hunt leave a solution, as they do in a plain run
+            dss.Text.Command("Get mode")
         if not dss.Solution.Converged():
             raise RuntimeError(f"{master} does not converge at hour {hour}")
         loss_kwh += dss.Circuit.Losses()[0] / 1e3

@@ -40,8 +40,7 @@ def _runs(case: str, options: str, seeds: int) -> list[SeededRun]:
             flag.removeprefix("--").replace("-", "_"): value
             for flag, value in zip(words[::2], words[1::2], strict=True)
         }
-        if "catalog" in given:
-            given["catalog"] = str(DATA / given["catalog"])
+        given |= {name: str(DATA / given[name]) for name in {"catalog", "profile"} & set(given)}
         study = make_study(str(DATA / case), given | {"workers": 1})
         with Planner(load_inputs(study)) as planner:
             _made[case, options] = [planner.seeded_run(seed) for seed in range(1, seeds + 1)]
@@ -90,6 +89,23 @@ def quality(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
             f" at most {max(solves):,} solves",
             hits >= 0.9 * seeds,
         )
+
+
+def day_quality(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
+    """The share of the best known saving over a day on IEEE 123, with regulators live."""
+    known, seeds = reference("best_known_day"), 1 if setting.quick else 10
+    options = known["options"] + (" --max-solves 200" if setting.quick else "")
+    base_kwh, best_kwh = known["base_loss_kwh"], known["loss_kwh"]
+    runs = _runs(known["case"], options, seeds)
+    shares = [(base_kwh - run.figures.loss_kwh) / (base_kwh - best_kwh) for run in runs]
+    hits = sum(share >= 0.98 for share in shares)
+    yield BenchmarkRow(
+        f"Best known saving over a day, {label(known['case'])}, live",
+        "98% in 9 of 10 seeds",
+        f"{hits} of {seeds}; median {median(shares):.1%}, worst {min(shares):.1%};"
+        f" at most {max(run.search.solves for run in runs):,} solves",
+        hits >= 0.9 * seeds,
+    )
 
 
 def _arrival(run: SeededRun, goal_kw: float) -> tuple[float, float]:

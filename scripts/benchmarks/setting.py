@@ -1,15 +1,14 @@
 """What every benchmark is given, and what it gives back."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from environment import ROOT
+import public_data
 
-SHARED = ROOT.parent / "shared"
-DATA = SHARED / "data"
+DATA = public_data.DATA
 CKT5 = "opendss/EPRITestCircuits/ckt5/Master_ckt5.dss"
+J1 = "opendss/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
 IEEE123 = "opendss/IEEETestCases/123Bus/IEEE123Master.dss"
 IEEE8500 = "opendss/IEEETestCases/8500-Node/Master.dss"
 
@@ -32,7 +31,7 @@ class BenchmarkOptions:
 
 
 def reference(section: str) -> Any:
-    return json.loads((SHARED / "reference.json").read_bytes())[section]
+    return public_data.reference()[section]
 
 
 def best_known(case: str, controls: str) -> Any:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import commands, searches
+from benchmarks import commands, over_time, searches
 from benchmarks.profiling import profile
 from benchmarks.setting import DATA, BenchmarkOptions, BenchmarkRow
 from benchmarks.tuning import tuning
@@ -28,11 +28,23 @@ BENCHMARKS: dict[str, Benchmark] = {
     "workers": commands.workers,
     "year": commands.year,
     "fleet": commands.fleet,
+    "day-8500": over_time.day_8500,
+    "day-j1": over_time.day_j1,
+    "plan-8500": over_time.plan_8500,
+    "plan-j1": over_time.plan_j1,
+    "plan-year": over_time.plan_year,
+    "regulated-year": over_time.regulated_year,
+    "plan-scale": over_time.plan_scale,
+    "repair": over_time.repair,
+    "many-banks": commands.many_banks,
+    "many-banks-meshed": commands.many_banks_meshed,
+    "day-quality": searches.day_quality,
+    "regulated-year-j1": over_time.regulated_year_j1,
     "profile": profile,
     "tuning": tuning,
 }
-_ONLY_IF_NAMED = ("profile", "tuning")
-_WITHOUT_DATA = ("start-up", "fleet")
+_ONLY_IF_NAMED = ("regulated-year-j1", "profile", "tuning")
+_WITHOUT_DATA = ("start-up", "fleet", "many-banks", "many-banks-meshed")
 
 
 def hardware() -> str:
@@ -47,7 +59,7 @@ def hardware() -> str:
     )
 
 
-def _print_line(*cells: str) -> None:
+def print_line(*cells: str) -> None:
     words = (" ".join(cell.replace("|", "/").split()) for cell in cells)
     print(f"| {' | '.join(words)} |", flush=True)
 
@@ -58,11 +70,11 @@ def _run(name: str, setting: BenchmarkOptions) -> bool:
     try:
         for row in BENCHMARKS[name](setting):
             met = None if setting.quick else row.met
-            _print_line(*row[:3], {True: "yes", False: "**no**", None: ""}[met])
+            print_line(*row[:3], {True: "yes", False: "**no**", None: ""}[met])
             passed &= met is not False
     except Exception as error:
         traceback.print_exc()
-        _print_line(name, "", f"failed: {error}", "**no**")
+        print_line(name, "", f"failed: {error}", "**no**")
         return False
     return passed
 
@@ -70,10 +82,10 @@ def _run(name: str, setting: BenchmarkOptions) -> bool:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         description="Measure varplan against its targets. Use a quiet machine.",
-        epilog="\n".join(f"{name:9} {run.__doc__}" for name, run in BENCHMARKS.items()),
+        epilog="\n".join(f"{name:18} {run.__doc__}" for name, run in BENCHMARKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    default = f"default: all but {' and '.join(_ONLY_IF_NAMED)}"
+    default = f"default: all but {', '.join(_ONLY_IF_NAMED)}"
     parser.add_argument("names", nargs="*", metavar="NAME", help=default)
     parser.add_argument("--quick", action="store_true", help="small stand-ins; nothing is judged")
     parser.add_argument("--patient", action="store_true", help="no time limit on the plain GA")
@@ -82,13 +94,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         parser.error(f"there is no benchmark '{unknown[0]}'. Choose from {', '.join(BENCHMARKS)}.")
     if not DATA.is_dir() and set(names) - set(_WITHOUT_DATA):
-        parser.error(f"{DATA} is missing. Only {' and '.join(_WITHOUT_DATA)} run without it.")
+        parser.error(
+            f"{DATA} is missing, and only {', '.join(_WITHOUT_DATA)} run without it. Get it with:"
+            " python scripts/public_data.py"
+        )
 
     if given.quick:
         print("A quick run, on small stand-ins: its figures say nothing about the targets.\n")
     print(f"{hardware()}\n")
-    _print_line("Measure", "Target", "Measured", "Met")
-    _print_line(*["---"] * 4)
+    print_line("Measure", "Target", "Measured", "Met")
+    print_line(*["---"] * 4)
     passed = True
     for name in names:
         start = time.perf_counter()

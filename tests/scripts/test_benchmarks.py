@@ -8,7 +8,8 @@ import pytest
 
 from benchmarks import table
 from benchmarks.baselines import Tally, greedy, plain_ga
-from benchmarks.commands import cost_of
+from benchmarks.commands import Cost, cost_of
+from benchmarks.over_time import after_search_seconds
 from benchmarks.plain_circuit import SIZES_KVAR, PlainCircuit
 from benchmarks.profiling import shares
 from benchmarks.searches import median_tally
@@ -93,6 +94,21 @@ def test_memory_counts_child_processes():
     child = "import time; held = b'x' * 200_000_000; time.sleep(2)"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {child!r}])"
     assert 0.2 < cost_of(sys.executable, "-c", parent).peak_gb < 0.3
+
+
+def test_what_follows_the_search_is_told_by_the_stages():
+    said = (
+        "Loading...",
+        "Searching...",
+        "A note.",
+        "Verifying...",
+        "Searching, round 2...",
+        "End...",
+    )
+    cost = Cost(100, 0, 0, tuple(zip((1, 10, 20, 40, 45, 80), said, strict=True)))
+    assert after_search_seconds(cost) == 25
+    with pytest.raises(RuntimeError, match="no stage"):
+        after_search_seconds(cost._replace(lines=()))
 
 
 def test_a_sample_counts_once_under_its_outermost_kind():
