@@ -1,13 +1,16 @@
 """What the tests share: the public data, and a plain OpenDSS that owes nothing to varplan."""
 
 import os
+import platform
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
 from public_data import DATA, reference
 
-__all__ = ["DATA", "REFEREE", "ROOT", "needs_data", "plain_opendss", "reference", "write_files"]
+__all__ = ["DATA", "REFEREE", "ROOT", "needs_data", "needs_epri", "plain_opendss", "reference", "write_files"]
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -17,6 +20,12 @@ REFEREE = ROOT / "scripts" / "referee.py"
 needs_data = pytest.mark.skipif(
     not DATA.is_dir() and not os.environ.get("VARPLAN_REQUIRE_DATA"),
     reason="needs the public feeders. Get them with: python scripts/public_data.py",
+)
+
+
+needs_epri = pytest.mark.skipif(
+    not find_spec("py_dss_interface") and sys.platform != "win32" and (sys.platform, platform.machine()) != ("linux", "x86_64"),
+    reason="EPRI builds its engine only for Windows, and for Linux on x86-64",
 )
 
 

@@ -1,8 +1,13 @@
 """What passes between varplan and the process of EPRI's engine."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 from dataclasses import dataclass
 
-from varplan.models.circuit import Complexes, Flags, Floats, Ints
+
+if TYPE_CHECKING:  # it brings SciPy, which that process need not wait for
+    from varplan.models.circuit import Complexes, Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,8 @@
 """The process of EPRI's engine. It changes its working folder, and holds one circuit."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 import os
 import pickle
 import re
@@ -15,7 +18,9 @@ import numpy as np
 from py_dss_interface import DSS
 
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
-from varplan.models.circuit import Ints
+
+if TYPE_CHECKING:  # it brings SciPy, which this process need not wait for
+    from varplan.models.circuit import Ints
 
 _TICK_SECONDS = 0.2
 _POLL_SECONDS = 0.005

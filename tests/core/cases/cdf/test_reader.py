@@ -92,7 +92,7 @@ def test_a_card_with_neither_its_columns_nor_all_its_fields_is_refused():
 
 @pytest.mark.parametrize("layout", ["as written", "serial numbers", "blanks for zeros"])
 def test_a_stray_or_lost_space_is_never_misread(layout):
-    lines = LAYOUTS[layout](TEXT).split("\n")
+    lines, accepted = LAYOUTS[layout](TEXT).split("\n"), 0
     for index, read in ((3, bus_card), (10, bus_card), (18, branch_card), (25, branch_card)):
         line = lines[index]
         for gap in re.finditer(" +", line):
@@ -102,6 +102,8 @@ def test_a_stray_or_lost_space_is_never_misread(layout):
                 if layout != "blanks for zeros" or abs(len(moved) - len(line)) == 1:
                     with contextlib.suppress(CardError):
                         assert read(moved).numbers == read(line).numbers
+                        accepted += moved != line
+    assert accepted > 10
 
 
 def test_remote_regulation_is_replaced_and_said_to_be():
@@ -150,4 +152,4 @@ def test_round_trip(network):
 @given(damaged(TEXT))
 def test_damage_gives_a_case_or_a_message(text):
     with contextlib.suppress(InputError):
-        translate(parse_cdf(text, PATH))
+        assert b"New Circuit." in translate(parse_cdf(text, PATH)).files["master.dss"]

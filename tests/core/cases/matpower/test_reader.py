@@ -161,7 +161,7 @@ def test_round_trip(network):
 @given(damaged(TEXT) | damaged(FEEDER))
 def test_damage_gives_a_case_or_a_message(text):
     with contextlib.suppress(InputError):
-        translate(parse_matpower(text, PATH))
+        assert b"New Circuit." in translate(parse_matpower(text, PATH)).files["master.dss"]
 
 
 WORDS = "a a a( a( ) ) [ ] [] { } , ; : end 0 1 2 - * / ^ .* ' 't' == ~ NaN find( zeros( size("
@@ -169,7 +169,8 @@ WORDS = "a a a( a( ) ) [ ] [] { } , ; : end 0 1 2 - * / ^ .* ' 't' == ~ NaN find
 
 @given(st.lists(st.sampled_from(WORDS.split()), max_size=8).map(" ".join), st.booleans())
 def test_any_expression_gives_a_value_or_a_message(words, as_target):
-    run("a = [1 2; 3 4];" + (f"a({words}) = 1" if as_target else f"b = {words}"), PATH)
+    done = run("a = [1 2; 3 4];" + (f"a({words}) = 1" if as_target else f"b = {words}"), PATH)
+    assert done.problems or ("a" if as_target else "b") in done.variables
 
 
 @pytest.mark.parametrize(

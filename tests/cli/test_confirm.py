@@ -1,0 +1,145 @@
+"""EPRI's own engine agrees with every kind of run, and `confirm` notices when it does not."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import pytest
+from pypower.api import case118
+
+from bus_branch import from_pypower, matpower_text
+from command_line import FEEDER, snapshot, varplan, write_master
+from support import DATA, needs_data, needs_epri
+from varplan.core.engine.epri import client
+from varplan.core.runs.confirmation import confirm_run
+from varplan.models.cases.ieee14 import IEEE14
+from varplan.models.errors import EngineCrashError
+from varplan.models.network import Generator
+
+pytestmark = needs_epri
+
+
+def confirmed(folder, case, *words):
+    """The figures of a run that EPRI's engine repeats far more closely than it has to."""
+    varplan("evaluate", case, *words, "--workers", 1, "--out", folder / "run")
+    found = confirm_run(folder / "run", tolerance_pct=0.001)
+    assert found.problems == ()
+    assert [figure for figure in found.figures if not figure.agrees] == []
+    figures = {figure.name: figure.epri for figure in found.figures}
+    assert abs(figures["Losses saved"]) > 0.01
+    return figures
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("confirm")
+    varplan("evaluate", write_master(folder / "in"), "--bank", "mill:900", "--out", folder / "run")
+    return folder / "run"
+
+
+@pytest.fixture
+def run(stored, tmp_path):
+    return shutil.copytree(stored, tmp_path / "plan é")
+
+
+def edit(path, old, new):
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, new))
+
+
+def test_each_figure_is_printed_beside_ours_and_nothing_is_written(run):
+    before = snapshot(run)
+    said = varplan("confirm", run).stdout
+    assert said.startswith("Confirmed: EPRI's engine (OpenDSS 1")
+    loss_kw = json.loads(before["result.json"])["plan"]["loss_kw"]
+    (line,) = (line for line in said.splitlines() if line.startswith("Plan: losses"))
+    assert line.count(f"{loss_kw:,.3f}") == 2
+    assert snapshot(run) == before
+
+
+def test_another_plan_in_the_export_exits_1_unless_the_tolerance_allows_it(run):
+    edit(run / "banks.dss", b"kvar=900", b"kvar=880")
+    said = varplan("confirm", run, exit_code=1).stdout
+    differing = [line.split("  ")[0] for line in said.splitlines() if "DIFFERS" in line]
+    assert said.startswith("Not confirmed")
+    assert "Plan: losses" in differing
+    assert not any(name.startswith("Base") for name in differing)
+    assert confirm_run(run, tolerance_pct=2).agrees
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [(b"New Nonsense.x", "refuses the export"), (b"Set maxiterations=1", "does not solve")],
+)
+def test_what_the_engine_cannot_solve_is_not_confirmed(run, line, said):
+    edit(run / "banks.dss", b"New Capacitor", line + b"\nNew Capacitor")
+    assert f"For the plan, EPRI's engine {said}" in varplan("confirm", run, exit_code=1).stdout
+
+
+def test_a_crash_is_told_with_its_last_words(run, monkeypatch):
+    monkeypatch.setattr(client, "_WORKER", (client._WORKER[0], "-c", "raise SystemExit('gone')"))
+    with pytest.raises(EngineCrashError, match="exit code 1, saying: gone"):
+        confirm_run(run)
+
+
+def test_bad_input_exits_2(run, monkeypatch):
+    assert "above 0" in varplan("confirm", run, "--tolerance", "nan", exit_code=2).stderr
+    assert "does not exist" in varplan("confirm", run / "none", exit_code=2).stderr
+    with (run / "run.dss").open("ab") as script:
+        script.write(b"Show Meters\n")
+    assert "does not end in Solve" in varplan("confirm", run, exit_code=2).stderr
+    (run / "banks.dss").unlink()
+    assert "lacks banks.dss" in varplan("confirm", run, exit_code=2).stderr
+    monkeypatch.setattr(client, "find_spec", lambda _: None)
+    assert '".[epri]"' in varplan("confirm", run, exit_code=2).stderr
+
+
+def test_every_mode_over_a_day(tmp_path):
+    banks = "dairy:150:fixed", "mill:300:semi-automatic", "junction:1200:automatic"
+    words = (word for bank in banks for word in ("--bank", bank))
+    figures = confirmed(tmp_path, "demo", "--horizon", "daily", *words)
+    assert 0 < figures["Bank at mill: time in service"] < 24
+    assert figures["Bank at junction: time in service"] > 0
+
+
+@pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "current", "time"])
+def test_every_control(control, tmp_path):
+    words = "--horizon", "daily", "--bank", "mill:1800:automatic", "--control", control
+    figures = confirmed(tmp_path, write_master(tmp_path / "in"), *words)
+    assert figures["Bank at mill: time in service"] > 0
+
+
+def test_a_model_whose_controls_are_timed_or_whose_names_are_in_a_code_page(tmp_path):
+    text = FEEDER.replace("town", "école").replace("mill", "àcole") + "Set controlmode=time\n"
+    master = write_master(tmp_path / "in", text, encoding="cp1252")
+    confirmed(tmp_path, master, "--horizon", "daily", "--bank", "àcole:1200:automatic")
+
+
+def test_load_levels_are_solved_hour_by_hour(tmp_path):
+    words = "--bank", "mill:600", "--load-levels", "1:5,0.4:20"
+    confirmed(tmp_path, write_master(tmp_path / "in"), *words)
+
+
+@pytest.mark.parametrize(
+    ("network", "bank"),
+    [
+        (replace(IEEE14, generators=(*IEEE14.generators, Generator(13, 5, 1))), "14:2400"),
+        (from_pypower(case118()), "118:4800"),
+    ],
+    ids=["a fixed generator last", "dampers"],
+)
+def test_translated_generators_hold_their_voltages(network, bank, tmp_path):
+    confirmed(tmp_path, write_master(tmp_path, matpower_text(network), "case.m"), "--bank", bank)
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("case", "bank"),
+    [
+        ("cdf/ieee30cdf.txt", "30:2400"),
+        ("matpower/case69.m", "61:1200"),
+        ("opendss/IEEETestCases/37Bus/ieee37.dss", "702:450"),
+    ],
+)
+def test_public_cases_over_a_day(case, bank, tmp_path):
+    confirmed(tmp_path, DATA / case, "--bank", bank, "--profile", DATA / "day.csv")
