@@ -3,7 +3,9 @@
 Nodes are numbered as in the engine: 0 is the ground. Voltages are complex volts by node.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -30,6 +32,7 @@ class Branch(NamedTuple):
     phases: int
     shunt: bool
     rating_a: float
+    """Zero where the model gives none."""
     length_m: float
     """NaN where the model gives no unit."""
     winding_kv: tuple[float, ...] = ()
@@ -46,7 +49,35 @@ class Branch(NamedTuple):
         return slice(start, start + self.conductors)
 
 
+class Shape(NamedTuple):
+    """A Loadshape of the model."""
+
+    name: str
+    varies: bool
+    span_h: float
+    """After which it starts again."""
+    interval_h: float
+    hourly_error: float
+    """The share by which its peak or its mean square is off, if it is read once an hour."""
+    actual: bool
+    """It holds kW and kvar, not multipliers."""
+    peak_p: float
+    peak_q: float | None
+
+
+class LoadPeaks(NamedTuple):
+    """The most kW and kvar that a load asks for, with LoadMult, growth and its shape applied."""
+
+    snapshot: complex
+    daily: complex
+    yearly: complex
+    unshaped: complex
+    """In yearly mode, at a multiplier of 1 in place of its own shape."""
+
+
 class Load(NamedTuple):
+    """`kw` and `kvar` are the nameplate, until `feeder.over_horizon` puts the real peak there."""
+
     name: str
     bus: int
     nodes: tuple[int, ...]
@@ -56,8 +87,35 @@ class Load(NamedTuple):
     daily: bool
     """Whether it has a daily shape that varies."""
     yearly: bool
-    own_yearly: bool = False
+    own_yearly: bool
     """Its yearly shape varies, and is not just its daily one repeated."""
+    peaks: LoadPeaks
+
+
+class Conductor(NamedTuple):
+    """One pole of a switch. Terminals and their conductors count from 1."""
+
+    element: str
+    terminal: int
+    number: int
+
+
+class HeldSwitch(NamedTuple):
+    """An element that the script leaves in another state than its controls' normal one."""
+
+    element: str
+    controls: tuple[str, ...]
+    terminals: int
+    phases: int
+    opened: tuple[Conductor, ...]
+
+
+class BankState(NamedTuple):
+    """Which steps of a Capacitor are in service, and the CapControls that switch it."""
+
+    name: str
+    steps: tuple[int, ...]
+    controls: tuple[str, ...]
 
 
 class BankControl(NamedTuple):
@@ -120,6 +178,12 @@ class ExistingBank(NamedTuple):
     steps: int
     delta: bool
     controls: tuple[BankControl, ...]
+    units: tuple[tuple[int, int], ...] = ()
+    """The two nodes that each phase's unit lies between."""
+    unit_kv: float = 0.0
+    """The rated voltage across one unit."""
+    reactors: tuple[str, ...] = ()
+    """Tuning and neutral reactors that serve this bank alone."""
 
     @property
     def element(self) -> str:
@@ -129,11 +193,11 @@ class ExistingBank(NamedTuple):
     @property
     def element_names(self) -> tuple[str, ...]:
         """All that goes when the bank is removed, with classes."""
-        return (*(control.name for control in self.controls), self.name)
+        return (*(control.name for control in self.controls), self.name, *self.reactors)
 
 
 class GenerationUnit(NamedTuple):
-    """A generator, PV system or store."""
+    """A generator, PV system, store or current source."""
 
     name: str
     nodes: tuple[int, ...]
@@ -155,6 +219,8 @@ class Circuit:
     node_bus: Ints
     node_phase: Ints
     volts: Complexes
+    light_volts: Complexes
+    """With next to no load. The same as `volts` where that cannot be solved."""
     branches: tuple[Branch, ...]
     admittance: Sparse
     """Amperes into each conductor of each branch, from the node voltages."""
@@ -166,21 +232,57 @@ class Circuit:
     banks: tuple[ExistingBank, ...]
     generation: tuple[GenerationUnit, ...]
     controls: tuple[str, ...]
-    """Every enabled control element, with its class."""
+    """Every enabled control element, with its class, but for those of `held_switches`."""
+    protection: Mapping[str, tuple[str, ...]]
+    """The fuses, reclosers and relays, by the element that they open."""
+    tripped: tuple[Conductor, ...]
+    """The poles of those elements that are open in the state that is described here."""
     regulators: tuple[Regulator, ...]
     """In the order of `ControlState.taps`."""
     regulated: frozenset[str]
     """The transformers that have a regulator, in lower case."""
     control_mode: Literal["off", "static", "timed"]
     keeps_time: bool
-    """Whether a step's result depends on the clock or on stored charge."""
-    short_yearly_shapes: tuple[str, ...]
-    fine_shapes: tuple[str, ...]
-    """Those that vary within an hour."""
+    """Whether a step's result depends on the clock, on a dispatch or on earlier steps."""
+    restorable: bool
+    """Whether taps, bank states and switches are all that a step hands on to the next."""
+    shapes: Mapping[str, tuple[Shape, ...]]
+    """Those that vary and that anything follows, in "daily" and in "yearly" mode."""
+    supply_shapes: Mapping[str, tuple[Shape, ...]]
+    """Those of them that sources, generators and stores follow."""
+    frequency_hz: float
+    default_frequency_hz: float
+    """What a new element is rated at unless it says otherwise."""
+    phases_implied: int
+    """3 in a positive-sequence model, where each element is one phase of three. Otherwise 1."""
+    direct_mode: bool
+    """The script ends in mode=direct, and not in a snapshot."""
     element_names: frozenset[str]
     tolerance: float
-    """With `max_iterations`: the model's own where that is stricter than ours."""
+    """With `max_iterations`: ours, or the model's if stricter, or the tightest that converges."""
     max_iterations: int
+    max_control_iterations: int
+    operated: tuple[str, ...] = ()
+    """The protective devices that opened any of `tripped`. The script opened the rest."""
+    held_switches: tuple[HeldSwitch, ...] = ()
+    held_banks: tuple[BankState, ...] = ()
+    """With `held_switches`: what the script sets, and a change of mode would undo."""
+    voltage_levels_kv: tuple[float, ...] = ()
+    """Line-to-line bases that were worked out, if the model sets none at all."""
+
+    def bank_voltage_pu(self, volts: Complexes) -> Floats:
+        """By bank, the highest voltage across any of its units, over their rating."""
+        if not self.banks:
+            return np.zeros(0)
+        one, other, rated_v, firsts = self._bank_units
+        highest: Floats = np.maximum.reduceat(np.abs(volts[one] - volts[other]), firsts) / rated_v
+        return highest
+
+    @cached_property
+    def _bank_units(self) -> tuple[Ints, Ints, Floats, Ints]:
+        one, other = np.array([unit for bank in self.banks for unit in bank.units]).T
+        firsts = np.cumsum([0, *(len(bank.units) for bank in self.banks[:-1])])
+        return one, other, np.array([1e3 * bank.unit_kv for bank in self.banks]), firsts
 
 
 @dataclass(frozen=True)

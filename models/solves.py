@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from varplan.models.case import Origin
-from varplan.models.circuit import Complexes, Floats, Ints, Sparse
+from varplan.models.circuit import BankState, Complexes, Conductor, Floats, Ints, Sparse
 
 RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
@@ -31,6 +31,8 @@ class SolveFailure(Enum):
     DIVERGED = "diverged"
     HUNTING = "hunting"
     CRASHED = "crashed"
+    TRIPPED = "tripped"
+    """A fuse, recloser or relay operates that does not with no new bank."""
 
 
 class ControlState(NamedTuple):
@@ -38,6 +40,38 @@ class ControlState(NamedTuple):
 
     taps: tuple[float, ...]
     bank_steps: tuple[tuple[int, ...], ...]
+    tripped: tuple[Conductor, ...] = ()
+
+
+class StartState(NamedTuple):
+    """Taps and bank states by name, so that a script can set them."""
+
+    taps: tuple[tuple[str, int, float], ...]
+    """A transformer, its winding, and the ratio."""
+    banks: tuple[BankState, ...]
+
+
+class Trip(NamedTuple):
+    """Protection that operates during a simulation."""
+
+    step: int
+    devices: tuple[str, ...]
+    dead_kw: float
+    """The load that is cut off from that step on, at its peak."""
+
+
+class BankOutput(NamedTuple):
+    """What a Capacitor element delivered at the first step at which it was in service."""
+
+    kvar: float
+    volts: Complexes
+    """Of every node."""
+
+
+class StepFlows(NamedTuple):
+    step: int
+    row_kva: Complexes
+    """Into each row of `Circuit.admittance`."""
 
 
 class Period(NamedTuple):
@@ -59,7 +93,7 @@ class PowerFlowCase(NamedTuple):
 
 
 class PowerFlowResult(NamedTuple):
-    """A trial that converged and settled."""
+    """A solve that converged, and whose controls settled."""
 
     loss_kw: float
     source_kva: complex
@@ -67,6 +101,8 @@ class PowerFlowResult(NamedTuple):
     end: ControlState
     rough: bool
     """See `TimeSeriesResult.rough`."""
+    bank_voltage_pu: Floats
+    """See `Circuit.bank_voltage_pu`."""
 
 
 class OperatingPoint(NamedTuple):
@@ -91,7 +127,11 @@ class RecordedChannels:
 
 @dataclass(frozen=True)
 class TimeSeriesResult:
-    """A circuit solved step by step. Arrays run over steps first, or else over gauges."""
+    """A circuit solved step by step.
+
+    The first four arrays run over steps, and the next five over monitored quantities. Those of
+    the recorded channels run over steps, then channels. Powers are in kW, kvar and kVA.
+    """
 
     loss_kw: Floats
     source_kva: Complexes
@@ -102,7 +142,7 @@ class TimeSeriesResult:
     lowest_step: Ints
     highest_step: Ints
     at_peak: Floats
-    """Every gauge at the step of highest loss."""
+    """Every monitored quantity at the step of highest loss."""
     terminal_kva: Complexes
     quantity_pu: Floats
     load_kvar: Floats
@@ -113,6 +153,24 @@ class TimeSeriesResult:
     """A state from which each step can be solved again on its own."""
     control_iterations: int
     seconds_per_solve: float
+    bank_voltage_pu: Floats
+    """The highest over the settled steps. See `Circuit.bank_voltage_pu`."""
+    hours_below: Floats
+    hours_above: Floats
+    """By monitored quantity, outside the request's limits. Empty if it gave none."""
+    heaviest: StepFlows
+    lightest: StepFlows
+    """The settled steps of the highest and of the lowest source kW."""
+    entered: ControlState
+    """Where the controls stood before the first recorded step."""
+    trips: tuple[Trip, ...] = ()
+    """Beyond `Circuit.tripped`. The nodes that they cut off are left out of the extremes."""
+    bank_output: Mapping[str, BankOutput] = field(default_factory=dict)
+    """Of the recorded banks, under `Simulate.self_check`."""
+    unscaled_kw: Mapping[str, float] | None = None
+    """Under `Simulate.self_check`, the loads that did not follow a scaling. None if untested."""
+    next_start: StartState | None = None
+    """Under `Simulate.repeat_h`: where the run ends, if its banks then switch otherwise."""
     hunting: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     """The devices that kept moving, by step."""
     rough: tuple[int, ...] = ()

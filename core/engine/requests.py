@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from varplan.models.circuit import Circuit, MonitoredQuantities
+from varplan.models.circuit import Circuit, Conductor, Floats, MonitoredQuantities
 from varplan.models.solves import (
+    ControlState,
     Deck,
     OperatingPoint,
     PowerFlowCase,
@@ -30,6 +31,9 @@ class ExtractCircuit(Request[Circuit]):
     deck: Deck
     tolerance: float
     max_iterations: int
+    load_scale: float = 1.0
+    tripped: tuple[Conductor, ...] | None = None
+    """Protection is held with just these open. With None it acts."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,18 @@ class Simulate(Request[TimeSeriesResult]):
     channels: RecordedChannels
     load_scale: float = 1.0
     generation_scale: float = 1.0
+    limits: tuple[Floats, Floats] | None = None
+    """Low and high by monitored quantity, to count the hours outside them."""
+    weights_h: Sequence[float] | None = None
+    """The hours that each step stands for in that count. One each by default."""
+    start: ControlState | None = None
+    """In place of the taps and bank states that the deck leaves."""
+    lead_in: Sequence[float] = ()
+    """Hours that are solved first, and not recorded."""
+    repeat_h: float = 0.0
+    """If not zero, go on this many hours later to see whether the banks switch as before."""
+    self_check: bool = False
+    """Measure what the recorded banks deliver, and whether every load can be scaled."""
 
 
 @dataclass(frozen=True)

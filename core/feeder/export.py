@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
@@ -11,18 +11,16 @@ from varplan.core.feeder.shapes import profile_shapes
 from varplan.core.feeder.topology import Topology
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
-from varplan.models.circuit import Circuit, ExistingBank
-from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck
+from varplan.models.circuit import BankState, Circuit, ExistingBank, HeldSwitch
+from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck, StartState
 from varplan.models.study import Study
 
 MAX_ITERATIONS = 1000
 MAX_CONTROL_ITERATIONS = 200
 TOLERANCE = 1e-8
 _SERIES_TOLERANCE = 1e-6
-_OPENING = (
-    f"Redirect {MODEL_FOLDER}/{MASTER}",
-    f"Set mode=snap maxcontroliter={MAX_CONTROL_ITERATIONS}",
-)
+_START_HEADING = "! The cycle repeats: taps and banks start it as they end it."
+_OPENING = f"Redirect {MODEL_FOLDER}/{MASTER}"
 
 
 def word(name: str) -> str:
@@ -34,7 +32,7 @@ def word(name: str) -> str:
 
 
 def base_deck(case: Case) -> Deck:
-    return _deck(case, [*_OPENING, "Solve"], {})
+    return _deck(case, [_OPENING, f"Set maxcontroliter={MAX_CONTROL_ITERATIONS}", "Solve"], {})
 
 
 def _deck(case: Case, run: list[str], others: dict[str, list[str]]) -> Deck:
@@ -46,6 +44,8 @@ def _deck(case: Case, run: list[str], others: dict[str, list[str]]) -> Deck:
 
 @dataclass(frozen=True)
 class ScriptWriter:
+    """Writes a study's decks: the model, a plan in banks.dss, and run.dss, which solves both."""
+
     case: Case
     circuit: Circuit
     topology: Topology
@@ -86,26 +86,41 @@ class ScriptWriter:
         shapes, profile = profile_shapes(self.case, circuit, self.horizon, self.prefix)
         run = [
             "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
-            *_OPENING,
-            f"Set maxiterations={circuit.max_iterations} tolerance={circuit.tolerance:g}",
-            *self._controls(),
+            _OPENING,
+            f"{self._iteration_limits} tolerance={circuit.tolerance:g}",
+            *self._base_state(),
             *profile,
             f"Redirect {BANKS_SCRIPT}",
-            *self._clock(TOLERANCE if held else _SERIES_TOLERANCE),
+            *self._clock(max(circuit.tolerance, TOLERANCE if held else _SERIES_TOLERANCE)),
             "Solve",
         ]
-        script = self._control_mode(banks) + ([] if existing else self._removals())
-        script += lines
+        script = self._held_lines(banks=self.study.controls != "frozen")
+        if levels := circuit.voltage_levels_kv:
+            script += [
+                "",
+                "! The model sets no voltage bases, and may not converge without them.",
+                f"Set voltagebases=[{' '.join(f'{kv:.7g}' for kv in levels)}]",
+                "CalcVoltageBases",
+            ]
+        plan = [*self._control_mode(banks), *([] if existing else self._removals()), *lines]
+        if plan:
+            script += ["", "! Room for every control to settle", self._iteration_limits, *plan]
         header = "! The plan. Redirect this file after the feeder's own master."
         return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
 
     def capacitor_lines(self, bank: Bank, *, idle: bool = False) -> list[str]:
         """A Capacitor per step: the engine's own steps deliver the wrong kvar on a delta bank."""
         bus = word(".".join(map(str, (bank.bus, *bank.nodes))))
+        circuit = self.circuit
+        kvar = bank.kvar / bank.steps / circuit.phases_implied
         # `phases` has to come before `conn`, or a delta bank comes out unbalanced.
         return [
             f"New Capacitor.{name} phases={bank.phases} bus1={bus} conn={bank.connection}"
-            f" kv={bank.kv:.10g} kvar={bank.kvar / bank.steps:.12g}"
+            f" kv={bank.kv:.10g} kvar={kvar:.12g}"
+            + (
+                f" basefreq={circuit.frequency_hz:g}"
+                * (circuit.frequency_hz != circuit.default_frequency_hz)
+            )
             + (" states=[0]" if idle else "")
             for name in bank.elements
         ]
@@ -128,15 +143,33 @@ class ScriptWriter:
             ["", "! Existing banks that the plan removes", *disable_lines(names)] if names else []
         )
 
-    def _controls(self) -> list[str]:
-        lines = []
-        if self.study.controls == "frozen":
+    @property
+    def _iteration_limits(self) -> str:
+        circuit = self.circuit
+        controls = max(circuit.max_control_iterations, MAX_CONTROL_ITERATIONS)
+        return f"Set maxiterations={circuit.max_iterations} maxcontroliter={controls}"
+
+    def _held_lines(self, *, banks: bool = True) -> list[str]:
+        lines = [line for switch in self.circuit.held_switches for line in _switch_lines(switch)]
+        if banks:
+            lines += [line for bank in self.circuit.held_banks for line in _bank_state_lines(bank)]
+        comment = "! These stay as the model leaves them. 'Set mode' would otherwise reset them."
+        return ["", comment, *lines] if lines else []
+
+    def _base_state(self) -> list[str]:
+        """What run.dss does to the model before the plan is added."""
+        circuit, frozen = self.circuit, self.study.controls == "frozen"
+        lines = self._held_lines()
+        if circuit.direct_mode:
+            lines.append("Set mode=snap")
+        if frozen:
+            protective = {name for names in circuit.protection.values() for name in names}
             lines += [
                 "! Taps and existing banks stay where the base snapshot leaves them.",
                 "Solve",
+                # Not controlmode=off, which would stop the new controllers too.
+                *disable_lines([name for name in circuit.controls if name not in protective]),
             ]
-            # Not controlmode=off, which would stop the new controllers too.
-            lines += disable_lines(self.circuit.controls)
         return lines
 
     def makes_static(self, banks: Sequence[Bank]) -> bool:
@@ -192,6 +225,33 @@ class ScriptWriter:
                 f"New EnergyMeter.{self.prefix}{number} element={word(branch.name)} terminal={near}"
             )
         return lines
+
+
+def starting_from(deck: Deck, start: StartState) -> Deck:
+    """The deck, with banks.dss setting the taps and bank states that the first step meets."""
+    lines = ["", _START_HEADING]
+    lines += [f"Edit {word(name)} wdg={winding} tap={tap!r}" for name, winding, tap in start.taps]
+    lines += [line for bank in start.banks for line in _bank_state_lines(bank)]
+    plan = deck.files[BANKS_SCRIPT].partition(f"\n{_START_HEADING}".encode(deck.encoding))[0]
+    script = plan + "\n".join([*lines, ""]).encode(deck.encoding, errors="replace")
+    return replace(deck, files={**deck.files, BANKS_SCRIPT: script})
+
+
+def _bank_state_lines(bank: BankState) -> list[str]:
+    """An edit makes a CapControl take its bank's present state as the one to reset to."""
+    states = f"Edit {word(bank.name)} states=[{' '.join(map(str, bank.steps))}]"
+    return [states, *(f"Edit {word(name)} enabled=yes" for name in bank.controls)]
+
+
+def _switch_lines(switch: HeldSwitch) -> list[str]:
+    lines, name = disable_lines(switch.controls), word(switch.element)
+    for terminal in range(1, switch.terminals + 1):
+        opened = [pole.number for pole in switch.opened if pole.terminal == terminal]
+        if len(opened) == switch.phases:
+            lines.append(f"Open {name} {terminal}")
+        else:
+            lines += [f"Close {name} {terminal}", *(f"Open {name} {terminal} {n}" for n in opened)]
+    return lines
 
 
 def disable_lines(names: Sequence[str]) -> list[str]:

@@ -1,31 +1,42 @@
-"""A case as varplan knows it once it has solved: its circuit, topology, bases and gauges."""
+"""A solved case: its circuit, its topology, its voltage bases, and what limits apply to."""
 
+import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from varplan.core.cases.opendss.dispensable import without_refused_part
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import (
-    ExtractCircuit,
-    FindIslandedNodes,
-)
-from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, base_deck, word
+from varplan.core.engine.requests import ExtractCircuit, FindIslandedNodes, Simulate
+from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, ScriptWriter, base_deck, word
+from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
-from varplan.models.case import MASTER, Case
-from varplan.models.circuit import Circuit, MonitoredQuantities
+from varplan.models.case import MASTER, Case, RefusedLineError
+from varplan.models.circuit import Circuit, Conductor, Load, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, InputError
-from varplan.models.solves import DivergedError
+from varplan.models.solves import DivergedError, RecordedChannels
+from varplan.models.study import Study
+
+_log = logging.getLogger(__name__)
+
+_LIGHTER_LOADS = 0.3, 0.03
+_SPARE_BASE_KV = 0.1
 
 
 @dataclass(frozen=True)
 class Feeder:
+    """`case` is the user's, with what varplan had to add to it and the warnings that say so."""
+
     case: Case
     circuit: Circuit
     topology: Topology
     monitored: MonitoredQuantities
+    given: Case
+    """The case as it came."""
 
     def bus_name(self, bus: int) -> str:
         """As the user's own file spells it."""
@@ -51,23 +62,133 @@ class Feeder:
         return {node: quantity for quantity, node in enumerate(self.monitored.node.tolist())}
 
 
-def solve_feeder(case: Case, engines: EnginePool) -> Feeder:
-    case, circuit = _extracted(case, engines)
+def solve_feeder(
+    case: Case,
+    engines: EnginePool,
+    *,
+    over_time: bool = False,
+    tripped: tuple[Conductor, ...] | None = None,
+) -> Feeder:
+    """Solve the base snapshot, and work out what the model leaves unsaid.
+
+    `over_time` lets a lighter load stand in where the nameplates cannot be carried, since shapes
+    may never ask for them. `tripped` holds protection with just those poles open.
+    """
+    given = case
+    case, circuit = _extracted(case, engines, (1.0, *_LIGHTER_LOADS[: 2 * over_time]), tripped)
     topology = trace_topology(circuit)
     if not topology.live.any():
         raise InputError(f"No bus of {case.name} is energised. Check its source and switches.")
     bases = worked_out_bases(circuit, topology)
     if len(changed := np.flatnonzero(bases != circuit.bus_kv)):
-        circuit = replace(circuit, bus_kv=bases)
+        levels = {float(f"{kv * math.sqrt(3):.7g}") for kv in bases[changed]}
+        unset = () if circuit.bus_kv.any() else tuple(sorted(levels, reverse=True))
+        circuit = replace(circuit, bus_kv=bases, voltage_levels_kv=unset)
+    if len(changed) or not bases.all():
         case = _with_bases(case, circuit, changed.tolist())
-    return Feeder(case, circuit, topology, _monitored(circuit, topology))
+    case = replace(case, warnings=(*case.warnings, *_state_warnings(circuit, topology)))
+    _log.info(
+        "Solved %s: %d nodes, to a tolerance of %g.",
+        *(case.name, len(circuit.node_bus) - 1, circuit.tolerance),
+    )
+    return Feeder(case, circuit, topology, _monitored(circuit, topology), given)
 
 
-def _extracted(case: Case, engines: EnginePool, earthed: bool = False) -> tuple[Case, Circuit]:
+def over_horizon(feeder: Feeder, horizon: Horizon, study: Study, engines: EnginePool) -> Feeder:
+    """The feeder as the horizon finds it: what is energised at any step, and each load's peak."""
+    circuit = feeder.circuit
+    if horizon.hours is not None and circuit.protection:
+        # Protection only ever opens, so whatever is live at all is live at the first step.
+        live = study.model_copy(update={"controls": "live", "existing": "keep"})
+        deck = ScriptWriter(feeder.case, circuit, feeder.topology, live, horizon, False).deck()
+        first = Simulate(deck, circuit, feeder.monitored, [horizon.hours[0]], RecordedChannels())
+        try:
+            tripped = engines.ask(first).starts[0].tripped
+        except DivergedError as error:
+            raise unsolved_base(feeder.case, f" at {horizon.when(0)}", error) from None
+        if tripped != circuit.tripped:
+            _log.info("Protection acts otherwise over the horizon than in the snapshot.")
+            held = (pole for switch in circuit.held_switches for pole in switch.opened)
+            feeder = solve_feeder(feeder.given, engines, over_time=True, tripped=(*tripped, *held))
+    peaks = _peak_kva(feeder.circuit.loads, horizon)
+    loads = tuple(
+        load._replace(kw=kva.real, kvar=kva.imag)
+        for load, kva in zip(feeder.circuit.loads, peaks, strict=True)
+    )
+    return replace(feeder, circuit=replace(feeder.circuit, loads=loads))
+
+
+def _peak_kva(loads: tuple[Load, ...], horizon: Horizon) -> Iterator[complex]:
+    if not (profile := horizon.profile):
+        field = "snapshot" if horizon.mode == "snap" else horizon.mode
+        yield from (getattr(load.peaks, field) for load in loads)
+        return
+    kw, kvar = (
+        max(values[: horizon.engine_steps])
+        for values in (profile.kw_multipliers, profile.kvar_multipliers or profile.kw_multipliers)
+    )
+    for load in loads:
+        kva = load.peaks.unshaped
+        yield complex(kva.real * kw, kva.imag * kvar) if load.follows_shapes else kva
+
+
+def _state_warnings(circuit: Circuit, topology: Topology) -> Iterator[str]:
+    live, phase = topology.live.tolist(), circuit.node_phase.tolist()
+    dead = {}
+    for load in circuit.loads:
+        fed = [live[node] for node in load.nodes if phase[node] <= 3 or live[node]]
+        if not all(fed) and load.kw:
+            dead[load.name] = load.peaks.snapshot.real * fed.count(False) / len(fed)
+    if circuit.operated:
+        yield (
+            f"Protection operates in the base case: {_some([*circuit.operated])}. If it should not,"
+            " raise its rating or disable it."
+        )
+    if dead:
+        names = sorted(dead, key=lambda name: -dead[name])
+        total = sum(load.peaks.snapshot.real for load in circuit.loads)
+        yield (
+            f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load is cut off from"
+            f" the source, and is in no figure: {_some(names)}."
+        )
+    held = [*(s.element for s in circuit.held_switches), *(b.name for b in circuit.held_banks)]
+    if held:
+        yield (
+            f"The script leaves {_some(held)} in a state that 'Set mode' would reset, as it does in"
+            " a time series in plain OpenDSS. Here, and in banks.dss, that state is kept."
+        )
+    if circuit.tolerance > TOLERANCE:
+        kw = circuit.tolerance * sum(abs(load.peaks.snapshot) for load in circuit.loads)
+        yield (
+            f"The model converges to {circuit.tolerance:g} pu and no further, as happens with a"
+            f" floating conductor or a near-zero impedance. Losses are good to about {kw:.1g} kW."
+        )
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+
+
+def _extracted(
+    case: Case,
+    engines: EnginePool,
+    load_scales: tuple[float, ...],
+    tripped: tuple[Conductor, ...] | None,
+    earthed: bool = False,
+) -> tuple[Case, Circuit]:
     try:
-        return case, engines.ask(ExtractCircuit(base_deck(case), TOLERANCE, MAX_ITERATIONS))
+        while True:
+            request = ExtractCircuit(
+                base_deck(case), TOLERANCE, MAX_ITERATIONS, load_scales[0], tripped
+            )
+            try:
+                return case, engines.ask(request)
+            except RefusedLineError as refusal:
+                case = without_refused_part(case, refusal)
     except DivergedError as error:
         nodes = [] if earthed else engines.ask(FindIslandedNodes(base_deck(case)))
+        if not nodes and load_scales[1:]:
+            return _extracted(case, engines, load_scales[1:], tripped, earthed)
         if not nodes:
             raise unsolved_base(case, "", error) from None
     # An island with no shunt of its own makes the whole admittance matrix singular.
@@ -78,16 +199,16 @@ def _extracted(case: Case, engines: EnginePool, earthed: bool = False) -> tuple[
     ]
     bus = nodes[0].rpartition(".")[0].lower()
     warning = (
-        f"OpenDSS cannot solve the model as it is, because {len(nodes):,} nodes, such as those of"
-        f" bus {case.bus_names.get(bus, bus)}, are isolated and have no path to ground. In run.dss"
-        " they are earthed, which changes no figure. Remove them to use banks.dss on your master."
+        f"OpenDSS finds no voltage for {len(nodes):,} nodes, such as those of bus"
+        f" {case.bus_names.get(bus, bus)}: they are isolated and have no path to ground. In run.dss"
+        " they are earthed, which changes no figure. Remove them if your own master does not solve."
     )
-    return _extracted(_amended(case, lines, warning), engines, earthed=True)
+    return _extracted(_amended(case, lines, warning), engines, load_scales, tripped, earthed=True)
 
 
-def _amended(case: Case, lines: list[str], warning: str) -> Case:
+def _amended(case: Case, lines: list[str], *warnings: str) -> Case:
     master = case.files[MASTER] + "\n".join(["", *lines, ""]).encode(case.encoding)
-    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, warning))
+    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, *warnings))
 
 
 def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
@@ -100,10 +221,12 @@ def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
 
 def _with_bases(case: Case, circuit: Circuit, buses: list[int]) -> Case:
     lines = ["! Voltage bases worked out by varplan", "MakeBusList"]
-    lines += [
-        f"SetkVBase bus={word(circuit.bus_names[bus])} kVLN={circuit.bus_kv[bus]:.10g}"
-        for bus in buses
-    ]
+    # A dead bus needs one too, or the engine waits for its rounding noise to converge.
+    for bus in [*buses, *np.flatnonzero(circuit.bus_kv == 0).tolist()]:
+        kv = circuit.bus_kv[bus] or _SPARE_BASE_KV
+        lines.append(f"SetkVBase bus={word(circuit.bus_names[bus])} kVLN={kv:.10g}")
+    if not buses:
+        return _amended(case, lines)
     levels = sorted({float(f"{circuit.bus_kv[bus] * math.sqrt(3):.4g}") for bus in buses})
     warning = (
         f"{len(buses):,} of the buses had no voltage base, or one that does not fit their voltage."

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from varplan.models.case import Case
-from varplan.models.circuit import Circuit, Floats, Ints
+from varplan.models.circuit import Circuit, Floats, Ints, Shape
 from varplan.models.errors import InputError
 from varplan.models.profile import Profile
 from varplan.models.study import Study
@@ -16,6 +16,9 @@ from varplan.models.study import Study
 Shaped = Literal["daily", "yearly"]
 HOURS_PER_YEAR = 8760
 _HOURS_PER_LEAP_YEAR = 8784
+_MOST_SHAPE_STEPS = 31 * 24
+_FINEST_STEP_MINUTES = 5
+_HOURLY_ERROR_ALLOWED = 0.05
 # Our own curves, by the hour that ends at 1:00, 2:00 and so on. Their mean square is 0.30.
 _PEAK_DAY = (
     *(0.46, 0.42, 0.40, 0.39, 0.40, 0.44, 0.51, 0.57, 0.61, 0.64, 0.67, 0.70),
@@ -43,6 +46,8 @@ class Horizon:
     profile: Profile | None = None
     chronological: bool = True
     warnings: tuple[str, ...] = ()
+    repeat_h: float = 0.0
+    """The length of a horizon of whole days that comes round again and again. Otherwise zero."""
     assumed: bool = False
     """The load follows the built-in typical cycle, and nothing of the user's."""
 
@@ -129,9 +134,8 @@ def _snapshot(study: Study) -> Horizon:
 
 
 def shaped_horizons(circuit: Circuit) -> tuple[Shaped, ...]:
-    users = [*(load for load in circuit.loads if load.follows_shapes), *circuit.generation]
     horizons: tuple[Shaped, ...] = "daily", "yearly"
-    return tuple(h for h in horizons if any(getattr(user, h) for user in users))
+    return tuple(horizon for horizon in horizons if circuit.shapes[horizon])
 
 
 def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
@@ -146,22 +150,64 @@ def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
     ]
     warnings = _constant_loads(flat, circuit, f"have no {horizon} shape, or status=fixed")
     warnings += _constant_generation(circuit, horizon)
-    if horizon == "yearly" and (short := circuit.short_yearly_shapes):
-        warnings.append(f"Load shapes shorter than a year are repeated: {', '.join(short[:5])}.")
-    if fine := circuit.fine_shapes:
-        warnings.append(
-            f"Shapes finer than an hour are read once an hour: {', '.join(fine[:5])}. What happens"
-            " between is missed. A --profile is solved at its own steps."
-        )
-    steps = 24 if horizon == "daily" else HOURS_PER_YEAR
+    shapes = circuit.shapes[horizon]
+    span_h, step_h = _daily_grid(shapes) if horizon == "daily" else (HOURS_PER_YEAR, 1.0)
+    warnings += _partly_used(shapes, horizon, span_h, step_h)
+    steps = round(span_h / step_h)
+    span = {24: "a day", HOURS_PER_YEAR: "a year"}.get(span_h, f"{span_h // 24} days")
+    length = "one-hour" if step_h == 1 else f"{step_h * 60:g}-minute"
     return Horizon(
         horizon,
-        f"a {'day' if steps == 24 else 'year'} of {steps:,} one-hour steps, on the model's shapes",
-        np.arange(1.0, steps + 1),
-        np.ones(steps),
-        HOURS_PER_YEAR / steps,
+        f"{span} of {steps:,} {length} steps, on the model's shapes",
+        np.arange(1.0, steps + 1) * step_h,
+        np.full(steps, step_h),
+        HOURS_PER_YEAR / span_h,
+        step_h,
         warnings=tuple(warnings),
+        repeat_h=_repeat_h(span_h, [shape.span_h for shape in shapes]),
     )
+
+
+def _daily_grid(shapes: Sequence[Shape]) -> tuple[int, float]:
+    """The hours to cover and the step: whole shapes, if that is needed and not too long."""
+    spans = [round(shape.span_h) for shape in shapes if _divides(24, shape.span_h)]
+    span_h = max((span for span in spans if span <= _MOST_SHAPE_STEPS), default=24)
+    if np.mean([shape.hourly_error for shape in shapes]) <= _HOURLY_ERROR_ALLOWED:
+        return span_h, 1.0
+    minutes = round(60 * min(shape.interval_h for shape in shapes), 3)
+    fits = minutes >= _FINEST_STEP_MINUTES and span_h * 60 / minutes <= _MOST_SHAPE_STEPS
+    return span_h, minutes / 60 if fits and _divides(minutes, 60) else 1.0
+
+
+def _partly_used(shapes: Sequence[Shape], horizon: Shaped, span_h: int, step_h: float) -> list[str]:
+    def named(some: Sequence[Shape]) -> str:
+        more = f" and {len(some) - 5:,} more" if len(some) > 5 else ""
+        return ", ".join(shape.name for shape in some[:5]) + more
+
+    warnings = []
+    if horizon == "yearly" and (short := [s for s in shapes if s.span_h < HOURS_PER_YEAR - 1]):
+        warnings.append(f"Load shapes shorter than a year are repeated: {named(short)}.")
+    if long := [shape for shape in shapes if shape.span_h > span_h + 1e-3]:
+        remedy = " --horizon yearly covers more." if horizon == "daily" else ""
+        warnings.append(
+            f"Only the first {span_h:,} hours are used of shapes that cover up to"
+            f" {max(shape.span_h for shape in long):,.0f}: {named(long)}.{remedy}"
+        )
+    if fine := [shape for shape in shapes if 0 < shape.interval_h < 0.999 * step_h]:
+        warnings.append(
+            f"Shapes finer than an hour are read once an hour: {named(fine)}. What happens"
+            " between is missed. A --profile is solved at its own steps."
+        )
+    return warnings
+
+
+def _divides(part: float, whole: float) -> bool:
+    return 0 < part <= whole + 1e-3 and abs(whole - part * round(whole / part)) < 1e-3
+
+
+def _repeat_h(span_h: float, shape_spans_h: Sequence[float]) -> float:
+    whole_days = _divides(24, span_h) and span_h <= _MOST_SHAPE_STEPS
+    return span_h if whole_days and all(_divides(part, span_h) for part in shape_spans_h) else 0.0
 
 
 def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: bool) -> Horizon:
@@ -198,12 +244,16 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
         step_h,
         profile,
         warnings=tuple(warnings),
+        repeat_h=_repeat_h(
+            span_h, [points * step_h, *(shape.span_h for shape in circuit.supply_shapes["yearly"])]
+        ),
     )
 
 
 def _unlike_the_model(profile: Profile, circuit: Circuit) -> list[str]:
     """A meter at the feeder's head sees the loads' kvar less what existing banks give."""
-    kw, kvar = sum(load.kw for load in circuit.loads), sum(load.kvar for load in circuit.loads)
+    kva = sum(load.peaks.unshaped for load in circuit.loads)
+    kw, kvar = kva.real, kva.imag
     net_kvar = kvar - sum(bank.kvar for bank in circuit.banks)
     return [
         f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
@@ -223,11 +273,12 @@ def _from_levels(study: Study, circuit: Circuit) -> Horizon:
     total = len(multipliers)
     hours, warnings = np.cumsum(spans) - spans + 1, _fixed_loads(circuit)
     timed = circuit.keeps_time or circuit.control_mode == "timed"
-    if timed or any(unit.yearly for unit in circuit.generation):
+    if timed or circuit.supply_shapes["yearly"]:
         hours, spans = np.arange(1.0, total + 1), np.ones(total)
         warnings.append(
-            "Generation, storage or controls in the model vary with time, so the load levels were"
-            " laid end to end from the start of the year. A profile would pair them better."
+            "The source, generation, storage or controls of the model vary with time, so the load"
+            " levels were laid end to end from the start of the year. A profile would pair them"
+            " better."
         )
     if total < HOURS_PER_YEAR:
         warnings.append(f"The load levels cover {total:,} hours, and are scaled up to a year.")

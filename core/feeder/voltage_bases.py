@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from varplan.core.feeder.topology import Topology, terminal_bus
-from varplan.models.circuit import Circuit, Floats
+from varplan.models.circuit import Circuit, Complexes, Floats
 
 _ROOT3 = math.sqrt(3)
 _PLAUSIBLE_PU = 0.7, 1.35
+_LIGHT_LOAD_SHARE = 0.93  # a regulator that is set for the peak lifts a light load too high
 
 
 def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
@@ -16,8 +17,11 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
 
     Otherwise it is the rating of the source or winding that feeds the bus's zone.
     """
-    solved_kv = np.array([_phase_kv(circuit, topology, bus) for bus in range(len(topology.zone))])
-    # Judged where the zone is at its highest, so that a deep sag at the far end is no wrong base.
+    # Judged at light load and where the zone is highest, so that a deep sag is no wrong base.
+    solved_kv = np.maximum(
+        _phase_kv(circuit.volts, topology),
+        _LIGHT_LOAD_SHARE * _phase_kv(circuit.light_volts, topology),
+    )
     zone_kv = np.zeros(topology.zone.max() + 1)
     np.maximum.at(zone_kv, topology.zone, solved_kv)
     low, high = _PLAUSIBLE_PU
@@ -52,8 +56,12 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
     return bases
 
 
-def _phase_kv(circuit: Circuit, topology: Topology, bus: int) -> float:
-    volts = circuit.volts[list(topology.bus_nodes[bus])]
-    if len(volts) > 1 and not topology.grounded[bus]:
-        return float(abs(volts[0] - volts[1]) / _ROOT3 / 1e3)
-    return float(np.abs(volts).max(initial=0) / 1e3)
+def _phase_kv(volts: Complexes, topology: Topology) -> Floats:
+    """By bus, line to neutral. Zero where it is dead."""
+    values, found = volts.tolist(), []
+    for nodes, grounded in zip(topology.bus_nodes, topology.grounded.tolist(), strict=True):
+        if len(nodes) > 1 and not grounded:
+            found.append(abs(values[nodes[0]] - values[nodes[1]]) / _ROOT3)
+        else:
+            found.append(max((abs(values[node]) for node in nodes), default=0.0))
+    return np.array([volt / 1e3 for volt in found])

@@ -1,16 +1,42 @@
 """The parts of a circuit that controls move: read where they stand, and put them back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from opendssdirect import DSSException
 
 from varplan.core.engine.opendss.session import Session, each
-from varplan.models.solves import ControlState
+from varplan.models.circuit import BankState, Conductor
+from varplan.models.solves import ControlState, StartState
 
 _WATCHED_ITERATIONS = 24
 
 
+def switch_controls(dss: Any, collections: Sequence[Any]) -> dict[str, list[str]]:
+    """The enabled controls of those classes, by the element that they switch."""
+    found: dict[str, list[str]] = {}
+    for collection in collections:
+        for _ in each(collection):
+            found.setdefault(collection.SwitchedObj().lower(), []).append(dss.CktElement.Name())
+    return found
+
+
+def open_conductors(dss: Any, name: str) -> tuple[Conductor, ...]:
+    element = dss.CktElement
+    if dss.Circuit.SetActiveElement(name) < 0:
+        return ()
+    return tuple(
+        Conductor(name, terminal, number)
+        for terminal in range(1, element.NumTerminals() + 1)
+        if element.IsOpen(terminal, 0)
+        for number in range(1, element.NumPhases() + 1)
+        if element.IsOpen(terminal, number)
+    )
+
+
 class Devices:
+    """The regulators' taps, the switched banks and the protected switches of a loaded circuit."""
+
     def __init__(self, session: Session) -> None:
         self._session = session
         dss: Any = session.dss
@@ -19,27 +45,20 @@ class Devices:
         windings = [(regulator.Transformer(), regulator.TapWinding()) for _ in each(regulator)]
         transformers = set(dss.Transformers.AllNames())
         self._taps = [tap for tap in windings if tap[0] in transformers]
-        self._banks = list(
-            dict.fromkeys(dss.CapControls.Capacitor() for _ in each(dss.CapControls))
-        )
+        self._banks: dict[str, list[str]] = {}
+        for _ in each(dss.CapControls):
+            self._banks.setdefault(dss.CapControls.Capacitor(), []).append(dss.CktElement.Name())
         self._reversible = [
             f"Transformer.{regulator.Transformer()}"
             for _ in each(regulator)
             if regulator.IsReversible() and regulator.Transformer() in transformers
         ]
-        self._switches = [
-            collection.SwitchedObj()
-            for collection in (dss.Fuses, dss.Reclosers, dss.Relays, dss.SwtControls)
-            for _ in each(collection)
-        ]
+        self.protection = switch_controls(dss, (dss.Fuses, dss.Reclosers, dss.Relays))
+        self.protective = [name for names in self.protection.values() for name in names]
         autotransformers = [f"AutoTrans.{name}" for name, _ in windings if name not in transformers]
         self.restorable = not autotransformers
-        self.branches = [
-            *(f"Transformer.{name}" for name, _ in self._taps),
-            *autotransformers,
-            *self._switches,
-        ]
-        self._open_at_first = self._open_switches()
+        self.reversible = bool(self._reversible)
+        self.tapped = [*(f"Transformer.{name}" for name, _ in self._taps), *autotransformers]
         generators = dss.Generators
         self._pv_buses = [generators.Name() for _ in each(generators) if generators.Model() == 3]
 
@@ -49,7 +68,28 @@ class Devices:
             self._dss.Transformers.Name(name)
             self._dss.Transformers.Wdg(winding)
             taps.append(self._dss.Transformers.Tap())
-        return ControlState(tuple(taps), tuple(self.steps(name) for name in self._banks))
+        return ControlState(tuple(taps), tuple(map(self.steps, self._banks)), self.tripped())
+
+    def tripped(self) -> tuple[Conductor, ...]:
+        """The open poles of all that has protection."""
+        return tuple(pole for name in self.protection for pole in open_conductors(self._dss, name))
+
+    def bank_states(self) -> tuple[BankState, ...]:
+        return tuple(
+            BankState(f"Capacitor.{name}", self.steps(name), tuple(controls))
+            for name, controls in self._banks.items()
+        )
+
+    def start_state(self) -> StartState:
+        taps = zip(self._taps, self.state().taps, strict=True)
+        named = tuple((f"Transformer.{name}", winding, tap) for (name, winding), tap in taps)
+        return StartState(named, self.bank_states())
+
+    def set_tripped(self, tripped: Sequence[Conductor]) -> None:
+        for pole in set(self.tripped()).symmetric_difference(tripped):
+            self._dss.Circuit.SetActiveElement(pole.element)
+            element = self._dss.CktElement
+            (element.Open if pole in tripped else element.Close)(pole.terminal, pole.number)
 
     def steps(self, bank: str) -> tuple[int, ...]:
         """Which steps are in service. A control opens the terminal, whatever `states` says."""
@@ -71,6 +111,7 @@ class Devices:
             dss.Capacitors.Name(name)
             (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
             dss.Capacitors.States(list(steps))
+        self.set_tripped(state.tripped)
 
     def held_kvar(self) -> list[float]:
         """The kvar that each voltage-holding generator has arrived at."""
@@ -85,22 +126,13 @@ class Devices:
             self._dss.Generators.Name(name)
             self._dss.Generators.kvar(value)
 
-    def went_beyond_restoring(self) -> bool:
-        """Whether protection has operated or a regulator has reversed. Only a reload undoes it."""
+    def has_reversed(self) -> bool:
+        """Whether power flows back through a reversible regulator. Only a reload undoes that."""
         for name in self._reversible:
             self._dss.Circuit.SetActiveElement(name)
             if self._dss.CktElement.TotalPowers()[0] < 0:
                 return True
-        return self._open_switches() != self._open_at_first
-
-    def _open_switches(self) -> list[str]:
-        element = self._dss.CktElement
-        return [
-            name
-            for name in self._switches
-            if self._dss.Circuit.SetActiveElement(name) >= 0
-            and any(element.IsOpen(end + 1, 0) for end in range(element.NumTerminals()))
-        ]
+        return False
 
     def hunters(self) -> tuple[str, ...] | None:
         """After a solve ran out of control iterations: what still moves, or None if it settles."""

@@ -1,51 +1,95 @@
 """Describe a loaded, solved circuit as plain data."""
 
-import json
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from varplan.core.engine.opendss.session import Session, each
+from varplan.core.engine.opendss.banks import find_banks
+from varplan.core.engine.opendss.convergence import give_provisional_bases, solve_tightly
+from varplan.core.engine.opendss.devices import Devices
+from varplan.core.engine.opendss.load_scaler import LoadScaler
+from varplan.core.engine.opendss.script_state import ScriptState
+from varplan.core.engine.opendss.session import Session, each, given_properties
+from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_shapes
+from varplan.core.engine.requests import ExtractCircuit
+from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import (
     OPEN_SIEMENS,
-    BankControl,
     Branch,
     Circuit,
-    ExistingBank,
+    Complexes,
+    Floats,
     GenerationUnit,
     Ints,
     Load,
     Regulator,
+    Shape,
     Sparse,
 )
+from varplan.models.errors import InputError
+from varplan.models.solves import DivergedError
 
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}
-_CONTROL_CLASSES = frozenset(
-    [
-        *("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller"),
-        *("gendispatcher", "swtcontrol", "upfccontrol", "espvlcontrol", "fuse", "relay"),
-        "recloser",
-    ]
-)
-_STATUS_FIXED = 1
+_GENERATION = "Generator", "PVSystem", "Storage", "Isource"
+# These hand a state of their own from one solve to the next, and only a reload puts it back.
+_DISPATCHERS = "Storage", "StorageController", "GenDispatcher", "ExpControl", "ESPVLControl"
+REMEMBERING = (*_DISPATCHERS, "InvControl", "UPFCControl")
 _MODEL_PV_BUS = 3
-_TYPE_TIME = 3
-_CONTROL_TYPES = "current", "voltage", "kvar", "time", "pf", "follow"
+_PLACEHOLDER_AMPS = 400, 600
+_LONGEST_DAILY_SHAPE_H = 31 * 24
+_NEXT_TO_NO_LOAD = 0.01
 
 
-def extract_circuit(session: Session) -> Circuit:
+def extract_circuit(session: Session, request: ExtractCircuit) -> Circuit:
+    """Solve the deck that the session has just loaded, and describe it. That uses it up."""
+    dss = session.dss
+    dss.Text.Command("MakeBusList")
+    if (nodes := dss.Circuit.NumNodes()) > MAX_NODES:
+        raise InputError(
+            f"The model has {nodes:,} nodes, and the limit is {MAX_NODES:,}."
+            " Plan one feeder at a time, with `varplan fleet`."
+        )
+    script, devices = ScriptState(session, request.deck), Devices(session)
+    if direct_mode := dss.Solution.Mode() != 0:
+        session.set_mode("snap")
+    bus_kv, scaler = _bus_kv(dss), LoadScaler(session)
+    if request.load_scale != 1:
+        scaler.scale(request.load_scale, 1)
+    if request.tripped is not None:
+        devices.set_tripped(request.tripped)
+    with session.paused(() if request.tripped is None else devices.protective):
+        give_provisional_bases(session, bus_kv)
+        if not solve_tightly(session, request.tolerance, request.max_iterations):
+            raise DivergedError(0, session.last_error)
+    scaler.scale(1, 1)
+    circuit = _described(session, devices, bus_kv, direct_mode)
+    return script.applied_to(replace(circuit, light_volts=_light_volts(session, scaler, circuit)))
+
+
+def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: bool) -> Circuit:
     dss = session.dss
     bus_names = tuple(dss.Circuit.AllBusNames())
-    node_bus, node_phase, bus_kv, bus_xy = _buses(dss, bus_names)
-    branches, admittance, row_node = _branches(session, len(node_bus))
+    node_bus, node_phase, bus_xy = _buses(dss, bus_names)
+    phases_implied = 3 if dss.Settings.CktModel() else 1
+    banks, bank_parts = find_banks(dss, node_bus, phases_implied)
+    branches, admittance, row_node = _branches(session, len(node_bus), bank_parts)
     source_nodes, source_kv, source_admittance = _sources(session, len(node_bus))
-    varying, short, fine = _shapes(dss)
-    names = list(dss.Circuit.AllElementNames())
-    generation = _generation(dss, names, varying)
-    clocked = [dss.CapControls.Mode() == _TYPE_TIME for _ in each(dss.CapControls)]
+    shapes = read_shapes(dss)
+    varying = {name for name, shape in shapes.items() if shape.varies}
+    supply = {name: _shape_names(dss, name) for name in session.enabled([*_GENERATION, "Vsource"])}
+    demand = [
+        (dss.Loads.Daily(), dss.Loads.Yearly() or dss.Loads.Daily())
+        for _ in each(dss.Loads)
+        if dss.Loads.Status() != STATUS_FIXED
+    ]
+    names = [*dss.Circuit.AllElementNames(), *shapes]
+    control_mode = _control_mode(dss.Solution.ControlMode())
+    clocked = any(c.type in ("time", "follow") for bank in banks for c in bank.controls)
     return Circuit(
         bus_names=bus_names,
         bus_kv=bus_kv,
@@ -54,34 +98,67 @@ def extract_circuit(session: Session) -> Circuit:
         node_bus=node_bus,
         node_phase=node_phase,
         volts=session.volts().copy(),
+        light_volts=session.volts().copy(),
         branches=branches,
         admittance=admittance,
         row_node=row_node,
         source_admittance=source_admittance,
         source_nodes=source_nodes,
         source_kv=source_kv,
-        loads=_loads(dss, node_bus, varying),
-        banks=_banks(dss, node_bus),
-        generation=generation,
-        controls=tuple(_enabled(dss, names, _CONTROL_CLASSES)),
+        loads=_loads(dss, node_bus, shapes, phases_implied),
+        banks=banks,
+        generation=_generation(dss, supply, varying),
+        controls=tuple(session.controls()),
+        protection={name: tuple(controls) for name, controls in devices.protection.items()},
+        tripped=devices.tripped(),
         regulators=_regulators(dss),
         regulated=frozenset(
             f"transformer.{dss.RegControls.Transformer()}".lower() for _ in each(dss.RegControls)
         ),
-        control_mode=_control_mode(dss.Solution.ControlMode()),
-        keeps_time=any(clocked) or any(g.name.startswith("Storage.") for g in generation),
-        short_yearly_shapes=tuple(
-            sorted(
-                {dss.Loads.Yearly() or dss.Loads.Daily() for _ in each(dss.Loads)} & short & varying
-            )
-        ),
-        fine_shapes=tuple(sorted(fine & varying)),
-        element_names=frozenset(
-            name.lower().rpartition(".")[2] for name in [*names, *dss.LoadShape.AllNames()]
-        ),
+        control_mode=control_mode,
+        keeps_time=clocked or _is_dispatched(session) or _is_delayed(session, control_mode),
+        restorable=devices.restorable
+        and not (devices.reversible or session.enabled(REMEMBERING) or _is_dispatched(session))
+        and not _is_delayed(session, control_mode),
+        shapes=_followed([*demand, *supply.values()], shapes),
+        supply_shapes=_followed(supply.values(), shapes),
+        frequency_hz=dss.Solution.Frequency(),
+        default_frequency_hz=float(session.option("basefrequency")),
+        phases_implied=phases_implied,
+        direct_mode=direct_mode,
+        element_names=frozenset(name.lower().rpartition(".")[2] for name in names),
         tolerance=dss.Solution.Convergence(),
         max_iterations=dss.Solution.MaxIterations(),
+        max_control_iterations=dss.Solution.MaxControlIterations(),
     )
+
+
+def _light_volts(session: Session, scaler: LoadScaler, circuit: Circuit) -> Complexes:
+    """They tell a service that sags deeply from one with the wrong voltage base."""
+    if any(unit.holds_voltage for unit in circuit.generation):
+        return circuit.volts
+    scaler.scale(_NEXT_TO_NO_LOAD, 1)
+    session.dss.Solution.Convergence(1e-3)
+    session.iterate(50)
+    return session.volts().copy() if session.converged() else circuit.volts
+
+
+def _is_dispatched(session: Session) -> bool:
+    """Whether anything runs on stored energy, a price, a load level or an average over time."""
+    dss = session.dss
+    for _ in each(dss.Generators):
+        if float(dss.Properties.Value("dispvalue")) > 0 or dss.Properties.Value("usefuel") == "Yes":
+            return True
+    for name in session.enabled(["InvControl"]):
+        dss.Circuit.SetActiveElement(name)
+        timed = {"avgwindowlen", "dynreacavgwindowlen", "rateofchangemode", "hysteresis_offset"}
+        if timed.intersection(given_properties(dss)):
+            return True
+    return bool(session.enabled(_DISPATCHERS))
+
+
+def _is_delayed(session: Session, control_mode: str) -> bool:
+    return control_mode == "timed" and bool(session.controls())
 
 
 def islanded_nodes(session: Session) -> list[str]:
@@ -101,31 +178,31 @@ def _control_mode(number: int) -> Any:
     return {-1: "off", 0: "static"}.get(int(number), "timed")
 
 
-def _enabled(dss: Any, names: list[str], classes: frozenset[str]) -> list[str]:
-    found = []
-    for name in names:
-        if name.partition(".")[0].lower() in classes:
-            dss.Circuit.SetActiveElement(name)
-            if dss.CktElement.Enabled():
-                found.append(name)
-    return found
-
-
-def _buses(dss: Any, names: tuple[str, ...]) -> tuple[Any, Any, Any, Any]:
-    kv, xy = np.zeros(len(names)), np.full((len(names), 2), np.nan)
-    for bus in range(len(names)):
+def _bus_kv(dss: Any) -> Floats:
+    kv = np.zeros(dss.Circuit.NumBuses())
+    for bus in range(len(kv)):
         dss.Circuit.SetActiveBusi(bus)
         kv[bus] = dss.Bus.kVBase()
+    return kv
+
+
+def _buses(dss: Any, names: tuple[str, ...]) -> tuple[Ints, Ints, Floats]:
+    """Each node's bus and phase, and each bus's coordinates."""
+    xy = np.full((len(names), 2), np.nan)
+    for bus in range(len(names)):
+        dss.Circuit.SetActiveBusi(bus)
         if dss.Bus.Coorddefined():
             xy[bus] = dss.Bus.X(), dss.Bus.Y()
     # The engine changes the case of node names, by rules of its own outside ASCII.
     index = {name.upper(): bus for bus, name in enumerate(names)}
     nodes = [name.upper().rpartition(".") for name in dss.Circuit.YNodeOrder()]
     node_bus = np.array([-1, *(index[bus] for bus, _, _ in nodes)])
-    return node_bus, np.array([0, *(int(phase) for _, _, phase in nodes)]), kv, xy
+    return node_bus, np.array([0, *(int(phase) for _, _, phase in nodes)]), xy
 
 
-def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse, Ints]:
+def _branches(
+    session: Session, nodes: int, bank_parts: set[str]
+) -> tuple[tuple[Branch, ...], Sparse, Ints]:
     dss = session.dss
     element = dss.CktElement
     lengths = {
@@ -134,11 +211,12 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
     }
     switches = {element.Name().lower() for _ in each(dss.Lines) if dss.Lines.IsSwitch()}
     switches |= {dss.SwtControls.SwitchedObj().lower() for _ in each(dss.SwtControls)}
+    unrated = _unrated_lines(dss)
     branches, values, columns, widths = [], [], [], []
     row_node: list[int] = []
     for _ in each(dss.PDElements):
         name, shunt = element.Name(), bool(dss.PDElements.IsShunt())
-        if shunt and name.startswith("Capacitor."):
+        if name in bank_parts:
             continue
         refs = element.NodeRef().tolist()
         terminals = element.NumTerminals()
@@ -152,7 +230,9 @@ def _branches(session: Session, nodes: int) -> tuple[tuple[Branch, ...], Sparse,
                 conductors=len(refs) // terminals,
                 phases=element.NumPhases(),
                 shunt=shunt,
-                rating_a=element.NormalAmps() if _is_rated(dss, name) else 0,
+                rating_a=element.NormalAmps()
+                if name not in unrated and _is_rated(dss, name)
+                else 0,
                 length_m=lengths.get(name, math.nan),
                 winding_kv=tuple(map(float, kv)),
                 switch=name.lower() in switches,
@@ -175,12 +255,27 @@ def _is_rated(dss: Any, name: str) -> bool:
     """A reactor or capacitor given in ohms or farads gets a rating from a placeholder kvar."""
     if not name.startswith(("Reactor.", "Capacitor.")):
         return True
-    return bool(_given(dss) & {"normamps", "kvar"})
+    return bool({"normamps", "kvar"}.intersection(given_properties(dss)))
 
 
-def _given(dss: Any) -> set[str]:
-    """The properties that the model sets on the active element."""
-    return {key.lower() for key in json.loads(dss.Element.ToJSON())}
+def _unrated_lines(dss: Any) -> set[str]:
+    """The lines whose 400 A is the engine's placeholder, for neither they nor their code set it."""
+    codes: dict[str, list[str]] = {}
+    for _ in each(dss.Lines):
+        line = dss.Lines
+        if (line.NormAmps(), line.EmergAmps()) != _PLACEHOLDER_AMPS or line.Geometry():
+            continue
+        # A line code marks three ratings as set on the line, straight after itself.
+        given = " ".join(given_properties(dss)).replace("linecode ratings normamps emergamps", "")
+        if "normamps" not in given:
+            codes.setdefault(line.LineCode(), []).append(dss.CktElement.Name())
+    unrated = set(codes.pop("", []))
+    dss.Circuit.SetActiveClass("LineCode")
+    for code, lines in codes.items():
+        dss.ActiveClass.Name(code)
+        if "normamps" not in given_properties(dss):
+            unrated.update(lines)
+    return unrated
 
 
 def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float, ...], Sparse]:
@@ -195,36 +290,51 @@ def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float
     return tuple(found), tuple(kv), admittance
 
 
-def _shapes(dss: Any) -> tuple[set[str], set[str], set[str]]:
-    """The shapes that vary, those that end before a year does, and those finer than hours."""
-    varying, short, fine = set(), set(), set()
-    shape = dss.LoadShape
-    for _ in each(shape):
-        if shape.Npts() > 1 and (np.ptp(shape.PMult()) > 0 or np.ptp(shape.QMult()) > 0):
-            varying.add(shape.Name())
-        if 0 < shape.Npts() * shape.HrInterval() < 8759:
-            short.add(shape.Name())
-        if 0 < (shape.HrInterval() or np.diff(shape.TimeArray()).min(initial=1)) < 0.999:
-            fine.add(shape.Name())
-    return varying, short, fine
+def _shape_names(dss: Any, element: str) -> tuple[str, str]:
+    """What a source or generator follows in daily and in yearly mode."""
+    dss.Circuit.SetActiveElement(element)
+    daily, yearly = dss.Properties.Value("daily"), dss.Properties.Value("yearly")
+    return daily, yearly if element.startswith("Generator.") else yearly or daily
 
 
-def _loads(dss: Any, node_bus: Ints, varying: set[str]) -> tuple[Load, ...]:
-    load = dss.Loads
-    return tuple(
-        Load(
-            name=dss.CktElement.Name(),
-            bus=int(node_bus[dss.CktElement.NodeRef()].max()),
-            nodes=tuple(int(ref) for ref in dss.CktElement.NodeRef() if ref),
-            kw=load.kW(),
-            kvar=load.kvar(),
-            follows_shapes=load.Status() != _STATUS_FIXED,
-            daily=load.Daily() in varying,
-            yearly=(load.Yearly() or load.Daily()) in varying,
-            own_yearly=load.Yearly() in varying and load.Yearly() != load.Daily(),
+def _followed(
+    names: Iterable[tuple[str, str]], shapes: dict[str, Shape]
+) -> dict[str, tuple[Shape, ...]]:
+    pairs = set(names)
+    return {
+        mode: tuple(
+            s for s in map(shapes.get, sorted({p[column] for p in pairs})) if s and s.varies
         )
-        for _ in each(load)
-    )
+        for column, mode in enumerate(("daily", "yearly"))
+    }
+
+
+def _loads(
+    dss: Any, node_bus: Ints, shapes: dict[str, Shape], phases_implied: int
+) -> tuple[Load, ...]:
+    load, found = dss.Loads, []
+    for _ in each(load):
+        daily, yearly = shapes.get(load.Daily()), shapes.get(load.Yearly() or load.Daily())
+        refs = dss.CktElement.NodeRef()
+        found.append(
+            Load(
+                name=dss.CktElement.Name(),
+                bus=int(node_bus[refs].max()),
+                nodes=tuple(ref for ref in refs.tolist() if ref),
+                kw=load.kW(),
+                kvar=load.kvar(),
+                follows_shapes=load.Status() != STATUS_FIXED,
+                daily=bool(daily and daily.varies),
+                yearly=bool(yearly and yearly.varies),
+                own_yearly=bool(
+                    yearly
+                    and yearly.varies
+                    and (yearly != daily or yearly.span_h > _LONGEST_DAILY_SHAPE_H)
+                ),
+                peaks=load_peaks(dss, shapes, phases_implied),
+            )
+        )
+    return tuple(found)
 
 
 def _regulators(dss: Any) -> tuple[Regulator, ...]:
@@ -233,7 +343,11 @@ def _regulators(dss: Any) -> tuple[Regulator, ...]:
     for _ in each(control):
         if control.Transformer() not in transformers:
             continue
-        name, phase, given = dss.CktElement.Name(), dss.Properties.Value("ptphase"), _given(dss)
+        name, phase, given = (
+            dss.CktElement.Name(),
+            dss.Properties.Value("ptphase"),
+            {*given_properties(dss)},
+        )
         transformer.Name(control.Transformer())
         transformer.Wdg(control.TapWinding())
         found.append(
@@ -259,60 +373,21 @@ def _regulators(dss: Any) -> tuple[Regulator, ...]:
     return tuple(found)
 
 
-def _bank_control(dss: Any) -> BankControl:
-    control = dss.CapControls
-    return BankControl(
-        name=dss.CktElement.Name(),
-        type=_CONTROL_TYPES[int(control.Mode())],
-        element=control.MonitoredObj(),
-        terminal=control.MonitoredTerm(),
-        on_setting=control.ONSetting(),
-        off_setting=control.OFFSetting(),
-        pt_ratio=control.PTRatio(),
-        ct_ratio=control.CTRatio(),
-        delay_s=control.Delay(),
-        override_v=(control.Vmin(), control.Vmax()) if control.UseVoltOverride() else None,
-        on_defaults=not _given(dss) & {"onsetting", "offsetting", "like"},
-    )
-
-
-def _banks(dss: Any, node_bus: Ints) -> tuple[ExistingBank, ...]:
-    controls: dict[str, list[BankControl]] = {}
-    for _ in each(dss.CapControls):
-        controls.setdefault(dss.CapControls.Capacitor(), []).append(_bank_control(dss))
-    bank = dss.Capacitors
-    banks = []
-    for _ in each(bank):
-        refs = dss.CktElement.NodeRef()[: dss.CktElement.NumConductors()]
-        buses = {name.partition(".")[0].lower() for name in dss.CktElement.BusNames()}
-        if len(buses) == 1:  # a series capacitor is a branch
-            banks.append(
-                ExistingBank(
-                    name=dss.CktElement.Name(),
-                    bus=int(node_bus[refs].max()),
-                    nodes=tuple(int(ref) for ref in refs if ref),
-                    kvar=bank.kvar(),
-                    kv=bank.kV(),
-                    steps=bank.NumSteps(),
-                    delta=bool(bank.IsDelta()),
-                    controls=tuple(controls.get(bank.Name(), ())),
-                )
-            )
-    return tuple(banks)
-
-
-def _generation(dss: Any, names: list[str], varying: set[str]) -> tuple[GenerationUnit, ...]:
+def _generation(
+    dss: Any, supply: dict[str, tuple[str, str]], varying: set[str]
+) -> tuple[GenerationUnit, ...]:
     found = []
-    for name in _enabled(dss, names, frozenset(["generator", "pvsystem", "storage"])):
+    for name, (daily, yearly) in supply.items():
+        if name.startswith("Vsource."):
+            continue
         dss.Circuit.SetActiveElement(name)
         generator = name.startswith("Generator.")
-        daily, yearly = dss.Properties.Value("daily"), dss.Properties.Value("yearly")
         found.append(
             GenerationUnit(
                 name=name,
                 nodes=tuple(dss.CktElement.NodeRef()[: dss.CktElement.NumPhases()].tolist()),
                 daily=daily in varying,
-                yearly=(yearly if generator else yearly or daily) in varying,
+                yearly=yearly in varying,
                 holds_voltage=generator and dss.Properties.Value("model") == str(_MODEL_PV_BUS),
             )
         )

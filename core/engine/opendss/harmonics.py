@@ -32,8 +32,6 @@ def _scan(
         dss.Solution.DblHour(hour)
     session.solve()
     dss.Solution.ControlMode(-1)
-    for name in [dss.CktElement.Name() for _ in each(dss.CapControls)]:
-        session.disable(name)  # or the change of mode would reset their banks
     for name in banks:
         dss.Capacitors.Name(name)
         dss.Capacitors.Close()
@@ -42,7 +40,10 @@ def _scan(
         return None
     fundamental_hz = dss.Solution.Frequency()
     _rate_machines(session)
-    dss.Text.Command("Set mode=harmonic")
+    _mend_idle_loads(session)
+    if float(session.option("basefrequency")) != fundamental_hz:
+        dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
+    session.set_mode("harmonic")
 
     refs = {}
     for name in banks:
@@ -76,6 +77,14 @@ def _scan(
         for name, (found, conductors) in refs.items()
     }
     return Scan(np.array(orders), impedance, admittance, ports)
+
+
+def _mend_idle_loads(session: Session) -> None:
+    """The series part of a load that draws nothing would have an impedance of NaN."""
+    dss = session.dss
+    for _ in each(dss.Loads):
+        if not dss.CktElement.TotalPowers().any():
+            dss.Loads.PctSeriesRL(0)
 
 
 def _rate_machines(session: Session) -> None:

@@ -4,7 +4,9 @@ import numpy as np
 
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.session import Session
-from varplan.models.circuit import Circuit, Complexes, Floats, MonitoredQuantities
+from varplan.models.circuit import Circuit, Complexes, Conductor, Floats, MonitoredQuantities
+
+_DEAD_PU = 0.3
 
 
 class Measurements:
@@ -16,30 +18,51 @@ class Measurements:
     def __init__(
         self, session: Session, circuit: Circuit, monitored: MonitoredQuantities, devices: Devices
     ) -> None:
-        self._session, self._monitored = session, monitored
-        self._node_names = circuit.node_names
+        self._session, self._circuit, self._monitored = session, circuit, monitored
         self._order = np.zeros(0, int)
         self.admittance = circuit.admittance.copy()
-        movable = {name.lower() for name in devices.branches}
-        self._movable = [branch for branch in circuit.branches if branch.name.lower() in movable]
+        movable = {*map(str.lower, devices.tapped), *devices.protection}
+        self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
+        self._tapped = {name.lower() for name in devices.tapped}
+        self._tripped = circuit.tripped
 
-    def follow_controls(self) -> None:
+    def follow_controls(self, tripped: tuple[Conductor, ...]) -> None:
         """Call after a solve in which a tap or a switch may have moved."""
-        for branch in self._movable:
+        switched = {pole.element for pole in set(tripped).symmetric_difference(self._tripped)}
+        self._tripped = tripped
+        for name in (self._tapped | switched) & self._branches.keys():
+            branch = self._branches[name]
             self._session.dss.Circuit.SetActiveElement(branch.name)
             values = self._session.primitive()
             start = self.admittance.indptr[branch.first_row]
             self.admittance.data[start : start + len(values)] = values
 
     def volts(self) -> Complexes:
-        """By the survey's node numbers, which adding or removing elements can change."""
+        """By the Circuit's node numbers, which adding or removing elements can change."""
         if not len(self._order):
             names = self._session.dss.Circuit.YNodeOrder()
             number = {name: ref for ref, name in enumerate(names, start=1)}
-            self._order = np.array([number.get(name, 0) for name in self._node_names])
+            self._order = np.array([number.get(name, 0) for name in self._circuit.node_names])
         return self._session.volts()[self._order]
 
     def read(self) -> tuple[Complexes, Complexes, Floats]:
+        """Volts by node, amperes by row, and the monitored quantities."""
         volts = self.volts()
         amps = self.admittance @ volts
-        return volts, amps, self._monitored.read(volts, amps)
+        readings = self._monitored.read(volts, amps)
+        if self._tripped != self._circuit.tripped:
+            # A node that protection has cut off is no low voltage, so it reads as a middling one.
+            voltage_pu = readings[self._monitored.voltages]
+            live = voltage_pu > _DEAD_PU
+            voltage_pu[~live] = np.median(voltage_pu[live]) if live.any() else 0
+        return volts, amps, readings
+
+    def dead_kw(self) -> float:
+        """The peak load on the nodes that have lost their voltage."""
+        before = np.abs(self._circuit.volts)
+        dead, kw = np.abs(self.volts()) < _DEAD_PU * before, 0.0
+        for load in self._circuit.loads:
+            nodes = np.array(load.nodes, int)
+            phases = nodes[before[nodes] > _DEAD_PU * before[nodes].max(initial=0)]
+            kw += load.kw * dead[phases].mean() if len(phases) else 0
+        return float(kw)

@@ -5,16 +5,14 @@ from functools import cached_property, singledispatch
 from pathlib import Path
 
 from varplan.core.engine import requests
-from varplan.core.engine.opendss import harmonics, simulation
+from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads
+from varplan.core.engine.opendss import allocation, harmonics, simulation
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.opendss.snapshot import SnapshotSolver
-from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import Circuit
-from varplan.models.errors import InputError
 from varplan.models.solves import (
     Deck,
-    DivergedError,
     OperatingPoint,
     PowerFlowResult,
     Scan,
@@ -48,19 +46,7 @@ def respond(request: object, engine: Engine) -> object:
 
 @respond.register
 def _extract(request: requests.ExtractCircuit, engine: Engine) -> Circuit:
-    session = engine.loaded(request.deck)
-    solution = session.dss.Solution
-    solution.Convergence(min(solution.Convergence(), request.tolerance))
-    solution.MaxIterations(max(solution.MaxIterations(), request.max_iterations))
-    session.dss.Text.Command("MakeBusList")
-    if (nodes := session.dss.Circuit.NumNodes()) > MAX_NODES:
-        raise InputError(
-            f"The model has {nodes:,} nodes, and the limit is {MAX_NODES:,}."
-            " Plan one feeder at a time, with `varplan fleet`."
-        )
-    if session.solve() == "diverged":
-        raise DivergedError(0, session.last_error)
-    return extract_circuit(session)
+    return extract_circuit(engine.loaded(request.deck), request)
 
 
 @respond.register
@@ -97,3 +83,8 @@ def _solve(request: requests.SolveCases, engine: Engine) -> list[PowerFlowResult
 @respond.register
 def _linearize(request: requests.Linearize, engine: Engine) -> list[OperatingPoint] | SolveFailure:
     return engine.solver.operating_points(request.cases)
+
+
+@respond.register
+def _allocate(request: AllocateLoads, engine: Engine) -> AllocatedLoads:
+    return allocation.allocate(engine.loaded(request.deck), request, engine.tick)

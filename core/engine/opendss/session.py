@@ -1,8 +1,9 @@
 """One OpenDSS context: load a deck into it, and solve."""
 
+import json
 import re
-import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ import numpy as np
 from opendssdirect import DSSException
 from opendssdirect import dss as prime
 
-from varplan.models.case import MASTER
+from varplan.models.case import MASTER, RefusedLineError
 from varplan.models.circuit import Complexes
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.solves import RUN_SCRIPT, Deck
@@ -18,6 +19,10 @@ from varplan.models.solves import RUN_SCRIPT, Deck
 SolveStatus = Literal["settled", "hunting", "diverged"]
 
 _TOO_MANY_CONTROL_ITERATIONS = 485
+_CONTROL_CLASSES = (
+    *("CapControl", "RegControl", "Relay", "Recloser", "Fuse", "SwtControl", "InvControl"),
+    *("ExpControl", "StorageController", "GenDispatcher", "UPFCControl", "ESPVLControl"),
+)
 _PLACE = re.compile(r'\[file: "(.*?)", line: (\d+)\]')
 
 
@@ -33,14 +38,22 @@ def quoted(name: str) -> str:
     return f"'{name}'" if '"' in name else f'"{name}"'
 
 
+def given_properties(dss: Any) -> list[str]:
+    """Those that the model sets on the active element, in lower case and in the order set."""
+    return [key.lower() for key in json.loads(dss.Element.ToJSON())]
+
+
 class Session:
+    """An OpenDSS context with a scratch folder, in which it keeps the files of its deck."""
+
     def __init__(self, folder: Path) -> None:
         prime.Basic.AllowChangeDir(False)
         self.dss: Any = prime.NewContext()
         self.dss.Basic.AllowEditor(False)
         self.dss.Basic.AllowForms(False)
         self._folder = folder
-        self._deck: Deck | None = None
+        self._written: dict[str, bytes] = {}
+        self._current_sources = False
         self.last_error = ""
 
     def load(self, deck: Deck) -> None:
@@ -48,8 +61,8 @@ class Session:
         dss = self.dss
         dss.Text.Command("Clear")
         dss.Text.Command("Set DefaultBaseFrequency=60")  # it survives Clear
-        if deck is not self._deck:
-            self._write(deck)
+        self._write(deck)
+        dss._api_util.codec = "utf-8"  # for the folder's path, whatever the last deck was in
         dss.Basic.DataPath(str(self._folder))
         dss._api_util.codec = deck.encoding
         try:
@@ -58,25 +71,69 @@ class Session:
             raise _load_error(error, deck) from None
         if dss.Circuit.NumCktElements() == 0:
             raise InputError("The model defines no circuit. Name the feeder's master file.")
+        self._current_sources = bool(dss.Isource.Count())
         # Meters and monitors change no solution, and sampling them can double a year's time.
-        for name in [*dss.Meters.AllNames()]:
-            self.disable(f"EnergyMeter.{name}")
-        for name in [*dss.Monitors.AllNames()]:
-            self.disable(f"Monitor.{name}")
+        self.enable([f"EnergyMeter.{name}" for name in dss.Meters.AllNames()], False)
+        self.enable([f"Monitor.{name}" for name in dss.Monitors.AllNames()], False)
 
     def _write(self, deck: Deck) -> None:
-        shutil.rmtree(self._folder, ignore_errors=True)
+        """Only the files that differ from the last deck's."""
         for name, content in deck.files.items():
-            path = self._folder / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(
-                content.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else content
-            )
-        self._deck = deck
+            if self._written.pop(name, None) != content:
+                path = self._folder / name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(
+                    content.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else content
+                )
+            self._written[name] = content
 
-    def disable(self, element: str) -> None:
-        if self.dss.Circuit.SetActiveElement(element) >= 0:
-            self.dss.CktElement.Enabled(False)
+    def enable(self, elements: Sequence[str], enabled: bool) -> None:
+        """Unlike an Edit, this does not make a control move its switch."""
+        for element in elements:
+            if self.dss.Circuit.SetActiveElement(element) >= 0:
+                self.dss.CktElement.Enabled(enabled)
+
+    @contextmanager
+    def paused(self, controls: Sequence[str]) -> Iterator[None]:
+        self.enable(controls, False)
+        try:
+            yield
+        finally:
+            self.enable(controls, True)
+
+    def enabled(self, classes: Sequence[str]) -> list[str]:
+        """The enabled elements of the classes, by their full names."""
+        dss, found = self.dss, []
+        for name in classes:
+            dss.Circuit.SetActiveClass(name)
+            for element in [*dss.ActiveClass.AllNames()] if dss.ActiveClass.Count() else ():
+                dss.Circuit.SetActiveElement(f"{name}.{element}")
+                if dss.CktElement.Enabled():
+                    found.append(dss.CktElement.Name())
+        return found
+
+    def controls(self) -> list[str]:
+        return self.enabled(_CONTROL_CLASSES)
+
+    def set_mode(self, mode: str) -> None:
+        """Change the solution mode, and leave every switch and bank as it stands."""
+        with self.paused(self.controls()):
+            self.dss.Text.Command(f"Set mode={mode}")
+
+    def option(self, name: str) -> str:
+        self.dss.Text.Command(f"Get {name}")
+        return str(self.dss.Text.Result())
+
+    def iterate(self, iterations: int) -> None:
+        """At most that many iterations of the power flow, with no control acting."""
+        solution = self.dss.Solution
+        allowed = solution.MaxIterations()
+        solution.MaxIterations(iterations)
+        self.dss.YMatrix.LoadsNeedUpdating(True)
+        with suppress(DSSException):
+            solution.SolveNoControl()
+        self.option("mode")  # after an error, every solve is refused until a text command runs
+        solution.MaxIterations(allowed)
 
     def solve(self, *, advance: bool = False) -> SolveStatus:
         """Solve with controls. `advance` first moves the clock on by a step."""
@@ -105,8 +162,11 @@ class Session:
         return float(self.dss.Circuit.Losses()[0]) / 1e3
 
     def source_kva(self) -> complex:
-        kw, kvar = self.dss.Circuit.TotalPower()
-        return complex(-kw, -kvar)
+        """From the voltage sources. The engine's own total counts current sources too."""
+        dss = self.dss
+        if not self._current_sources:
+            return -complex(*dss.Circuit.TotalPower())
+        return -sum((complex(*dss.CktElement.TotalPowers()[:2]) for _ in each(dss.Vsources)), 0j)
 
     def primitive(self) -> Complexes:
         """The active element's admittance matrix, flat and row by row."""
@@ -118,7 +178,7 @@ class Session:
 def _load_error(error: Exception, deck: Deck) -> Exception:
     """The engine's complaint, at the user's own file and line."""
     number, text = error.args
-    place = "The model"
+    place, line = "The model", 0
     if (found := _PLACE.search(text)) and found[1].replace("\\", "/").endswith(MASTER):
         line = int(found[2])
         if line <= len(deck.origins):
@@ -129,4 +189,5 @@ def _load_error(error: Exception, deck: Deck) -> Exception:
             f"{place}: the base case does not solve, because its controls do not settle. Raise"
             " maxcontroliter before that Solve, or widen the band of the control that hunts."
         )
-    return InputError(f"{place}: OpenDSS refuses it: {cause} Correct the model and run again.")
+    message = f"{place}: OpenDSS refuses it: {cause} Correct the model and run again."
+    return RefusedLineError(message, line, cause)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -10,86 +11,184 @@ from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
-from varplan.core.engine.opendss.session import Session, quoted
+from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.requests import Simulate
-from varplan.models.circuit import Floats, Sparse
-from varplan.models.solves import DivergedError, TimeSeriesResult
+from varplan.models.circuit import Complexes, Floats, Sparse
+from varplan.models.solves import (
+    BankOutput,
+    ControlState,
+    DivergedError,
+    StartState,
+    StepFlows,
+    TimeSeriesResult,
+    Trip,
+)
 
 # A step that hunts uses every control iteration allowed. Once one has, later steps get fewer
 # before they are watched, which either finishes them or shows what keeps moving.
 _ITERATIONS_AFTER_HUNTING = 30
 _TICK_SECONDS = 0.2
+_TEST_SCALE = 0.8
+_SCALED_SHARE = 0.7, 0.97  # wide, since a load also follows the voltage, which rises
+
+
+class _Stepper:
+    """Takes the circuit from one hour to the next, and holds what is known of the last solve."""
+
+    def __init__(self, session: Session, request: Simulate) -> None:
+        self._session, self._circuit = session, request.circuit
+        self.devices = Devices(session)
+        if request.start:
+            self.devices.restore(request.start)
+        self.state = self.devices.state()
+        self._step_h = session.dss.Solution.StepSize() / 3600
+        session.dss.Solution.Number(1)
+        self.iterations, self.seconds = 0, 0.0
+        self.rough = self.cut_off = self.moved = False
+        self.hunters: tuple[str, ...] | None = None
+
+    def solve(self, hour: float | None, step: int) -> None:
+        """Raises DivergedError, which names `step`."""
+        session, solution = self._session, self._session.dss.Solution
+        if hour is not None and abs(solution.DblHour() + self._step_h - hour) > 1e-6:
+            solution.DblHour(hour - self._step_h)
+        began = time.perf_counter()
+        outcome = session.solve(advance=True)
+        self.seconds, self.iterations = time.perf_counter() - began, solution.ControlIterations()
+        self.cut_off = outcome != "settled"
+        self.rough = outcome == "diverged" and hour is not None
+        if self.rough:
+            outcome = solve_past_limit_cycle(session, self._circuit)
+        self.hunters = self.devices.hunters() if outcome == "hunting" else None
+        if self.hunters is not None:
+            solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
+        if outcome == "diverged" or (outcome == "hunting" and not session.converged()):
+            raise DivergedError(step, session.last_error)
+        self.moved = self.iterations > 1
+        if self.moved:
+            self.state = self.devices.state()
+
+
+class _Extremes:
+    """The highest and lowest readings of the settled steps, and when they came."""
+
+    def __init__(self, request: Simulate) -> None:
+        self._request = request
+        count = request.monitored.loadings.stop
+        self.lowest, self.highest = np.full(count, np.inf), np.full(count, -np.inf)
+        self.lowest_step, self.highest_step = np.zeros(count, int), np.zeros(count, int)
+        self.hours_below, self.hours_above = np.zeros((2, count if request.limits else 0))
+        self.bank_voltage_pu = np.zeros(len(request.circuit.banks))
+        self.at_peak: Floats = np.zeros(count)
+        self._peak_kw, self._most_kw, self._least_kw = -np.inf, -np.inf, np.inf
+        no_amps = np.zeros(len(request.circuit.row_node), complex)
+        self._heaviest: tuple[int, Complexes, Complexes] = 0, request.circuit.volts, no_amps
+        self._lightest = self._heaviest
+
+    def add(
+        self, step: int, read: tuple[Complexes, Complexes, Floats], loss_kw: float, source_kw: float
+    ) -> None:
+        request, (volts, amps, readings) = self._request, read
+        np.putmask(self.lowest_step, readings < self.lowest, step)
+        np.putmask(self.highest_step, readings > self.highest, step)
+        np.minimum(self.lowest, readings, out=self.lowest)
+        np.maximum(self.highest, readings, out=self.highest)
+        bank_pu = request.circuit.bank_voltage_pu(volts)
+        np.maximum(self.bank_voltage_pu, bank_pu, out=self.bank_voltage_pu)
+        if request.limits:
+            hours = 1.0 if request.weights_h is None else request.weights_h[step]
+            self.hours_below[readings < request.limits[0]] += hours
+            self.hours_above[readings > request.limits[1]] += hours
+        if loss_kw > self._peak_kw:
+            self._peak_kw, self.at_peak = loss_kw, readings
+        if source_kw > self._most_kw:
+            self._most_kw, self._heaviest = source_kw, (step, volts, amps)
+        if source_kw < self._least_kw:
+            self._least_kw, self._lightest = source_kw, (step, volts, amps)
+
+    def flows(self, *, heaviest: bool) -> StepFlows:
+        circuit = self._request.circuit
+        step, volts, amps = self._heaviest if heaviest else self._lightest
+        kva = volts[circuit.row_node] * amps.conj() * (circuit.phases_implied / 1e3)
+        return StepFlows(step, kva.astype(np.complex64))
 
 
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
     """Solve at each of the request's hours on the engine's clock, or once as a snapshot."""
-    circuit, monitored = request.circuit, request.monitored
-    hours, channels = request.hours, request.channels
-    dss = session.dss
+    scaler = LoadScaler(session)
     if (request.load_scale, request.generation_scale) != (1, 1):
-        LoadScaler(session).scale(request.load_scale, request.generation_scale)
-    solution = dss.Solution
-    devices = Devices(session)
+        scaler.scale(request.load_scale, request.generation_scale)
+    stepper = _Stepper(session, request)
+    for hour in request.lead_in:
+        stepper.solve(hour, 0)
+    series = _record(session, request, stepper, tick)
+    if request.repeat_h and stepper.state.bank_steps:
+        series = replace(series, next_start=_next_start(request, stepper, series.starts))
+    if request.self_check:
+        peak = None if request.hours is None else request.hours[series.heaviest.step]
+        series = replace(series, unscaled_kw=_unscaled_kw(session, request, scaler, peak))
+    return series
+
+
+def _record(
+    session: Session, request: Simulate, stepper: _Stepper, tick: Callable[[int], None]
+) -> TimeSeriesResult:
+    circuit, monitored, channels = request.circuit, request.monitored, request.channels
+    hours: Sequence[float | None] = [None] if request.hours is None else request.hours
+    devices, steps = stepper.devices, len(hours)
     measurements = Measurements(session, circuit, monitored, devices)
     monitors = _monitor_loads(session, channels.loads)
-    steps = 1 if hours is None else len(hours)
-    step_h = solution.StepSize() / 3600
-    solution.Number(1)
+    extremes = _Extremes(request)
 
-    loss_kw, vmin_pu, vmax_pu = np.zeros(steps), np.zeros(steps), np.zeros(steps)
+    loss_kw, vmin_pu, vmax_pu, solve_seconds = np.zeros((4, steps))
     source_kva = np.zeros(steps, complex)
-    count = monitored.loadings.stop
-    lowest, highest, at_peak = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
-    lowest_step, highest_step = np.zeros(count, int), np.zeros(count, int)
     rows, totals = _terminal_sums(channels.terminals)
-    row_nodes, watched = circuit.row_node[rows], list(channels.monitored)
+    totals *= circuit.phases_implied / 1e3
+    row_nodes, watched = circuit.row_node[rows], np.array(channels.monitored, int)
     terminal_kva = np.zeros((steps, len(channels.terminals)), np.complex64)
     quantity_pu = np.zeros((steps, len(watched)), np.float32)
     bank_steps = np.zeros((steps, len(channels.banks)), np.int8)
     taps = np.full((steps, len(circuit.regulators)), np.nan, np.float32)
-    starts, hunting, rough, solve_seconds = [], {}, [], np.zeros(steps)
-    state, peak_kw, most_iterations, ticked = devices.state(), -np.inf, 0, time.monotonic()
+    starts, hunting, rough, trips = [], {}, [], []
+    bank_output: dict[str, BankOutput] = {}
+    entered, tripped = stepper.state, set(circuit.tripped)
+    most_iterations, ticked = 0, time.monotonic()
 
-    for step in range(steps):
-        if hours is not None and abs(solution.DblHour() + step_h - hours[step]) > 1e-6:
-            solution.DblHour(hours[step] - step_h)
-        before, began = state, time.perf_counter()
-        outcome = session.solve(advance=True)
-        solve_seconds[step] = time.perf_counter() - began
-        iterations = solution.ControlIterations()
-        if outcome == "diverged" and hours is not None:
+    for step, hour in enumerate(hours):
+        stepper.solve(hour, step)
+        state, solve_seconds[step] = stepper.state, stepper.seconds
+        if stepper.rough:
             rough.append(step)
-            outcome = solve_past_limit_cycle(session, circuit)
-        if outcome == "hunting" and (hunters := devices.hunters()) is not None:
-            hunting[step] = hunters
-            solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
-        if outcome == "diverged" or (outcome == "hunting" and not session.converged()):
-            raise DivergedError(step, session.last_error)
-        if monitors and (hours is None or outcome == "hunting" or step in rough[-1:]):
+        if stepper.hunters is not None:
+            hunting[step] = stepper.hunters
+        else:
+            most_iterations = max(most_iterations, stepper.iterations)
+        if monitors and (hour is None or stepper.cut_off):
             _sample_if_missed(session, monitors[0], step + 1)
-        if step == 0 or iterations > 1:
-            measurements.follow_controls()
-            state = devices.state()
+        if step == 0 or stepper.moved:
+            measurements.follow_controls(state.tripped)
             in_service = [sum(devices.steps(name)) for name in channels.banks]
-        if step not in hunting:
-            most_iterations = max(most_iterations, iterations)
+            if opened := {pole.element for pole in set(state.tripped) - tripped}:
+                names = [name for element in sorted(opened) for name in devices.protection[element]]
+                trips.append(Trip(step, tuple(names), measurements.dead_kw()))
+                tripped.update(state.tripped)
+            for name, count in zip(channels.banks, in_service, strict=True):
+                if request.self_check and count and name not in bank_output and not stepper.cut_off:
+                    session.dss.Capacitors.Name(name)
+                    kvar = -float(session.dss.CktElement.TotalPowers()[1::2].sum())
+                    bank_output[name] = BankOutput(kvar, measurements.volts())
         # A snapshot must start where the model leaves it, as it would in the user's own OpenDSS.
-        starts.append(before if hours is None else state)
+        starts.append(entered._replace(tripped=state.tripped) if hour is None else state)
 
         taps[step, : len(state.taps)] = state.taps
-        volts, amps, readings = measurements.read()
+        volts, amps, readings = read = measurements.read()
         loss_kw[step], source_kva[step] = session.loss_kw(), session.source_kva()
         voltage_pu = readings[monitored.voltages]
         vmin_pu[step], vmax_pu[step] = voltage_pu.min(), voltage_pu.max()
-        if step not in hunting and step not in rough[-1:]:
-            lowest_step[readings < lowest] = step
-            highest_step[readings > highest] = step
-            np.minimum(lowest, readings, out=lowest)
-            np.maximum(highest, readings, out=highest)
-            if loss_kw[step] > peak_kw:
-                peak_kw, at_peak = loss_kw[step], readings
+        if stepper.hunters is None and not stepper.rough:
+            extremes.add(step, read, loss_kw[step], source_kva[step].real)
         if len(rows):
-            terminal_kva[step] = totals @ (volts[row_nodes] * amps[rows].conj()) / 1e3
+            terminal_kva[step] = totals @ (volts[row_nodes] * amps[rows].conj())
         quantity_pu[step], bank_steps[step] = readings[watched], in_service
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
@@ -102,11 +201,11 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
         source_kva=source_kva,
         vmin_pu=vmin_pu,
         vmax_pu=vmax_pu,
-        lowest=lowest,
-        highest=highest,
-        lowest_step=lowest_step,
-        highest_step=highest_step,
-        at_peak=at_peak,
+        lowest=extremes.lowest,
+        highest=extremes.highest,
+        lowest_step=extremes.lowest_step,
+        highest_step=extremes.highest_step,
+        at_peak=extremes.at_peak,
         terminal_kva=terminal_kva,
         quantity_pu=quantity_pu,
         load_kvar=_monitored_kvar(session, monitors, steps),
@@ -115,9 +214,58 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
         starts=tuple(starts),
         control_iterations=most_iterations,
         seconds_per_solve=float(np.median(solve_seconds)),
+        bank_voltage_pu=extremes.bank_voltage_pu,
+        hours_below=extremes.hours_below,
+        hours_above=extremes.hours_above,
+        heaviest=extremes.flows(heaviest=True),
+        lightest=extremes.flows(heaviest=False),
+        entered=entered,
+        trips=tuple(trips),
+        bank_output=bank_output,
         hunting=hunting,
         rough=tuple(rough),
     )
+
+
+def _next_start(
+    request: Simulate, stepper: _Stepper, first: Sequence[ControlState]
+) -> StartState | None:
+    """Go through the hours again, until a bank differs or the run rejoins its first pass."""
+    start = stepper.devices.start_state()
+    for step, hour in enumerate(request.hours or ()):
+        stepper.solve(hour + request.repeat_h, step)
+        if stepper.hunters is None and stepper.state.bank_steps != first[step].bank_steps:
+            return start
+        if stepper.state == first[step] and not request.circuit.keeps_time:
+            break
+    return None
+
+
+def _unscaled_kw(
+    session: Session, request: Simulate, scaler: LoadScaler, hour: float | None
+) -> dict[str, float] | None:
+    """Scale the load at one hour, and list the loads that do not move in proportion."""
+    dss = session.dss
+    dss.Solution.ControlMode(-1)
+    dss.Solution.Convergence(max(1e-4, dss.Solution.Convergence()))
+    if hour is not None:
+        dss.Solution.DblHour(hour)
+    drawn = []
+    for scale in (1, _TEST_SCALE):
+        scaler.scale(request.load_scale * scale, request.generation_scale * scale)
+        if session.solve() == "diverged" and (
+            solve_past_limit_cycle(session, request.circuit) == "diverged"
+        ):
+            return None
+        drawn.append(
+            {dss.CktElement.Name(): dss.CktElement.TotalPowers()[0] for _ in each(dss.Loads)}
+        )
+    low, high = _SCALED_SHARE
+    return {
+        name: float(kw)
+        for name, kw in drawn[0].items()
+        if abs(kw) > 1e-3 and not low < drawn[1][name] / kw < high
+    }
 
 
 def sweep(
@@ -129,6 +277,7 @@ def sweep(
     """Walk the load through `scales` at each hour. Returns where controls hunt, and which."""
     solution = session.dss.Solution
     devices = Devices(session)
+    session.enable(devices.protective, False)  # a fuse that blew would hide all behind it
     scaler = LoadScaler(session)
     solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
     found = []

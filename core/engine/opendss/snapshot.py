@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from varplan.core.engine.opendss.devices import Devices
+from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
@@ -19,23 +20,11 @@ from varplan.models.solves import (
 )
 
 _SOURCE_RISES = 0.002, -0.002, 0.006  # a later one serves if a load's model jumps at the first
-_MOST_PLAIN_ITERATIONS = 200
-
-# No way is known to put these back as they were, short of loading the circuit again.
-_REMEMBERING = frozenset(
-    [
-        "invcontrol",
-        "expcontrol",
-        "storagecontroller",
-        "gendispatcher",
-        "upfccontrol",
-        "espvlcontrol",
-    ]
-)
+_FEWEST_PLAIN_ITERATIONS = 200
 
 
 class SnapshotSolver:
-    """Solves trials so that no result depends on the trials before it.
+    """Solves power-flow cases so that no result depends on those before it.
 
     Each solve starts from its period's own taps, bank states and voltages. The admittance matrix
     is rebuilt whole after a change: updating it in place is quicker, but then the last digits
@@ -56,28 +45,21 @@ class SnapshotSolver:
         self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
         self._scaler = LoadScaler(session)
         self._control_mode = dss.Solution.ControlMode()
-        self._remembers = (
-            not self._devices.restorable
-            or any(unit.name.startswith("Storage.") for unit in self._circuit.generation)
-            or any(self._acts(name) for name in self._circuit.controls)
-        )
+        self._remembers = not self._devices.restorable or bool(session.enabled(REMEMBERING))
         self._on: dict[int, float] = {}
         self._standing: ControlState | None = None
         self._stale = self._rough = False
-        session.solve()
+        with session.paused(self._devices.protective):
+            session.solve()
         dss.Solution.MaxControlIterations(self._max_control_iterations)
         if not any(unit.holds_voltage for unit in self._circuit.generation):
-            dss.Solution.MaxIterations(_MOST_PLAIN_ITERATIONS)
+            dss.Solution.MaxIterations(
+                max(_FEWEST_PLAIN_ITERATIONS, self._circuit.max_iterations // 5)
+            )
         self._loaded = session.volts().copy(), self._devices.held_kvar()
 
-    def _acts(self, control: str) -> bool:
-        if control.partition(".")[0].lower() not in _REMEMBERING:
-            return False
-        self._session.dss.Circuit.SetActiveElement(control)
-        return bool(self._session.dss.CktElement.Enabled())
-
     def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | SolveFailure:
-        """A reading per trial, or why one of them has none."""
+        """A result for each case, or why one of them has none."""
         readings = []
         self._begin(flow_cases)
         for flow_case in flow_cases:
@@ -145,17 +127,21 @@ class SnapshotSolver:
         volts, held_kvar = self._first_volts[flow_case.period]
         self._devices.restore_held_kvar(held_kvar)
         self._session.volts()[:] = volts
-        outcome = self._session.solve()
+        # Another load level is a what-if of ours, and no reason for a fuse to blow.
+        with self._session.paused(self._devices.protective if flow_case.load_scale != 1 else ()):
+            outcome: str = self._session.solve()
         acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
         self._rough = outcome == "diverged" and flow_case.period.hour is not None
         if self._rough:
             outcome = solve_past_limit_cycle(self._session, self._circuit)
         self._standing = None if acted else flow_case.period.start
+        if acted and set(self._devices.tripped()) - set(flow_case.period.start.tripped):
+            outcome = SolveFailure.TRIPPED.value
         if moved or acted:
-            self._measurements.follow_controls()
+            self._measurements.follow_controls(flow_case.period.start.tripped)
         # Controls that were cut off stay armed, and neither Reset nor ClearQueue disarms them.
         cut_off = outcome != "settled" or self._rough
-        self._stale = cut_off or (acted and self._devices.went_beyond_restoring())
+        self._stale = cut_off or (acted and self._devices.has_reversed())
         return outcome
 
     def _switch(self, kvar: dict[int, float]) -> None:
@@ -165,11 +151,13 @@ class SnapshotSolver:
         for site, size in kvar.items():
             if self._on.get(site) != size:
                 # Capacitors.kvar() is accepted and changes nothing; Edit works.
-                command(f"Edit Capacitor.{self._capacitors[site]} kvar={size:.12g} states=[1]")
+                rating = size / self._circuit.phases_implied
+                command(f"Edit Capacitor.{self._capacitors[site]} kvar={rating:.12g} states=[1]")
         self._on = kvar
 
     def _read(self) -> PowerFlowResult:
         session = self._session
         end = self._standing or self._devices.state()
-        monitored = self._measurements.read()[2]
-        return PowerFlowResult(session.loss_kw(), session.source_kva(), monitored, end, self._rough)
+        volts, _, monitored = self._measurements.read()
+        loss_kw, bank_pu = session.loss_kw(), self._circuit.bank_voltage_pu(volts)
+        return PowerFlowResult(loss_kw, session.source_kva(), monitored, end, self._rough, bank_pu)

@@ -8,7 +8,7 @@ import pytest
 from feeders import IEEE, chain, loaded, placed, plan, planner, saved, solved, wye_banks
 from support import needs_data
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.process import EngineProcess
+from varplan.core.engine.process import WorkerProcess
 from varplan.core.engine.requests import SolveCases
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
@@ -104,14 +104,14 @@ def test_the_number_of_workers_changes_nothing(settings):
 
 def killing(monkeypatch, doomed):
     """The engine's process is killed just before each run of trials that `doomed` picks."""
-    ask = EngineProcess.ask
+    ask = WorkerProcess.ask
 
-    def ask_after_kill(engine, request, tick=None):
+    def ask_after_kill(engine, request, *rest, **more):
         if isinstance(request, SolveCases) and doomed(request.cases):
             psutil.Process(engine.pid).kill()
-        return ask(engine, request, tick)
+        return ask(engine, request, *rest, **more)
 
-    monkeypatch.setattr(EngineProcess, "ask", ask_after_kill)
+    monkeypatch.setattr(WorkerProcess, "ask", ask_after_kill)
 
 
 def test_a_worker_that_dies_is_replaced_and_its_plan_retried(tmp_path, monkeypatch):
