@@ -10,7 +10,16 @@ import pytest
 
 from public_data import DATA, reference
 
-__all__ = ["DATA", "REFEREE", "ROOT", "needs_data", "needs_epri", "plain_opendss", "reference", "write_files"]
+__all__ = [
+    "DATA",
+    "REFEREE",
+    "ROOT",
+    "needs_data",
+    "needs_epri",
+    "plain_opendss",
+    "reference",
+    "write_files",
+]
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -24,7 +33,9 @@ needs_data = pytest.mark.skipif(
 
 
 needs_epri = pytest.mark.skipif(
-    not find_spec("py_dss_interface") and sys.platform != "win32" and (sys.platform, platform.machine()) != ("linux", "x86_64"),
+    not find_spec("py_dss_interface")
+    and sys.platform != "win32"
+    and (sys.platform, platform.machine()) != ("linux", "x86_64"),
     reason="EPRI builds its engine only for Windows, and for Linux on x86-64",
 )
 

@@ -172,7 +172,7 @@ def _daily_grid(shapes: Sequence[Shape]) -> tuple[int, float]:
     """The hours to cover and the step: whole shapes, if that is needed and not too long."""
     spans = [round(shape.span_h) for shape in shapes if _divides(24, shape.span_h)]
     span_h = max((span for span in spans if span <= _MOST_SHAPE_STEPS), default=24)
-    if np.mean([shape.hourly_error for shape in shapes]) <= _HOURLY_ERROR_ALLOWED:
+    if np.mean([s.hourly_error * (s.span_h >= 24) for s in shapes]) <= _HOURLY_ERROR_ALLOWED:
         return span_h, 1.0
     minutes = round(60 * min(shape.interval_h for shape in shapes), 3)
     fits = minutes >= _FINEST_STEP_MINUTES and span_h * 60 / minutes <= _MOST_SHAPE_STEPS

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
 from dataclasses import dataclass
-
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # it brings SciPy, which that process need not wait for
     from varplan.models.circuit import Complexes, Flags, Floats, Ints
