@@ -20,6 +20,8 @@ _DECIMAL_COMMAS = re.compile(r"\s*+(?:[01](?:,\d++)?+(?:\s++|$))++")
 @dataclass(frozen=True, eq=False)
 class DataFile:
     name: str
+    label: str
+    """The user's own file, for messages."""
     content: str | bytes
     """Text is encoded last, when the encoding of the whole case is known."""
     warning: str = ""
@@ -38,7 +40,9 @@ class DataFiles:
             plain = re.sub(r"[^a-z0-9.]+", "_", plain.lower())[-60:].strip("._")
             name = f"data{len(self._known) + 1}_{plain}"
             if kind == "binary":
-                self._known[path, kind] = DataFile(name, self._files.read(path))
+                self._known[path, kind] = DataFile(
+                    name, self._files.label(path), self._files.read(path)
+                )
             else:
                 prepare = _coordinates if kind == "coordinates" else _numbers
                 text, _ = self._files.read_text(path)
@@ -48,9 +52,10 @@ class DataFiles:
 
 def _numbers(name: str, text: str, label: str) -> DataFile:
     if "," not in text or not _DECIMAL_COMMAS.fullmatch(text):
-        return DataFile(name, text)
+        return DataFile(name, label, text)
     return DataFile(
         name,
+        label,
         text,
         f"{label} seems to have decimal commas, and OpenDSS reads 0,85 as two columns, 0 and 85."
         " If they are decimals, save the file with decimal points.",
@@ -77,4 +82,4 @@ def _coordinates(name: str, text: str, label: str) -> DataFile:
             f"{label}, line {unreadable[0]}: not a bus and two coordinates. Rows like it are left"
             f" off the map ({len(unreadable)} in all)."
         )
-    return DataFile(name, "".join(rows), warning)
+    return DataFile(name, label, "".join(rows), warning)

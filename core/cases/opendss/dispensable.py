@@ -23,7 +23,7 @@ _DEFINITIONS = frozenset(
 # The engine's own definitions, which elements use without naming them.
 _BUILT_IN = re.compile(r"default\w*|[ad]|tlink|klink")
 _MAP_COMMANDS = frozenset({"setbusxy", "buscoords", "latlongcoords", "interpolate", "rotate"})
-_READ_METERS = frozenset({"allocateloads", "reduce", "remove", "reconductor"})
+_READ_METERS = frozenset({"allocateloads", "reduce", "remove", "reconductor", "capacity"})
 _SEPARATORS = re.compile(r"""[\s,=|()\[\]{}"']+""")
 
 
@@ -41,14 +41,23 @@ class Dispensable:
         self._lines = lines
         self._subjects = _subjects(lines)
 
+    def is_dispensable(self, index: int) -> bool:
+        return bool(self._group(self._subjects[index]))
+
+    def title(self, index: int) -> str:
+        return ascii(".".join(self._subjects[index]))
+
     def element(self, index: int) -> list[int]:
-        """The lines to leave out along with this one. None if the power flow may need it."""
+        """The lines to leave out along with this one."""
         subject = self._subjects[index]
-        if not self._group(subject):
-            return []
-        if subject.kind in _MAP_COMMANDS:
-            return [index]
-        return [other for other, its in enumerate(self._subjects) if its == subject]
+        return [index] if subject.kind in _MAP_COMMANDS else self._lines_of[subject]
+
+    @cached_property
+    def _lines_of(self) -> dict[_Subject, list[int]]:
+        lines: dict[_Subject, list[int]] = {}
+        for index, subject in enumerate(self._subjects):
+            lines.setdefault(subject, []).append(index)
+        return lines
 
     def kind(self, index: int) -> tuple[str, list[int]]:
         """A name for all the parts like the one on this line, and their lines."""
@@ -131,9 +140,9 @@ def without_refused_part(case: Case, error: RefusedLineError) -> Case:
     if not 0 <= index < len(case.origins):
         raise error
     parts = Dispensable([line.decode(case.encoding, errors="replace") for line in lines])
-    dropped = parts.element(index)
-    if not dropped:
+    if not parts.is_dispensable(index):
         raise error
+    dropped = parts.element(index)
     warning = left_out_warning(place(case.origins[index]), f"OpenDSS refuses it: {error.cause}")
     if sum(_CANNOT_AFFECT in earlier for earlier in case.warnings) >= _MOST_SINGLY:
         group, dropped = parts.kind(index)

@@ -1,15 +1,24 @@
 """Follow a user's scripts as the engine would, keeping only what builds the circuit."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from varplan.core.cases.opendss import rules
+from varplan.core.cases.opendss import rules, versions
 from varplan.core.cases.opendss.data import DataFile, DataFiles, Kind
 from varplan.core.cases.opendss.model_files import ModelFiles, ModelTooLargeError, place
 from varplan.core.cases.opendss.parsed_script import ParsedScript, Statement
 from varplan.core.cases.opendss.properties import PropertyFilter, plain_edit
-from varplan.core.cases.opendss.syntax import Parameter, named, parameters, spelled_out, statements
+from varplan.core.cases.opendss.sizes import IncludeSizes, NodeCount, check_repeats
+from varplan.core.cases.opendss.syntax import (
+    Parameter,
+    named,
+    number,
+    parameters,
+    spelled_out,
+    statements,
+)
 from varplan.core.cases.opendss.words import COMMANDS, OPTIONS, solution_mode
 from varplan.models.bounds import MAX_INCLUDE_DEPTH
 from varplan.models.case import Origin
@@ -17,6 +26,10 @@ from varplan.models.errors import InputError, suggestion
 
 # Small files that each include the next one twice would take years to reach the size limit.
 MAX_REPEATED_INCLUDES = 10_000
+# A script's own simulation is run again at each load of the model, so only a short one is.
+MAX_SIMULATED_STEPS = 200
+_STATEMENTS_PER_COUNT = 50_000
+_REMEMBERING_CLASSES = ("regcontrol", "capcontrol", "storage")
 
 
 class Flattener:
@@ -27,12 +40,14 @@ class Flattener:
         self.problems: list[str] = []
         """Of includes. They count wherever they stand, since the file could hold anything."""
         self.skipped: dict[str, Origin] = {}
+        self.notes: dict[str, Origin] = {}
+        """Other warnings, each with the first place that it applies to."""
         self.circuit_count = 0
         self._data = DataFiles(files)
         self._folder = files.entry.parent
         self._open_scripts: list[tuple[Path, Path]] = []
         self._seen_scripts: set[Path] = set()
-        self._repeats = 0
+        self._repeats = self._repeated_lines = 0
         self._active_class = ""
         self._last_skipped: Statement | None = None
         self._frequency = Statement("Set DefaultBaseFrequency=60", self._top())
@@ -45,18 +60,30 @@ class Flattener:
     def flatten(self) -> ParsedScript:
         """The last circuit that the model defines."""
         try:
+            IncludeSizes(self.files).check()
             self._run(self.files.entry)
+            if self._next_count > _STATEMENTS_PER_COUNT:
+                self._count_nodes()
         except ModelTooLargeError as error:
             raise InputError(*self.problems, str(error)) from None
         return self._script if self._script.has_circuit else self._cleared
 
-    def _run(self, path: Path) -> None:
+    def _count_nodes(self) -> None:
+        self._nodes.check(self._script.statements)
+        self._next_count = len(self._script.statements) + _STATEMENTS_PER_COUNT
+
+    def _run(self, path: Path, *, again: bool = False) -> None:
         label = self.files.label(path)
         script, legacy_lines = self.files.read_text(path)
+        if again:
+            self._repeated_lines += script.count("\n")
+            check_repeats(label, self._repeated_lines)
         self._open_scripts.append((path, path.resolve()))
         self._folder = path.parent
-        for number, text in statements(script):
-            statement = Statement(text, Origin(label, number), number in legacy_lines)
+        for line, text in statements(script):
+            statement = Statement(text, Origin(label, line), line in legacy_lines)
+            if len(self._script.statements) >= self._next_count:
+                self._count_nodes()
             if not self._last_skipped and (plain := plain_edit(text, self._active_class)):
                 statement.command, self._active_class, statement.buses = plain
                 self._script.statements.append(statement)
@@ -68,11 +95,14 @@ class Flattener:
         self._open_scripts.pop()
 
     def _interpret(self, statement: Statement) -> None:
+        statement.text = versions.mended_name(statement.text)
         found = parameters(statement.text, self._script.variables)
         if not found:
             return
         first, *rest = found
         command = statement.command = "=" if first.name else COMMANDS.meaning(first.value)
+        if not command:
+            command = statement.command = versions.NEWER_COMMANDS.meaning(first.value)
         if self._continues_skipped(statement, found if first.name else rest):
             return
         if command in ("redirect", "compile"):
@@ -90,11 +120,25 @@ class Flattener:
                 value = parameters(variable.written, self._script.variables)[0].value
                 self._script.variables[variable.name.lower()] = value
             self._script.statements.append(statement)
+        elif command == "next" and rest and self._moves_clock(rest[0].value):
+            self._script.statements.append(statement)
+        elif command == "updatestorage" and rest:
+            statement.text = "! skipped: UpdateStorage"
+            self._script.statements.append(statement)
+            self.notes.setdefault(
+                f"OpenDSS reads '{first.value}' as UpdateStorage, which changes no element. To"
+                " change one, write Edit instead.",
+                statement.origin,
+            )
         elif command in rules.SOLVE_STEPS and self._script.mode not in rules.SNAPSHOT_MODES:
+            self._script.simulated_steps = math.inf  # stepped by hand, so not run again
             self._skip_solve(statement)
         elif command in rules.KEPT:
             if command in rules.SELECTS and rest:
                 self._select(rest[0].value)
+            elif command == "capacity":
+                note = "Capacity leaves the load multiplier where it stops, and so it is planned."
+                self.notes.setdefault(f"{note} Remove it to plan at your own.", statement.origin)
             self._script.statements.append(statement)
         elif command:
             if command == "cd" and rest:
@@ -107,6 +151,11 @@ class Flattener:
             hint = suggestion(first.value, COMMANDS.names) or " Correct it, or start it with '!'."
             statement.problems = (f"'{first.value[:40]}' is not an OpenDSS command.{hint}",)
             self._script.statements.append(statement)
+
+    def _moves_clock(self, unit: str) -> bool:
+        """`Next year` grows the load. An hour or a step is part of a simulation, if one is on."""
+        letter = unit[0].lower()
+        return letter == "y" or (letter in "ht" and self._script.mode in rules.SNAPSHOT_MODES)
 
     def _continues_skipped(self, statement: Statement, found: list[Parameter]) -> bool:
         """Whether the statement goes with a skipped Plot. Brings back a query that it needs."""
@@ -136,11 +185,13 @@ class Flattener:
             self._cleared = self._script
         # The default frequency outlives Clear, so it is stated even where the model is silent.
         self._script = ParsedScript([Statement("Clear", origin), self._frequency])
+        self._nodes, self._next_count = NodeCount(), _STATEMENTS_PER_COUNT
         self._active_class = ""
 
     def _select(self, element: str) -> None:
         if "." in element:
-            self._active_class = element.partition(".")[0].lower()
+            self._active_class, _, element = element.lower().partition(".")
+        self._script.active_element = element.lower() or self._script.active_element
 
     def _change_folder(self, reference: str) -> None:
         self._folder = self.files.find_folder(reference, self._folder, self._open_scripts[-1][0])
@@ -175,7 +226,8 @@ class Flattener:
                 f"{here}: '{rest[0].value}' is included more than {MAX_INCLUDE_DEPTH} files deep."
                 " Include it from nearer the master."
             )
-        self._repeats += identity in self._seen_scripts
+        again = identity in self._seen_scripts
+        self._repeats += again
         self._seen_scripts.add(identity)
         if self._repeats > MAX_REPEATED_INCLUDES:
             raise ModelTooLargeError(
@@ -184,7 +236,7 @@ class Flattener:
             )
         self._script.statements.append(Statement(f"! from {path.name!a}", statement.origin))
         folder = self._folder
-        self._run(path)
+        self._run(path, again=again)
         self._folder = path.parent if statement.command == "compile" else folder
 
     def _coordinates(self, statement: Statement, rest: list[Parameter]) -> None:
@@ -214,7 +266,7 @@ class Flattener:
             if statement.command == "new":
                 self._script.has_circuit = True
                 self.circuit_count += 1
-        self._filter(statement).edit(head, self._active_class, rest)
+        self._filter(statement).edit(head, self._active_class, self._script.active_element, rest)
         self._script.statements.append(statement)
 
     def _set_or_solve(self, statement: Statement, rest: list[Parameter]) -> None:
@@ -222,42 +274,104 @@ class Flattener:
         if solves and rest and not rest[0].name and rest[0].value.lower() == "all":
             rest = rest[1:]
         pairs = named(rest, OPTIONS)
-        modes = [solution_mode(option.value) for meaning, option in pairs if meaning == "mode"]
-        script.mode = modes[-1] if modes else script.mode
+        for meaning, option in pairs:
+            self._follow_option(statement, meaning, option)
         snapshot = script.mode in rules.SNAPSHOT_MODES
         if snapshot:
-            script.simulation_start = None
-        kept = []
-        for meaning, option in pairs:
-            if meaning == "datapath":
-                self._change_folder(option.value)
-            elif meaning == "defaultbasefrequency":
-                text = f"Set DefaultBaseFrequency=({option.value})"
-                self._frequency = Statement(text, statement.origin)
-            elif meaning in ("class", "type"):
-                self._active_class = option.value.lower()
-            elif meaning in ("object", "element"):
-                self._select(option.value)
-            elif not meaning:
-                word = option.name or option.value
-                hint = suggestion(word, OPTIONS.names) or " Remove it."
-                statement.problems += (f"'{word}' is not an option of this OpenDSS.{hint}",)
-            if meaning in rules.SKIPPED_OPTIONS:
-                self._skip(statement, f"Set {meaning}")
-            elif meaning == "mode" and solution_mode(option.value) not in rules.SNAPSHOT_MODES:
-                self._skip(statement, f"Set mode={solution_mode(option.value)}")
-            elif not rules.is_display_option(meaning) and (
-                snapshot or meaning not in rules.SIMULATION_OPTIONS
-            ):
-                kept.append((meaning, self._filter(statement).array(option)))
+            self._end_simulation()
+        usable = [
+            (meaning, self._filter(statement).array(option))
+            for meaning, option in pairs
+            if self._is_usable(statement, meaning, option)
+        ]
+        kept = [pair for pair in usable if not self._belongs_to_simulation(statement, *pair)]
         if kept != pairs or solves:
             statement.text = spelled_out("Solve" if solves and snapshot else "Set", kept)
         if [meaning for meaning, _ in kept] == ["voltagebases"]:
             statement.command = "voltagebases"
-        if kept or (solves and snapshot):
+        if kept or statement.problems or (solves and snapshot):
             script.statements.append(statement)
         if solves and not snapshot:
             self._skip_solve(statement)
+        if script.mode in rules.DEFAULT_STEPS and (solves or kept != usable):
+            script.simulated_steps += script.steps_per_solve if solves else 0
+            script.statements.append(Statement("! skipped: simulation", statement.origin))
+            text = spelled_out("Solve" if solves else "Set", usable)
+            script.deferred.append((script.statements[-1], text))
+
+    def _follow_option(self, statement: Statement, meaning: str, option: Parameter) -> None:
+        """Note what an option changes in the reading of the rest of the script."""
+        script = self._script
+        if meaning == "mode":
+            script.mode = solution_mode(option.value)
+            script.steps_per_solve = rules.DEFAULT_STEPS.get(script.mode, math.inf)
+        elif meaning == "number":
+            script.steps_per_solve = max(number(option.value) or math.inf, 1)
+        elif meaning == "datapath":
+            self._change_folder(option.value)
+        elif meaning == "defaultbasefrequency":
+            text = f"Set DefaultBaseFrequency=({option.value})"
+            self._frequency = Statement(text, statement.origin)
+        elif meaning in ("class", "type"):
+            self._active_class = option.value.lower()
+        elif meaning in ("object", "element"):
+            self._select(option.value)
+
+    def _is_usable(self, statement: Statement, meaning: str, option: Parameter) -> bool:
+        """Whether our engine has the option, and the circuit needs it."""
+        word = option.name or option.value
+        newer = "" if meaning else versions.NEWER_OPTIONS.meaning(option.name)
+        if newer or meaning in rules.SKIPPED_OPTIONS:
+            self._skip(statement, f"Set {newer or meaning}")
+        elif meaning == "algorithm" and option.value.lower().startswith("nc"):
+            self.notes.setdefault(versions.NCIM_WARNING, statement.origin)
+        elif meaning:
+            return not rules.is_display_option(meaning)
+        elif word.lower() in versions.UNSUPPORTED_OPTIONS:
+            remedy = "Remove it, and give the element its state by its own properties."
+            statement.problems += (versions.older_engine(f"Set {word}", remedy),)
+        elif option.name or not statement.problems:
+            hint = suggestion(word, OPTIONS.names) or " Remove it."
+            statement.problems += (f"'{word}' is not an option of this OpenDSS.{hint}",)
+        return False
+
+    def _belongs_to_simulation(self, statement: Statement, meaning: str, option: Parameter) -> bool:
+        mode = self._script.mode
+        if (
+            meaning == "mode"
+            and (chosen := solution_mode(option.value)) not in rules.SNAPSHOT_MODES
+        ):
+            self._skip(statement, f"Set mode={chosen}")
+            return True
+        if meaning == "frequency":
+            return mode in rules.HARMONIC_MODES
+        return meaning in rules.SIMULATION_OPTIONS and mode not in rules.SNAPSHOT_MODES
+
+    def _end_simulation(self) -> None:
+        """Back in snapshots, taps and charge are where the simulation left them. So it is run."""
+        script = self._script
+        if script.simulation_start and any(
+            line.edit and line.edit.element_class in _REMEMBERING_CLASSES
+            for line in script.statements
+        ):
+            if script.simulated_steps <= MAX_SIMULATED_STEPS:
+                for statement, text in script.deferred:
+                    statement.text = text
+                self.skipped = {
+                    what: origin
+                    for what, origin in self.skipped.items()
+                    if not any(
+                        f" {mode} " in what or what.endswith(f"={mode}")
+                        for mode in rules.DEFAULT_STEPS
+                    )
+                }
+            else:
+                self.notes.setdefault(
+                    "This simulation is not run again, so taps, banks and stored energy start"
+                    " where they were before it. To start from its end, set them in the model.",
+                    script.simulation_start[1],
+                )
+        script.simulation_start, script.deferred = None, []
 
 
 def _file_names(rest: list[Parameter]) -> list[str]:

@@ -82,14 +82,17 @@ class ModelFiles:
     def read(self, path: Path) -> bytes:
         data = read_bytes(path)
         self._bytes_read += len(data)
-        if self._bytes_read > MAX_MODEL_BYTES:
+        self.check_size(path, self._bytes_read)
+        self.digests[self._relative(path).as_posix()] = hashlib.sha256(data).hexdigest()
+        return data
+
+    def check_size(self, path: Path, model_bytes: int) -> None:
+        if model_bytes > MAX_MODEL_BYTES:
             raise ModelTooLargeError(
                 f"with {self.label(path)} the model passes the limit of"
                 f" {MAX_MODEL_BYTES // 2**20:,} MB. Leave out the files that this feeder does not"
                 " need."
             )
-        self.digests[self._relative(path).as_posix()] = hashlib.sha256(data).hexdigest()
-        return data
 
     def read_text(self, path: Path) -> tuple[str, set[int]]:
         """The file's text, and the numbers of the lines that are not in Unicode."""
@@ -107,7 +110,7 @@ class ModelFiles:
     def find(self, references: list[str], folder: Path, script: Path, origin: Origin) -> Path:
         """The file meant by the first usable one of `references`, read in `folder` by `script`."""
         for reference in references:
-            path = self._as_written(reference, folder)
+            path = self.as_written(reference, folder)
             if path and _is_file(path):
                 return path
         for reference in references:
@@ -130,10 +133,10 @@ class ModelFiles:
 
     def find_folder(self, reference: str, folder: Path, script: Path) -> Path:
         """Where `cd` leads. A folder of another machine leaves us where we are."""
-        paths = [self._as_written(reference, folder), *self._elsewhere(reference, folder, script)]
+        paths = [self.as_written(reference, folder), *self._elsewhere(reference, folder, script)]
         return next((path for path in paths if path and self._listing(path)), folder)
 
-    def _as_written(self, reference: str, folder: Path) -> Path | None:
+    def as_written(self, reference: str, folder: Path) -> Path | None:
         if not _ABSOLUTE.match(reference):
             return self._walk(folder, _parts(reference))
         path = Path(reference.replace("\\", "/"))

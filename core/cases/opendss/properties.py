@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from varplan.core.cases.opendss.data import DataFile, Kind
-from varplan.core.cases.opendss.parsed_script import Statement
+from varplan.core.cases.opendss.parsed_script import Edit, Statement
+from varplan.core.cases.opendss.sizes import check_count
 from varplan.core.cases.opendss.syntax import (
     TOKEN,
     Parameter,
@@ -14,7 +15,14 @@ from varplan.core.cases.opendss.syntax import (
     spelled_out,
     unquoted,
 )
-from varplan.core.cases.opendss.words import BUS_PROPERTIES, GUARDED_PROPERTIES, Words
+from varplan.core.cases.opendss.versions import NEWER_CLASSES, TRANSLATED_PROPERTIES
+from varplan.core.cases.opendss.words import (
+    BUS_PROPERTIES,
+    DEFINITION_PROPERTIES,
+    GUARDED_PROPERTIES,
+    PROTECTIVE_PROPERTIES,
+    Words,
+)
 from varplan.models.errors import InputError
 
 _FILE_KINDS: dict[str, Kind] = {
@@ -26,6 +34,8 @@ _FILE_KINDS: dict[str, Kind] = {
 _LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
 _BUSES = frozenset({"bus", "bus1", "bus2", "bush", "busx", "busnh", "busnx"})
 _NO_WORDS = Words("")
+_ALWAYS_PARSED = GUARDED_PROPERTIES | PROTECTIVE_PROPERTIES | DEFINITION_PROPERTIES
+_NEVER_PLAIN = frozenset({*_ALWAYS_PARSED, *NEWER_CLASSES, "circuit"})
 
 # Nearly every line of a large model is `New Class.name` or `~`, then only name=value, with no
 # variable and no file. One match settles such a line, several times faster than parsing it.
@@ -34,6 +44,16 @@ _PLAIN_EDIT = re.compile(
     r"""(?:(new|edit)[ \t]++(?:object=)?+(?:(\w++)\.[^\s,=!/]++|"(\w++)\.[^"]++")|~)"""
     rf"((?:[ \t,]++[\w%-]++[ \t]*+=[ \t]*+{_PLAIN_VALUE})*+)[ \t,]*+(?:$|!|//)",
     re.IGNORECASE | re.ASCII,
+)
+# In lower case: what may need translating, and counts that are more than a digit or two.
+_UNUSUAL = re.compile(
+    rf"""[ \t,](?:(?:{"|".join(sorted(TRANSLATED_PROPERTIES))}|leadlag)[ \t]*+=
+    |(?:daily|yearly|duty)[ \t]*+=[ \t"']*+none
+    |conns?[ \t]*+=(?![ \t]*+(?:(?:wye|delta|[ydw]|l[ln])(?:[ \t,]|$)
+        |[(\["'](?:[ ,]*+(?:wye|delta|[ydw]|l[ln])\b)++[ ,]*+[)\]"']))
+    |units[ \t]*+=(?![ \t]*+(?:mi|kft|km|m|ft|in|cm|mm|none)(?:[ \t,]|$))
+    |(?:ph|np|nc|nv|wi|nums|sea)[a-z]*+[ \t]*+=(?![ \t]*+\d\d?+(?:[ \t,]|$)))""",
+    re.VERBOSE,
 )
 _NAMED_BUS = re.compile(rf"[ \t,][bB]((?i:u|us|us[12e]|uses|usn?[hx])?)[ \t]*=[ \t]*({TOKEN})")
 
@@ -44,7 +64,7 @@ def plain_edit(text: str, active_class: str) -> tuple[str, str, tuple[str, ...]]
     if not match:
         return None
     element_class = (match[2] or match[3] or active_class).lower()
-    if element_class in GUARDED_PROPERTIES or element_class == "circuit":
+    if element_class in _NEVER_PLAIN or _UNUSUAL.search(match[4].lower()):
         return None
     buses: list[str] = []
     for name, value in _NAMED_BUS.findall(match[4]):
@@ -76,17 +96,25 @@ class PropertyFilter:
     fetch: Callable[[str, Kind], DataFile]
     skip: Callable[[str], None]
 
-    def edit(self, head: str, element_class: str, found: list[Parameter]) -> None:
+    def edit(self, head: str, element_class: str, name: str, found: list[Parameter]) -> None:
         """`head` is the command and the element; `found` is the rest of the statement."""
-        words = GUARDED_PROPERTIES.get(element_class) or BUS_PROPERTIES.get(element_class)
-        pairs = named(found, words or _NO_WORDS)
+        words = _ALWAYS_PARSED.get(element_class) or BUS_PROPERTIES.get(element_class, _NO_WORDS)
+        pairs = [(meaning or given.name.lower(), given) for meaning, given in named(found, words)]
+        self.statement.edit = Edit(head, element_class, name, pairs)
         kept = []
         for meaning, parameter in pairs:
             value = parameter.value
-            if _writes(element_class, meaning, value):
+            check_count(self.statement, element_class, meaning, value)
+            if meaning == "memorymapping":  # the engine cannot report a mapped shape's values
+                continue
+            if element_class in GUARDED_PROPERTIES and _writes(element_class, meaning, value):
                 self.skip(f"{meaning}={value.lower()}")
                 continue
-            if meaning in _LIBRARIES and value.strip().lower() not in ("", "none"):
+            if (
+                element_class in GUARDED_PROPERTIES
+                and meaning in _LIBRARIES
+                and value.strip().lower() not in ("", "none")
+            ):
                 self.statement.problems += (
                     f"{parameter.name or meaning}={value} is a user-written model in a Windows"
                     " DLL, which varplan does not load. Use one of OpenDSS's built-in models for"
@@ -101,8 +129,7 @@ class PropertyFilter:
                     self.statement.buses += (value,)
                 parameter = self.array(parameter)
             kept.append((meaning, parameter))
-        if kept != pairs:
-            self.statement.text = spelled_out(head, kept)
+        self.statement.rewrite(kept)
 
     def array(self, parameter: Parameter) -> Parameter:
         """The parameter, pointing at our copy if it is an array such as `(file=a.csv col=2)`."""

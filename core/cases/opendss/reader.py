@@ -1,16 +1,21 @@
 """Read a user's OpenDSS master or run script into a case that only loads the circuit."""
 
+import logging
 from pathlib import Path
 
+from varplan.core.cases.opendss.dispensable import LEFT_OUT, Dispensable, left_out_warning
 from varplan.core.cases.opendss.flattener import Flattener
 from varplan.core.cases.opendss.model_files import ModelFiles, place
 from varplan.core.cases.opendss.names import Names
 from varplan.core.cases.opendss.parsed_script import ParsedScript, Statement
+from varplan.core.cases.opendss.protection import Protection
+from varplan.core.cases.opendss.shapes import shape_faults
+from varplan.core.cases.opendss.versions import Translation
 from varplan.models.case import MASTER, Case
 from varplan.models.errors import InputError
 
 _MOST_PROBLEMS = 30
-_MOST_RELOCATIONS = 3
+_MOST_EXAMPLES = 3
 
 
 def read_dss_case(path: Path, code_page: str | None = None) -> Case:
@@ -22,6 +27,10 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
     flattener = Flattener(files)
     script = flattener.flatten()
     model, events = script.split()
+    translation = Translation(model)
+    protection = Protection(model)
+    model = protection.statements
+    part_warnings = _check_parts(model)
     names = Names(model, code_page)
     _refuse_problems(path, flattener, script, model, names)
 
@@ -34,9 +43,15 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
         *_script_warnings(flattener, script, events),
         *_relocation_warnings(files),
         *names.warnings,
+        *translation.warnings,
+        *protection.warnings,
+        *part_warnings,
         *(statement.warning for statement in model),
         *(file.warning for file in data),
     ]
+    logging.getLogger(__name__).info(
+        "Read %s: %d statements from %d files.", path, len(model), len(files.digests)
+    )
     return Case(
         name=path.stem,
         files=contents,
@@ -46,6 +61,31 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
         bus_names=names.buses(model),
         warnings=tuple(dict.fromkeys(filter(None, warnings))),
     )
+
+
+def _check_parts(model: list[Statement]) -> list[str]:
+    """Leave out broken parts that the power flow does not need, and check the shapes it uses."""
+    broken = [index for index, statement in enumerate(model) if statement.problems]
+    faults = dict(shape_faults(model))
+    if not broken and not faults:
+        return []
+    parts = Dispensable([statement.text for statement in model])
+    left_out = []
+    for index in broken:
+        statement = model[index]
+        if statement.problems and parts.is_dispensable(index):
+            left_out.append(left_out_warning(place(statement.origin), statement.problems[0]))
+            for line in parts.element(index):
+                model[line] = Statement(LEFT_OUT + parts.title(index), model[line].origin)
+    shapes = [fault for index, fault in faults.items() if not parts.is_dispensable(index)]
+    return [*_examples(left_out, "parts are left out"), *_examples(shapes, "shapes have faults")]
+
+
+def _examples(warnings: list[str], what: str) -> list[str]:
+    shown, more = warnings[:_MOST_EXAMPLES], len(warnings) - _MOST_EXAMPLES
+    if more > 0:
+        shown[-1] += f" Another {more:,} {what} like this."
+    return shown
 
 
 def _refuse_problems(
@@ -69,7 +109,7 @@ def _refuse_problems(
 def _script_warnings(
     flattener: Flattener, script: ParsedScript, events: list[Statement]
 ) -> list[str]:
-    warnings = []
+    warnings = [f"{place(origin)}: {note}" for note, origin in flattener.notes.items()]
     if flattener.skipped:
         first = next(iter(flattener.skipped.values()))
         warnings.append(
@@ -92,8 +132,8 @@ def _script_warnings(
 
 def _relocation_warnings(files: ModelFiles) -> list[str]:
     notes = list(files.relocated.values())
-    if len(notes) > _MOST_RELOCATIONS:
-        notes[_MOST_RELOCATIONS:] = [f"and {len(notes) - _MOST_RELOCATIONS} more"]
+    if len(notes) > _MOST_EXAMPLES:
+        notes[_MOST_EXAMPLES:] = [f"and {len(notes) - _MOST_EXAMPLES} more"]
     if not notes:
         return []
     return [f"Files that are not where the model says were found beside it: {'; '.join(notes)}."]

@@ -16,6 +16,7 @@ EDITS = CONTINUATIONS | _set("new edit batchedit =")
 SELECTS = _set("select enable disable open close")
 SOLVE_STEPS = _set("""
     _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
+    finishtimestep cleanup updatestorage
 """)
 # Passed on unchanged. A command that is named nowhere in this module is skipped.
 KEPT = (
@@ -24,13 +25,17 @@ KEPT = (
     | _set("""
         reset calcvoltagebases setkvbase buildy init allocateloads makebuslist makeposseq reduce
         interpolate rotate reconductor setloadandgenkv setbusxy obfuscate reprocessbuses remove
+        capacity
     """)
 )
 
 SNAPSHOT_MODES = _set("snap direct")
 TIME_MODES = _set("daily yearly dutycycle time peakday dynamic harmonict")
 # Left out while the script is in another mode than a snapshot, along with that mode.
-SIMULATION_OPTIONS = _set("hour sec time stepsize h number random frequency harmonics")
+SIMULATION_OPTIONS = _set("hour sec time stepsize h number random harmonics")
+HARMONIC_MODES = _set("harmonic harmonict")
+# What one Solve steps through after `Set mode`, in the modes that can be run again on loading.
+DEFAULT_STEPS = {"daily": 24, "yearly": 8760, "peakday": 24, "time": 1, "dutycycle": 100}
 SKIPPED_OPTIONS = _set("""
     editor datapath tracecontrol demandinterval diverbose casename log recorder overloadreport
     voltexceptionreport showexport querylog registryupdate dssvisualizationtool showreports
@@ -45,7 +50,16 @@ _PLOT_OPTIONS = Words("""
 """)
 _TITLES = {
     name.lower(): name
-    for name in ("DOScmd", "FileEdit", "CloseDI", "AlignFile", "LatLongCoords", "CD")
+    for name in (
+        "DOScmd",
+        "FileEdit",
+        "CloseDI",
+        "AlignFile",
+        "LatLongCoords",
+        "CD",
+        "UpdateStorage",
+        "GIScoords",
+    )
 } | {"?": "queries (?)"}
 
 

@@ -1,7 +1,9 @@
 """Split OpenDSS scripts into statements and parameters, as the engine's parser does."""
 
+import math
+import operator
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +18,13 @@ _PARAMETER = re.compile(
     rf"[ \t]*+({TOKEN})[ \t]*+(?:(=)[ \t]*+(?:({_QUOTED})|({_BARE})[ \t]*+))?+[,=]?+"
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
+_ARITHMETIC: dict[str, Callable[[float, float], float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+}
 
 
 class Parameter(NamedTuple):
@@ -68,6 +77,29 @@ def parameters(text: str, variables: Mapping[str, str], most: int | None = None)
             value = variables.get(variable.lower(), variable) + value[len(variable) :]
         found.append(Parameter(name, value, written))
     return found
+
+
+def items(value: str) -> list[str]:
+    """The entries of an array."""
+    return value.replace(",", " ").replace("|", " ").split()
+
+
+def is_yes(value: str) -> bool:
+    return value[:1].lower() in ("y", "t")
+
+
+def number(value: str) -> float | None:
+    """A number, or simple arithmetic in the engine's reverse Polish. None for anything else."""
+    stack: list[float] = []
+    try:
+        for item in items(value):
+            if item in _ARITHMETIC:
+                stack[-2:] = [_ARITHMETIC[item](stack[-2], stack[-1])]
+            else:
+                stack.append(float(item))
+        return stack[-1]
+    except (ValueError, IndexError, ArithmeticError):
+        return None
 
 
 def named(found: list[Parameter], words: Words) -> list[tuple[str, Parameter]]:

@@ -85,7 +85,7 @@ def solution_mode(word: str) -> str:
 GUARDED_PROPERTIES = {
     "loadshape": Words("""
         npts interval mult hour mean stddev csvfile sngfile dblfile action qmult useactual pmax
-        qmax sinterval minterval pbase qbase pmult pqcsvfile
+        qmax sinterval minterval pbase qbase pmult pqcsvfile memorymapping
     """),
     "tshape": Words("""
         npts interval temp hour mean stddev csvfile sngfile dblfile sinterval minterval action
@@ -127,6 +127,36 @@ GUARDED_PROPERTIES = {
         daily duty debugtrace
     """),
     "energymeter": Words("element terminal action"),
+}
+
+PROTECTIVE_PROPERTIES = {
+    "fuse": Words("""
+        monitoredobj monitoredterm switchedobj switchedterm fusecurve ratedcurrent delay action
+        normal state basefreq enabled like
+    """),
+    "recloser": Words("""
+        monitoredobj monitoredterm switchedobj switchedterm numfast phasefast phasedelayed
+        groundfast grounddelayed phasetrip groundtrip phaseinst groundinst reset shots
+        recloseintervals delay action tdphfast tdgrfast tdphdelayed tdgrdelayed normal state
+        basefreq enabled like
+    """),
+    "relay": Words("""
+        monitoredobj monitoredterm switchedobj switchedterm type phasecurve groundcurve phasetrip
+        groundtrip tdphase tdground phaseinst groundinst reset shots recloseintervals delay
+        overvoltcurve undervoltcurve kvbase 47%pickup 46baseamps 46%pickup 46isqt variable overtrip
+        undertrip breakertime action z1mag z1ang z0mag z0ang mphase mground eventlog debugtrace
+        distreverse normal state
+    """),
+    "swtcontrol": Words("switchedobj switchedterm action lock delay normal state reset"),
+}
+
+# Definitions that the translation from other versions has to know.
+DEFINITION_PROPERTIES = {
+    "tcc_curve": Words("npts c_array t_array"),
+    "linegeometry": Words("nconds nphases cond wire x h units"),
+    "wiredata": Words("rdc"),
+    "cndata": Words("k"),
+    "tsdata": Words("diashield"),
 }
 
 # The other classes that connect to buses, as far as their buses.

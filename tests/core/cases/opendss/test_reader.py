@@ -324,7 +324,7 @@ def test_all_problems_are_reported_together(model):
     model.write("book.dss", bytes(range(256)) * 4)
     problems = model.problems(
         "Redirect feeder.dss\nRedirect lines.dss\nRedirect loop.dss\nRedirect book.dss\n"
-        "New Loadshape.S npts=1 mult=(file=gone.csv)\nNew Generator.G bus1=End userm=IndMach012a\n"
+        "New Loadshape.S npts=1 mult=(file=gone.csv)\nNew Generator.G daily=S userm=IndMach012a\n"
         "Slove\nSet maxitterations=9\nNew Storage.S DynaDLL=Dess1.DLL usermodel=none"
     )
     expected = [
@@ -347,7 +347,7 @@ def test_a_file_without_a_circuit(model):
 
 def test_limits(model, monkeypatch):
     for depth in range(MAX_INCLUDE_DEPTH + 1):
-        model.write(f"{depth}.dss", f"Redirect {depth + 1}.dss\n" * 2)
+        model.write(f"{depth}.dss", f"Redirect {depth + 1}.dss\n" * (1 + (depth > 24)))
     model.write(f"{MAX_INCLUDE_DEPTH + 1}.dss", "")
     assert "files deep" in model.problems("Redirect 0.dss")[0]
     monkeypatch.setattr("varplan.core.cases.opendss.flattener.MAX_REPEATED_INCLUDES", 100)

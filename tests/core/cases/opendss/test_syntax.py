@@ -12,8 +12,10 @@ from varplan.core.cases.opendss.syntax import parameters
 from varplan.core.cases.opendss.words import (
     BUS_PROPERTIES,
     COMMANDS,
+    DEFINITION_PROPERTIES,
     GUARDED_PROPERTIES,
     OPTIONS,
+    PROTECTIVE_PROPERTIES,
     solution_mode,
 )
 from varplan.models.case import MASTER
@@ -64,7 +66,9 @@ def test_properties_are_the_engines_and_no_file_is_missed():
             dss(f"New {element_class}.probe")
         names = [name.lower() for name in dss.Element.AllPropertyNames()]
         key = element_class.lower()
-        if words := (GUARDED_PROPERTIES | BUS_PROPERTIES).get(key):
+        if words := (
+            GUARDED_PROPERTIES | BUS_PROPERTIES | PROTECTIVE_PROPERTIES | DEFINITION_PROPERTIES
+        ).get(key):
             assert list(words.names) == names[: len(words.names)]
         risky = {name for name in names if name.endswith(("file", "trace", "dll", "usermodel"))}
         # A relay's trace goes to the event log, in memory.
