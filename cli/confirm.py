@@ -40,8 +40,9 @@ def confirm(
 
 
 def _print(found: Confirmation) -> None:
-    from varplan.cli.console import print_table, say
+    from varplan.cli.console import print_table, say, warn
 
+    warn(found.warnings)
     differing = sum(not figure.agrees for figure in found.figures)
     engine = f"EPRI's engine ({found.engine})"
     if found.agrees:
@@ -67,6 +68,11 @@ def _print(found: Confirmation) -> None:
             "Check that the run's .dss files are as varplan wrote them. If they are, the engines"
             " read the model differently: look for a control that sits on its threshold."
         )
+        if "C++" in found.engine:
+            say(
+                "Midway between two points of a load shape, this engine reads the other point than"
+                " varplan and EPRI's Windows engine do. Confirm such a run on Windows."
+            )
 
 
 def _row(figure: ComparedFigure) -> list[str]:

@@ -34,6 +34,8 @@ class Confirmation(Record):
     figures: tuple[ComparedFigure, ...]
     problems: tuple[str, ...] = ()
     """What EPRI's engine refused, or could not solve."""
+    warnings: tuple[str, ...] = ()
+    """What it objected to in the export, and passed over."""
 
     @computed_field  # type: ignore[prop-decorator]
     @property

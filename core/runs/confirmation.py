@@ -76,6 +76,11 @@ def confirm_run(
         tolerance_pct=tolerance_pct,
         figures=tuple(compared),
         problems=tuple(problems),
+        warnings=tuple(
+            f"EPRI's engine passed over a fault in the export: {remark}"
+            for remark in dict.fromkeys(replayed.remark for replayed in solved.values())
+            if remark
+        ),
     )
 
 

@@ -2,13 +2,14 @@
 
 import json
 import shutil
+import sys
 from dataclasses import replace
 
 import pytest
-from pypower.api import case118
 
-from bus_branch import from_pypower, matpower_text
+from bus_branch import matpower_text, published
 from command_line import FEEDER, snapshot, varplan, write_master
+from feeders import DAY
 from support import DATA, needs_data, needs_epri
 from varplan.core.engine.epri import client
 from varplan.core.runs.confirmation import confirm_run
@@ -18,12 +19,15 @@ from varplan.models.network import Generator
 
 pytestmark = needs_epri
 
+# Midway between a shape's points EPRI's C++ engine takes the other one, so these are hourly.
+HOURLY = FEEDER.replace("npts=4 interval=6 mult=(0.3 1 0.9 0.4)", f"npts=24 interval=1 mult={DAY}")
+
 
 def confirmed(folder, case, *words):
     """The figures of a run that EPRI's engine repeats far more closely than it has to."""
     varplan("evaluate", case, *words, "--workers", 1, "--out", folder / "run")
     found = confirm_run(folder / "run", tolerance_pct=0.001)
-    assert found.problems == ()
+    assert found.problems == found.warnings == ()
     assert [figure for figure in found.figures if not figure.agrees] == []
     figures = {figure.name: figure.epri for figure in found.figures}
     assert abs(figures["Losses saved"]) > 0.01
@@ -69,11 +73,17 @@ def test_another_plan_in_the_export_exits_1_unless_the_tolerance_allows_it(run):
 
 @pytest.mark.parametrize(
     ("line", "said"),
-    [(b"New Nonsense.x", "refuses the export"), (b"Set maxiterations=1", "does not solve")],
+    [(b"Redirect gone.dss", "refuses the export"), (b"Set maxiterations=1", "does not solve")],
 )
 def test_what_the_engine_cannot_solve_is_not_confirmed(run, line, said):
     edit(run / "banks.dss", b"New Capacitor", line + b"\nNew Capacitor")
     assert f"For the plan, EPRI's engine {said}" in varplan("confirm", run, exit_code=1).stdout
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="the C++ engine keeps no such message")
+def test_a_fault_that_the_engine_passes_over_is_shown(run):
+    edit(run / "banks.dss", b"New Capacitor", b"New Nonsense.x\nNew Capacitor")
+    assert '"Nonsense" not found' in varplan("confirm", run).stderr
 
 
 def test_a_crash_is_told_with_its_last_words(run, monkeypatch):
@@ -104,27 +114,28 @@ def test_every_mode_over_a_day(tmp_path):
 
 @pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "current", "time"])
 def test_every_control(control, tmp_path):
-    words = "--horizon", "daily", "--bank", "mill:1800:automatic", "--control", control
-    figures = confirmed(tmp_path, write_master(tmp_path / "in"), *words)
+    words = "--horizon", "daily", "--bank", "mill:600:automatic", "--control", control
+    figures = confirmed(tmp_path, write_master(tmp_path / "in", HOURLY), *words)
     assert figures["Bank at mill: time in service"] > 0
 
 
 def test_a_model_whose_controls_are_timed_or_whose_names_are_in_a_code_page(tmp_path):
-    text = FEEDER.replace("town", "école").replace("mill", "àcole") + "Set controlmode=time\n"
+    text = HOURLY.replace("town", "école").replace("mill", "àcole") + "Set controlmode=time\n"
     master = write_master(tmp_path / "in", text, encoding="cp1252")
     confirmed(tmp_path, master, "--horizon", "daily", "--bank", "àcole:1200:automatic")
 
 
 def test_load_levels_are_solved_hour_by_hour(tmp_path):
-    words = "--bank", "mill:600", "--load-levels", "1:5,0.4:20"
-    confirmed(tmp_path, write_master(tmp_path / "in"), *words)
+    levels = "[{multiplier = 1, hours = 5}, {multiplier = 0.4, hours = 20}]"
+    text = f"case = '{write_master(tmp_path / 'in')}'\nload_levels = {levels}\n"
+    confirmed(tmp_path, write_master(tmp_path, text, "levels.toml"), "--bank", "mill:600")
 
 
 @pytest.mark.parametrize(
     ("network", "bank"),
     [
         (replace(IEEE14, generators=(*IEEE14.generators, Generator(13, 5, 1))), "14:2400"),
-        (from_pypower(case118()), "118:4800"),
+        (published("case118"), "118:4800"),
     ],
     ids=["a fixed generator last", "dampers"],
 )

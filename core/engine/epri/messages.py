@@ -30,6 +30,8 @@ class Replayed:
     """Arrays run over steps, except the voltages, which run over `Replay.node`."""
 
     engine: str
+    remark: str
+    """The last fault that it met in loading, and passed over."""
     step_h: float | None
     """None for a snapshot."""
     loss_kw: Floats

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import pickle
 import re
@@ -60,30 +61,36 @@ class _Engine:
         version = re.search(r"\d+(\.\d+)+", self.dss.dssinterface.version)
         build = self.dss.backend.partition("-")[2]
         self.name = f"OpenDSS {version[0] if version else '(no version)'}, {build}"
+        # py-dss-interface's own call cuts this pointer to 32 bits, and crashes.
+        self._error_text = self.dss._dss_obj.ErrorDesc
+        self._error_text.restype = ctypes.c_char_p
         self._threaded = build == "Delphi"
         os.chdir(folder)
         self.dss.text("Set DataPath=.")
 
-    def _command(self, text: str) -> str:
-        """Returns its error, or nothing."""
+    def _command(self, text: str) -> tuple[int, str]:
+        """Returns the error's number and its text. A fault that the engine passes over has no number."""
         _text(lambda: self.dss.text(text))
         errors = self.dss.errorinterface
         # The Delphi engine solves in a thread, and a command can return before that is done.
         while not (code := errors.error_code) and self._threaded and self._is_busy():
             time.sleep(_POLL_SECONDS)
-        return " ".join(_text(lambda: errors.error_desc).split()) if code else ""
+        return code, " ".join((self._error_text() or b"").decode("latin-1").split())
 
     def _is_busy(self) -> bool:
         return _BUSY in self.dss.parallel.actor_status
 
-    def load(self, script: str) -> None:
-        if error := self._command(f"Redirect {script}"):
-            raise _RefusedError(f"refuses the export: {error}")
+    def load(self, script: str) -> str:
+        """Returns the last fault that the engine passed over, or nothing."""
+        code, said = self._command(f"Redirect {script}")
+        if code:
+            raise _RefusedError(f"refuses the export: {said or f'error {code}'}")
+        return said
 
     def solve(self) -> str:
         """One step. Returns why it did not settle, or nothing."""
-        error = self._command("Solve")
-        return error or ("" if self.dss.solution.converged else "it does not converge")
+        _, said = self._command("Solve")
+        return said or ("" if self.dss.solution.converged else "it does not converge")
 
     def places(self, node_names: tuple[str, ...]) -> Ints:
         """Where each node stands in the engine's voltages, after a ground in front. -1 if not."""
@@ -109,7 +116,7 @@ class _Engine:
 
 
 def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) -> Replayed:
-    engine.load(request.script)
+    remark = engine.load(request.script)
     circuit, solution = engine.dss.circuit, engine.dss.solution
     step_h = None if solution.mode == _SNAPSHOT else solution.step_size / 3600
     steps = 1 if step_h is None else solution.number
@@ -140,7 +147,7 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1, steps)
-    return Replayed(engine.name, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed)
+    return Replayed(engine.name, remark, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed)
 
 
 def main() -> None:
