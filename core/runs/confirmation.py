@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -28,6 +29,8 @@ _log = logging.getLogger(__name__)
 _LOOSER = 10
 # In kW, kVA or kWh: below this, a difference is rounding.
 _LEAST_ALLOWED = 1e-3
+_LONGEST_CYCLE_H = 31 * 24
+_LEAD_IN_ROUNDS = (1, 2)
 _CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
 
 
@@ -47,41 +50,67 @@ def confirm_run(
     progress = progress or Progress()
     progress.stage("Reading the export")
     feeder = _feeder(folder, manifest, files)
-    banks = _switched_banks(result)
+    request = Replay(
+        RUN_SCRIPT, feeder.circuit.node_names, feeder.monitored.node, feeder.monitored.other_node
+    )
+    share = tolerance_pct / 100
+    base = _solve_base(files, request, result.base, feeder, share, progress)
+    capacitors = tuple(element for bank in _switched_banks(result) for element in bank.elements)
+    request = replace(request, capacitors=capacitors, unsettled_hours=_unsettled(result.plan))
+    plan = _replay(files, request, "plan", progress)
 
-    solved, problems = {}, []
-    for name, figures, plan in (
-        ("base case", result.base, _without_plan(files[BANKS_SCRIPT])),
-        ("plan", result.plan, files[BANKS_SCRIPT]),
-    ):
-        request = Replay(
-            RUN_SCRIPT,
-            tuple(feeder.circuit.node_names),
-            feeder.monitored.node,
-            feeder.monitored.other_node,
-            tuple(element for bank in banks for element in bank.elements) if name == "plan" else (),
-            (*figures.hunting_hours, *figures.rough_hours),
-        )
-        _log.info("Solving the %s of %s in EPRI's engine, to confirm its figures", name, folder)
-        answer = _replay(files | {BANKS_SCRIPT: plan}, request, name, progress)
-        if isinstance(answer, Refusal):
-            problems.append(f"For the {name}, EPRI's engine {answer.reason.rstrip('.')}.")
-        else:
-            solved[name] = answer
-
-    compared = _compare(result, feeder, solved.get("base case"), solved.get("plan"), tolerance_pct)
+    answers = {"base case": base, "plan": plan}
+    remarks = (answer.remark for answer in answers.values() if isinstance(answer, Replayed))
     return Confirmation(
-        engine=answer.engine,
+        engine=plan.engine,
         horizon=result.horizon,
         tolerance_pct=tolerance_pct,
-        figures=tuple(compared),
-        problems=tuple(problems),
+        figures=tuple(_compare(result, feeder, base, plan, share)),
+        problems=tuple(
+            f"For the {name}, EPRI's engine {answer.reason.rstrip('.')}."
+            for name, answer in answers.items()
+            if isinstance(answer, Refusal)
+        ),
         warnings=tuple(
             f"EPRI's engine passed over a fault in the export: {remark}"
-            for remark in dict.fromkeys(replayed.remark for replayed in solved.values())
-            if remark
+            for remark in dict.fromkeys(filter(None, remarks))
         ),
     )
+
+
+def _solve_base(
+    files: dict[str, bytes],
+    request: Replay,
+    stated: Figures,
+    feeder: Feeder,
+    share: float,
+    progress: Progress,
+) -> Replayed | Refusal:
+    """Where the feeder's own banks switch otherwise as a short horizon comes round again, a run
+    reports the round in which they have settled. The export holds that start only for the plan.
+    """
+
+    def agrees(answer: Replayed | Refusal) -> bool:
+        return isinstance(answer, Replayed) and all(
+            figure.agrees for figure in _circuit_figures("", stated, answer, feeder, share)
+        )
+
+    files = files | {BANKS_SCRIPT: _without_plan(files[BANKS_SCRIPT])}
+    request = replace(request, unsettled_hours=_unsettled(stated))
+    first = _replay(files, request, "base case", progress)
+    if isinstance(first, Refusal) or agrees(first):
+        return first
+    span_h = len(first.loss_kw) * (first.step_h or 0)
+    switched = any(name.lower().startswith("capcontrol.") for name in feeder.circuit.controls)
+    for rounds in _LEAD_IN_ROUNDS if switched and 0 < span_h <= _LONGEST_CYCLE_H else ():
+        later = _replay(files, replace(request, lead_in_rounds=rounds), "base case", progress)
+        if agrees(later):
+            return later
+    return first
+
+
+def _unsettled(figures: Figures) -> tuple[float, ...]:
+    return *figures.hunting_hours, *figures.rough_hours
 
 
 def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
@@ -136,6 +165,7 @@ def _replay(
 ) -> Replayed | Refusal:
     stage, started = f"Solving the {name} in EPRI's OpenDSS", False
     progress.stage(stage)
+    _log.info("Solving the %s from the export, to confirm the run's figures.", name)
 
     def tick(done: int, steps: int) -> None:
         nonlocal started
@@ -148,14 +178,13 @@ def _replay(
 
 
 def _compare(
-    result: Result, feeder: Feeder, base: Replayed | None, plan: Replayed | None, pct: float
+    result: Result, feeder: Feeder, base: Replayed | Refusal, plan: Replayed | Refusal, share: float
 ) -> Iterator[ComparedFigure]:
-    share = pct / 100
-    if base:
+    if isinstance(base, Replayed):
         yield from _circuit_figures("Base", result.base, base, feeder, share)
-    if plan:
+    if isinstance(plan, Replayed):
         yield from _circuit_figures("Plan", result.plan, plan, feeder, share)
-    if base and plan:
+    if isinstance(base, Replayed) and isinstance(plan, Replayed):
         before, after = (
             figures.loss_kw if figures.loss_kwh is None else figures.loss_kwh
             for figures in (result.base, result.plan)
@@ -169,7 +198,7 @@ def _compare(
                 _LOOSER * share * abs(before - after), share / _LOOSER**2 * before, _LEAST_ALLOWED
             ),
         )
-    if plan and plan.step_h:
+    if isinstance(plan, Replayed) and plan.step_h:
         first = 0
         for bank in _switched_banks(result):
             closed = plan.closed[:, first : first + len(bank.elements)].any(axis=1)

@@ -114,8 +114,9 @@ def test_every_mode_over_a_day(tmp_path):
 
 @pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "current", "time"])
 def test_every_control(control, tmp_path):
-    words = "--horizon", "daily", "--bank", "mill:600:automatic", "--control", control
-    figures = confirmed(tmp_path, write_master(tmp_path / "in", HOURLY), *words)
+    words = "--horizon", "daily", "--bank", "mill:1200:automatic", "--control", control
+    master = write_master(tmp_path / "in", HOURLY.replace("kw=1500 kvar=1400", "kw=3000 kvar=1400"))
+    figures = confirmed(tmp_path, master, *words)
     assert figures["Bank at mill: time in service"] > 0
 
 
@@ -123,6 +124,15 @@ def test_a_model_whose_controls_are_timed_or_whose_names_are_in_a_code_page(tmp_
     text = HOURLY.replace("town", "école").replace("mill", "àcole") + "Set controlmode=time\n"
     master = write_master(tmp_path / "in", text, encoding="cp1252")
     confirmed(tmp_path, master, "--horizon", "daily", "--bank", "àcole:1200:automatic")
+
+
+def test_a_bank_that_stays_on_past_midnight_is_compared_as_it_settles(tmp_path):
+    own = (
+        "New Capacitor.own bus1=mill kv=12.47 kvar=600 states=[0]\n"
+        "New CapControl.own capacitor=own element=Line.b type=kvar on=1250 off=-300\n"
+    )
+    master = write_master(tmp_path / "in", HOURLY + own)
+    confirmed(tmp_path, master, "--horizon", "daily", "--bank", "town:300")
 
 
 def test_load_levels_are_solved_hour_by_hour(tmp_path):

@@ -19,10 +19,12 @@ class Replay:
     node: Ints
     other_node: Ints
     """Voltages are read between `node` and this. Both index `node_names`."""
-    capacitors: tuple[str, ...]
+    capacitors: tuple[str, ...] = ()
     """Those whose states are recorded."""
-    unsettled_hours: tuple[float, ...]
+    unsettled_hours: tuple[float, ...] = ()
     """Steps that the run itself reports as hunting or rough. The extremes leave them out."""
+    lead_in_rounds: int = 0
+    """Times that the horizon is solved first, only to leave the controls where they settle."""
 
 
 @dataclass(frozen=True)

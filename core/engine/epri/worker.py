@@ -121,6 +121,12 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
     step_h = None if solution.mode == _SNAPSHOT else solution.step_size / 3600
     steps = 1 if step_h is None else solution.number
     solution.number = 1
+    start_h = solution.dbl_hour
+    for _ in range(request.lead_in_rounds):
+        for _ in range(steps):
+            engine.solve()
+            tick(0, steps)
+        solution.dbl_hour = start_h
     loss_kw, source_kva = np.zeros(steps), np.zeros(steps, complex)
     counted, closed = np.ones(steps, bool), np.zeros((steps, len(request.capacitors)), bool)
     lowest_v, highest_v = np.full(len(request.node), np.inf), np.zeros(len(request.node))
