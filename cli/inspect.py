@@ -21,7 +21,7 @@ def inspect(
     *,
     settings: Settings,
 ) -> None:
-    """Show the base case, before any plan: losses, voltages, banks and candidate buses.
+    """Show the base case, before any plan: losses, voltages, banks, regulators and candidates.
 
     Examples:
 
@@ -48,7 +48,9 @@ def inspect(
 
 def _print(study: "Study", found: "Inspection") -> None:
     from varplan.cli.console import print_table, say
-    from varplan.cli.summary import figure_rows, print_prices
+    from varplan.cli.controllers import print_equipment
+    from varplan.cli.summary import figure_rows, print_allocation, print_prices
+    from varplan.core.report.recommendation import voltage_limits
 
     say(f"{found.case}, {found.horizon}", bold=True)
     say()
@@ -63,13 +65,13 @@ def _print(study: "Study", found: "Inspection") -> None:
         *figure_rows(study, [found.base]),
     ]
     print_table(["", ""], rows, left=(0, 1))
-    if found.existing_banks:
+    say(f"Voltage limits: {voltage_limits(study, found.voltage_limits)}.")
+    if found.profile:
         say()
-        say("Existing banks", bold=True)
-        keys = list(found.existing_banks[0])
-        rows = [[_cell(bank[key]) for key in keys] for bank in found.existing_banks]
-        print_table(keys, rows, left=(0, 1))
+        say(f"Profile: {found.profile}")
+    print_equipment(found.bank_reports, found.regulator_reports, study.currency)
     say()
+    print_allocation(found.allocation)
     buses = list(dict.fromkeys(str(site["bus"]) for site in found.candidates))
     more = ", ... (--json lists them all)" if len(buses) > _MOST_LISTED else ""
     say(f"Candidate buses ({len(buses):,}): {', '.join(buses[:_MOST_LISTED]) or 'none'}{more}")
@@ -77,9 +79,3 @@ def _print(study: "Study", found: "Inspection") -> None:
     defaults = type(study).model_fields
     examples = {name for name in defaults if getattr(study, name) == defaults[name].default}
     print_prices(study, examples, modes=())
-
-
-def _cell(value: str | float | bool) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return value if isinstance(value, str) else f"{value:g}"

@@ -1,34 +1,40 @@
-"""A finished run, as the terminal shows it."""
+"""A finished run, as the terminal shows it: the verdict, the actions, and then the figures."""
 
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from varplan.cli.console import print_table, say, warn
-from varplan.cli.controllers import print_controllers
-from varplan.core.report import notation
+from varplan.cli.controllers import plain, print_controllers, print_settings
+from varplan.core.report import notation, recommendation
+from varplan.core.report.comparison import money_rows
+from varplan.core.report.measurements import allocation_lines
+from varplan.models.allocation import AllocationReport
+from varplan.models.bank import Bank
 from varplan.models.result import Figures, Result
 from varplan.models.study import Study
-
-# A page's minus sign and no-break space would trouble a legacy console, and a script.
-_PLAIN = str.maketrans("−\xa0", "- ")
 
 
 def print_run(study: Study, result: Result, folder: Path) -> None:
     warn(result.warnings)
+    _print_verdict(study, result)
+    _print_actions(result)
+    if result.banks:
+        _print_banks(study, result.banks)
+        print_controllers(result.banks)
+    say()
     say(f"{result.case}, {result.horizon}", bold=True)
-    say()
-    _print_banks(study, result)
-    print_controllers(result.banks)
-    say()
+    changes = recommendation.has_changes(result)
     circuits = {"Before": result.base, "Banks removed": result.without_existing}
     shown = {name: figures for name, figures in circuits.items() if figures}
     print_table(["", *shown, "After"], figure_rows(study, [*shown.values(), result.plan]))
+    say(f"Voltage limits: {recommendation.voltage_limits(study, result.voltage_limits)}.")
     say()
-    if result.banks or result.removed_banks:
-        _print_economics(study, result)
+    if changes:
+        print_table(["", ""], [[plain(row.label), plain(row.amount)] for row in money_rows(result)])
         say()
-    if not result.within_limits and study.limits != "off":
-        say("This plan does not meet the limits: see the warnings.", bold=True)
+    print_allocation(result.allocation)
+    if gain := recommendation.potential_sentence(result):
+        say(plain(gain))
     if failed := [check.name for check in result.checks if not check.passed]:
         say(f"Checks not passed: {', '.join(failed)}. See the warnings.", bold=True)
     print_prices(study, result.economics.illustrative_prices, {b.mode for b in result.banks})
@@ -41,16 +47,33 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     say(f"Run folder: {folder}")
 
 
-def _money(amount: float, study: Study) -> str:
-    return notation.money(amount, study.currency).translate(_PLAIN)
+def _print_verdict(study: Study, result: Result) -> None:
+    if first := recommendation.time_warning(result):
+        say(plain(first), bold=True)
+        say()
+    if result.verdict:
+        say(f"Verdict: {result.verdict}. {recommendation.verdict_sentence(result)}", bold=True)
+    elif not recommendation.has_changes(result):
+        say(recommendation.headline(study, result), bold=True)
+    for reason in recommendation.verdict_reasons(result):
+        say(f"- {plain(reason)}")
+    for label, text in recommendation.summary_lines(study, result):
+        say(f"{label}: {plain(text)}")
 
 
-def _print_banks(study: Study, result: Result) -> None:
-    if result.removed_banks:
+def _print_actions(result: Result) -> None:
+    if result.removed_banks and all(action.kind != "remove" for action in result.actions):
         say(f"Existing banks removed: {', '.join(result.removed_banks)}")
-    if not result.banks:
-        say(_why_no_bank(study), bold=True)
-        return
+    for number, action in enumerate(recommendation.actions_of(result), start=1):
+        cost = notation.money(action.cost, result.economics.currency)
+        if number == 1:
+            say()
+        say(plain(f"{number}. {action.summary} ({cost})"), bold=True)
+        if action.kind != "add":
+            print_settings(action)
+
+
+def _print_banks(study: Study, banks: Sequence[Bank]) -> None:
     rows = [
         [
             bank.label,
@@ -60,26 +83,30 @@ def _print_banks(study: Study, result: Result) -> None:
             bank.connection,
             _money(bank.installed_cost, study),
         ]
-        for bank in result.banks
+        for bank in banks
     ]
+    say()
     print_table(["Bus", "kvar", "Mode", "kV", "Conn.", "Installed"], rows, left=(0, 2, 4))
 
 
-def _why_no_bank(study: Study) -> str:
-    if study.banks is not None:
-        return "The plan has no bank."
-    if study.max_banks == 0:
-        return "No bank is added, as max_banks is 0."
-    bounds = ["the limits"] * (study.limits != "off") + ["the budget"] * (study.budget is not None)
-    within = f" within {' and '.join(bounds)}" if bounds else ""
-    gain = "pays for itself" if study.objective == "cost" else "lowers the losses"
-    return f"No bank {gain}{within}. The best plan found is to add none."
+def print_allocation(report: AllocationReport | None) -> None:
+    if lines := allocation_lines(report):
+        say("Allocation", bold=True)
+        for line in lines:
+            say(plain(line))
+        say()
+
+
+def _money(amount: float, study: Study) -> str:
+    return plain(notation.money(amount, study.currency))
 
 
 def figure_rows(study: Study, circuits: Sequence[Figures]) -> list[list[str]]:
     """A row per figure, and a column per circuit."""
     series = circuits[0].loss_kwh is not None
-    band = f"{study.band[0]:g}-{study.band[1]:g} pu"
+    noun = recommendation.nodes_outside(study, circuits[0])[1].capitalize()
+    one_band = study.voltage_at == "all" and not study.voltage_standard
+    band = "{:g}-{:g} pu".format(*study.band) if one_band else "limits"
     # Two decimals would show no saving at all on a low-voltage network.
     decimals = 2 if circuits[0].loss_kw >= 1 else 4
     cells: dict[str, Callable[[Figures], str] | None] = {
@@ -87,7 +114,7 @@ def figure_rows(study: Study, circuits: Sequence[Figures]) -> list[list[str]]:
         "Energy lost": (lambda f: f"{f.loss_kwh:,.{_kwh_decimals(f)}f} kWh") if series else None,
         "Lowest voltage": lambda f: f"{f.vmin_pu:.4f} pu",
         "Highest voltage": lambda f: f"{f.vmax_pu:.4f} pu",
-        f"Nodes outside {band}": lambda f: f"{f.voltage_violations:,}",
+        f"{noun}s outside {band}": lambda f: f"{recommendation.nodes_outside(study, f)[0]:,}",
         "Overloads": lambda f: f"{f.overloads:,}",
         "Lowest source pf" if series else "Source pf": lambda f: f"{f.min_source_pf:.3f}",
         "Cost a year": lambda f: _money(f.annual_cost, study),
@@ -97,21 +124,6 @@ def figure_rows(study: Study, circuits: Sequence[Figures]) -> list[list[str]]:
 
 def _kwh_decimals(figures: Figures) -> int:
     return 0 if (figures.loss_kwh or 0) >= 10_000 else 1
-
-
-def _print_economics(study: Study, result: Result) -> None:
-    economics = result.economics
-    years = economics.payback_years
-    payback = "never" if years is None else f"{years:,.1f} years"
-    rows = [
-        ["Installed cost", _money(economics.installed_cost, study)],
-        ["Saving in losses, a year", _money(economics.annual_loss_saving, study)],
-        ["Saving net of the banks, a year", _money(economics.annual_saving, study)],
-        ["Payback", payback if economics.installed_cost else "nothing to pay"],
-        ["Net present value", _money(economics.net_present_value, study)],
-        ["Capacity released", f"{economics.released_kva:z,.0f} kVA"],
-    ]
-    print_table(["", ""], rows)
 
 
 def print_prices(study: Study, illustrative: Collection[str], modes: Collection[str]) -> None:
@@ -134,7 +146,7 @@ def print_prices(study: Study, illustrative: Collection[str], modes: Collection[
     ]
     if study.catalog:
         listed.append(f"banks from {study.catalog.name}")
-    snapshot = study.horizon == "snapshot" and not (study.profile or study.load_levels)
+    snapshot = not study.over_time
     say(
         f"Prices ({study.currency}): {', '.join(listed)}. Discounted at"
         f" {100 * study.discount_rate:.4g}% over {study.life_years} years."

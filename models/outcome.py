@@ -5,6 +5,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from varplan.models.allocation import MeterSeries
 from varplan.models.circuit import Complexes, Flags, Floats, Ints
 from varplan.models.result import Result
 from varplan.models.solves import Deck
@@ -140,6 +141,8 @@ class SeriesView:
     """Rated kvar in service, by step and then in the order of `Result.banks`."""
     existing_banks: tuple[DeviceTrack, ...] = ()
     taps: tuple[DeviceTrack, ...] = ()
+    meter: tuple[MeterSeries, ...] = ()
+    """Measured and modelled, if the loads were allocated."""
 
 
 @dataclass(frozen=True)

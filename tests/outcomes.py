@@ -26,3 +26,8 @@ def judged_day():
 
 def searched_snapshot():
     return outcome_of("demo", max_banks=3, candidates=["market", "mill", "dairy"])
+
+
+def sagging_day():
+    """Limits so tight that one bank cures some nodes, leaves others, and pushes some too high."""
+    return outcome_of("demo", horizon="daily", banks=["mill:900"], vmin=1.0, vmax=1.036)

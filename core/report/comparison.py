@@ -1,11 +1,18 @@
-"""The table of figures before and after."""
+"""The tables of figures: the alternatives, before and after, and the money."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from varplan.core.report.notation import money, number
-from varplan.core.report.recommendation import percent_change, shared_decimals
-from varplan.models.result import Figures, Result
+from varplan.core.report.notation import (
+    MISSING,
+    money,
+    number,
+    percent_change,
+    shared_decimals,
+    years,
+)
+from varplan.core.report.recommendation import actions_of, has_changes, saving_besides_losses
+from varplan.models.result import Alternative, Figures, Result
 
 
 class ComparisonRow(NamedTuple):
@@ -40,7 +47,7 @@ def comparison(result: Result) -> Iterator[ComparisonRow]:
         yield from row("Losses in the year (kWh)", "annual_loss_kwh")
     costs, currency = [figures.annual_cost for figures in sides], result.economics.currency
     yield ComparisonRow(
-        "Yearly cost of losses and new banks",
+        "Yearly cost, with the plan’s own",
         [money(cost, currency) for cost in costs],
         money(costs[-1] - costs[0], currency, signed=True),
         percent_change(costs[0], costs[-1]),
@@ -52,6 +59,11 @@ def comparison(result: Result) -> Iterator[ComparisonRow]:
     yield from row("Lowest voltage (pu)", "vmin_pu", 4)
     yield from row("Highest voltage (pu)", "vmax_pu", 4)
     yield from row("Nodes outside the voltage limits", "voltage_violations", 0)
+    yield from row("Lowest service voltage (pu)", "service_vmin_pu", 4)
+    yield from row("Highest service voltage (pu)", "service_vmax_pu", 4)
+    yield from row("Service nodes outside the limits", "service_violations", 0)
+    if any(figures.violation_kw for figures in sides):
+        yield from row("Load on those nodes (kW)", "violation_kw", 0)
     if any(figures.max_loading_pct for figures in sides):
         yield from row("Highest loading of a line or transformer (%)", "max_loading_pct", 1)
         yield from row("Overloaded lines and transformers", "overloads", 0)
@@ -60,3 +72,96 @@ def comparison(result: Result) -> Iterator[ComparisonRow]:
         yield ComparisonRow(
             "Steps at which controls did not settle", [f"{n:,}" for n in hunting], change
         )
+
+
+class AlternativeRow(NamedTuple):
+    name: str
+    chosen: bool
+    cells: Sequence[str]
+    """Under ALTERNATIVE_HEADINGS."""
+    estimated: bool = False
+    note: str = ""
+
+
+ALTERNATIVE_HEADINGS = (
+    *("Actions", "Cost", "Net yearly saving", "Peak losses (kW)", "Yearly losses (kWh)"),
+    "Service nodes outside limits",
+)
+
+
+def alternatives(result: Result) -> list[AlternativeRow]:
+    """Doing nothing, changing settings only, the plan, and the best plan that was turned down."""
+    economics, changes = result.economics, has_changes(result)
+    decimals = shared_decimals(result.base.loss_kw, result.plan.loss_kw)
+
+    def cells(count: int, cost: float, saving: float, found: Figures | Alternative) -> list[str]:
+        about = "≈ " * (isinstance(found, Alternative) and found.estimated)
+        return [
+            f"{count:,}",
+            money(cost, economics.currency),
+            about + money(saving, economics.currency),
+            about + number(found.loss_kw, decimals),
+            about + number(found.annual_loss_kwh),
+            about + number(found.service_violations, 0),
+        ]
+
+    def row(name: str, other: Alternative, note: str) -> AlternativeRow:
+        count = len(other.banks) + len(other.actions)
+        figures = cells(count, other.installed_cost, other.annual_saving, other)
+        return AlternativeRow(name, False, figures, other.estimated, note)
+
+    rows = [AlternativeRow("Do nothing", not changes, cells(0, 0, 0, result.base))]
+    if changes and (other := result.settings_only):
+        note = "" if other.actions else "No change to existing equipment pays without a new bank."
+        if not result.banks:
+            note = "The plan itself buys no bank."
+        rows.append(row("Settings only", other, note))
+    if changes:
+        count, cost = len(actions_of(result)), economics.installed_cost
+        rows.append(
+            AlternativeRow(
+                "The plan", True, cells(count, cost, economics.annual_saving, result.plan)
+            )
+        )
+    if other := result.best_rejected:
+        plan = " ".join(map(str, (*other.banks, *other.actions)))
+        why = other.rejected_because.rstrip(".")
+        rows.append(
+            row("Best rejected plan", other, f"{plan}. Turned down: {why}." if why else plan)
+        )
+    return rows
+
+
+class MoneyRow(NamedTuple):
+    label: str
+    amount: str
+    total: bool = False
+
+
+def money_rows(result: Result) -> Iterator[MoneyRow]:
+    """The terms of the yearly saving, their sum, and then what stands beside it."""
+    e = result.economics
+
+    def row(label: str, amount: float, total: bool = False, signed: bool = False) -> MoneyRow:
+        return MoneyRow(label, money(amount, e.currency, signed), total)
+
+    yield row("Saving in losses, a year", e.annual_loss_saving)
+    if rest := saving_besides_losses(result):
+        yield row("Saving in the loads’ energy and demand", rest)
+    if e.annual_capacity_value:
+        yield row("Value of the capacity released", e.annual_capacity_value)
+    yield row("Less the plan’s cost, a year", e.annual_bank_cost - e.annual_maintenance)
+    if e.annual_maintenance:
+        yield row("Less upkeep", e.annual_maintenance)
+    yield row("Net saving, a year", e.annual_saving, total=True)
+    if e.annual_customer_energy_cost is not None:
+        yield row("Change in customers’ energy, a year", e.annual_customer_energy_cost, signed=True)
+    if e.annual_repair_value:
+        yield row("Value of voltage repaired (not in the saving)", e.annual_repair_value)
+    yield row("Installed cost", e.installed_cost)
+    never = "never" if e.installed_cost else MISSING
+    yield MoneyRow("Payback", never if e.payback_years is None else years(e.payback_years))
+    yield row("Net present value", e.net_present_value, total=True)
+    yield MoneyRow("Capacity released", f"{number(e.released_kva, 0)} kVA")
+    if e.cvr_factor is not None:
+        yield MoneyRow("CVR factor of the model’s loads", number(e.cvr_factor, 2))

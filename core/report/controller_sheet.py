@@ -1,12 +1,9 @@
 """Controller settings, as a technician enters them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-from varplan.core.report.notation import MISSING, exact, number
+from varplan.core.report.notation import MISSING, exact, hours, number, phase_names
+from varplan.models.actions import PlannedAction, SettingChange
 from varplan.models.bank import Bank, Controller
 
-_BANKS_ACROSS = 4
 _SIGNALS = {
     "kvar": "kvar",
     "pf": "Power factor",
@@ -16,25 +13,28 @@ _SIGNALS = {
 }
 
 
-class SettingsSheet(NamedTuple):
-    banks: list[tuple[int, Bank]]
-    """Each with its number in the plan."""
-    rows: list[tuple[str, list[str]]]
+def settings_of(action: PlannedAction) -> tuple[SettingChange, ...]:
+    """A result of format 1's first release has a bank's controller, and no list of settings."""
+    if action.settings or not (action.bank and action.bank.controller):
+        return action.settings
+    return tuple(
+        SettingChange(element="", name=name, old="", new=text)
+        for name, text in controller_settings(action.bank, action.bank.controller).items()
+        if text != MISSING
+    )
 
 
-def controller_sheets(banks: Sequence[Bank]) -> list[SettingsSheet]:
-    """A column for each switched bank, in as many tables as a printed page needs."""
-    switched = [
-        ((place, bank), controller_settings(bank, bank.controller))
-        for place, bank in enumerate(banks, start=1)
-        if bank.controller
-    ]
-    sheets = []
-    for first in range(0, len(switched), _BANKS_ACROSS):
-        heads, columns = zip(*switched[first : first + _BANKS_ACROSS], strict=True)
-        rows = [(label, [column[label] for column in columns]) for label in columns[0]]
-        sheets.append(SettingsSheet(list(heads), [row for row in rows if set(row[1]) != {MISSING}]))
-    return sheets
+def service_rows(bank: Bank) -> dict[str, str]:
+    """What the simulation saw of a switched bank."""
+    operations = MISSING
+    if bank.max_operations_per_day is not None:
+        mean = number(bank.mean_operations_per_day, 1)
+        operations = f"{bank.max_operations_per_day} at most, {mean} on average"
+    return {
+        "Hours in service, as simulated": hours(bank.hours_on),
+        "Operations a day": operations,
+        "Hours below the target": hours(bank.hours_below_target_pf),
+    }
 
 
 def controller_settings(bank: Bank, control: Controller) -> dict[str, str]:
@@ -49,10 +49,6 @@ def controller_settings(bank: Bank, control: Controller) -> dict[str, str]:
             f"close below {exact(control.override_vmin_v)} V,"
             f" open above {exact(control.override_vmax_v)} V"
         )
-    operations = MISSING
-    if bank.max_operations_per_day is not None:
-        mean = number(bank.mean_operations_per_day, 1)
-        operations = f"{bank.max_operations_per_day} at most, {mean} on average"
     return {
         "Switched by": "The load’s kvar"
         if bank.mode == "semi-automatic"
@@ -63,19 +59,15 @@ def controller_settings(bank: Bank, control: Controller) -> dict[str, str]:
         "Open (OFF)": opens,
         "Dead band": band,
         "PT ratio": MISSING if timed else f"{exact(control.pt_ratio)} : 1",
+        "CT ratio": MISSING if control.ct_ratio == 1 else f"{exact(control.ct_ratio)} : 1",
+        "Sensing on": phase_names([control.phase]) if control.phase and not timed else MISSING,
         "Delay to close, by step": f"{', '.join(map(exact, control.delays_s))} s",
         "Delay to open, by step": f"{', '.join(map(exact, reversed(control.delays_s)))} s",
+        "Reclose block": f"{exact(control.reclose_block_s)} s"
+        if control.reclose_block_s
+        else MISSING,
         "Voltage override": override,
-        "Hours in service, as simulated": number(bank.hours_on, _decimals(bank.hours_on)),
-        "Operations a day": operations,
-        "Hours below the target": number(
-            bank.hours_below_target_pf, _decimals(bank.hours_below_target_pf)
-        ),
     }
-
-
-def _decimals(hours: float | None) -> int:
-    return 1 if hours and round(hours, 1) % 1 else 0
 
 
 def _set_points(control: Controller) -> tuple[str, str, str]:
@@ -88,13 +80,18 @@ def _set_points(control: Controller) -> tuple[str, str, str]:
         case "pf":
             return f"more lagging than {_pf(on)}", f"more leading than {_pf(off)}", band
         case "current":
-            return f"above {exact(on)} A", f"below {exact(off)} A", f"{band} A"
+            return f"above {_amps(on, control)}", f"below {_amps(off, control)}", f"{band} A"
         case "time":
             return f"at {_time(on)}", f"at {_time(off)}", MISSING
 
 
 def _kvar(setting: float) -> str:
     return f"{exact(setting)} kvar" + " (leading)" * (setting < 0)
+
+
+def _amps(setting: float, control: Controller) -> str:
+    in_line = f" ({exact(round(setting * control.ct_ratio, 1))} A in the line)"
+    return f"{exact(setting)} A" + in_line * (control.ct_ratio != 1)
 
 
 def _pf(setting: float) -> str:

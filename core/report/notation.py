@@ -1,6 +1,7 @@
 """Numbers, money and counts as a page shows them."""
 
 import math
+from collections.abc import Sequence
 
 MISSING = "–"
 
@@ -41,8 +42,38 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def years(span: float) -> str:
+    return f"{number(span, 1)} years" if span >= 0.1 else "under 0.1 years"
+
+
+def hours(span_h: float | None) -> str:
+    return MISSING if span_h is None else f"{exact(round(span_h, 0 if span_h > 100 else 2))} h"
+
+
+def percent_change(before: float, after: float, signed: bool = True) -> str:
+    if before <= 0:
+        return ""
+    percent = 100 * (after / before - 1)
+    decimals = min(max(decimals_for(percent, 2), 1), 3)
+    return f"{number(percent if signed else abs(percent), decimals, signed)}%"
+
+
+def shared_decimals(before: float, after: float) -> int:
+    """Enough to show the change between two figures."""
+    return min(max(decimals_for(before), decimals_for(round(after - before, 6), 2)), 3)
+
+
 def shortened(text: str, most: int) -> str:
     """Cut in the middle, since long bus names tend to differ at their ends."""
     if len(text) <= most:
         return text
     return f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
+
+
+def phase_names(nodes: Sequence[int]) -> str:
+    letters = ["ABC"[node - 1] if 1 <= node <= 3 else str(node) for node in nodes]
+    return f"phase{'s' * (len(letters) > 1)} {listed(letters)}"

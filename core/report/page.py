@@ -1,18 +1,20 @@
-"""report.html: one file that opens offline."""
+"""report.html: one file that opens offline, and reads and prints with scripts off."""
 
 from collections.abc import Iterator, Mapping
 
 from pydantic import BaseModel
 
-from varplan.core.report import recommendation
+from varplan.core.report import comparison, problems, recommendation
 from varplan.core.report.charts import search as search_charts
-from varplan.core.report.charts.over_time import time_charts
+from varplan.core.report.charts.flows import flow_charts
+from varplan.core.report.charts.over_time import meter_charts, time_charts
 from varplan.core.report.charts.voltages import voltage_charts
-from varplan.core.report.comparison import comparison
-from varplan.core.report.controller_sheet import controller_sheets
+from varplan.core.report.equipment import equipment_tables
+from varplan.core.report.map.drawing import draw
 from varplan.core.report.map.feeder_map import feeder_map
-from varplan.core.report.rendering import render
-from varplan.models.bank import BankSpec
+from varplan.core.report.measurements import allocation_lines
+from varplan.core.report.rendering import render, script
+from varplan.core.report.work_orders import work_orders
 from varplan.models.outcome import Outcome
 from varplan.models.study import LoadLevel
 
@@ -21,31 +23,41 @@ def render_report(
     outcome: Outcome, command: str, fingerprints: Mapping[str, str] | None = None
 ) -> str:
     """`command` repeats the run. `fingerprints` are the SHA-256 of its input files, by name."""
-    study, result = outcome.study, outcome.result
-    payback = result.economics.payback_years
+    study, result, drawing = outcome.study, outcome.result, draw(outcome.feeder)
+    currency = result.economics.currency
+    map_script, script_hash = script("map.js")
     return render(
         "report.j2",
         study=study,
-        changes=bool(result.banks or result.removed_banks),
         result=result,
         economics=result.economics,
-        currency=result.economics.currency,
-        headline=recommendation.headline(outcome),
-        doubtful=recommendation.is_doubtful(result),
-        reasons=recommendation.reasons(outcome),
-        payback=None if payback is None else recommendation.years(payback),
-        loss_change=recommendation.percent_change(
-            result.base.annual_loss_kwh, result.plan.annual_loss_kwh
-        ),
-        sheets=controller_sheets(result.banks),
-        comparison=list(comparison(result)),
-        feeder_map=feeder_map(outcome),
+        currency=currency,
+        wording=recommendation,
+        changes=recommendation.has_changes(result),
+        bus_number=outcome.feeder.bus_number,
+        alternatives=comparison.alternatives(result),
+        alternative_headings=comparison.ALTERNATIVE_HEADINGS,
+        orders=work_orders(outcome, drawing),
+        statuses=problems.STATUSES,
+        problem_counts=problems.problem_counts(outcome.violations),
+        problems=problems.worst_problems(outcome),
+        problem_total=len(outcome.violations),
+        checks=problems.check_rows(result.checks),
+        comparison=list(comparison.comparison(result)),
+        money_rows=list(comparison.money_rows(result)),
+        equipment=equipment_tables(result.existing_banks, result.regulators, currency),
+        feeder_map=feeder_map(outcome, drawing),
+        map_script=map_script,
+        script_hash=script_hash,
+        flow_charts=flow_charts(outcome),
         voltage_charts=voltage_charts(outcome),
         time_charts=time_charts(outcome),
+        allocation=allocation_lines(result.allocation),
+        meter_charts=meter_charts(outcome.series),
         curve=search_charts.curve_points(result),
         saving_charts=search_charts.saving_charts(result),
         convergence_chart=search_charts.convergence_chart(result.search),
-        search_summary=search_charts.search_summary(result.search),
+        search_summary=search_charts.search_summary(result.search, outcome.series is not None),
         settings=list(_settings(study)),
         command=command,
         fingerprints=fingerprints or {},
@@ -67,8 +79,6 @@ def _words(value: object) -> str:
             return ", ".join(map(_words, value))
         case LoadLevel():
             return f"{value.multiplier:g} for {value.hours} h"
-        case BankSpec(steps=int(steps)):
-            return f"{value} in {steps} steps"
         case bool():
             return str(value).lower()
         case float():

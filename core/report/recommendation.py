@@ -1,98 +1,180 @@
-"""What a reader should do, in a few plain lines."""
+"""The verdict, and what the plan does, costs, saves and cures. The screen and the page share it."""
 
-from varplan.core.report.notation import counted, decimals_for, exact, money, number
-from varplan.models.outcome import Outcome
-from varplan.models.result import Result
+from collections import Counter
+from typing import NamedTuple
+
+from varplan.core.report.notation import (
+    counted,
+    exact,
+    listed,
+    money,
+    number,
+    percent_change,
+    shared_decimals,
+    years,
+)
+from varplan.models.actions import ActionKind, PlannedAction
+from varplan.models.result import Figures, Result, Verdict
 from varplan.models.study import Study
 
+VERDICT_TITLES: dict[Verdict, str] = {
+    "build": "Build",
+    "review": "Review",
+    "hold": "Hold",
+    "none": "None",
+}
+_VERDICTS: dict[Verdict, str] = {
+    "build": "Build this plan.",
+    "review": "Build this plan once these points are checked.",
+    "hold": "Do not build this plan as it stands.",
+    "none": "Change nothing.",
+}
+# As an order, as a description, and what it is done to.
+_VERBS: dict[ActionKind, tuple[str, str, str]] = {
+    "add": ("install", "adds", "bank"),
+    "retune": ("retune", "retunes", "existing bank"),
+    "move": ("move", "moves", "existing bank"),
+    "resize": ("resize", "resizes", "existing bank"),
+    "remove": ("remove", "removes", "existing bank"),
+    "regulator": ("change the settings at", "changes the settings at", "regulator site"),
+}
 
-def headline(outcome: Outcome) -> str:
-    study, result = outcome.study, outcome.result
-    banks, judged = result.banks, study.banks is not None
-    removed = counted(len(result.removed_banks), "existing bank")
-    if not banks:
-        if judged:
-            return (
-                f"Your plan removes {removed}."
-                if result.removed_banks
-                else "Your plan adds no bank."
-            )
-        if result.removed_banks:
-            return f"With {removed} removed, install no new one."
-        return "Install no new bank."
+
+class Line(NamedTuple):
+    label: str
+    text: str
+
+
+def actions_of(result: Result) -> tuple[PlannedAction, ...]:
+    """A result of format 1's first release lists its new banks alone."""
+    return result.actions or tuple(
+        PlannedAction(
+            kind="add",
+            element=f"Capacitor.{''.join(bank.elements[:1])}",
+            cost=bank.installed_cost,
+            annual_cost=bank.annual_cost,
+            summary=f"Install a {exact(bank.kvar)} kvar {bank.mode} bank at bus {bank.label}.",
+            bus=bank.bus,
+            bank=bank,
+            contribution_annual_saving=bank.contribution_annual_saving,
+            spec=bank.spec(),
+        )
+        for bank in result.banks
+    )
+
+
+def has_changes(result: Result) -> bool:
+    return bool(result.actions or result.banks or result.removed_banks)
+
+
+def verdict_sentence(result: Result) -> str:
+    """Empty for a result that was stored without a verdict."""
+    return _VERDICTS[result.verdict] if result.verdict else ""
+
+
+def time_warning(result: Result) -> str:
+    """What a reader of a snapshot study must know before anything else."""
+    return result.over_time.message if result.over_time and not result.over_time.survives else ""
+
+
+def verdict_reasons(result: Result) -> list[str]:
+    return [reason for reason in result.verdict_reasons if reason != time_warning(result)]
+
+
+def other_warnings(result: Result) -> list[str]:
+    """Those that the verdict has not already given."""
+    said = {*result.verdict_reasons, time_warning(result)}
+    return [warning for warning in result.warnings if warning not in said]
+
+
+def headline(study: Study, result: Result) -> str:
+    """The whole plan in one sentence. It is an order only if varplan advises the plan."""
+    judged = study.banks is not None
+    if not has_changes(result):
+        return "Your plan changes nothing." if judged else "The plan changes nothing."
+    counts = Counter(action.kind for action in actions_of(result))
+    counts["remove"] = counts["remove"] or len(result.removed_banks)
+    described = judged or result.verdict not in ("build", "review")
+    parts = [
+        f"{verbs[described]} {_new_banks(result) if kind == 'add' else counted(count, verbs[2])}"
+        for kind, verbs in _VERBS.items()
+        if (count := counts[kind])
+    ]
+    text = listed(parts)
+    if described:
+        return f"{'Your' if judged else 'The'} plan {text}."
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _new_banks(result: Result) -> str:
+    banks = result.banks
     kvar = exact(round(sum(bank.kvar for bank in banks), 6))
     if len(banks) == 1:
-        what = f"one {banks[0].mode} bank of {kvar} kvar at bus {banks[0].bus}"
-    else:
-        modes = {bank.mode for bank in banks}
-        kind = f"{modes.pop()} banks" if len(modes) == 1 else "banks"
-        what = f"{len(banks)} {kind}, {kvar} kvar in all"
-    if result.removed_banks:
-        what += f", in place of {removed}"
-    return f"Your plan adds {what}." if judged else f"Install {what}."
+        return f"one {banks[0].mode} bank of {kvar} kvar at bus {banks[0].label}"
+    modes = {bank.mode for bank in banks}
+    return f"{len(banks)} {modes.pop() + ' ' if len(modes) == 1 else ''}banks ({kvar} kvar in all)"
 
 
-def is_doubtful(result: Result) -> bool:
-    """Whether the plan loses money or breaks limits, enforced or not."""
-    base, plan = result.base, result.plan
-    worse = plan.voltage_violations > base.voltage_violations or plan.overloads > base.overloads
-    return worse or not result.within_limits or result.economics.annual_saving < 0
-
-
-def reasons(outcome: Outcome) -> list[str]:
-    study, result = outcome.study, outcome.result
-    if not result.banks and not result.removed_banks:
+def summary_lines(study: Study, result: Result) -> list[Line]:
+    if not has_changes(result):
+        base = result.base
         losses = (
-            f"Losses stay at {number(result.base.loss_kw)} kW at their peak, and"
-            f"{_estimated(result)} {number(result.base.annual_loss_kwh)} kWh a year."
+            f"{number(base.loss_kw)} kW at their peak, and{_estimated(result)}"
+            f" {number(base.annual_loss_kwh)} kWh a year."
         )
-        return [*_why_none(study, result), losses, _limits(study, result)]
-    none = [] if result.banks else _why_none(study, result)
-    return [*none, _money(study, result), _losses(result), _limits(study, result)]
+        return [Line("Losses", losses), Line("Limits", _limits(study, result))]
+    return [
+        Line("Work", headline(study, result)),
+        Line("Cost", _cost(result)),
+        Line("Saving", f"{_saving(result)} {customers_energy(result)}".strip()),
+        Line("Losses", _losses(result)),
+        Line("Limits", _limits(study, result)),
+    ]
 
 
-def _why_none(study: Study, result: Result) -> list[str]:
-    if study.banks is not None:
-        return []
-    if study.max_banks == 0:
-        return ["The study allows none."]
-    bounds = ["the limits"] * (study.limits != "off") + ["the budget"] * (study.budget is not None)
-    within = f" within {' and '.join(bounds)}" if bounds else ""
-    aim = "pays for itself" if study.objective == "cost" else "lowers the losses"
-    cut_short = result.search.stopped_by in ("time", "solves")
-    caveat = " It was cut short, so a longer one may find some." * cut_short
-    return [f"The search found no plan{within} that {aim}.{caveat}"]
-
-
-def _money(study: Study, result: Result) -> str:
+def _cost(result: Result) -> str:
     economics = result.economics
-    cost = money(economics.installed_cost, economics.currency)
+    once, yearly = (
+        money(amount, economics.currency)
+        for amount in (economics.installed_cost, economics.annual_bank_cost)
+    )
+    upkeep = " with upkeep" * bool(economics.annual_maintenance)
+    return f"{once}, which is {yearly} a year{upkeep}."
+
+
+def _saving(result: Result) -> str:
+    economics = result.economics
     yearly = money(abs(economics.annual_saving), economics.currency)
-    if not result.banks:
-        change = "less" if economics.annual_saving >= 0 else "more"
-        return f"That costs {yearly} a year {change} than today."
     if economics.annual_saving <= 0:
-        aim = " It was chosen for the least losses, whatever the cost."
-        if result.removed_banks and economics.annual_loss_saving <= 0:
-            return f"The plan costs {cost} to install, and {yearly} a year more than today’s banks."
-        chosen = study.objective == "losses" and study.banks is None
-        return (
-            f"The plan costs {cost} to install and does not pay for itself: it costs {yearly} a"
-            f" year more than it saves.{aim * chosen}"
-        )
-    gross, payback = (
-        money(economics.annual_loss_saving, economics.currency),
-        economics.payback_years,
+        text = f"None: with its own cost, the plan costs {yearly} a year more than today."
+        if economics.annual_repair_value > 0:
+            worth = money(economics.annual_repair_value, economics.currency)
+            text += f" It buys better voltage, worth {worth} a year at the violation price."
+        return text
+    payback = economics.payback_years
+    return f"{yearly} a year after that cost." + (
+        "" if payback is None else f" It pays back in {years(payback)}."
     )
+
+
+def saving_besides_losses(result: Result) -> float:
+    """The part of the yearly saving that is the loads' own energy and demand. Often none."""
+    e = result.economics
+    rest = e.annual_saving + e.annual_bank_cost - e.annual_loss_saving - e.annual_capacity_value
+    return rest if abs(rest) > 1e-6 * max(result.base.annual_cost, 1) else 0.0
+
+
+def customers_energy(result: Result) -> str:
+    """Loads follow their voltage, and the change can be worth more than the saving."""
+    economics = result.economics
+    kwh, cost = economics.annual_customer_kwh_change, economics.annual_customer_energy_cost
+    if kwh is None or cost is None or abs(kwh) < 0.5:
+        return ""
+    counts = "counts" if saving_besides_losses(result) else "does not count"
     return (
-        f"The plan costs {cost} to install and cuts the cost of losses by {gross} a year"
-        + ("" if payback is None else f", so it pays back in {years(payback)}")
-        + f". After the banks’ own yearly cost, it saves {yearly} a year."
+        f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}, worth"
+        f" {money(abs(cost), economics.currency)}, which the saving {counts}."
     )
-
-
-def years(span: float) -> str:
-    return f"{number(span, 1)} years" if span >= 0.1 else "under 0.1 years"
 
 
 def _losses(result: Result) -> str:
@@ -101,7 +183,7 @@ def _losses(result: Result) -> str:
     share = percent_change(base.annual_loss_kwh, plan.annual_loss_kwh, signed=False)
     decimals = shared_decimals(base.loss_kw, plan.loss_kw)
     return (
-        f"Losses {'rise' if change_kwh > 0 else 'fall'} by{_estimated(result)}"
+        f"They {'rise' if change_kwh > 0 else 'fall'} by{_estimated(result)}"
         f" {number(abs(change_kwh))} kWh a year{f' ({share})' if share else ''}, and their peak"
         f" goes from {number(base.loss_kw, decimals)} to {number(plan.loss_kw, decimals)} kW."
     )
@@ -112,36 +194,66 @@ def _estimated(result: Result) -> str:
     return " an estimated" * (result.base.loss_kwh != result.base.annual_loss_kwh)
 
 
-def percent_change(before: float, after: float, signed: bool = True) -> str:
-    if before <= 0:
-        return ""
-    percent = 100 * (after / before - 1)
-    decimals = min(max(decimals_for(percent, 2), 1), 3)
-    return f"{number(percent if signed else abs(percent), decimals, signed)}%"
+def voltage_limits(study: Study, stated: str) -> str:
+    return stated or "{:g} to {:g} pu".format(*study.band)
 
 
-def shared_decimals(before: float, after: float) -> int:
-    """Enough to show the change between two figures."""
-    return min(max(decimals_for(before), decimals_for(round(after - before, 6), 2)), 3)
+def nodes_outside(study: Study, figures: Figures) -> tuple[int, str]:
+    """The count that the study goes by, and what it counts."""
+    if study.voltage_at == "service" and figures.service_violations is not None:
+        return figures.service_violations, "service node"
+    return figures.voltage_violations, "node"
 
 
 def _limits(study: Study, result: Result) -> str:
     base, plan = result.base, result.plan
-    span = f"Voltages run from {plan.vmin_pu:.3f} to {plan.vmax_pu:.3f} pu"
-    limits = f"{study.band[0]:g} to {study.band[1]:g}"
-
-    def today(count: int) -> str:
-        return f" (today: {count:,})" if result.banks or result.removed_banks else ""
-
-    if plan.voltage_violations:
-        nodes = counted(plan.voltage_violations, "node")
-        text = f"{span}, with {nodes} outside {limits}{today(base.voltage_violations)}."
-    else:
-        text = f"{span}, within the limits of {limits}."
-    if plan.overloads:
-        text += f" Overloaded lines and transformers: {plan.overloads:,}{today(base.overloads)}."
+    (before, noun), (after, _) = nodes_outside(study, base), nodes_outside(study, plan)
+    low, high, what = plan.vmin_pu, plan.vmax_pu, "Voltages"
+    if noun != "node" and plan.service_vmin_pu and plan.service_vmax_pu:
+        low, high, what = plan.service_vmin_pu, plan.service_vmax_pu, "Service voltages"
+    changed = has_changes(result)
+    texts = [
+        _count_change(before, after, noun, "outside the voltage limits", changed)
+        or f"No {noun} is outside the voltage limits.",
+        f"{what} run from {low:.3f} to {high:.3f} pu.",
+        _count_change(base.overloads, plan.overloads, "element", "overloaded", changed),
+    ]
     if study.limits == "off":
-        text += " Voltage and loading limits were not enforced."
-    if not result.within_limits:
-        text += " The plan breaks the study’s limits: see the warnings."
-    return text
+        texts.append("Voltage limits were not enforced.")
+    if not result.within_limits and not result.verdict:
+        texts.append("The plan does not meet the limits: see the warnings.")
+    return " ".join(filter(None, texts))
+
+
+def _count_change(before: int, after: int, noun: str, state: str, changed: bool) -> str:
+    if not before and not after:
+        return ""
+    if not after:
+        which = f"all {counted(before, noun)} that are" if before > 1 else f"the one {noun} that is"
+        return f"It cures {which} {state} today."
+    text = f"{counted(after, noun)} {'is' if after == 1 else 'are'} {state}"
+    if before == after:
+        return text + (", as many as today." if changed else ".")
+    return f"{text}, {'down' if after < before else 'up'} from {before:,} today."
+
+
+def potential_sentence(result: Result) -> str:
+    """How much there was to gain. Empty if that was not estimated."""
+    if not (potential := result.potential):
+        return ""
+    base_kwh, kwh = result.base.annual_loss_kwh, potential.annual_loss_saving_kwh
+    share = percent_change(base_kwh, base_kwh - kwh, signed=False)
+    text = (
+        "Free, continuously adjustable vars at every candidate would save an estimated"
+        f" {number(kwh)} kWh of losses a year{f' ({share})' if share else ''}, worth"
+        f" {money(potential.annual_loss_saving, result.economics.currency)}."
+    )
+    if not has_changes(result) or (got := potential.plan_share_pct) is None:
+        return text
+    if got <= 0:
+        return f"{text} The plan saves none of that energy."
+    if got < 100.5:
+        return f"{text} The plan saves {number(got, 0)}% of that energy."
+    if len(result.actions) > len(result.banks):
+        return f"{text} The plan saves more, as that estimate changes no setting."
+    return f"{text} The plan saves more, so that estimate is on the low side."

@@ -1,8 +1,12 @@
 """Fill the Jinja templates of the folder beside this file."""
 
+import base64
+import hashlib
 from functools import cache
+from importlib import resources
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 from varplan.core.report import notation
 
@@ -22,8 +26,17 @@ def _environment() -> Environment:
         exact=notation.exact,
         money=notation.money,
         counted=notation.counted,
+        hours=notation.hours,
     )
     return environment
+
+
+@cache
+def script(name: str) -> tuple[Markup, str]:
+    """A script of the templates' folder, and the hash by which a page allows it and no other."""
+    text = (resources.files("varplan.core.report") / "templates" / name).read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(text.encode("utf-8")).digest()).decode("ascii")
+    return Markup(text), f"sha256-{digest}"
 
 
 def render(template: str, /, **context: object) -> str:

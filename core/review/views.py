@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from varplan.core.feeder.topology import terminal_bus
 from varplan.core.planning.limits import nominal_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.core.review.violations import find_violations, service_nodes
-from varplan.models.circuit import Floats
+from varplan.models.circuit import Floats, Sparse
 from varplan.models.outcome import (
     BankMark,
     DeviceTrack,
     FeederView,
+    FlowView,
     Outcome,
     RegulatorMark,
     SeriesView,
@@ -64,8 +66,33 @@ def feeder_view(problem: Problem, verified: Verified) -> FeederView:
         before=VoltageRange(existing.lowest[voltages], existing.highest[voltages]),
         after=VoltageRange(series.lowest[voltages], series.highest[voltages]),
         limits=VoltageRange(limits.low[voltages], limits.high[voltages]),
-        flows=(),
+        flows=_flows(problem, series),
     )
+
+
+def _flows(problem: Problem, series: TimeSeriesResult) -> tuple[FlowView, ...]:
+    arriving, today, hour = _arriving(problem), problem.existing, problem.horizon.hour
+    peak, light = (
+        (hour(before.step), arriving @ before.row_kva, arriving @ after.row_kva)
+        for before, after in ((today.heaviest, series.heaviest), (today.lightest, series.lightest))
+    )
+    flows = FlowView("peak", *peak), FlowView("lightest", *light)
+    return flows[: 1 if problem.horizon.hours is None else 2]
+
+
+def _arriving(problem: Problem) -> Sparse:
+    """What turns the power into each conductor into the power that reaches each bus."""
+    circuit, topology = problem.feeder.circuit, problem.feeder.topology
+    row_bus = np.where(circuit.row_node > 0, circuit.node_bus[circuit.row_node], -1).tolist()
+    buses, rows = [], []
+    for bus, above in enumerate(topology.parent.tolist()):
+        for index in topology.joins.get((min(bus, above), max(bus, above)), ()):
+            branch = circuit.branches[index]
+            own = range(branch.first_row, branch.rows(branch.terminals).stop)
+            rows += [row for row in own if row_bus[row] == bus]
+        buses += [bus] * (len(rows) - len(buses))
+    shape = len(circuit.bus_names), len(row_bus)
+    return sparse.csr_matrix((-np.ones(len(rows)), (buses, rows)), shape)
 
 
 def _regulators(problem: Problem) -> Iterator[RegulatorMark]:

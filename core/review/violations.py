@@ -53,7 +53,9 @@ def _worst(problem: Problem, series: TimeSeriesResult, quantities: Ints, low: bo
     if problem.horizon.hours is None:
         return Worst(value)
     step = int((series.lowest_step if low else series.highest_step)[at])
-    return Worst(value, problem.horizon.hour(step), None)
+    outside_h = series.hours_below if low else series.hours_above
+    duration_h = float(outside_h[quantities].max()) if len(outside_h) else None
+    return Worst(value, problem.horizon.hour(step), duration_h)
 
 
 def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
@@ -71,7 +73,7 @@ def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]
                 status=_status(before[quantity], after[quantity], VOLTAGE_SLACK_PU),
                 element=".".join([feeder.bus_name(bus), *(str(p) for p in phases if p)]),
                 bus=bus,
-                limit=round(float(bounds[quantity]), 4),
+                limit=round(float(bounds[quantity]), 3),
                 unit="pu",
                 before=today,
                 after=planned,

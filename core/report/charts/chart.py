@@ -14,7 +14,7 @@ from varplan.models.circuit import Floats
 
 BLUE, PALE_BLUE, GREY, INK = "#14609e", "#9cc3e4", "#8d97a3", "#1c2733"
 ORANGE, GREEN, RED = "#d9730d", "#1f9270", "#b3261e"
-FULL_PX, HALF_PX = 960, 468
+FULL_PX, HALF_PX, THIRD_PX = 960, 468, 304
 LETTER_PX = 6.8
 
 
@@ -22,20 +22,22 @@ LETTER_PX = 6.8
 class Marks:
     """Marks of one kind and colour. Those at None or NaN are left out, and break a line."""
 
-    kind: Literal["line", "dots", "boxes"]
+    kind: Literal["line", "dots", "boxes", "band"]
     x: ArrayLike | Sequence[float | None]
     y: ArrayLike | Sequence[float | None]
     colour: str = BLUE
     label: str = ""
     """For the legend."""
     to_x: ArrayLike = ()
-    """With `to_y`, the far corners of boxes."""
+    """With `to_y`, the far corners of boxes. A band lies between `y` and `to_y`."""
     to_y: ArrayLike = ()
     tips: Sequence[str] = ()
     """Shown on hover, one for each dot or box."""
     size_px: float | None = None
     dashed: bool = False
     opacity: float = 1.0
+    words: Sequence[str] = ()
+    """Written beside the dots, one for each."""
 
 
 class GuideLine(NamedTuple):
@@ -123,6 +125,11 @@ class _Frame(NamedTuple):
 
     def shapes(self, marks: Marks) -> list[tuple[str, str]]:
         """SVG paths, each with its tip. Marks with no tips share one path."""
+        if marks.kind == "band":
+            x, y, to_y = _floats(marks.x), _floats(marks.y), _floats(marks.to_y)
+            has = np.isfinite(y + to_y)
+            x, y = np.append(x[has], x[has][::-1]), np.append(y[has], to_y[has][::-1])
+            return [(f"{path}z", "") for path, _ in self.shapes(Marks("line", x, y))]
         columns = [self.x(marks.x), self.y(marks.y)]
         if marks.kind == "boxes":
             columns += [self.x(marks.to_x), self.y(marks.to_y)]

@@ -4,6 +4,8 @@ import math
 from datetime import date, datetime, timedelta
 
 from varplan.core.report.charts.axes import Axis, Tick, round_step
+from varplan.core.report.notation import exact
+from varplan.models.outcome import SeriesView
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720)
@@ -16,6 +18,19 @@ def day_name(start: datetime | None, day: int) -> str:
         return f"Day {day + 1}"
     when = start.date() + timedelta(days=day)
     return f"{when.day} {_MONTHS[when.month - 1]}"
+
+
+def moment(series: SeriesView | None, hour: float | None) -> str:
+    """The step that ends at this hour on the engine's clock. Empty for a snapshot."""
+    if series is None or hour is None:
+        return ""
+    if not series.chronological and series.weights_h.max() > 1:
+        return f"load level {int(series.hours.searchsorted(hour)) + 1}"
+    text = f"hour {exact(round(hour, 2))}"
+    if series.chronological and series.hours[-1] > 24:
+        day = day_name(series.start, math.ceil(hour / 24 - 1e-9) - 1)
+        text += f" ({day.replace('Day', 'day')})"
+    return text
 
 
 def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: int) -> Axis:

@@ -1,15 +1,27 @@
-"""Losses, the source's power factor and the banks' states, over the horizon."""
+"""Losses, the source's power factor bank states and taps, over the horizon."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
 from varplan.core.report.charts.axes import Axis
-from varplan.core.report.charts.chart import BLUE, FULL_PX, GREY, HALF_PX, GuideLine, Marks, chart
+from varplan.core.report.charts.chart import (
+    BLUE,
+    FULL_PX,
+    GREY,
+    HALF_PX,
+    RED,
+    THIRD_PX,
+    GuideLine,
+    Marks,
+    chart,
+)
 from varplan.core.report.charts.clock import day_name, time_axis
 from varplan.core.report.notation import exact, shortened
+from varplan.core.report.recommendation import actions_of, has_changes
 from varplan.models.bank import Bank
 from varplan.models.circuit import Floats, Ints
 from varplan.models.outcome import Outcome, SeriesView
@@ -18,6 +30,8 @@ _MOST_DAYS_IN_FULL = 15
 _MOST_COLUMNS = 800
 _MOST_CALENDARS = 8
 _MOST_CALENDAR_DAYS = 750
+_MOST_LANES = 48
+_MOST_TAP_CHARTS = 24
 
 
 @dataclass(frozen=True)
@@ -52,51 +66,137 @@ class _Stretch:
         return Marks("boxes", left, low, colour, label, right, high, opacity=0.3)
 
 
+class _Lane(NamedTuple):
+    """One bank's share in service, by step."""
+
+    name: str
+    share: Floats
+    today: bool = False
+
+
 def time_charts(outcome: Outcome) -> list[list[Markup]]:
-    """Rows of one wide chart, or of two narrow ones."""
+    """Rows of one wide chart, or of several narrow ones."""
     series, banks = outcome.series, outcome.result.banks
     if series is None:
         return []
-    if series.chronological:
-        edges_h = np.append(series.hours[0] - series.weights_h[0], series.hours).round(7)
-    else:
-        edges_h = np.append(0, np.cumsum(series.weights_h))
+    edges_h = _edges_h(series)
     everything, floor = slice(0, len(series.hours)), outcome.study.min_pf
+    lanes, changes = _lanes(outcome, series), has_changes(outcome.result)
     if not series.chronological or edges_h[-1] - edges_h[0] <= 24 * _MOST_DAYS_IN_FULL:
         narrow = len(series.hours) <= 100
         whole = _stretch(series, edges_h, everything, HALF_PX if narrow else FULL_PX)
         pair = [
-            _losses(series, whole, "Losses"),
-            _power_factor(series, whole, "Power factor at the source", floor),
+            _losses(series, whole, "Losses", changes),
+            _power_factor(series, whole, "Power factor at the source", floor, changes),
         ]
-        wide = _stretch(series, edges_h, everything, FULL_PX)
-        rows = [pair] if narrow else [[figure] for figure in pair]
-        return rows + [[_states(series, wide, banks, "Banks in service")]] * bool(banks)
+        return [
+            *([pair] if narrow else [[figure] for figure in pair]),
+            *_states(_stretch(series, edges_h, everything, FULL_PX), lanes, "Banks in service"),
+            *_taps(series, _stretch(series, edges_h, everything, THIRD_PX), changes),
+        ]
 
     days = (edges_h[:-1] // 24).astype(int)
     whole = _stretch(series, edges_h, everything, FULL_PX, days)
     rows = [
-        [_daily_losses(series, whole)],
-        [_power_factor(series, whole, "Power factor at the source, day by day", floor)],
+        [_daily_losses(series, whole, changes)],
+        [_power_factor(series, whole, "Power factor at the source, day by day", floor, changes)],
     ]
     switched = [index for index, bank in enumerate(banks) if bank.mode != "fixed"]
-    if 0 < len(switched) <= _MOST_CALENDARS and days[-1] < _MOST_CALENDAR_DAYS:
-        rows += [[_calendar(series, edges_h, banks, index)] for index in switched]
-    elif switched:
-        rows.append([_states(series, whole, banks, "Banks in service, day by day")])
+    calendars = len(switched) <= _MOST_CALENDARS and days[-1] < _MOST_CALENDAR_DAYS
+    if calendars:
+        rows += [[_calendar(series, edges_h, banks[i], lanes[i])] for i in switched]
+    rows += _states(whole, lanes[len(banks) * calendars :], "Banks in service, day by day")
+    rows += _taps(series, _stretch(series, edges_h, everything, THIRD_PX, days), changes)
     worst = int(days[series.base_loss_kw.argmax()])
     steps = slice(*np.searchsorted(days, (worst, worst + 1)))
     day, name = _stretch(series, edges_h, steps, HALF_PX), day_name(series.start, worst)
     rows.append(
         [
-            _losses(series, day, f"{name}, the day of peak losses"),
-            _power_factor(series, day, f"{name}: power factor at the source", floor),
+            _losses(series, day, f"{name}, the day of peak losses", changes),
+            _power_factor(series, day, f"{name}: power factor at the source", floor, changes),
         ]
     )
-    if banks:
-        day = _stretch(series, edges_h, steps, FULL_PX)
-        rows.append([_states(series, day, banks, f"{name}: banks in service")])
+    day = _stretch(series, edges_h, steps, FULL_PX)
+    return rows + _states(day, lanes, f"{name}: banks in service")
+
+
+def meter_charts(series: SeriesView | None) -> list[list[Markup]]:
+    """For each quantity at the meter: both over time, and one against the other."""
+    if series is None:
+        return []
+    whole, rows = _stretch(series, _edges_h(series), slice(0, len(series.hours)), HALF_PX), []
+    for meter in series.meter:
+        measured, modelled, marked = meter.measured, meter.modelled, list(meter.marked_steps)
+        lines = [
+            replace(whole.stairs(whole.means(measured), GREY, "Measured"), size_px=3.5),
+            replace(whole.stairs(whole.means(modelled), BLUE, "Modelled"), size_px=1.2),
+        ]
+        if marked:
+            at_h = series.hours[marked] - series.weights_h[marked]
+            lines.append(Marks("dots", at_h, measured[marked], RED, "Unexplained step", size_px=5))
+        # Steps that would fall on one pixel are drawn once, so no outlier is lost.
+        pairs, ends = np.column_stack([measured, modelled]), [measured.min(), measured.max()]
+        cells = (pairs / (np.ptp(pairs) or 1) * HALF_PX).round()
+        x, y = pairs[np.unique(cells, axis=0, return_index=True)[1]].T
+        dots = [
+            Marks("line", ends, ends, GREY, "Equal", size_px=1),
+            Marks("dots", x, y, BLUE, "A step", size_px=3.5),
+        ]
+        title = f"{meter.unit} at the meter" + ", as means" * whole.gathered
+        axes = Axis(f"Measured ({meter.unit})"), Axis(f"Modelled ({meter.unit})")
+        rows.append(
+            [
+                chart(title, whole.axis, Axis(meter.unit), lines, (), (HALF_PX, 240)),
+                chart(f"Modelled against measured {meter.unit}", *axes, dots, (), (HALF_PX, 240)),
+            ]
+        )
     return rows
+
+
+def _edges_h(series: SeriesView) -> Floats:
+    if series.chronological:
+        return np.append(series.hours[0] - series.weights_h[0], series.hours).round(7)
+    return np.append(0, np.cumsum(series.weights_h))
+
+
+def _lanes(outcome: Outcome, series: SeriesView) -> list[_Lane]:
+    """The new banks first. An existing one has two lanes only if the plan changes its hours."""
+    adds = [n for n, action in enumerate(actions_of(outcome.result), 1) if action.kind == "add"]
+    lanes = [
+        _Lane(f"#{number}, {shortened(bank.bus, 16)}", kvar / bank.kvar)
+        for number, bank, kvar in zip(adds, outcome.result.banks, series.bank_kvar.T, strict=True)
+    ]
+    for track in series.existing_banks[:_MOST_LANES]:
+        name = shortened(track.name, 16)
+        if np.array_equal(track.before, track.after):
+            lanes.append(_Lane(name, track.before, today=not has_changes(outcome.result)))
+        else:
+            lanes += [
+                _Lane(f"{name}, today", track.before, True),
+                _Lane("with the plan", track.after),
+            ]
+    return lanes
+
+
+def _sides(before: Floats, after: Floats, changes: bool) -> list[tuple[Floats, str, str]]:
+    return [(before, GREY, "Today"), *[(after, BLUE, "With the plan")] * changes]
+
+
+def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Markup]]:
+    """A small chart for each regulator, all on one scale."""
+    tracks, figures = series.taps[:_MOST_TAP_CHARTS], []
+    ends = [float(end(side)) for _, *sides in tracks for side in sides for end in (np.min, np.max)]
+    y = Axis("Tap", include=(min(ends, default=0) - 1, max(ends, default=0) + 1), whole=True)
+    for name, before, after in tracks:
+        marks = []
+        for taps, colour, side in _sides(before, after, changes):
+            if stretch.gathered:
+                marks.append(stretch.ranges(taps, colour, ""))
+            marks.append(stretch.stairs(stretch.means(taps), colour, side))
+        title = f"Taps of {shortened(name, 26)}"
+        figures.append(chart(title, replace(stretch.axis, label=""), y, marks, (), (THIRD_PX, 150)))
+    figures += [Markup("<div></div>")] * (-len(figures) % 3)
+    return [figures[first : first + 3] for first in range(0, len(figures), 3)]
 
 
 def _aligned(
@@ -128,8 +228,8 @@ def _stretch(
     return _Stretch(steps, columns_h, starts, series.weights_h[steps], axis, width_px)
 
 
-def _losses(series: SeriesView, stretch: _Stretch, title: str) -> Markup:
-    sides = ((series.base_loss_kw, GREY, "Before"), (series.plan_loss_kw, BLUE, "After"))
+def _losses(series: SeriesView, stretch: _Stretch, title: str, changes: bool) -> Markup:
+    sides = _sides(series.base_loss_kw, series.plan_loss_kw, changes)
     marks = [
         stretch.ranges(kw, colour, f"{side}, lowest to highest")
         for kw, colour, side in sides
@@ -147,14 +247,11 @@ def _losses(series: SeriesView, stretch: _Stretch, title: str) -> Markup:
     return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240))
 
 
-def _daily_losses(series: SeriesView, days: _Stretch) -> Markup:
+def _daily_losses(series: SeriesView, days: _Stretch, changes: bool) -> Markup:
     left, right, floor = days.edges_h[:-1], days.edges_h[1:], np.zeros(len(days.starts))
     marks = [
         Marks("boxes", left, floor, colour, side, right, days.means(kw), opacity=0.6)
-        for kw, colour, side in (
-            (series.base_loss_kw, GREY, "Before"),
-            (series.plan_loss_kw, BLUE, "After"),
-        )
+        for kw, colour, side in _sides(series.base_loss_kw, series.plan_loss_kw, changes)
     ]
     y = Axis("Mean losses (kW)")
     return _aligned("Losses, day by day", days.axis, y, marks, (days.width_px, 220))
@@ -172,12 +269,11 @@ def _pf_words(off_unity: float) -> str:
     return f"{digits} {'lead' if off_unity > 0 else 'lag'}"
 
 
-def _power_factor(series: SeriesView, stretch: _Stretch, title: str, floor: float | None) -> Markup:
+def _power_factor(
+    series: SeriesView, stretch: _Stretch, title: str, floor: float | None, changes: bool
+) -> Markup:
     marks = []
-    for pf, colour, side in (
-        (series.base_source_pf, GREY, "Before"),
-        (series.plan_source_pf, BLUE, "After"),
-    ):
+    for pf, colour, side in _sides(series.base_source_pf, series.plan_source_pf, changes):
         off = _off_unity(pf)
         if stretch.gathered:
             ranges = stretch.ranges(off, colour, f"{side}, from most lagging to most leading")
@@ -198,37 +294,37 @@ def _runs(values: Floats) -> tuple[Ints, Ints]:
     return starts[values[starts] > 0], stops[values[starts] > 0]
 
 
-def _states(series: SeriesView, stretch: _Stretch, banks: Sequence[Bank], title: str) -> Markup:
+def _states(stretch: _Stretch, lanes: Sequence[_Lane], title: str) -> list[list[Markup]]:
     first_h, last_h, marks, ticks = stretch.edges_h[0], stretch.edges_h[-1], [], []
-    for index, bank in enumerate(banks):
-        floor = len(banks) - 1 - index
-        share = (stretch.means(series.bank_kvar[:, index]) / bank.kvar).round(6)
+    for index, lane in enumerate(lanes):
+        floor, share = len(lanes) - 1 - index, stretch.means(lane.share).round(6)
         starts, stops = _runs(share)
-        tips = [f"{share[at] * bank.kvar:,.0f} of {exact(bank.kvar)} kvar" for at in starts]
         marks += [
             Marks("boxes", [first_h], [floor + 0.1], "#e6eaee", "Off", [last_h], [floor + 0.9]),
             Marks(
                 "boxes",
                 stretch.edges_h[starts],
                 np.full(len(starts), floor + 0.1),
-                BLUE,
-                "On: the height is the share of the bank" + ", as a mean" * stretch.gathered,
+                GREY if lane.today else BLUE,
+                "On today" if lane.today else "On with the plan",
                 stretch.edges_h[stops],
                 floor + 0.1 + 0.8 * share[starts],
-                tips if len(tips) <= 50 else (),
             ),
         ]
-        ticks.append((floor + 0.5, f"Bank {index + 1}, {shortened(bank.bus, 16)}"))
-    height = 54 + len(banks) * (40 if len(banks) <= 12 else 16)
-    y = Axis(span=(0, len(banks)), ticks=ticks)
-    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, height))
+        ticks.append((floor + 0.5, lane.name))
+    if not lanes:
+        return []
+    height = 54 + len(lanes) * (32 if len(lanes) <= 6 else 18)
+    title += ": the height is the share of the bank" + ", as a mean" * stretch.gathered
+    y = Axis(span=(0, len(lanes)), ticks=ticks)
+    return [[_aligned(title, stretch.axis, y, marks, (stretch.width_px, height))]]
 
 
-def _calendar(series: SeriesView, edges_h: Floats, banks: Sequence[Bank], index: int) -> Markup:
+def _calendar(series: SeriesView, edges_h: Floats, bank: Bank, lane: _Lane) -> Markup:
     """One bank by day and by hour, which shows shifts, weekends and seasons at a glance."""
-    bank, day_count = banks[index], int(np.ceil(edges_h[-1] / 24))
+    day_count = int(np.ceil(edges_h[-1] / 24))
     hour_edges = np.arange(24.0 * day_count + 1)
-    kvarh = np.append(0, np.cumsum(series.bank_kvar[:, index] * series.weights_h))
+    kvarh = np.append(0, np.cumsum(lane.share * bank.kvar * series.weights_h))
     covered_h = np.diff(np.clip(hour_edges, edges_h[0], edges_h[-1]))
     kvar = np.diff(np.interp(hour_edges, edges_h, kvarh)) / np.maximum(covered_h, 1e-9)
     steps_on = np.rint(kvar / bank.kvar * bank.steps).reshape(day_count, 24)
@@ -245,7 +341,7 @@ def _calendar(series: SeriesView, edges_h: Floats, banks: Sequence[Bank], index:
         )
     x = time_axis(series.start, 0, 24 * day_count, FULL_PX)
     y = Axis("Time of day", span=(0, 24), ticks=[(h, f"{h:02}:00") for h in range(0, 25, 6)])
-    title = f"Bank {index + 1} at {bank.bus} ({bank.mode}): in service, hour by hour"
+    title = f"Bank {lane.name} ({bank.mode}): in service, hour by hour"
     if series.weights_h[0] < 1:
         title += ", to the nearest step"
     return _aligned(title, x, y, marks, (FULL_PX, 170))

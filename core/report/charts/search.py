@@ -24,7 +24,7 @@ _STOPS = {
     "target": "it reached the target",
     "time": "its time was up",
     "solves": "it had used the solutions allowed",
-    "exhausted": "it had tried every plan",
+    "exhausted": "it had no plan left to try",
 }
 
 
@@ -110,7 +110,7 @@ def convergence_chart(search: SearchRecord) -> Markup | None:
     )
 
 
-def search_summary(search: SearchRecord) -> str:
+def search_summary(search: SearchRecord, over_time: bool) -> str:
     text = (
         f"The {search.method} search judged {counted(search.plans, 'plan')} with"
         f" {counted(search.solves, 'OpenDSS solution')} in {number(search.seconds, 1)} s."
@@ -123,4 +123,9 @@ def search_summary(search: SearchRecord) -> str:
         text += f" It took {search.rounds} rounds, as the full run found what the periods missed."
     if search.stopped_by != "exhausted":
         text += " A search of this kind does not prove that no better plan exists."
+    elif over_time:
+        text += (
+            " Plans were ranked at those periods, with estimated switching, so this does not prove"
+            " that none does better over the whole horizon."
+        )
     return text

@@ -17,13 +17,16 @@ from varplan.core.report.charts.chart import (
     chart,
 )
 from varplan.core.report.notation import shortened
+from varplan.core.report.recommendation import has_changes
 from varplan.models.circuit import Flags, Floats, Ints
-from varplan.models.outcome import FeederView, Outcome
+from varplan.models.outcome import FeederView, Outcome, VoltageRange
 
 _LOWEST_PRIMARY_KV = 1.0
 _PHASE_COLOURS = (BLUE, ORANGE, GREEN)
 _BALANCED_PU = 2e-4
 _MOST_DOTTED = 450
+_BAND_POINTS = 160
+_MOST_LIMITS = 2
 
 
 def primary_buses(feeder: FeederView) -> Flags:
@@ -33,23 +36,92 @@ def primary_buses(feeder: FeederView) -> Flags:
     return primary if linked and primary.sum() > 2 else np.ones_like(primary)
 
 
-def voltage_charts(outcome: Outcome) -> list[Markup]:
-    """Against distance; by bus where that means little."""
-    feeder, study = outcome.feeder, outcome.study
-    limits = [GuideLine("y", pu, f"Limit {pu:g}") for pu in (study.band[0], study.band[1])]
-    every = np.concatenate([feeder.before_pu, feeder.after_pu, [study.band[0], study.band[1]]])
-    y = Axis("Voltage (pu)", include=(every.min() - 0.001, every.max() + 0.001))
-    distance_km = feeder.distance_km[feeder.voltage_bus]
-    if feeder.meshed or not (distance_km[np.isfinite(distance_km)] > 1e-3).any():
-        return [_by_bus(feeder, y, limits)]
+def distance_axis(feeder: FeederView) -> Axis | None:
+    """None where distance from the source means little."""
+    reached_km = feeder.distance_km[np.isfinite(feeder.distance_km)]
+    if feeder.meshed or not (reached_km > 1e-3).any():
+        return None
     guessed = ", partly estimated" if feeder.distances_guessed else ""
-    x = Axis(f"Distance from the source (km{guessed})", include=(0,))
-    if not (outcome.result.banks or outcome.result.removed_banks):
-        return [chart("Today", x, y, _along(feeder, feeder.before_pu), limits, (FULL_PX, 320))]
-    return [
-        chart(title, x, y, _along(feeder, voltage_pu), limits, (HALF_PX, 320))
-        for title, voltage_pu in (("Before", feeder.before_pu), ("After", feeder.after_pu))
+    return Axis(f"Distance from the source (km{guessed})", include=(0,))
+
+
+def voltage_charts(outcome: Outcome) -> list[list[Markup]]:
+    """Rows of charts: the band over the horizon, if there is one, and each phase at the peak."""
+    feeder, over_time = outcome.feeder, outcome.series is not None
+    limits = _limit_lines(feeder)
+    every = np.concatenate([*feeder.before, *feeder.after, [line.value for line in limits]])
+    y = Axis("Voltage (pu)", include=(every.min() - 0.001, every.max() + 0.001))
+    sides = [("Today", feeder.before, feeder.before_pu)]
+    sides += [("With the plan", feeder.after, feeder.after_pu)] * has_changes(outcome.result)
+    if (x := distance_axis(feeder)) is None:
+        return [[_by_bus(feeder, y, limits, over_time)]]
+    size = (FULL_PX if len(sides) == 1 else HALF_PX, 300)
+    bands = [
+        chart(f"{side}: voltage over the whole horizon", x, y, _band(feeder, span), limits, size)
+        for side, span, _ in sides
+        if over_time
     ]
+    when = " at peak losses" * over_time
+    profiles = [
+        chart(f"{side}: voltage{when}", x, y, _along(feeder, voltage_pu), limits, size)
+        for side, _, voltage_pu in sides
+    ]
+    return [row for row in (bands, profiles) if row]
+
+
+def usual_limits(feeder: FeederView) -> list[list[float]]:
+    """The lower limits and the upper ones, each with those of the most service nodes first."""
+    among = feeder.service if feeder.service.any() else ~feeder.service
+    found = []
+    for bounds in (feeder.limits.low[among], feeder.limits.high[among]):
+        values, counts = np.unique(bounds[np.isfinite(bounds)].round(3), return_counts=True)
+        found.append(values[np.argsort(-counts, kind="stable")].tolist())
+    return found
+
+
+def _limit_lines(feeder: FeederView) -> list[GuideLine]:
+    return [
+        GuideLine("y", pu, f"Limit {pu:g}")
+        for side in usual_limits(feeder)
+        for pu in side[:_MOST_LIMITS]
+    ]
+
+
+def bus_ranges(feeder: FeederView, voltages: VoltageRange) -> VoltageRange:
+    """By bus, the lowest and highest of its phases. NaN where it is not energised."""
+    low, high = np.full((2, len(feeder.bus_names)), np.nan)
+    np.fmin.at(low, feeder.voltage_bus, voltages.low)
+    np.fmax.at(high, feeder.voltage_bus, voltages.high)
+    return VoltageRange(low, high)
+
+
+def _band(feeder: FeederView, voltages: VoltageRange) -> list[Marks]:
+    """From the lowest to the highest voltage of any phase and step, at each distance."""
+    (low, high), km = bus_ranges(feeder, voltages), feeder.distance_km
+    shown, primary = np.isfinite(low + km), primary_buses(feeder)
+    grid, step = np.linspace(0, max(km[shown].max(), 1e-3), _BAND_POINTS, retstep=True)
+
+    def envelope(buses: Flags) -> tuple[Floats, Floats]:
+        least, most = np.full((2, len(grid)), np.nan)
+        cells = np.rint(km[buses] / step).astype(int)
+        np.fmin.at(least, cells, low[buses])
+        np.fmax.at(most, cells, high[buses])
+        return least, most
+
+    marks = []
+    if (secondary := shown & ~primary).any():
+        least, most = envelope(secondary)
+        left, right = np.maximum(grid - step / 2, 0), np.minimum(grid + step / 2, grid[-1])
+        marks.append(Marks("boxes", left, least, ORANGE, "Below 1 kV", right, most, opacity=0.45))
+    least, most = envelope(shown & primary)
+    edges = np.array(feeder.edges, int).reshape(-1, 2)
+    edges = edges[(shown & primary)[edges].all(axis=1)]
+    edges = np.take_along_axis(edges, km[edges].argsort(axis=1), axis=1)
+    for ends in edges[np.diff(km[edges] // step)[:, 0] > 0]:
+        least = np.fmin(least, np.interp(grid, km[ends], low[ends], np.nan, np.nan))
+        most = np.fmax(most, np.interp(grid, km[ends], high[ends], np.nan, np.nan))
+    label = "Primary, all phases" if secondary.any() else "All phases"
+    return [*marks, Marks("band", grid, least, BLUE, label, to_y=most, opacity=0.55)]
 
 
 def _phases(feeder: FeederView, among: Flags) -> list[tuple[str, str, Ints]]:
@@ -97,7 +169,7 @@ def _along(feeder: FeederView, voltage_pu: Floats) -> list[Marks]:
     return marks
 
 
-def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine]) -> Markup:
+def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine], over_time: bool) -> Markup:
     names = feeder.bus_names
     buses = np.unique(feeder.voltage_bus).tolist()
     if all(names[bus].isdecimal() for bus in buses):
@@ -115,7 +187,7 @@ def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine]) -> Markup:
             places[feeder.voltage_bus[members]],
             feeder.before_pu[members],
             GREY,
-            "Before",
+            "Today",
             size_px=size_px + 2,
             opacity=0.55,
         )
@@ -128,9 +200,25 @@ def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine]) -> Markup:
             for bus, before, after in zip(at, feeder.before_pu[members], after_pu, strict=True)
             if len(buses) <= _MOST_DOTTED
         ]
-        label = f"After: {label.lower()}"
+        label = f"With the plan: {label.lower()}"
         marks.append(
             Marks("dots", places[at], after_pu, colour, label, tips=tips, size_px=size_px * 0.65)
         )
+    if over_time:
+        at = places[buses]
+        marks[:0] = [
+            Marks("boxes", at + shift, low[buses], colour, label, at, high[buses], opacity=0.35)
+            for shift, colour, label, (low, high) in (
+                (-0.4, GREY, "Today, over the horizon", bus_ranges(feeder, feeder.before)),
+                (0.4, BLUE, "With the plan, over the horizon", bus_ranges(feeder, feeder.after)),
+            )
+        ]
     x = Axis("Bus", span=(-0.7, len(buses) - 0.3), ticks=ticks)
-    return chart("Before and after, by bus", x, y, marks, limits, (FULL_PX, 300))
+    return chart(
+        "Voltage by bus" + ", with dots at peak losses" * over_time,
+        x,
+        y,
+        marks,
+        limits,
+        (FULL_PX, 300),
+    )

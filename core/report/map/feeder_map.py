@@ -1,142 +1,143 @@
-"""The feeder, coloured by voltage, with its banks."""
+"""The feeder, coloured by voltage today and with the plan, with its equipment and every action."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
 from varplan.core.report.charts.chart import FULL_PX, GREY
-from varplan.core.report.charts.voltages import primary_buses
+from varplan.core.report.charts.voltages import bus_ranges, usual_limits
 from varplan.core.report.map.canvas import Canvas
+from varplan.core.report.map.drawing import Drawing, dot_path, line_path
 from varplan.core.report.map.marks import annotate
-from varplan.core.report.map.placement import Placement, place
 from varplan.core.report.notation import counted
+from varplan.core.report.recommendation import has_changes
 from varplan.core.report.rendering import render
 from varplan.models.circuit import Floats, Ints
-from varplan.models.outcome import FeederView, Outcome
+from varplan.models.outcome import FeederView, Outcome, VoltageRange
 
 _COLOURS = (
-    *("#7f1212", "#d7301f"),  # below the lower limit
-    *("#f08c24", "#dcc030", "#6db85a", "#27a3a0", "#2f72c4"),
-    *("#8a4fc9", "#d13fb0"),  # above the upper one
+    "#c4161c",  # below its lower limit
+    *("#f0a030", "#d6c438", "#6db85a", "#27a3a0", "#2f72c4"),
+    "#b02fc0",  # above its upper one
 )
-_MARGIN_PX = 44
-_TALLEST_PX, _TALLEST_SMALL_PX = 720, 460
+_LOW, _HIGH, _DEAD = 0, len(_COLOURS) - 1, -1
 _MOST_NAMED_BUSES = 150
-_MOST_HOVER_BUSES = 40_000
+_MOST_DOTTED_BUSES = 1000
+_MOST_RINGS = 300
 
 
-@dataclass(frozen=True)
-class _Ranges:
-    """The lowest and highest phase of each bus. NaN where it is not energised."""
-
-    low_pu: Floats
-    high_pu: Floats
-
-    @classmethod
-    def of(cls, feeder: FeederView, voltage_pu: Floats) -> "_Ranges":
-        low, high = np.full((2, len(feeder.bus_names)), np.nan)
-        np.fmin.at(low, feeder.voltage_bus, voltage_pu)
-        np.fmax.at(high, feeder.voltage_bus, voltage_pu)
-        return cls(low, high)
-
-    def words(self, bus: int) -> str:
-        low, high = f"{self.low_pu[bus]:.3f}", f"{self.high_pu[bus]:.3f}"
-        return f"{low} pu" if low == high else f"{low} to {high} pu"
+class Stroke(NamedTuple):
+    path: str
+    colour: str
+    width_px: float
 
 
-def feeder_map(outcome: Outcome) -> Markup:
-    feeder, study = outcome.feeder, outcome.study
-    placement = place(feeder)
-    pixels, height = _to_pixels(placement.xy)
-    drawn = np.isfinite(pixels[:, 0])
-    before, after = _Ranges.of(feeder, feeder.before_pu), _Ranges.of(feeder, feeder.after_pu)
-    bounds = study.band[0] + (study.band[1] - study.band[0]) / 5 * np.arange(-1, 7)
-    shades = _shades(after, bounds)
-    edges = np.array(feeder.edges, int).reshape(-1, 2)
-    edges = edges[drawn[edges].all(axis=1)]
-    primary = primary_buses(feeder)
-    # Low-voltage buses go first, under the rest.
-    buses = sorted(np.flatnonzero(drawn).tolist(), key=lambda bus: bool(primary[bus]))
+def feeder_map(outcome: Outcome, drawing: Drawing) -> Markup:
+    feeder, pixels, drawn = outcome.feeder, drawing.pixels, drawing.drawn
+    buses = np.flatnonzero(drawn)
+    named = len(buses) <= _MOST_NAMED_BUSES
     radius = float(np.clip(60 / np.sqrt(len(buses)), 1.5, 6.5).round(1))
-    points, named = pixels.tolist(), len(buses) <= _MOST_NAMED_BUSES
-
-    def tip(bus: int) -> str:
-        if shades[bus] < 0:
-            return f"{feeder.bus_names[bus]}\nNot energised"
-        return f"{feeder.bus_names[bus]}\nBefore: {before.words(bus)}\nAfter: {after.words(bus)}"
-
-    # A line takes the colour of the bus that it feeds, which a mesh does not tell.
-    plain = feeder.meshed and named
-    lines: dict[tuple[bool, int], list[str]] = defaultdict(list)
-    for a, b in edges.tolist():
-        far = b if feeder.distance_km[b] >= feeder.distance_km[a] else a
-        path = "M{:g} {:g}L{:g} {:g}".format(*points[a], *points[b])
-        lines[bool(primary[a] and primary[b]), -1 if plain else int(shades[far])].append(path)
-    sheet = Canvas(FULL_PX, height, pixels[drawn], pixels[edges])
-    pins, labels = annotate(outcome, pixels, sheet, buses if named else [], radius)
-    palette = (*_COLOURS, GREY)
+    canvas = Canvas(FULL_PX, drawing.height, pixels[drawn], pixels[drawing.edges])
+    pins, labels = annotate(outcome, pixels, canvas, buses.tolist() if named else [], radius)
+    lows, highs = usual_limits(feeder)
+    bounds = np.linspace([*lows, 0.95][0], [*highs, 1.05][0], len(_COLOURS) - 1)
+    sides = {"before": feeder.before}
+    if has_changes(outcome.result):
+        sides["after"] = feeder.after
+    rings = {side: _overloaded(outcome, drawing, side) for side in sides}
+    main_lines = drawing.edges[drawing.primary[drawing.edges].all(axis=1)]
     html = render(
         "feeder_map.j2",
         width=FULL_PX,
-        height=height,
-        lines=[
-            (
-                "".join(paths),
-                palette[shade],
-                round(radius / 4 + 1.2, 1) if main and not plain else 1,
-            )
-            for (main, shade), paths in sorted(lines.items())
-        ],
-        buses=[
-            (
-                *points[bus],
-                radius if primary[bus] else radius * 0.75,
-                palette[shades[bus]],
-                tip(bus),
-            )
-            for bus in buses[-_MOST_HOVER_BUSES:]
-        ],
-        pins=[(pin, f"{pin.tip}\nBus {tip(pin.bus)}") for pin in pins],
+        height=drawing.height,
+        layers={
+            side: list(_strokes(feeder, drawing, _shades(feeder, voltages, bounds), radius))
+            for side, voltages in sides.items()
+        },
+        rings=rings,
+        outline=line_path(pixels.round(), main_lines),
+        pins=pins,
         labels=labels,
-        scale=zip(_COLOURS, _scale_words(bounds), strict=True),
-        kinds={pin.kind for pin in pins},
-        changes=bool(outcome.result.banks or outcome.result.removed_banks),
+        scale=list(zip(_COLOURS, _scale_words(bounds), strict=True)),
+        kinds={pin.kind for pin in pins} | {"overload" for spots in rings.values() if spots},
         over_time=outcome.series is not None,
-        notes=_notes(placement, int((~drawn).sum()), len(buses)),
+        notes=_notes(drawing),
+        places=_places(feeder, drawing, named),
     )
     return Markup(html)
 
 
-def _to_pixels(xy: Floats) -> tuple[Floats, int]:
-    low, high = np.nanmin(xy, axis=0), np.nanmax(xy, axis=0)
-    room = np.array([FULL_PX, _TALLEST_PX if len(xy) > 30 else _TALLEST_SMALL_PX]) - 2 * _MARGIN_PX
-    per_px = ((high - low) / room).max() or 1.0
-    height = max(round((high - low)[1] / per_px) + 2 * _MARGIN_PX, 140)
-    centred = (xy - (low + high) / 2) / per_px * (1, -1)
-    return (centred + np.array([FULL_PX, height]) / 2).round(1), height
+def _shades(feeder: FeederView, voltages: VoltageRange, bounds: Floats) -> Ints:
+    """By bus, a place in _COLOURS. Within its own limits, a bus goes by its lowest voltage."""
+    lowest = bus_ranges(feeder, voltages).low
+    shades = np.where(np.isnan(lowest), _DEAD, 1 + np.digitize(lowest, bounds[1:-1]))
+    shades[feeder.voltage_bus[voltages.high > feeder.limits.high]] = _HIGH
+    shades[feeder.voltage_bus[voltages.low < feeder.limits.low]] = _LOW
+    return shades
 
 
-def _shades(ranges: _Ranges, bounds: Floats) -> Ints:
-    """By the lowest phase, unless only the highest is outside the limits. -1 if dead."""
-    vmin, vmax = bounds[1], bounds[-2]
-    too_high = (ranges.high_pu > vmax + 1e-6) & (ranges.low_pu >= vmin)
-    shown_pu = np.where(too_high, ranges.high_pu, ranges.low_pu)
-    # A voltage that sits on a limit is within it.
-    nudged_pu = shown_pu + np.where(shown_pu > (vmin + vmax) / 2, -1e-6, 1e-6)
-    return np.where(np.isnan(shown_pu), -1, np.digitize(nudged_pu, bounds))
+def _strokes(feeder: FeederView, drawing: Drawing, shades: Ints, radius: float) -> Iterator[Stroke]:
+    """Low-voltage lines lie under the rest, and buses outside their limits on top."""
+    pixels, edges, drawn, palette = drawing.pixels, drawing.edges, drawing.drawn, (*_COLOURS, GREY)
+    few = drawn.sum() <= _MOST_DOTTED_BUSES
+    # A line takes the colour of the bus that it feeds, which a mesh does not tell.
+    plain = feeder.meshed and drawn.sum() <= _MOST_NAMED_BUSES
+    line_shades = np.full(len(edges), _DEAD) if plain else shades[edges[:, 1]]
+    main = drawing.primary[edges].all(axis=1) & (not plain)
+    for among, width in ((~main, 1.0), (main, round(radius / 4 + 1.3, 1))):
+        for shade in np.unique(line_shades[among]):
+            yield Stroke(
+                line_path(pixels, edges[among & (line_shades == shade)]), palette[shade], width
+            )
+    for shade in (_DEAD, *range(1, _HIGH), _HIGH, _LOW):
+        outside = shade in (_LOW, _HIGH)
+        for among, size in ((~drawing.primary, 1.5 * radius), (drawing.primary, 2 * radius)):
+            if (few or outside) and len(points := pixels[drawn & among & (shades == shade)]):
+                yield Stroke(dot_path(points), palette[shade], round(max(size, 5 * outside), 1))
+
+
+def _overloaded(outcome: Outcome, drawing: Drawing, side: str) -> list[list[float]]:
+    absent = "caused" if side == "before" else "cured"
+    buses = [
+        found.bus
+        for found in outcome.violations
+        if found.kind == "overload" and found.status != absent and found.bus is not None
+    ]
+    spots = drawing.pixels[buses[:_MOST_RINGS]]
+    return list(spots[np.isfinite(spots[:, 0])].tolist())
 
 
 def _scale_words(bounds: Floats) -> list[str]:
     decimals = 2 if np.allclose(bounds, bounds.round(2)) else 3
-    words = [f"{bound:.{decimals}f}" for bound in bounds]
-    return [f"below {words[0]}", *(f"{a}–{b}" for a, b in pairwise(words)), f"above {words[-1]}"]
+    words = [f"{bound:.{decimals}f}" for bound in bounds[1:-1]]
+    middle = (f"{low}–{high}" for low, high in pairwise(words))
+    return ["Below its limit", f"under {words[0]}", *middle, f"over {words[-1]}", "Above its limit"]
 
 
-def _notes(placement: Placement, left_out: int, drawn: int) -> list[str]:
-    notes = []
+def _places(feeder: FeederView, drawing: Drawing, named: bool) -> dict[str, object]:
+    """What the page's script knows of each bus. Voltages are in ten-thousandths of a unit."""
+
+    def column(values: Floats) -> list[float | None]:
+        return [None if np.isnan(v) else int(v) if v.is_integer() else v for v in values.tolist()]
+
+    ranges = {"before": feeder.before, "after": feeder.after}
+    return {
+        "names": feeder.bus_names,
+        "x": column(drawing.pixels[:, 0]),
+        "y": column(drawing.pixels[:, 1]),
+        "named": named,
+        **{
+            side: [column(np.rint(1e4 * end)) for end in bus_ranges(feeder, voltages)]
+            for side, voltages in ranges.items()
+        },
+    }
+
+
+def _notes(drawing: Drawing) -> list[str]:
+    notes, placement = [], drawing.placement
     if placement.computed:
         notes.append(
             "The model gives too few coordinates, so the layout is computed: not to scale."
@@ -144,8 +145,6 @@ def _notes(placement: Placement, left_out: int, drawn: int) -> list[str]:
     if placement.interpolated:
         buses = counted(placement.interpolated, "bus", "buses")
         notes.append(f"Placed by their neighbours, for want of usable coordinates: {buses}.")
-    if left_out:
+    if left_out := int((~drawing.drawn).sum()):
         notes.append(f"Cut off from the rest, and not drawn: {counted(left_out, 'bus', 'buses')}.")
-    if drawn > _MOST_HOVER_BUSES:
-        notes.append(f"Only {_MOST_HOVER_BUSES:,} buses show a name, primary ones first.")
     return notes

@@ -1,21 +1,23 @@
-"""What stands on the map besides the network: sources, banks and names."""
+"""What stands on a map besides the network: sources, banks, regulators, actions and names."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from varplan.core.report.map.canvas import Box, Canvas
 from varplan.core.report.notation import exact, shortened
+from varplan.core.report.recommendation import actions_of
+from varplan.models.actions import PlannedAction
 from varplan.models.circuit import Floats
 from varplan.models.outcome import Outcome
 
-PinKind = Literal["source", "new", "existing", "removed"]
+PinKind = Literal["source", "action", "existing", "removed", "regulator", "pole"]
 Point = tuple[float, float]
 
 _PIN_PX = 20
 _LETTER_PX = dict.fromkeys("fijlrt ,.:()", 3.8) | dict.fromkeys("mwMW", 10.0)
-_MOST_LABELLED = {"source": 6, "new": 20, "existing": 6, "removed": 6}
+_MOST_LABELLED = {"source": 6, "action": 20, "existing": 6, "removed": 6, "regulator": 6, "pole": 6}
 
 
 class Pin(NamedTuple):
@@ -23,89 +25,137 @@ class Pin(NamedTuple):
     bus: int
     label: str
     tip: str
-    number: int = 0
+    mark: str = ""
+    """The number or letter on it."""
     at: Point = (0, 0)
-    moved_from: Point | None = None
-    """Its bus, if another pin stands there already."""
+    """Its bus."""
+    shift: Point = (0, 0)
+    """From there, if another pin stands there already. It keeps its size as the map zooms."""
 
 
 class Label(NamedTuple):
     text: str
-    box: Box
+    at: Point
+    shift: Point
     strong: bool
     leader: tuple[Point, Point] | None
-    """From its mark to its edge, if it stands away from the mark."""
+    """From its mark to its edge, if it stands away from the mark. Relative to `at`."""
 
 
 def annotate(
-    outcome: Outcome, pixels: Floats, sheet: Canvas, named_buses: Sequence[int], radius: float
+    outcome: Outcome,
+    pixels: Floats,
+    canvas: Canvas,
+    named_buses: Sequence[int],
+    radius: float,
+    wanted: Iterable[Pin] | None = None,
 ) -> tuple[list[Pin], list[Label]]:
-    """New banks choose their places first. A name with no room is left to the hover."""
+    """Earlier pins choose their places first. A name with no room is left out."""
     points: list[Point] = [(x, y) for x, y in pixels.tolist()]
     pins: list[Pin] = []
-    for pin in _pins(outcome):
+    for pin in (*action_pins(outcome), *equipment_pins(outcome)) if wanted is None else wanted:
         if not math.isnan(points[pin.bus][0]):
-            pins.append(_stand(pin, points[pin.bus], pins, sheet))
+            pins.append(_stand(pin._replace(at=points[pin.bus]), pins, canvas))
     for bus in named_buses:
-        sheet.take(Box(*points[bus], radius, radius))
+        canvas.take(Box(*points[bus], radius, radius))
         # A label close to another bus would be read as that bus's.
-        sheet.shun(Box(*points[bus], 40, 44))
+        canvas.shun(Box(*points[bus], 40, 44))
 
     kinds = [pin.kind for pin in pins]
     labelled = [pin for pin in pins if kinds.count(pin.kind) <= _MOST_LABELLED[pin.kind]]
     labels = [
-        _label(sheet, pin.label, pin.at, (15, 34, 60), strong=pin.kind == "new") for pin in labelled
+        _label(canvas, pin.label, pin.at, (15, 34, 60), pin.shift, strong=pin.kind == "action")
+        for pin in labelled
     ]
-    told = {pin.bus for pin in labelled if pin.kind in ("source", "new")}
-    covered = {pin.bus for pin in pins if not pin.moved_from}
+    told = {pin.bus for pin in labelled if bus_label(outcome, pin.bus) in pin.label.split()}
+    covered = {pin.bus for pin in pins}
     for bus in named_buses:
         if bus not in told:
             gap_px = 15 if bus in covered else radius + 3
-            labels.append(_label(sheet, _name(outcome, bus), points[bus], (gap_px,)))
+            labels.append(_label(canvas, bus_label(outcome, bus), points[bus], (gap_px,)))
     return pins, [label for label in labels if label]
 
 
-def _pins(outcome: Outcome) -> Iterator[Pin]:
-    feeder, banks = outcome.feeder, outcome.result.banks
-    for number, (bank, bus) in enumerate(((b, feeder.bus_number(b.bus) or 0) for b in banks), 1):
-        size = f"{exact(bank.kvar)} kvar"
-        tip = f"New bank {number}: {size}, {bank.mode}"
-        label = f"#{number}: " * (len(banks) > 1) + f"{size} at {_name(outcome, bus)}"
-        yield Pin("new", bus, label, tip, number)
+def action_pins(outcome: Outcome) -> Iterator[Pin]:
+    """Numbered as the work orders are. A moved bank also has a pin where it stands today."""
+    for number, action in enumerate(actions_of(outcome.result), start=1):
+        tip = f"{number}. {action.summary}"
+        if (bus := outcome.feeder.bus_number(action.bus)) is not None:
+            label = f"#{number} {_brief(action)} at {bus_label(outcome, bus)}"
+            yield Pin("action", bus, label, tip, str(number))
+        if (bus := outcome.feeder.bus_number(action.from_bus)) is not None:
+            yield Pin("removed", bus, f"#{number} moves from {bus_label(outcome, bus)}", tip)
+
+
+def _brief(action: PlannedAction) -> str:
+    size = f"{exact(action.bank.kvar)} kvar" if action.bank else "bank"
+    return {
+        "add": f"New {size}",
+        "resize": f"Resize to {size}",
+        "regulator": "Set regulator",
+    }.get(action.kind, f"{action.kind.capitalize()} {size}")
+
+
+def equipment_pins(outcome: Outcome) -> Iterator[Pin]:
+    """The sources, and the banks and regulators that no action stands for."""
+    feeder = outcome.feeder
     for bus in feeder.sources:
-        yield Pin("source", bus, f"{_name(outcome, bus)} (source)", "Source")
-    existing = defaultdict(list)
+        yield Pin("source", bus, f"{bus_label(outcome, bus)} (source)", "Source")
+    changed = {
+        name.lower()
+        for action in outcome.result.actions
+        for name in (action.element, *action.elements)
+    }
+    banks, regulators = defaultdict(list), defaultdict(list)
     for mark in feeder.existing_banks:
-        existing[mark.bus, mark.removed].append(mark)
-    for (bus, removed), marks in existing.items():
+        if f"capacitor.{mark.name.lower()}" not in changed:
+            banks[mark.bus, mark.removed].append(mark)
+    for (bus, removed), marks in banks.items():
         kind: PinKind = "removed" if removed else "existing"
         size = f"{exact(round(sum(mark.kvar for mark in marks), 1))} kvar"
         tip = f"{kind.capitalize()}: {', '.join(mark.name for mark in marks)}, {size}"
         yield Pin(kind, bus, f"{size} {kind}", tip)
+    for name, bus in feeder.regulators:
+        if f"regcontrol.{name.lower()}" not in changed:
+            regulators[bus].append(name)
+    for bus, names in regulators.items():
+        yield Pin("regulator", bus, shortened(names[0], 24), f"Regulator: {', '.join(names)}", "R")
 
 
-def _name(outcome: Outcome, bus: int) -> str:
+def bus_label(outcome: Outcome, bus: int) -> str:
     return shortened(outcome.feeder.bus_names[bus], 24)
 
 
-def _stand(pin: Pin, point: Point, others: Sequence[Pin], sheet: Canvas) -> Pin:
-    box = Box(*point, _PIN_PX - 2, _PIN_PX - 2)
-    if any(max(abs(box.x - other.at[0]), abs(box.y - other.at[1])) < _PIN_PX for other in others):
-        box, pin = sheet.fit(box, (18, 30, 48))[0], pin._replace(moved_from=point)
-    sheet.take(box)
-    return pin._replace(at=(box.x, box.y))
+def _stand(pin: Pin, others: Sequence[Pin], canvas: Canvas) -> Pin:
+    box = Box(*pin.at, _PIN_PX - 2, _PIN_PX - 2)
+    spots = [_sum(other.at, other.shift) for other in others]
+    if any(max(abs(box.x - x), abs(box.y - y)) < _PIN_PX for x, y in spots):
+        box = canvas.fit(box, (18, 30, 48))[0]
+    canvas.take(box)
+    return pin._replace(shift=_sum((box.x, box.y), pin.at, -1))
+
+
+def _sum(one: Point, other: Point, sign: int = 1) -> Point:
+    return round(one[0] + sign * other[0], 1), round(one[1] + sign * other[1], 1)
 
 
 def _label(
-    sheet: Canvas, text: str, point: Point, gaps_px: tuple[float, ...], strong: bool = False
+    canvas: Canvas,
+    text: str,
+    at: Point,
+    gaps_px: tuple[float, ...],
+    shift: Point = (0, 0),
+    strong: bool = False,
 ) -> Label | None:
     width = sum(_LETTER_PX.get(letter, 8.4 if letter.isupper() else 6.7) for letter in text)
-    box, free = sheet.fit(Box(*point, width * (1.1 if strong else 1), 11), gaps_px)
+    point = _sum(at, shift)
+    box, free = canvas.fit(Box(*point, width * (1.25 if strong else 1.08), 11), gaps_px)
     if not (free or strong):
         return None
-    sheet.take(box)
+    canvas.take(box)
     edge = (
-        round(min(max(point[0], box.x - box.width / 2), box.x + box.width / 2), 1),
-        round(min(max(point[1], box.y - 8), box.y + 8), 1),
+        min(max(point[0], box.x - box.width / 2), box.x + box.width / 2),
+        min(max(point[1], box.y - 8), box.y + 8),
     )
-    return Label(text, box, strong, (point, edge) if math.dist(point, edge) > 20 else None)
+    leader = (shift, _sum(edge, at, -1)) if math.dist(point, edge) > 20 else None
+    return Label(text, at, _sum((box.x, box.y), at, -1), strong, leader)

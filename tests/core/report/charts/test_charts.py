@@ -8,12 +8,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from feeders import exported, loaded, solved
 from outcomes import judged_day, outcome_of, searched_snapshot
 from support import plain_opendss, write_files
 from varplan.core.report.charts.chart import BLUE, GREEN, GREY, ORANGE
 from varplan.core.report.charts.over_time import time_charts
 from varplan.core.report.charts.search import convergence_chart
 from varplan.core.report.charts.voltages import voltage_charts
+from varplan.core.report.map.drawing import draw
 from varplan.core.report.map.feeder_map import feeder_map
 from varplan.models.outcome import SeriesView
 
@@ -58,7 +60,7 @@ def test_the_profile_shows_each_phase_where_opendss_has_it(tmp_path):
         write_files({(tmp_path / name).name: content}, (tmp_path / name).parent)
     dss = plain_opendss(tmp_path / "run.dss")
     dss.Circuit.SetActiveBus("mill")
-    before, after = voltage_charts(outcome)
+    [[before, after]] = voltage_charts(outcome)
     for phase, colour in enumerate((BLUE, ORANGE, GREEN)):
         x, y = layers(after, colour)[1].T
         at_mill = np.abs(reader(after, "x")(x) - 6.4) < 0.02
@@ -69,7 +71,7 @@ def test_the_profile_shows_each_phase_where_opendss_has_it(tmp_path):
 
 
 def test_a_meshed_case_is_shown_by_bus():
-    [figure] = voltage_charts(outcome_of("ieee14", banks=["14:150"]))
+    [[figure]] = voltage_charts(outcome_of("ieee14", banks=["14:150"]))
     x, y = layers(figure, GREY)[0].T
     shown = dict(zip(reader(figure, "x")(x).round(), reader(figure, "y")(y), strict=True))
     # The voltages that the case's generators hold.
@@ -77,18 +79,38 @@ def test_a_meshed_case_is_shown_by_bus():
     assert {bus: shown[bus] for bus in held} == pytest.approx(held, abs=3e-4)
 
 
-def test_each_bus_has_the_colour_that_the_scale_gives_its_voltage():
+@pytest.mark.parametrize("side", ["before", "after"])
+def test_each_bus_has_the_colour_that_the_scale_gives_its_voltage(side):
     outcome = outcome_of("demo", banks=["solar:4800"])
-    figure, feeder = feeder_map(outcome), outcome.feeder
+    feeder, drawing = outcome.feeder, draw(outcome.feeder)
+    figure = feeder_map(outcome, drawing)
     scale = dict(re.findall(r'color:(#\w+)"><span>([^<]+)', figure))
-    circles = re.findall(r'fill="(#\w+)"><title>(\w+)', figure)
-    assert len(circles) == len(feeder.bus_names)
-    assert len({colour for colour, _ in circles}) > 2
-    for colour, name in circles:
-        voltage_pu = feeder.after_pu[feeder.voltage_bus == feeder.bus_names.index(name)]
-        words = scale[colour].replace("above ", "") + "–9"
-        low, high = map(float, words.split("–")[:2])
-        assert low <= (voltage_pu.max() if voltage_pu.max() > 1.05 else voltage_pu.min()) <= high
+    layer = re.search(rf'id="layer-{side}".*?</g></g>\n(?=<g class|<g id)', figure, re.DOTALL)[0]
+    shown = {
+        (float(x), float(y)): scale[colour]
+        for path, colour in re.findall(r'd="([^"]+h0)" stroke="(#\w+)"', layer)
+        for x, y in re.findall(r"M(\S+) ([^h]+)h0", path)
+    }
+    assert len(set(shown.values())) > 2
+    for bus, point in enumerate(drawing.pixels.tolist()):
+        voltage_pu = getattr(feeder, f"{side}_pu")[feeder.voltage_bus == bus]
+        words = shown[tuple(point)]
+        assert (words == "Above its limit") == (voltage_pu.max() > 1.05)
+        if words != "Above its limit":
+            span = re.sub(r"over (.*)", r"\1–1.05", words.replace("under ", "0.95–"))
+            low, high = map(float, span.split("–"))
+            assert low <= voltage_pu.min() <= high
+
+
+def test_the_band_spans_the_primary_voltages_of_the_whole_day(tmp_path):
+    outcome = judged_day()
+    dss = loaded(exported(outcome, tmp_path) / "model" / "master.dss")
+    dss("Set mode=daily number=1 stepsize=1h")
+    primary = [not node.startswith("mill_480") for node in dss.Circuit.AllNodeNames()]
+    volts = np.array([solved(dss).volts[primary] for _ in range(24)])
+    today = voltage_charts(outcome)[0][0]
+    shown_pu = reader(today, "y")(layers(today, BLUE)[0][:, 1])
+    assert (shown_pu.min(), shown_pu.max()) == pytest.approx((volts.min(), volts.max()), abs=2e-4)
 
 
 def test_a_day_shows_its_energy_and_the_mill_bank_on_shift():

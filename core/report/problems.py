@@ -1,0 +1,122 @@
+"""The worst violations, overloads and failed checks, as the page lists them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple, get_args
+
+from varplan.core.report.charts.clock import moment
+from varplan.core.report.notation import exact, hours, number
+from varplan.core.review.violations import check_status
+from varplan.models.outcome import Outcome, Violation, ViolationKind, ViolationStatus, Worst
+from varplan.models.result import Check
+from varplan.models.study import CheckName
+
+STATUSES: tuple[ViolationStatus, ...] = get_args(ViolationStatus)
+_KINDS: dict[ViolationKind, str] = {
+    "low voltage": "Nodes with low voltage",
+    "high voltage": "Nodes with high voltage",
+    "overload": "Overloaded lines and transformers",
+    "check": "Failed checks",
+}
+# The title of each check, and the side of its limit on which it passes.
+_CHECKS: dict[CheckName, tuple[str, str]] = {
+    "voltage-step": ("Voltage step", "≤"),
+    "resonance": ("Resonance margin", "≥"),
+    "bank-voltage": ("Voltage on banks", "≤"),
+    "leading-pf": ("Leading power factor", "≥"),
+    "back-to-back": ("Back-to-back inrush", "≥"),
+    "tap-dependence": ("Regulators frozen", "≥"),
+    "load-sensitivity": ("Load ±10%", "≥"),
+    "source-energy": ("Source energy", "≤"),
+    "regulator-band": ("Regulator band", ""),
+    "tap-changes": ("Tap changes", "≤"),
+}
+_MOST_OF_A_KIND = 4
+
+
+class ProblemRow(NamedTuple):
+    status: ViolationStatus
+    problem: str
+    element: str
+    bus: int | None
+    limit: str
+    sides: list[tuple[str, str]]
+    """Today and with the plan: the worst value, and when and for how long."""
+
+
+class CheckRow(NamedTuple):
+    title: str
+    check: Check
+    result: str
+    style: str
+    value: str
+    limit: str
+
+
+def problem_counts(violations: Sequence[Violation]) -> list[tuple[str, list[int]]]:
+    """A row for each kind that occurs, with a count for each of STATUSES."""
+    counts = Counter((found.kind, found.status) for found in violations)
+    rows = [
+        (title, [counts[kind, status] for status in STATUSES]) for kind, title in _KINDS.items()
+    ]
+    return [row for row in rows if any(row[1])]
+
+
+def worst_problems(outcome: Outcome) -> list[ProblemRow]:
+    """Every failed check, and the worst few of each other kind and status, one to a bus."""
+    places: dict[tuple[str, str], set[int | None]] = {}
+    rows = []
+    for found in outcome.violations:
+        seen = places.setdefault((found.check or found.kind, found.status), set())
+        if len(seen) < _MOST_OF_A_KIND and found.bus not in seen:
+            seen.add(found.bus)
+            rows.append(_problem_row(outcome, found))
+    return rows
+
+
+def _problem_row(outcome: Outcome, found: Violation) -> ProblemRow:
+    def side(worst: Worst) -> tuple[str, str]:
+        lasting = f"{hours(worst.duration_h)} outside" if worst.duration_h else ""
+        when = ", ".join(filter(None, [moment(outcome.series, worst.hour), lasting]))
+        return _value(worst.value, found.unit, found.limit), when
+
+    titles: dict[str, str] = {name: title for name, (title, _) in _CHECKS.items()}
+    problem = titles.get(found.check) or found.kind.capitalize() + ", service" * found.service
+    limit, sides = (
+        _with_unit(exact(found.limit), found.unit),
+        [side(found.before), side(found.after)],
+    )
+    return ProblemRow(found.status, problem, found.element, found.bus, limit, sides)
+
+
+def _with_unit(text: str, unit: str) -> str:
+    return f"{text}{'' if unit == '%' else ' '}{unit}".strip()
+
+
+def _value(value: float | None, unit: str, limit: float) -> str:
+    decimals = {"": 3, "m": 0, "pu": 4}.get(unit, 1 if limit > 20 else 2)
+    if value is None:
+        return number(None)
+    return _with_unit(number(value, 0 if unit != "pu" and value % 1 == 0 else decimals), unit)
+
+
+def check_rows(checks: Sequence[Check]) -> list[CheckRow]:
+    rows = []
+    for check in checks:
+        title, side = _CHECKS[check.name]
+        limit = f"{side} {_with_unit(exact(check.limit), check.unit)}".strip()
+        value = _value(check.value, check.unit, check.limit)
+        rows.append(CheckRow(title, check, *_check_result(check), value, limit))
+    return rows
+
+
+def _check_result(check: Check) -> tuple[str, str]:
+    status = check_status(check)
+    if not check.passed:
+        words = "Worsened" if status == "worsened" else "Fails" if check.enforced else "Warning"
+        return "Not made" if check.value is None else words, "bad" if check.enforced else "warn"
+    if status == "existing":
+        return "Fails today, no worse", "note"
+    if status == "cured":
+        return "Cured", "good"
+    return ("Does not apply", "note") if check.value is None else ("Passes", "good")

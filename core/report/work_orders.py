@@ -1,0 +1,103 @@
+"""What a crew needs for each action: the place, the equipment and every setting."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from markupsafe import Markup
+
+from varplan.core.report.bank_units import bank_units
+from varplan.core.report.controller_sheet import service_rows, settings_of
+from varplan.core.report.map.drawing import Drawing
+from varplan.core.report.map.site_map import pole_letter, site_map
+from varplan.core.report.notation import MISSING, exact, number, phase_names
+from varplan.core.report.recommendation import actions_of
+from varplan.models.actions import ActionKind, OtherPole, PlannedAction, SettingChange
+from varplan.models.bank import Bank
+from varplan.models.outcome import FeederView, Outcome
+
+_TITLES: dict[ActionKind, str] = {
+    "add": "Install a bank",
+    "retune": "Retune a bank",
+    "move": "Move a bank",
+    "resize": "Resize a bank",
+    "remove": "Remove a bank",
+    "regulator": "Set a regulator",
+}
+
+
+class WorkOrder(NamedTuple):
+    number: int
+    title: str
+    action: PlannedAction
+    bus: int | None
+    place: list[tuple[str, str]]
+    equipment: list[tuple[str, str]]
+    settings: tuple[SettingChange, ...]
+    other_poles: list[tuple[str, OtherPole, str]]
+    """Each with its letter on the map, and its coordinates."""
+    maps: Markup
+
+
+def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
+    feeder = outcome.feeder
+    return [
+        WorkOrder(
+            number=count,
+            title=_TITLES[action.kind],
+            action=action,
+            bus=feeder.bus_number(action.bus),
+            place=[row for row in _place(feeder, action) if row[1]],
+            equipment=list(_equipment(action)),
+            settings=settings_of(action),
+            other_poles=[
+                (pole_letter(index), pole, _coordinates(feeder, pole.bus))
+                for index, pole in enumerate(action.other_poles)
+            ],
+            maps=site_map(outcome, drawing, action, count),
+        )
+        for count, action in enumerate(actions_of(outcome.result), start=1)
+    ]
+
+
+def _coordinates(feeder: FeederView, name: str | None) -> str:
+    bus = feeder.bus_number(name)
+    if bus is None or math.isnan(feeder.bus_xy[bus].sum()):
+        return ""
+    return "{:.10g}, {:.10g}".format(*feeder.bus_xy[bus])
+
+
+def _place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]]:
+    yield "Take down at bus", action.from_bus or ""
+    yield "Its coordinates", _coordinates(feeder, action.from_bus)
+    yield "Put up at bus" if action.from_bus else "Bus", action.bus
+    yield "Coordinates (x, y)", _coordinates(feeder, action.bus)
+    if (bus := feeder.bus_number(action.bus)) is None:
+        return
+    yield "Line voltage", f"{feeder.bus_kv[bus]:.4g} kV"
+    if not feeder.meshed and 0 < (km := feeder.distance_km[bus]) < math.inf:
+        yield "From the source", f"{'about ' if feeder.distances_guessed else ''}{number(km, 2)} km of line"
+        if feeder.upstream[bus] >= 0:
+            yield "Fed from bus", feeder.bus_names[feeder.upstream[bus]]
+
+
+def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
+    if action.kind != "add":
+        yield "In the model", ", ".join(action.elements or [action.element])
+    if bank := action.bank:
+        yield from _bank(bank, new=action.kind in ("add", "resize"))
+    if bank and bank.controller:
+        yield from (row for row in service_rows(bank).items() if row[1] != MISSING)
+
+
+def _bank(bank: Bank, new: bool) -> Iterator[tuple[str, str]]:
+    steps = f", in {bank.steps} steps" * (bank.steps > 1)
+    yield "Bank", f"{exact(round(bank.kvar, 1))} kvar at {bank.kv:.4g} kV{steps}"
+    if new:
+        units = bank_units(bank)
+        yield "Units", f"{units.quantity} × {exact(round(units.kvar, 1))} kvar, {units.kv:g} kV"
+    connection = "Delta" if bank.connection == "delta" else "Grounded wye"
+    yield "Connection", f"{connection}, {phase_names(bank.nodes)}"
+    yield "Switching", bank.mode.capitalize()
+    if bank.pad_mounted:
+        yield "Mounting", "On a pad: the line is a cable"
