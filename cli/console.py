@@ -4,15 +4,21 @@ Nothing here reads markup, so a user's text stays text.
 """
 
 import contextlib
+import logging
+import math
+import os
 import re
 import sys
+import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console
 from rich.progress import (
     BarColumn,
+    ProgressColumn,
     SpinnerColumn,
+    Task,
     TaskProgressColumn,
     TextColumn,
     TimeElapsedColumn,
@@ -25,6 +31,7 @@ from varplan.core.progress import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _UNBOUNDED_COLUMNS = 10_000
+_SECONDS_BETWEEN_LINES = 30.0
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -45,8 +52,17 @@ def say(text: str = "", *, bold: bool = False) -> None:
 
 
 def tell(text: str, label: str = "", style: str = "") -> None:
-    """To standard error."""
-    _print(Console(stderr=True), Text.assemble((label, style), _text(text)))
+    """To standard error. If that cannot be written, the work goes on in silence."""
+    try:
+        _print(Console(stderr=True), Text.assemble((label, style), _text(text)))
+    except OSError:
+        discard_output(2)
+
+
+def discard_output(descriptor: int) -> None:
+    """Python would try the failed write again as it exits, and then change the exit code."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -70,16 +86,64 @@ def print_table(
     Console(width=_UNBOUNDED_COLUMNS).print(table)
 
 
+class _Log(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._started = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage(), f"[{time.monotonic() - self._started:6.1f} s] ", "dim")
+
+
+@contextlib.contextmanager
+def shown_log() -> Iterator[None]:
+    """What is solved and why, with the seconds since the start."""
+    log, handler = logging.getLogger("varplan"), _Log()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"about {math.ceil(seconds):d} s left"
+    minutes = round(seconds / 60)
+    return f"about {minutes} min left" if minutes < 120 else f"about {seconds / 3600:.1f} h left"
+
+
+class _TimeLeftColumn(ProgressColumn):
+    max_refresh = 1.0
+
+    def render(self, task: Task) -> Text:
+        if not task.total or not 0 < task.completed < task.total or not task.elapsed:
+            return Text()
+        return Text(_time_left(task.elapsed * (task.total / task.completed - 1)))
+
+
 class _Lines(Progress):
-    """For a log: a line for each stage."""
+    """For a log: a line for each stage, and now and then another while a long one lasts."""
 
     def __init__(self) -> None:
-        self._stage = ""
+        self._stage, self._total = "", 0
+        self._started = self._told = time.monotonic()
 
     def stage(self, name: str, total: int | None = None) -> None:
         if name != self._stage:
             tell(f"{name}...")
-        self._stage = name
+        self._stage, self._total = name, total or 0
+        self._started = self._told = time.monotonic()
+
+    def update(self, done: int) -> None:
+        now = time.monotonic()
+        if 0 < done < self._total and now - self._told >= _SECONDS_BETWEEN_LINES:
+            self._told = now
+            left = _time_left((now - self._started) * (self._total / done - 1))
+            tell(f"{self._stage}: {done / self._total:.0%}, {left}")
 
     def note(self, text: str) -> None:
         tell(text)
@@ -112,6 +176,7 @@ def shown_progress() -> Iterator[Progress]:
         BarColumn(),
         TaskProgressColumn(),
         TimeElapsedColumn(),
+        _TimeLeftColumn(),
     )
     console = Console(stderr=True)
     with Bar(*columns, console=console, transient=True, redirect_stdout=False) as bar:

@@ -18,6 +18,10 @@ def evaluate(
         list[str] | None,
         typer.Option("--bank", metavar="BUS:KVAR", help="A bank, as BUS:KVAR[:MODE]. Repeatable."),
     ] = None,
+    plan: Annotated[
+        str | None,
+        typer.Option("--plan", metavar="RUN_DIR", help="A run's whole plan, with its settings."),
+    ] = None,
     plans: Annotated[
         str | None,
         typer.Option("--plans", metavar="FILE", help="Many plans, to compare in one table."),
@@ -34,19 +38,44 @@ def evaluate(
     \b
     varplan evaluate ieee14 --bank 14:4800 --bank 5:19200
     varplan evaluate Master.dss --bank 671:600:automatic --horizon daily
+    varplan evaluate Master.dss --action regulator:reg1:vreg=121
+    varplan evaluate Master.dss --plan plan --profile next-year.csv
     varplan evaluate Master.dss --plans alternatives.csv
     """
     from varplan.core.inputs.study.reader import make_study
+    from varplan.core.runs.plans import is_action, plan_words
 
-    if bank and plans is not None:
-        raise InputError("--bank and --plans are both given. Put that plan in the file too.")
     if plans is not None:
+        if bank or plan is not None:
+            other = "--bank" if bank else "--plan"
+            raise InputError(f"{other} and --plans are both given. Put that plan in the file too.")
         _compare(make_study(case, {**settings, "banks": ()}), plans, out, overwrite)
         return
-    study = make_study(case, {**settings, "banks": ",".join(bank)} if bank else settings)
-    if study.banks is None:
-        raise InputError("There is no plan to judge. Add --bank BUS:KVAR[:MODE], or --plans FILE.")
-    carry_out(study, out, overwrite)
+    # Either flag takes a whole plan as a fleet or an experiment prints it.
+    banks = [word for text in bank or () for word in plan_words(text)]
+    actions = [word for word in banks if is_action(word)]
+    given = {"banks": ",".join(word for word in banks if word not in actions)} if bank else {}
+    if "actions" in settings or actions:
+        texts = filter(None, settings.get("actions", "").split(","))
+        given["actions"] = ",".join([*actions, *(w for text in texts for w in plan_words(text))])
+    if plan is not None:
+        from varplan.core.runs.given_plan import with_stored_plan
+
+        # Banks and actions of the study file give way to the plan. Those of the flags join it.
+        study = make_study(case, {"banks": (), "actions": (), "pin": (), **settings, **given})
+        study = with_stored_plan(study, plan, (*study.pin, *(study.banks or ()), *study.actions))
+        if study.existing == "remove" and settings.get("existing", "remove").lower() != "remove":
+            raise InputError(
+                f"The plan in {plan} removes the existing banks. Leave out --existing."
+            )
+    else:
+        study = make_study(case, settings | given)
+        if study.banks is None and not study.actions and "actions" not in given:
+            raise InputError(
+                "There is no plan to judge. Add --bank BUS:KVAR[:MODE], --action KIND:ELEMENT,"
+                " --plan RUN_DIR or --plans FILE."
+            )
+    carry_out(study.model_copy(update={"banks": study.banks or ()}), out, overwrite)
 
 
 def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -> None:
@@ -61,7 +90,7 @@ def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -
     warn(f"The plan '{plan.name}' has no figures: {plan.failure}" for plan in plans if plan.failure)
     has_energy = base.base.loss_kwh is not None
     rows = []
-    for name, figures, verdict in (
+    for name, figures, limits in (
         ("(today)", base.base, ""),
         *((plan.name, plan.figures, "met" if plan.within_limits else "broken") for plan in plans),
     ):
@@ -77,7 +106,7 @@ def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -
                 f"{figures.vmax_pu:.4f}",
                 f"{figures.annual_cost:,.0f}",
                 f"{base.base.annual_cost - figures.annual_cost:z,.0f}",
-                verdict,
+                limits,
             ]
         )
     say(f"{base.case}, {base.horizon}", bold=True)

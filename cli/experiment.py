@@ -1,6 +1,5 @@
 """varplan experiment"""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,7 +7,7 @@ import typer
 from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
 
 if TYPE_CHECKING:
-    from varplan.core.batch.experiment.design import ExperimentDesign
+    from varplan.core.batch.experiment.statistics import Experiment
 
 SchedulerOption = Annotated[
     str | None,
@@ -66,60 +65,35 @@ def experiment(
     varplan experiment ieee14 --preset classic --runs 100
     varplan experiment demo --runs 20 --compare genetic,memetic
     """
+    from varplan.cli.console import shown_progress
     from varplan.core.batch.experiment.design import design_experiment
+    from varplan.core.batch.experiment.run import run_experiment
 
     design = design_experiment(case, settings, runs, target_kw or (), compare or ())
-    _conduct(design, out, overwrite, workers, scheduler)
+    with shown_progress() as progress:
+        done = run_experiment(design, out, overwrite, workers, scheduler, progress)
+    print_experiment(done)
 
 
-def rerun_experiment(
-    folder: Path, out: Path | None, overwrite: bool, workers: int | None = None
-) -> bool:
-    """Finish or repeat the folder's experiment, on this machine. False if it holds none."""
-    from varplan.cli.console import warn
-    from varplan.core.batch.experiment.folder import holds_experiment, is_unfinished, stored_design
-
-    if not holds_experiment(folder):
-        return False
-    design, warnings = stored_design(folder)
-    warn(warnings)
-    if is_unfinished(folder) and (out is None or out.resolve() == folder.resolve()):
-        out, overwrite = folder, True
-    _conduct(design, out, overwrite, workers, None)
-    return True
-
-
-def _conduct(
-    design: "ExperimentDesign",
-    out: Path | None,
-    overwrite: bool,
-    workers: int | None,
-    scheduler: str | None,
-) -> None:
-    from varplan.cli.console import print_table, say, shown_progress, warn
-    from varplan.core.batch.executors.executor import open_executor
+def print_experiment(done: "Experiment") -> None:
+    """It then raises the error that gives the exit code, if a run failed or none found a plan."""
+    from varplan.cli.console import print_table, say, warn
     from varplan.core.batch.experiment.folder import RUNS_TABLE
-    from varplan.core.batch.experiment.page import verdict
-    from varplan.core.batch.experiment.run import run_experiment
+    from varplan.core.batch.experiment.page import headline
     from varplan.core.batch.experiment.tables import summary_tables
-    from varplan.core.files.folders import choose_folder
     from varplan.core.runs.run_folder import REPORT
     from varplan.models.errors import NoFeasiblePlanError, VarplanError
 
-    folder = choose_folder(out, f"{design.first.case.name}-experiment", overwrite, RUNS_TABLE)
-    workers = workers or design.first.study.workers
-    with shown_progress() as progress, open_executor(workers, scheduler) as executor:
-        done = run_experiment(design, folder, executor, progress)
     warn(done.warnings)
     for variant in done.variants:
-        say(verdict(variant), bold=True)
+        say(headline(variant), bold=True)
     for table in summary_tables(done, _MOST_PLANS):
         say()
         say(table.title, bold=True)
         print_table(table.headings, table.rows, left=range(table.words))
     say()
-    say(f"Runs: {folder / RUNS_TABLE}")
-    say(f"Report: {folder / REPORT}")
+    say(f"Runs: {done.folder / RUNS_TABLE}")
+    say(f"Report: {done.folder / REPORT}")
     if failed := [run for run in done.runs if run.status == "failed"]:
         raise VarplanError(
             f"{len(failed)} of {len(done.runs)} runs failed. Seed {failed[0].seed}:"

@@ -1,7 +1,10 @@
 """From exceptions to messages and exit codes."""
 
+import contextlib
+import errno
 import functools
 import os
+import sys
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -18,14 +21,16 @@ EXIT_CODES: dict[type[BaseException], int] = {
     BaseException: 1,
 }
 TRACEBACK_VARIABLE = "VARPLAN_TRACEBACK"
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def report(error: BaseException) -> int:
     """Tell the user, and return the exit code."""
-    from varplan.cli.console import tell
+    from varplan.cli.console import discard_output, tell
 
     if os.environ.get(TRACEBACK_VARIABLE):
-        traceback.print_exception(error)
+        with contextlib.suppress(OSError):
+            traceback.print_exception(error)
     notes = getattr(error, "__notes__", ())
     # A compiled library that is interrupted as it loads raises ImportError in its place.
     if isinstance(error.__context__, KeyboardInterrupt):
@@ -36,6 +41,14 @@ def report(error: BaseException) -> int:
         tell(str(error), "Error: ", "bold red")
     elif isinstance(error, MemoryError):
         tell("Memory ran out. Try fewer --workers or --candidates.", "Error: ", "bold red")
+    elif isinstance(error, OSError) and error.errno in _DISK_FULL:
+        # A file of ours has its own message, and an error on standard output names no file.
+        what = error.filename or "The redirected output"
+        tell(f"{what} cannot be written: {error.strerror}. Make room.", "Error: ", "bold red")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            discard_output(1)
     else:
         last_line = str(error).strip().rpartition("\n")[2]
         tell(
@@ -54,6 +67,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**given: Any) -> None:
         try:
             command(**given)
+            sys.stdout.flush()
         except (typer.Exit, typer.Abort, typer.BadParameter, BrokenPipeError):
             raise
         except (Exception, KeyboardInterrupt) as error:

@@ -3,13 +3,17 @@
 Each command imports the work that it does only when it runs, so that --help answers at once.
 """
 
+import functools
 import io
 import os
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from inspect import Parameter, signature
+from typing import Annotated, Any
 
 import typer
 
+from varplan.cli.confirm import confirm
 from varplan.cli.evaluate import evaluate
 from varplan.cli.experiment import experiment
 from varplan.cli.failures import guarded, report
@@ -37,8 +41,37 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _show_log(context: typer.Context, asked: bool) -> None:
+    if asked and not context.meta.get("varplan.verbose"):
+        from varplan.cli.console import shown_log
+
+        context.meta["varplan.verbose"] = True
+        context.with_resource(shown_log())
+
+
+VerboseOption = Annotated[
+    bool,
+    typer.Option("--verbose", "-v", callback=_show_log, help="Tell what is solved, and why."),
+]
+
+
+def _register(command: Callable[..., None], epilog: str | None = None) -> None:
+    """With its failures reported, and with -v, which may stand before or after its name."""
+
+    @functools.wraps(command)
+    def with_verbose(verbose: bool, **given: Any) -> None:
+        command(**given)
+
+    own = signature(command)
+    flag = Parameter("verbose", Parameter.KEYWORD_ONLY, default=False, annotation=VerboseOption)
+    with_verbose.__signature__ = own.replace(parameters=[*own.parameters.values(), flag])  # type: ignore[attr-defined]
+    with_verbose.__annotations__ = {**command.__annotations__, "verbose": VerboseOption}
+    app.command(epilog=epilog)(guarded(with_verbose))
+
+
 @app.callback()
 def varplan(
+    verbose: VerboseOption = False,
     version: Annotated[
         bool,
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
@@ -55,9 +88,9 @@ def varplan(
     """
 
 
-app.command(epilog=MORE_OPTIONS)(guarded(plan))
-for command in (inspect, optimize, evaluate, translate, rerun, experiment, fleet):
-    app.command()(guarded(command))
+_register(plan, MORE_OPTIONS)
+for command in (inspect, optimize, evaluate, translate, rerun, confirm, experiment, fleet):
+    _register(command)
 
 
 def run() -> None:
@@ -65,7 +98,9 @@ def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # Windows would write a file or a pipe in a legacy code page, and garble accents.
+            is_ours = not stream.isatty() and not os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding="utf-8" if is_ours else None, errors="backslashreplace")
     try:
         # On Windows, Click would match a bus pattern such as sub* against the files at hand.
         app(prog_name="varplan", windows_expand_args=False)

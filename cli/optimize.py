@@ -51,5 +51,5 @@ def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
 
         from varplan.core.runs.execution import execute_study
 
-        outcome = execute_study(inputs, folder, progress, engines=engines)
+        outcome = execute_study(inputs, folder, progress, overwrite=overwrite, engines=engines)
     print_run(outcome.study, outcome.result, folder)

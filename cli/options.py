@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from varplan.core.files.paths import user_path
 from varplan.core.inputs.study.settings import SETTINGS, Setting
 
 Settings = dict[str, Any]
@@ -22,15 +23,21 @@ CaseArgument = Annotated[
         show_default=False,
     ),
 ]
+
+
+def _expanded(path: Path | None) -> Path | None:
+    return None if path is None else user_path(path)
+
+
+def folder_option(text: str) -> Any:
+    """--out. Like every path, it is expanded once, here, before anything tests it."""
+    return typer.Option(
+        "--out", metavar="DIR", help=text, show_default=False, readable=False, callback=_expanded
+    )
+
+
 OutOption = Annotated[
-    Path | None,
-    typer.Option(
-        "--out",
-        metavar="DIR",
-        help="The folder for the results. Default: a new one under ./runs.",
-        show_default=False,
-        readable=False,
-    ),
+    Path | None, folder_option("The folder for the results. Default: a new one under ./runs.")
 ]
 OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace a finished run in the --out folder.")

@@ -5,21 +5,17 @@ from typing import Annotated
 
 import typer
 
-from varplan.cli.experiment import rerun_experiment
-from varplan.cli.fleet import rerun_fleet
-from varplan.cli.options import OverwriteOption
+from varplan.cli.experiment import print_experiment
+from varplan.cli.fleet import print_fleet
+from varplan.cli.options import OverwriteOption, folder_option
+from varplan.core.files.paths import user_path
 
 
 def rerun(
     run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="A run, experiment or fleet.")],
     out: Annotated[
         Path | None,
-        typer.Option(
-            "--out",
-            metavar="DIR",
-            help="Default: RUN_DIR for an interrupted run, else a new folder under ./runs.",
-            readable=False,
-        ),
+        folder_option("Default: RUN_DIR for an interrupted run, else a new folder under ./runs."),
     ] = None,
     overwrite: OverwriteOption = False,
     workers: Annotated[
@@ -35,13 +31,18 @@ def rerun(
     varplan rerun plan
     varplan rerun plan --out plan-again
     """
-    if any(other(run_dir, out, overwrite, workers) for other in (rerun_experiment, rerun_fleet)):
-        return
-
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
-    from varplan.core.runs.rerun import rerun
+    from varplan.core.batch.experiment.statistics import Experiment
+    from varplan.core.batch.fleet.results import Fleet
+    from varplan.core.batch.rerun import rerun_folder
 
     with shown_progress() as progress:
-        folder, outcome = rerun(run_dir, out, overwrite, workers, progress)
-    print_run(outcome.study, outcome.result, folder)
+        done = rerun_folder(user_path(run_dir), out, overwrite, workers, progress)
+    match done:
+        case Experiment():
+            print_experiment(done)
+        case Fleet():
+            print_fleet(done)
+        case folder, outcome:
+            print_run(outcome.study, outcome.result, folder)

@@ -5,18 +5,20 @@ from typing import Annotated
 
 import typer
 
-from varplan.cli.options import CaseArgument
+from varplan.cli.options import CaseArgument, folder_option
 from varplan.models.case import MASTER
 
 
 def translate(
     case: CaseArgument,
-    out: Annotated[
-        Path, typer.Option("--out", metavar="DIR", help="The folder to write.", readable=False)
-    ],
+    out: Annotated[Path, folder_option("The folder to write.")],
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files of the same names.")
     ] = False,
+    encoding: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The code page of files that are not Unicode."),
+    ] = None,
 ) -> None:
     """Write a case as plain OpenDSS: DIR/master.dss and the scripts that it includes.
 
@@ -30,7 +32,9 @@ def translate(
     from varplan.core.inputs.study.reader import make_study
     from varplan.core.runs.translation import write_scripts
 
-    out, written = write_scripts(make_study(case, {}).case, out, overwrite)
+    out, written = write_scripts(
+        make_study(case, {"encoding": encoding} if encoding else {}), out, overwrite
+    )
     warn(written.warnings)
     for name in sorted(written.files, key=lambda name: name != MASTER):
         say(str(out / name))

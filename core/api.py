@@ -7,18 +7,28 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from varplan.core.batch.experiment.design import design_experiment
+from varplan.core.batch.experiment.run import run_experiment
+from varplan.core.batch.experiment.tables import run_rows
+from varplan.core.batch.fleet import page as fleet_page
+from varplan.core.batch.fleet.run import fleet_request, run_fleet
 from varplan.core.files.folders import choose_folder
+from varplan.core.files.paths import user_path
 from varplan.core.files.text import read_bytes
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study, restudy
 from varplan.core.progress import Progress
 from varplan.core.report import tables
 from varplan.core.runs import rerun as reruns
+from varplan.core.runs.confirmation import confirm_run
 from varplan.core.runs.execution import execute_study
+from varplan.core.runs.given_plan import with_plan_of, with_stored_plan
 from varplan.core.runs.planner import Planner
-from varplan.core.runs.run_folder import SERIES_TABLE
+from varplan.core.runs.plans import parse_plan, with_plan
 from varplan.core.runs.stored import stored_result, stored_study
+from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec
+from varplan.models.confirmation import TOLERANCE_PCT, Confirmation
 from varplan.models.errors import (
     BaseCaseError,
     EngineCrashError,
@@ -35,9 +45,13 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 __all__ = [
+    "ActionSpec",
     "BankSpec",
     "BaseCaseError",
+    "Confirmation",
     "EngineCrashError",
+    "ExperimentResult",
+    "FleetResult",
     "InputError",
     "Inspection",
     "NoFeasiblePlanError",
@@ -48,7 +62,10 @@ __all__ = [
     "Study",
     "VarplanError",
     "build_study",
+    "confirm",
     "evaluate",
+    "experiment",
+    "fleet",
     "inspect",
     "open_run",
     "optimize",
@@ -57,6 +74,7 @@ __all__ = [
 ]
 
 _Path = str | PathLike[str]
+_NAMES = dict.fromkeys(("bus", "from_bus", "element", "nodes", "other_poles"), str)
 
 
 @dataclass(frozen=True)
@@ -68,7 +86,7 @@ class Run:
     result: Result
     """What result.json holds."""
     folder: Path | None
-    _series_csv: bytes | None = field(default=None, repr=False)
+    _tables: Mapping[str, bytes] = field(default_factory=dict, repr=False)
 
     def banks(self) -> "DataFrame":
         """A row per bank, with the columns of banks.csv."""
@@ -94,11 +112,47 @@ class Run:
 
     def series(self) -> "DataFrame":
         """A row per step, with the columns of series.csv. Empty for a snapshot."""
-        import pandas
+        return _read_table(self._tables.get(tables.SERIES_TABLE), float)
 
-        if self._series_csv is None:
-            return pandas.DataFrame()
-        return pandas.read_csv(io.BytesIO(self._series_csv), dtype=float)
+    def actions(self) -> "DataFrame":
+        """A row per work order, with the columns of actions.csv."""
+        return _read_table(self._tables.get(tables.ACTIONS_TABLE), _NAMES)
+
+    def violations(self) -> "DataFrame":
+        """A row per voltage violation, overload and failed check, as in violations.csv."""
+        return _read_table(self._tables.get(tables.VIOLATIONS_TABLE), _NAMES)
+
+
+@dataclass(frozen=True)
+class FleetResult:
+    """A finished fleet."""
+
+    folder: Path
+    runs: Mapping[str, Path]
+    """The run folder of each feeder that has a plan, by that folder's name."""
+    failures: Mapping[str, str]
+    """Why each of the others has none, by the name that its folder would have."""
+    annual_saving: float
+    installed_cost: float
+    _rows: Sequence[Mapping[str, object]] = field(repr=False)
+
+    def table(self) -> "DataFrame":
+        """A row per feeder, with the columns of fleet.csv."""
+        return _frame(self._rows, fleet_page.COLUMNS)
+
+
+@dataclass(frozen=True)
+class ExperimentResult:
+    """A finished experiment."""
+
+    folder: Path
+    targets_kw: tuple[float, ...]
+    warnings: tuple[str, ...]
+    _rows: Sequence[Mapping[str, object]] = field(repr=False)
+
+    def table(self) -> "DataFrame":
+        """A row per search, with the columns of runs.csv."""
+        return _frame(self._rows, list(self._rows[0]))
 
 
 def build_study(case: _Path, **settings: Any) -> Study:
@@ -145,16 +199,81 @@ def optimize(
 
 def evaluate(
     study: Study,
-    banks: Iterable[BankSpec | str],
+    banks: Iterable[BankSpec | ActionSpec | str] = (),
     out: _Path | None = None,
     *,
+    actions: Iterable[ActionSpec | str] = (),
+    plan: "Run | _Path | None" = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Judge a plan. A bank is a `BankSpec`, or text like '671:600' or '671:600:automatic'."""
-    listed = [banks] if isinstance(banks, str) else banks
-    plan = tuple(BankSpec.parse(bank) if isinstance(bank, str) else bank for bank in listed)
-    return _run(study.model_copy(update={"banks": plan}), out, overwrite, progress)
+    """Judge a plan.
+
+    A bank is a `BankSpec`, or text like '671:600:automatic'. An action is an `ActionSpec`, or text
+    like 'regulator:reg1:vreg=121'. They join the study's own pins and actions. `plan` is a `Run`
+    or a run folder: its whole plan, settings included, takes the place of those.
+    """
+    given = [*parse_plan(banks), *parse_plan(actions, ActionSpec.parse)]
+    if plan is None:
+        judged = with_plan(study, [*study.actions, *given])
+        study = judged.model_copy(update={"pin": study.pin})
+    elif isinstance(plan, Run):
+        study = with_plan_of(study, plan.study, plan.result, given)
+    else:
+        study = with_stored_plan(study, fspath(plan), given)
+    return _run(study, out, overwrite, progress)
+
+
+def fleet(
+    cases: Iterable[_Path] | _Path,
+    out: _Path | None = None,
+    *,
+    budget: float | None = None,
+    study: _Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> FleetResult:
+    """Plan many feeders into `out`, or a new folder under ./runs, as `varplan fleet` does.
+
+    A feeder that fails raises nothing: see `failures`. With the same `out`, only what is
+    unfinished or changed is planned again.
+    """
+    shared = None if study is None else fspath(study)
+    request = fleet_request(_texts(cases), settings, shared, budget, flags=False)
+    told = progress or Progress()
+    done = run_fleet(request, _out(out), overwrite, workers, scheduler, told, flags=False)
+    return FleetResult(
+        folder=done.folder,
+        runs={feeder.name: done.folder / feeder.name for feeder in done.feeders if feeder.summary},
+        failures={feeder.name: feeder.cause for feeder in done.failed},
+        annual_saving=done.total("annual_saving"),
+        installed_cost=done.total("installed_cost"),
+        _rows=fleet_page.fleet_rows(done),
+    )
+
+
+def experiment(
+    case: _Path,
+    out: _Path | None = None,
+    *,
+    runs: int = 30,
+    target_kw: Iterable[float] = (),
+    compare: Iterable[_Path] | _Path = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> ExperimentResult:
+    """Repeat a search from many seeds, as `varplan experiment` does. A run that fails is a row."""
+    others = _texts(compare)
+    design = design_experiment(fspath(case), settings, runs, [*target_kw], others, flags=False)
+    done = run_experiment(design, _out(out), overwrite, workers, scheduler, progress or Progress())
+    targets_kw = tuple(target.loss_kw for target in done.targets)
+    return ExperimentResult(done.folder, targets_kw, tuple(done.warnings), run_rows(done))
 
 
 def rerun(
@@ -165,16 +284,32 @@ def rerun(
     progress: Progress | None = None,
 ) -> Run:
     """Finish an interrupted run in place, or repeat a finished one into `out` or under ./runs."""
-    target = None if out is None else Path(out)
-    written, _ = reruns.rerun(Path(folder), target, overwrite, progress=progress)
+    written, _ = reruns.rerun(user_path(folder), _out(out), overwrite, progress=progress)
     return open_run(written)
+
+
+def confirm(
+    folder: _Path, *, tolerance_pct: float = TOLERANCE_PCT, progress: Progress | None = None
+) -> Confirmation:
+    """Solve a run's export in EPRI's own OpenDSS. `agrees` says whether the figures match."""
+    return confirm_run(user_path(folder), tolerance_pct, progress)
 
 
 def open_run(folder: _Path) -> Run:
     """A stored run. Nothing is solved, and its case need not be at hand."""
-    path = Path(folder)
-    result, series = stored_result(path), path / SERIES_TABLE
-    return Run(stored_study(path), result, path, read_bytes(series) if series.is_file() else None)
+    path = user_path(folder)
+    result = stored_result(path)
+    names = tables.SERIES_TABLE, tables.ACTIONS_TABLE, tables.VIOLATIONS_TABLE
+    stored = {name: read_bytes(path / name) for name in names if (path / name).is_file()}
+    return Run(stored_study(path), result, path, stored)
+
+
+def _texts(paths: Iterable[_Path] | _Path) -> list[str]:
+    return [fspath(paths)] if isinstance(paths, str | PathLike) else [fspath(p) for p in paths]
+
+
+def _out(out: _Path | None) -> Path | None:
+    return None if out is None else user_path(out)
 
 
 def _run(study: Study, out: _Path | None, overwrite: bool, progress: Progress | None) -> Run:
@@ -182,13 +317,21 @@ def _run(study: Study, out: _Path | None, overwrite: bool, progress: Progress | 
     if out is None:
         with Planner(inputs, progress) as planner:
             return _finished(None, planner.run())
-    folder = choose_folder(Path(out), inputs.case.name, overwrite)
-    return _finished(folder, execute_study(inputs, folder, progress))
+    folder = choose_folder(user_path(out), inputs.case.name, overwrite)
+    return _finished(folder, execute_study(inputs, folder, progress, overwrite=overwrite))
 
 
 def _finished(folder: Path | None, outcome: Outcome) -> Run:
-    series = tables.series_csv(outcome.series, outcome.result.banks) if outcome.series else None
-    return Run(outcome.study, outcome.result, folder, series)
+    return Run(outcome.study, outcome.result, folder, tables.run_tables(outcome))
+
+
+def _read_table(content: bytes | None, kinds: Any) -> "DataFrame":
+    import pandas
+
+    if content is None:
+        return pandas.DataFrame()
+    frame: DataFrame = pandas.read_csv(io.BytesIO(content), dtype=kinds)
+    return frame
 
 
 def _frame(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> "DataFrame":

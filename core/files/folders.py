@@ -5,12 +5,15 @@ import errno
 import os
 import re
 import secrets
+import shutil
+from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
 
 from varplan.models.errors import InputError, OutputError
 
 RESULT = "result.json"
+_REMOVED = ".varplan-removed"
 
 
 def choose_folder(out: Path | None, label: str, overwrite: bool, marker: str = RESULT) -> Path:
@@ -22,13 +25,9 @@ def choose_folder(out: Path | None, label: str, overwrite: bool, marker: str = R
         name = re.sub(r"[^\w-]+", "_", label).strip("_-")[:40] or "run"
         # The random part keeps apart the runs that a script starts within one second.
         out = Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}")
-    out = Path(os.path.expanduser(out))  # noqa: PTH111  (no Windows shell expands it)
     try:
-        if (out / marker).exists() and not overwrite:
-            raise InputError(
-                f"{out} already holds a finished run ({marker}). Choose another --out, or add"
-                " --overwrite to replace it."
-            )
+        if not overwrite:
+            refuse_finished(out, marker)
         _probe(next(place for place in (out, *out.parents) if os.path.lexists(place)), out)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -38,6 +37,14 @@ def choose_folder(out: Path | None, label: str, overwrite: bool, marker: str = R
             f"The output folder {out} cannot be written: {cause}. Choose another with --out."
         ) from None
     return out
+
+
+def refuse_finished(folder: Path, marker: str) -> None:
+    if (folder / marker).exists():
+        raise InputError(
+            f"{folder} already holds a finished run ({marker}). Choose another --out, or add"
+            " --overwrite to replace it."
+        )
 
 
 def _probe(nearest: Path, out: Path) -> None:
@@ -70,6 +77,31 @@ def write_atomically(path: Path, content: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def remove_together(folder: Path, names: Iterable[str]) -> None:
+    """Remove these files, in their order, or none of them. Raises OutputError.
+
+    Windows neither removes nor renames a file that a program has open. So each is first moved
+    aside, which can be undone. Inner folders that this empties go too.
+    """
+    aside = folder / _REMOVED
+    paths = [path for name in dict.fromkeys(names) if (path := folder / name).is_file()]
+    moved: list[tuple[Path, Path]] = []
+    try:
+        for number, path in enumerate(paths):
+            aside.mkdir(exist_ok=True)
+            moved.append((path, path.replace(aside / f"{number}-{path.name}")))
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            for home, place in reversed(moved):
+                place.replace(home)
+            aside.rmdir()
+        raise unwritten(paths[len(moved)], error) from None
+    shutil.rmtree(aside, ignore_errors=True)
+    for inner in {path.parent for path in paths} - {folder}:
+        with contextlib.suppress(OSError):
+            inner.rmdir()
 
 
 def unwritten(path: Path, error: OSError) -> OutputError:

@@ -10,11 +10,16 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).lower()
 
 
+def user_path(given: str | os.PathLike[str]) -> Path:
+    """A path as the user gave it, with ~ expanded, which no Windows shell and no script does."""
+    return Path(os.path.expanduser(given))  # noqa: PTH111  (Path.expanduser raises on ~nobody)
+
+
 def locate(reference: str, folder: Path = Path()) -> Path:
     """The path from `folder`, with backslashes and letter case put right. It need not exist."""
     if os.path.lexists(folder / reference):
         return _without_detours(folder / reference)
-    written = Path(os.path.expanduser(reference.strip().replace("\\", "/")))  # noqa: PTH111
+    written = user_path(reference.strip().replace("\\", "/"))
     path = folder
     for part in written.parts:
         path /= part if os.path.lexists(path / part) else _spelling(part, path)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from varplan.core.files.folders import choose_folder, write_atomically
+from varplan.core.files.locks import locked
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.tables.plans import read_plans
 from varplan.core.progress import Progress
@@ -22,19 +23,26 @@ def compare_plans(
     """The table written, the base case, and the plans in the file's order."""
     plans = read_plans(plans_file)
     inputs = load_inputs(study.model_copy(update={"banks": ()}))
-    if out and (out / PLANS_TABLE).is_file() and not _is_ours(out / PLANS_TABLE):
-        raise InputError(
-            f"{out / PLANS_TABLE} is not a table that varplan wrote, and this run would replace"
-            " it. Choose another --out."
-        )
+    if out and (table := out / PLANS_TABLE).is_file():
+        if not _is_ours(table):
+            raise InputError(
+                f"{table} is not a table that varplan wrote, and this run would replace it."
+                " Choose another --out."
+            )
+        if table.samefile(plans_file):
+            raise InputError(
+                f"{table} is the file of plans, and would be replaced. Choose another --out."
+            )
     folder = choose_folder(out, f"{inputs.case.name}-plans", overwrite, marker=PLANS_TABLE)
     refuse_model_folder(folder, inputs)
-    with Planner(inputs, progress, plans) as planner:
-        base, judged = planner.inspect(), planner.evaluate()
-    write_atomically(folder / PLANS_TABLE, csv_bytes(plan_rows(judged), PLAN_COLUMNS))
+    with locked(folder, None if overwrite else PLANS_TABLE):
+        with Planner(inputs, progress, plans) as planner:
+            base, judged = planner.inspect(), planner.evaluate()
+        write_atomically(folder / PLANS_TABLE, csv_bytes(plan_rows(judged), PLAN_COLUMNS))
     return folder / PLANS_TABLE, base, judged
 
 
 def _is_ours(path: Path) -> bool:
     with path.open(encoding="utf-8-sig", errors="replace") as file:
-        return file.readline().startswith(",".join(PLAN_COLUMNS[:5]))
+        headings = file.readline().strip().split(",")
+    return headings[0] == PLAN_COLUMNS[0] and {"loss_kw", "within_limits"} <= set(headings)

@@ -1,20 +1,24 @@
 """Take a study from its inputs to a finished run folder."""
 
-import contextlib
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.files.folders import write_atomically
+from varplan.core.files.folders import RESULT, write_atomically
+from varplan.core.files.locks import locked
 from varplan.core.progress import Progress
-from varplan.core.runs.manifest import fingerprint
+from varplan.core.runs.fingerprints import fingerprint
 from varplan.core.runs.planner import Planner
+from varplan.core.runs.plans import banks_text, changes_of, changes_text
 from varplan.core.runs.run_folder import (
     CHECKPOINT,
     STUDY,
     abandon_run,
     finish_run,
+    refuse_model_folder,
     rerun_command,
     start_run,
     study_home,
@@ -25,35 +29,58 @@ from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.result import Result
 
+# Raise it when a checkpoint's lines change their meaning. The search then starts again.
+_CHECKPOINT_FORMAT = 2
+_log = logging.getLogger(__name__)
+
+
+class Repeat(NamedTuple):
+    """What a rerun brings from the run that it repeats or finishes."""
+
+    warnings: Sequence[str] = ()
+    earlier: Result | None = None
+    """The result of a finished run."""
+    resuming: bool = False
+    """The run was begun in the folder that is to be written."""
+    checkpoint: Path | None = None
+    """That of a run begun elsewhere."""
+
 
 def execute_study(
     inputs: Inputs,
     folder: Path,
     progress: Progress | None = None,
     *,
+    overwrite: bool,
     engines: EnginePool | None = None,
-    warnings: Sequence[str] = (),
-    earlier: Result | None = None,
-    resuming: bool = False,
-    checkpoint: Path | None = None,
+    repeat: Repeat | None = None,
 ) -> Outcome:
-    """Plan, and write `folder`. A study that cannot succeed leaves the folder as it was.
+    """Plan, and write `folder`. A study that cannot succeed leaves the folder as it was."""
+    refuse_model_folder(folder, inputs)
+    with locked(folder, None if overwrite else RESULT):
+        return _execute(inputs, folder, progress, engines, repeat or Repeat())
 
-    For a rerun: `earlier` is the result that it repeats, `resuming` says that it was begun in
-    `folder`, and `checkpoint` is that of a run begun elsewhere.
-    """
-    new_folders = [place for place in (folder, *folder.parents) if not place.exists()]
+
+def _execute(
+    inputs: Inputs,
+    folder: Path,
+    progress: Progress | None,
+    engines: EnginePool | None,
+    repeat: Repeat,
+) -> Outcome:
     searching = False
+    _log.info("Planning %s into %s.", inputs.case.name, folder)
     start_run(folder, inputs)
     try:
-        if checkpoint and checkpoint.is_file():
-            write_atomically(folder / CHECKPOINT, checkpoint.read_bytes())
+        if repeat.checkpoint and repeat.checkpoint.is_file():
+            write_atomically(folder / CHECKPOINT, repeat.checkpoint.read_bytes())
         with Planner(inputs, progress, engines=engines) as planner:
-            settled = replace(inputs, study=planner.study)
+            key = f"{_CHECKPOINT_FORMAT}-{fingerprint(replace(inputs, study=planner.study))}"
             searching = True
-            outcome = planner.run(Checkpoint(folder / CHECKPOINT, fingerprint(settled)))
-        said = (*warnings, *_differences(earlier, outcome.result), *outcome.result.warnings)
-        outcome = replace(outcome, result=outcome.result.model_copy(update={"warnings": said}))
+            outcome = planner.run(Checkpoint(folder / CHECKPOINT, key))
+        result = outcome.result
+        said = (*repeat.warnings, *_differences(repeat.earlier, result), *result.warnings)
+        outcome = replace(outcome, result=result.model_copy(update={"warnings": said}))
         if progress:
             progress.stage("Writing the run folder")
         finish_run(folder, inputs, outcome)
@@ -61,11 +88,8 @@ def execute_study(
         would_recur = isinstance(error, InputError | BaseCaseError | NoFeasiblePlanError) or (
             isinstance(error, EngineCrashError) and not searching
         )
-        if would_recur and not resuming:
+        if would_recur and not repeat.resuming:
             abandon_run(folder)
-            for place in new_folders:
-                with contextlib.suppress(OSError):
-                    place.rmdir()
         elif not would_recur and (study_home(folder) / STUDY).is_file():
             error.add_note(f"To finish the run: {rerun_command(folder)}")
         raise
@@ -75,13 +99,17 @@ def execute_study(
 def _differences(earlier: Result | None, result: Result) -> list[str]:
     if earlier is None:
         return []
-    plans = [[(bank.bus, bank.kvar, bank.mode) for bank in run.banks] for run in (earlier, result)]
+    plans = [
+        {(bank.label, bank.kvar, bank.mode, bank.steps) for bank in run.banks}
+        | set(map(str, changes_of(run)))
+        for run in (earlier, result)
+    ]
     before, after = earlier.plan.loss_kw, result.plan.loss_kw
     if plans[0] == plans[1] and abs(before - after) <= 1e-6 * abs(before):
         return []
-    banks = " ".join(f"{bus}:{kvar:g}:{mode}" for bus, kvar, mode in plans[0]) or "no bank"
+    banks = f"{banks_text(earlier.banks, '')} {changes_text(changes_of(earlier))}".strip()
     timed = " That run stopped on its time limit." if earlier.search.stopped_by == "time" else ""
     return [
-        f"The result differs from that of the run repeated, which had {banks} and lost"
-        f" {before:,.2f} kW.{timed}"
+        f"The result differs from that of the run repeated, which had {banks or 'no bank'}"
+        f" and lost {before:,.2f} kW.{timed}"
     ]

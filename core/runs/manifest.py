@@ -11,9 +11,7 @@ from pydantic import AfterValidator, BaseModel, TypeAdapter, ValidationError
 from varplan.core.files.text import read_text
 from varplan.models.case import Case
 from varplan.models.errors import InputError
-from varplan.models.inputs import Inputs
 from varplan.models.study import FORMAT_VERSION
-from varplan.models.version import varplan_version
 
 MANIFEST = "manifest.json"
 _CASE = TypeAdapter(Case)
@@ -42,6 +40,9 @@ class StoredCase(BaseModel):
 
     path: str
     """Absolute, or a built-in name. study.toml has the path from the run folder."""
+    name: str
+    encoding: str
+    translated: bool
     digests: dict[str, str]
     model_files: dict[Inside, str]
 
@@ -65,6 +66,14 @@ class Manifest(BaseModel):
     case: StoredCase
     tables: dict[str, StoredTable]
     files: tuple[Inside, ...]
+    plan_sha256: str = ""
+    """Of banks.dss, once the run has finished."""
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """The SHA-256 of each input file, by its name."""
+        tables = {table.kept_as: table.sha256 for table in self.tables.values()}
+        return (self.case.digests or self.case.model_files) | tables
 
     def as_bytes(self) -> bytes:
         return json.dumps(self.model_dump(), indent=1).encode("ascii") + b"\n"
@@ -72,14 +81,6 @@ class Manifest(BaseModel):
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def fingerprint(inputs: Inputs) -> str:
-    """Of all that decides a plan. It outlasts a move of the files, and other `workers`."""
-    settings = inputs.study.model_dump_json(exclude={"case", "catalog", "profile", "workers"})
-    model = sorted((name, sha256(content)) for name, content in inputs.case.files.items())
-    profile = inputs.profile and {**vars(inputs.profile), "warnings": ()}
-    return sha256(ascii((varplan_version(), settings, model, inputs.catalog, profile)).encode())
 
 
 def read_stored_json(path: Path) -> dict[str, Any]:

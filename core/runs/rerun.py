@@ -5,7 +5,7 @@ from pathlib import Path
 
 from varplan.core.files.folders import choose_folder
 from varplan.core.progress import Progress
-from varplan.core.runs.execution import execute_study
+from varplan.core.runs.execution import Repeat, execute_study
 from varplan.core.runs.run_folder import CHECKPOINT, is_finished
 from varplan.core.runs.stored import stored_inputs, stored_result
 from varplan.models.errors import InputError
@@ -20,8 +20,8 @@ def rerun(
     progress: Progress | None = None,
 ) -> tuple[Path, Outcome]:
     """The folder written, and its run. With no `out`, an interrupted run is finished in place."""
-    repeat = stored_inputs(source)
-    inputs, changes, finished = repeat.inputs, list(repeat.changes), is_finished(source)
+    stored = stored_inputs(source)
+    inputs, changes, finished = stored.inputs, list(stored.changes), is_finished(source)
     if workers:
         inputs = replace(inputs, study=inputs.study.model_copy(update={"workers": workers}))
     earlier = None
@@ -31,15 +31,8 @@ def rerun(
         except InputError as error:
             changes.append(f"The new result is not compared with the old: {error}")
     resuming = not finished and (out is None or out.resolve() == source.resolve())
-    folder = choose_folder(source if resuming else out, inputs.case.name, overwrite or resuming)
+    overwrite = overwrite or resuming
+    folder = choose_folder(source if resuming else out, inputs.case.name, overwrite)
     checkpoint = None if finished or resuming else source / CHECKPOINT
-    outcome = execute_study(
-        inputs,
-        folder,
-        progress,
-        warnings=changes,
-        earlier=earlier,
-        resuming=resuming,
-        checkpoint=checkpoint,
-    )
-    return folder, outcome
+    repeat = Repeat(changes, earlier, resuming, checkpoint)
+    return folder, execute_study(inputs, folder, progress, overwrite=overwrite, repeat=repeat)

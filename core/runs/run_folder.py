@@ -11,11 +11,23 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from varplan.core.cases.load import case_files, is_built_in
-from varplan.core.files.folders import RESULT, quoted_path, unwritten, write_atomically
+from varplan.core.files.folders import (
+    RESULT,
+    quoted_path,
+    remove_together,
+    unwritten,
+    write_atomically,
+)
 from varplan.core.files.text import read_bytes
 from varplan.core.inputs.study.writer import study_toml
 from varplan.core.report.page import render_report
-from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes, series_csv
+from varplan.core.report.tables import (
+    ACTIONS_TABLE,
+    BANKS_TABLE,
+    SERIES_TABLE,
+    VIOLATIONS_TABLE,
+    run_tables,
+)
 from varplan.core.runs.manifest import (
     MANIFEST,
     Manifest,
@@ -24,7 +36,7 @@ from varplan.core.runs.manifest import (
     read_manifest,
     sha256,
 )
-from varplan.models.errors import InputError, OutputError
+from varplan.models.errors import InputError, OutputError, VarplanError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
@@ -34,13 +46,11 @@ from varplan.models.version import varplan_version
 STUDY = "study.toml"
 CHECKPOINT = "checkpoint.jsonl"
 REPORT = "report.html"
-BANKS_TABLE = "banks.csv"
-SERIES_TABLE = "series.csv"
 PENDING = ".pending"
 # The names that can be foreseen, so that a file in their way is found before the search.
 _ALWAYS = (
     *(STUDY, CHECKPOINT, MANIFEST, RESULT, REPORT, BANKS_SCRIPT, RUN_SCRIPT),
-    *(BANKS_TABLE, "actions.csv", "violations.csv"),
+    *(BANKS_TABLE, ACTIONS_TABLE, VIOLATIONS_TABLE),
 )
 _OVER_TIME = (SERIES_TABLE, "profile_kw.csv", "profile_kvar.csv")
 
@@ -58,8 +68,8 @@ def rerun_command(folder: Path) -> str:
     return f"varplan rerun {quoted_path(folder)}"
 
 
-def start_run(folder: Path, inputs: Inputs) -> None:
-    """Store all that `rerun` needs. Raises InputError if a file of the user's is in the way."""
+def describe_inputs(inputs: Inputs) -> tuple[Manifest, dict[str, bytes]]:
+    """The manifest of a run that is about to start, and the copies of its tables."""
     study, case = inputs.study, inputs.case
     sources = {name: path for name in ("profile", "catalog") if (path := getattr(study, name))}
     tables: dict[str, StoredTable] = {}
@@ -78,10 +88,15 @@ def start_run(folder: Path, inputs: Inputs) -> None:
         tables=tables,
         files=(*_ALWAYS, *(_OVER_TIME if study.over_time else ()), *copies, *model),
     )
-    refuse_model_folder(folder, inputs)
+    return manifest, copies
+
+
+def start_run(folder: Path, inputs: Inputs) -> None:
+    """Store all that `rerun` needs. Raises InputError if a file of the user's is in the way."""
+    study, (manifest, copies) = inputs.study, describe_inputs(inputs)
     own = _own_files(folder)
     _refuse_foreign_files(folder, manifest.files, own)
-    home = folder / PENDING if (folder / MANIFEST).is_file() else folder
+    home = folder / PENDING if (folder / MANIFEST).is_file() else study_home(folder)
     files = {MANIFEST: manifest.as_bytes(), **copies, STUDY: _stored(study, folder, manifest)}
     for name, content in files.items():
         write_atomically(home / name, content)
@@ -89,13 +104,13 @@ def start_run(folder: Path, inputs: Inputs) -> None:
 
 def abandon_run(folder: Path) -> None:
     """Take back what `start_run` wrote, and leave any older run as it was."""
-    with contextlib.suppress(OSError, InputError):
+    with contextlib.suppress(OSError, VarplanError):
         if (folder / PENDING).is_dir():
             shutil.rmtree(folder / PENDING)
             if (folder / RESULT).is_file():
                 (folder / CHECKPOINT).unlink(missing_ok=True)
         elif not (folder / RESULT).exists():
-            _remove(folder, _own_files(folder))
+            remove_together(folder, [*_own_files(folder) - {MANIFEST}, MANIFEST])
 
 
 def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | None = None) -> None:
@@ -108,21 +123,20 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
         **{table.kept_as: read_bytes(home / table.kept_as) for table in manifest.tables.values()},
         STUDY: _stored(outcome.study, folder, manifest),
     }
-    page = report or render_report(outcome, rerun_command(folder))
+    page = report or render_report(outcome, rerun_command(folder), manifest.fingerprints)
     products = {
         **outcome.deck.files,
-        BANKS_TABLE: csv_bytes(bank_rows(outcome.result.banks), BANK_COLUMNS),
+        **run_tables(outcome),
         REPORT: page.encode("utf-8", errors="replace"),
     }
-    if outcome.series:
-        products[SERIES_TABLE] = series_csv(outcome.series, outcome.result.banks)
     result = outcome.result.model_dump_json(indent=2).encode("utf-8") + b"\n"
     names = tuple(dict.fromkeys([*record, *products, RESULT, MANIFEST, CHECKPOINT]))
     try:
         _refuse_foreign_files(folder, names, _own_files(folder))
     except InputError as error:  # the search is done, and `rerun` must be able to use it
         raise OutputError(str(error)) from None
-    record = {MANIFEST: manifest.model_copy(update={"files": names}).as_bytes(), **record}
+    finished = {"files": names, "plan_sha256": sha256(products[BANKS_SCRIPT])}
+    record = {MANIFEST: manifest.model_copy(update=finished).as_bytes(), **record}
     if home == folder:
         for name, content in {**record, **products, RESULT: result}.items():
             write_atomically(folder / name, content)
@@ -136,14 +150,9 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
 
 def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]) -> None:
     """The study stays in PENDING to the end, so that `rerun` can finish from any point."""
+    older = _listed(folder / MANIFEST) - {MANIFEST, CHECKPOINT}
+    remove_together(folder, [RESULT, *sorted(older), MANIFEST])
     try:
-        older = _listed(folder / MANIFEST) - {MANIFEST, CHECKPOINT}
-        # Excel locks the file that it shows. That has to be found out while the older run is whole.
-        for name in older:
-            if (folder / name).is_file():
-                (folder / name).open("ab").close()
-        (folder / RESULT).unlink(missing_ok=True)
-        _remove(folder, older)
         for name, content in record.items():
             write_atomically(folder / name, content)
         for name in staged:
@@ -166,15 +175,6 @@ def _listed(manifest: Path) -> set[str]:
 
 def _own_files(folder: Path) -> set[str]:
     return _listed(folder / MANIFEST) | _listed(folder / PENDING / MANIFEST)
-
-
-def _remove(folder: Path, names: Iterable[str]) -> None:
-    paths = [folder / name for name in sorted(names, key=lambda name: name == MANIFEST)]
-    for path in paths:
-        path.unlink(missing_ok=True)
-    for inner in {path.parent for path in paths} - {folder}:
-        with contextlib.suppress(OSError):
-            inner.rmdir()
 
 
 def refuse_model_folder(folder: Path, inputs: Inputs) -> None:

@@ -35,7 +35,7 @@ _MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
-class Repeat:
+class StoredInputs:
     inputs: Inputs
     changes: tuple[str, ...]
     """What is no longer as it was when the run was made."""
@@ -57,7 +57,7 @@ def stored_study(folder: Path) -> Study:
     return read_study(folder / STUDY, folder)
 
 
-def stored_inputs(folder: Path) -> Repeat:
+def stored_inputs(folder: Path) -> StoredInputs:
     """Those of the folder's latest run, finished or not, with the case as it is today."""
     _refuse_non_run(folder)
     home = study_home(folder)
@@ -71,7 +71,7 @@ def stored_inputs(folder: Path) -> Repeat:
     places = [study.case, manifest.case.path]
     found = next((p for p in places if is_built_in(p) or os.path.lexists(p)), None)
     if found:
-        case = load_case(found)
+        case = load_case(found, study.encoding)
         changes += _case_changes(found, manifest.case.digests, case.digests)
     else:
         case = _kept_case(folder, manifest.case, study.case)
@@ -86,7 +86,7 @@ def stored_inputs(folder: Path) -> Repeat:
     }
     study = study.model_copy(update={"case": found or study.case, **waiting})
     inputs = load_inputs(study, case)
-    return Repeat(inputs, (*changes, *_table_changes(manifest, waiting)))
+    return StoredInputs(inputs, (*changes, *_table_changes(manifest, waiting)))
 
 
 def _refuse_non_run(folder: Path) -> None:
@@ -98,7 +98,7 @@ def _refuse_non_run(folder: Path) -> None:
         raise InputError(f"{folder} {state}. Name a run folder, which holds {STUDY}.")
     if (home / STUDY).is_file():
         raise InputError(
-            f"{folder} has no {MANIFEST}, so it is not a run of `optimize` or `evaluate`. Give"
+            f"{folder} has no {MANIFEST}, so it is not a run of one study. Give"
             f" {home / STUDY} as the CASE of the command that you want."
         )
     inner = next(iter(sorted(folder.glob(f"*/{MANIFEST}"))), None)

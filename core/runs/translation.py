@@ -6,11 +6,13 @@ from varplan.core.cases.load import case_files, load_case
 from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.models.case import MASTER, Case
 from varplan.models.errors import InputError
+from varplan.models.study import Study
 
 
-def write_scripts(reference: str, out: Path, overwrite: bool) -> tuple[Path, Case]:
+def write_scripts(study: Study, out: Path, overwrite: bool) -> tuple[Path, Case]:
     """Files that differ are replaced only if asked, and the case's own never."""
-    case = load_case(reference)
+    reference = study.case
+    case = load_case(reference, study.encoding)
     out = choose_folder(out, case.name, overwrite=True)
     # Letter case is ignored, because to Windows and to OpenDSS models Master.dss is master.dss.
     ours = {name.lower() for name in case.files}

@@ -105,3 +105,43 @@ def test_nothing_is_cropped_at_80_columns(tmp_path):
     assert re.search(rf"\n{bus} +900 +automatic", said)
     assert re.search(rf"Controller at bus +{bus}", said)
     assert "…" not in said
+
+
+def test_the_file_of_plans_is_never_replaced_however_its_folder_is_spelled(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    master, mine = write_master(tmp_path / "model"), "plan,bus,kvar\nA,mill,600\n"
+    plans = write_master(tmp_path / "x", mine, "plans.csv")
+    varplan("evaluate", master, "--plans", plans, "--out", "~/x", "--overwrite", exit_code=2)
+    assert plans.read_text(encoding="utf-8") == mine
+    varplan("evaluate", master, "--plans", plans, "--out", "~/y")
+    words = "--plans", "~/y/plans.csv", "--out", "~/y", "--overwrite"
+    assert "is the file of plans" in varplan("evaluate", master, *words, exit_code=2).stderr
+
+
+def test_a_runs_plan_keeps_its_settings_under_another_load(tmp_path):
+    master, run, again = write_master(tmp_path / "model"), tmp_path / "run", tmp_path / "again"
+    banks = "--bank", "mill:900:automatic", "--pin", "town:150"
+    varplan("evaluate", master, *banks, "--horizon", "daily", "--out", run)
+    (tmp_path / "load.csv").write_text("0.2\n0.9\n0.6\n", encoding="utf-8")
+    load = "--profile", tmp_path / "load.csv"
+    varplan("evaluate", run / "study.toml", "--plan", run / "banks.dss", *load, "--out", again)
+    assert result_of(again)["plan"] != result_of(run)["plan"]
+    assert (again / "banks.dss").read_bytes() == (run / "banks.dss").read_bytes()
+
+    with (run / "banks.dss").open("a", encoding="utf-8") as script:
+        script.write("New Capacitor.mine bus1=town kvar=50\n")
+    for plan, said in ((run, "has been edited"), (master, "not a run folder")):
+        assert said in varplan("evaluate", master, "--plan", plan, exit_code=2).stderr
+
+
+def test_a_runs_plan_includes_the_banks_that_it_removed(tmp_path):
+    bare = write_master(tmp_path / "bare")
+    master = write_master(tmp_path / "model", FEEDER + "New Capacitor.old bus1=town kv=12.47\n")
+    run, again = tmp_path / "run", tmp_path / "again"
+    varplan("evaluate", master, "--existing", "remove", "--bank", "mill:900", "--out", run)
+    varplan("evaluate", master, "--plan", run, "--out", again)
+    expected_kw = plain_loss_kw(bare, mill=900)
+    assert result_of(again)["plan"]["loss_kw"] == pytest.approx(expected_kw, rel=1e-6)
+    done = varplan("evaluate", master, "--plan", run, "--existing", "keep", exit_code=2)
+    assert "removes the existing banks" in done.stderr

@@ -1,18 +1,21 @@
 import json
+import os
+import re
 import subprocess
 import sys
 from importlib.metadata import version
+from types import SimpleNamespace
 
 import pytest
 
-from command_line import FEEDER, snapshot, varplan, varplan_process, write_master
+from command_line import COMMAND, FEEDER, snapshot, varplan, varplan_process, write_master
 from support import plain_opendss
 from varplan.core.inputs.study.settings import SETTINGS
 
 HEAVY = ("opendssdirect", "dss", "pandas", "numpy", "scipy", "matplotlib", "deap", "distributed")
 
 
-@pytest.mark.parametrize("words", [["--help"], ["optimize", "--help"], ["--version"]])
+@pytest.mark.parametrize("words", [["--help"], ["plan", "--help"], ["--version"]])
 def test_help_imports_nothing_heavy(words):
     script = (
         "import atexit, sys; from varplan.cli.main import run\n"
@@ -23,11 +26,93 @@ def test_help_imports_nothing_heavy(words):
     assert done.stdout.splitlines()[-1] == b"loaded: []"
 
 
+def test_the_package_is_the_api_and_the_command_and_is_light_until_used():
+    script = (
+        "import sys, varplan; assert varplan.__version__\n"
+        f"assert not [m for m in {HEAVY} if m in sys.modules]\n"
+        "from varplan import *\n"
+        "from varplan.core import api\n"
+        "assert varplan.plan is plan is api.plan and 'fleet' in dir(varplan)\n"
+        "assert not hasattr(varplan, 'Planner')"
+    )
+    subprocess.run([sys.executable, "-P", "-c", script], check=True)
+    said = subprocess.check_output([sys.executable, "-P", "-m", "varplan", "--version"], text=True)
+    assert said.split() == ["varplan", version("varplan")]
+
+
+def test_plan_leads_the_help_and_shows_a_dozen_options():
+    said = varplan("--help").stdout
+    assert said.index(" plan ", said.index("Commands")) < said.index(" inspect ")
+    said = varplan("plan", "--help").stdout
+    assert 10 <= len(re.findall(r"(?m)^\W+--\w", said)) <= 14
+    assert "varplan optimize --help" in said
+
+
+def test_plan_is_optimize_under_the_preset_with_every_option(tmp_path, monkeypatch):
+    studies = []
+    monkeypatch.setattr("varplan.cli.optimize.carry_out", lambda study, *_: studies.append(study))
+    for case in ("demo", write_master(tmp_path, 'case = "demo"\nmax_banks = 2', "study.toml")):
+        varplan("plan", case, "--population", 8)
+        varplan("optimize", case, "--preset", "utility", "--population", 8)
+        assert studies[-2] == studies[-1]
+    last = studies[-1]
+    assert (last.horizon, last.max_banks, last.genetic.population) == ("auto", 2, 8)
+
+
+def test_a_tournament_above_the_population_is_refused_before_any_work(tmp_path):
+    study = write_master(tmp_path, 'case = "demo"\n[genetic]\ntournament_size = 9999999', "s.toml")
+    said = varplan("optimize", study, exit_code=2).stderr
+    assert "tournament_size is 9,999,999" in said
+    assert "Loading" not in said
+
+
+def test_verbose_adds_the_log_before_or_after_the_command(tmp_path):
+    words = "evaluate", write_master(tmp_path / "model"), "--bank", "mill:300", "--overwrite"
+    words += "--out", tmp_path / "run"
+    for command, lines in ((("-v", *words), 1), ((*words, "-v"), 1), (words, 0)):
+        assert len(re.findall(r" s\] Planning ", varplan(*command).stderr)) == lines
+
+
+def test_a_long_stage_tells_the_time_left(monkeypatch, capsys):
+    from varplan.cli import console
+
+    clock = SimpleNamespace(monotonic=lambda: now)
+    now = 0.0
+    monkeypatch.setattr(console, "time", clock)
+    with console.shown_progress() as progress:
+        progress.stage("Solving", 400)
+        for now, done in ((1.0, 2), (60.0, 100), (61.0, 101)):  # noqa: B007
+            progress.update(done)
+    assert capsys.readouterr().err.splitlines() == ["Solving...", "Solving: 25%, about 3 min left"]
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):
+    legacy = "sys.stderr.reconfigure(encoding='cp1252')"
+    script = f"import sys; {legacy}; from varplan.cli.main import run; run()"
+    words = [sys.executable, "-P", "-c", script, "translate", "São.dss", "--out", "out"]
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONIOENCODING"}
+    done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True)
+    assert "São.dss".encode() in done.stderr
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")  # noqa: PTH110
+def test_a_full_disk_under_redirected_output_is_named(tmp_path):
+    words = [*COMMAND, "translate", "demo", "--out", tmp_path]
+    with open("/dev/full", "wb") as full:  # noqa: PTH123
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True)
+        assert subprocess.run(words, stdout=full, stderr=full).returncode == 1
+    assert done.returncode == 1
+    assert done.stderr.startswith("Error: The redirected output cannot be written: No space")
+    assert len(done.stderr.splitlines()) == 1
+
+
 def test_version():
     assert varplan("--version").stdout == f"varplan {version('varplan')}\n"
 
 
-@pytest.mark.parametrize("command", ["inspect", "optimize", "evaluate", "translate", "rerun"])
+@pytest.mark.parametrize(
+    "command", ["plan", "inspect", "optimize", "evaluate", "translate", "rerun"]
+)
 def test_help_has_examples(command):
     assert varplan(command, "--help").stdout.count(f"varplan {command} ") >= 3
 

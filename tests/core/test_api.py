@@ -71,3 +71,26 @@ def test_bad_settings_are_named_as_settings():
 def test_a_folder_with_no_run_does_not_open(tmp_path):
     with pytest.raises(api.InputError, match=r"has no study\.toml"):
         api.open_run(tmp_path)
+
+
+def test_a_fleet_and_an_experiment(tmp_path):
+    master = write_master(tmp_path / "model")
+    fleet = api.fleet([master, "gone.dss"], tmp_path / "fleet", sizes=[900], workers=1)
+    assert list(fleet.table()["status"]) == ["ok", "failed"]
+    assert "gone.dss" in fleet.failures["gone"]
+    (run,) = map(api.open_run, fleet.runs.values())
+    assert fleet.annual_saving == run.result.economics.annual_saving > 0
+
+    done = api.experiment(master, tmp_path / "runs", runs=2, sizes=[900], target_kw=[80], workers=1)
+    assert list(done.table()["banks"]) == [fleet.table()["banks"][0]] * 2
+    assert (done.folder / "runs.csv").is_file()
+    with pytest.raises(api.InputError, match=r"^max_banks is -1"):
+        api.fleet(master, tmp_path / "never", max_banks=-1)
+
+
+def test_plan_lays_the_preset_under_what_the_user_chose(monkeypatch):
+    monkeypatch.setattr(api, "_run", lambda study, *_: study)
+    chosen = {"mode": "fixed", "checks": {"min_leading_pf": 0.9}}
+    expected = api.build_study("demo", preset="utility", **chosen)
+    assert api.plan("demo", **chosen) == api.plan(api.build_study("demo", **chosen)) == expected
+    assert (expected.mode, expected.horizon) == ("fixed", "auto")

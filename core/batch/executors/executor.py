@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Self, TypeVar
 
 from varplan.core.batch.executors.processes import TaskPool
-from varplan.models.errors import VarplanError
+from varplan.models.errors import InputError, VarplanError
 
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
@@ -92,6 +92,8 @@ class LocalExecutor(Executor):
 
 def open_executor(workers: int | None, scheduler: str | None) -> Executor:
     """With a Dask scheduler's address, `workers` caps the tasks that run at once."""
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
     if scheduler is not None:
         from varplan.core.batch.executors.cluster import DaskExecutor
 

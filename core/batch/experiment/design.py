@@ -50,12 +50,14 @@ def design_experiment(
     runs: int,
     targets_kw: Sequence[float] = (),
     compare: Sequence[str] = (),
+    *,
+    flags: bool = True,
 ) -> ExperimentDesign:
     """`compare` holds searches and study files. One alone is compared with the case's own study."""
     entries = [entry for given in compare for entry in _split(given)]
     if problems := _problems(runs, targets_kw, entries):
         raise InputError(*problems)
-    own = make_study(case, settings)
+    own = make_study(case, settings, flags=flags)
     studies = [_variant(entry, case, own, settings) for entry in entries]
     if not studies or (len(studies) == 1 and studies[0][1] != own):
         studies.insert(0, (Path(case).stem if _is_study_file(case) else own.search, own))

@@ -17,13 +17,14 @@ from varplan.core.batch.experiment.page import render_experiment
 from varplan.core.batch.experiment.plots import image_files, plots
 from varplan.core.batch.experiment.statistics import Experiment, ExperimentRun
 from varplan.core.batch.experiment.tables import run_rows
-from varplan.core.files.folders import unwritten, write_atomically
+from varplan.core.files.folders import remove_together, unwritten, write_atomically
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import read_study
 from varplan.core.inputs.study.writer import study_toml
 from varplan.core.report.tables import csv_bytes
-from varplan.core.runs.manifest import Inside, damaged, fingerprint, first_fault, read_stored_json
-from varplan.core.runs.run_folder import REPORT, STUDY, refuse_model_folder, rerun_command
+from varplan.core.runs.fingerprints import fingerprint
+from varplan.core.runs.manifest import Inside, damaged, first_fault, read_stored_json
+from varplan.core.runs.run_folder import REPORT, STUDY, rerun_command
 from varplan.models.errors import InputError
 from varplan.models.study import FORMAT_VERSION, Study
 
@@ -52,7 +53,6 @@ class ExperimentFolder:
     def __init__(self, path: Path, design: ExperimentDesign) -> None:
         """Raises InputError if anything but an experiment is in the way. It writes nothing yet."""
         self._path, self._design = path, design
-        self._is_new = not path.exists()
         self._checkpoint = path / UNFINISHED / _CHECKPOINT
         variants = [
             _StoredVariant(
@@ -65,7 +65,6 @@ class ExperimentFolder:
         self._record = _Record(runs=design.runs, targets_kw=design.targets_kw, variants=variants)
         self._fingerprints = {variant.name: variant.fingerprint for variant in variants}
         self._older = _read_record(path).files if (path / RECORD).is_file() else ()
-        refuse_model_folder(path, design.first)
         wanted = {REPORT, RUNS_TABLE, *(variant.study for variant in variants)}
         present = sorted(file.name for file in path.glob("*"))
         ours = [name for name in present if name in wanted or _IMAGES.fullmatch(name)]
@@ -94,9 +93,6 @@ class ExperimentFolder:
 
     def abandon(self) -> None:
         shutil.rmtree(self._path / UNFINISHED, ignore_errors=True)
-        if self._is_new:
-            with contextlib.suppress(OSError):
-                self._path.rmdir()
 
     def keep(self, run: ExperimentRun) -> None:
         line = f"\n{self._fingerprints[run.variant]} {run.model_dump_json()}"
@@ -123,12 +119,7 @@ class ExperimentFolder:
             for v in self._record.variants
         )
         record = self._record.model_copy(update={"variants": variants, "files": tuple(files)})
-        try:
-            # runs.csv goes first, as it is the file that Excel may have locked.
-            for name in reversed(self._older):
-                (self._path / name).unlink(missing_ok=True)
-        except OSError as error:
-            raise unwritten(Path(error.filename), error) from None
+        remove_together(self._path, reversed(self._older))
         for name, content in {RECORD: _as_bytes(record), **files}.items():
             write_atomically(self._path / name, content)
         shutil.rmtree(self._path / UNFINISHED, ignore_errors=True)

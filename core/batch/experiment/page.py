@@ -22,7 +22,7 @@ def render_experiment(experiment: Experiment, plots: Sequence[Plot], command: st
     return render(
         "experiment.j2",
         experiment=experiment,
-        verdicts=[verdict(variant) for variant in experiment.variants],
+        headlines=[headline(variant) for variant in experiment.variants],
         tables=summary_tables(experiment, _MOST_PLANS),
         convergence=[_chart(plot, HALF_PX) for plot in plots if not plot.is_probability],
         times=[_chart(plot, width_px) for plot in plots if plot.is_probability],
@@ -32,13 +32,13 @@ def render_experiment(experiment: Experiment, plots: Sequence[Plot], command: st
     )
 
 
-def verdict(variant: Variant) -> str:
+def headline(variant: Variant) -> str:
     """How often the search ended at the best of its plans."""
     total, wins = len(variant.runs), variant.wins()
     if not wins:
         return f"{variant.name}: 0 of {total:,} runs found a plan within the limits."
     best = min(wins, key=lambda win: win.objective)
-    plan = "no new bank" if best.plan == "none" else best.plan
+    plan = "no change" if best.plan == "none" else best.plan
     return f"{variant.name}: {best.runs:,} of {total:,} runs ended at its best plan, {plan}."
 
 

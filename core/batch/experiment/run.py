@@ -1,13 +1,19 @@
 """Run many independent searches, and record how they did."""
 
+import logging
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from varplan.core.batch.executors.executor import Executor, cause_of
+from varplan.core.batch.executors.executor import Executor, cause_of, open_executor
 from varplan.core.batch.experiment import tasks as experiment_tasks
 from varplan.core.batch.experiment.design import ExperimentDesign
-from varplan.core.batch.experiment.folder import ExperimentFolder
+from varplan.core.batch.experiment.folder import (
+    RUNS_TABLE,
+    ExperimentFolder,
+    is_unfinished,
+    stored_design,
+)
 from varplan.core.batch.experiment.statistics import (
     Experiment,
     ExperimentRun,
@@ -15,23 +21,56 @@ from varplan.core.batch.experiment.statistics import (
     Variant,
     derive_targets,
 )
+from varplan.core.files.folders import choose_folder
+from varplan.core.files.locks import locked
 from varplan.core.progress import Progress
-from varplan.core.runs.manifest import fingerprint
-from varplan.core.runs.run_folder import rerun_command
+from varplan.core.runs.fingerprints import fingerprint
+from varplan.core.runs.run_folder import refuse_model_folder, rerun_command
 from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.result import SeededRun
 
+_log = logging.getLogger(__name__)
+
 
 def run_experiment(
-    design: ExperimentDesign, out: Path, executor: Executor, progress: Progress | None = None
+    design: ExperimentDesign,
+    out: Path | None,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress,
 ) -> Experiment:
     """The runs that an interrupted experiment left in `out` are not made again."""
-    progress = progress or Progress()
+    first = design.first
+    folder = choose_folder(out, f"{first.case.name}-experiment", overwrite, RUNS_TABLE)
+    refuse_model_folder(folder, first)
+    with (
+        locked(folder, None if overwrite else RUNS_TABLE),
+        open_executor(workers or first.study.workers, scheduler) as executor,
+    ):
+        return _run_searches(design, folder, executor, progress)
+
+
+def rerun_experiment(
+    folder: Path, out: Path | None, overwrite: bool, workers: int | None, progress: Progress
+) -> Experiment:
+    """Finish the folder's experiment in place, or repeat it into `out`."""
+    design, changes = stored_design(folder)
+    for change in changes:
+        progress.note(f"Warning: {change}")
+    if is_unfinished(folder) and (out is None or out.resolve() == folder.resolve()):
+        out, overwrite = folder, True
+    return run_experiment(design, out, overwrite, workers, None, progress)
+
+
+def _run_searches(
+    design: ExperimentDesign, out: Path, executor: Executor, progress: Progress
+) -> Experiment:
     folder = ExperimentFolder(out, design)
     keys = {name: fingerprint(inputs) for name, inputs in design.variants.items()}
     progress.stage("Solving the base case")
-    surveys = {
-        name: executor.call(partial(experiment_tasks.survey, keys[name], inputs))
+    summaries = {
+        name: executor.call(partial(experiment_tasks.summarize, keys[name], inputs))
         for name, inputs in design.variants.items()
     }
     seeds = design.seeds
@@ -51,13 +90,15 @@ def run_experiment(
         progress.stage("Running the searches", len(seeds) * len(keys))
         for key, answer in executor.run(tasks()):
             runs[key] = _run(*key, answer)
+            _log.info("%s, seed %d: %s.", *key, runs[key].status)
             folder.keep(runs[key])
             progress.update(len(runs))
         variants = tuple(
-            Variant(name, *survey, tuple(runs[name, seed] for seed in seeds))
-            for name, survey in surveys.items()
+            Variant(name, *summary, tuple(runs[name, seed] for seed in seeds))
+            for name, summary in summaries.items()
         )
         experiment = Experiment(
+            folder=out,
             case=design.first.case.name,
             seed=design.first.study.seed,
             workers=min(executor.workers, len(runs)),

@@ -5,11 +5,13 @@ import statistics
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from varplan.models.bank import Record, plan_text
+from varplan.core.runs.plans import NOTHING, banks_text, changes_text
+from varplan.models.bank import Record
 from varplan.models.circuit import Floats
 from varplan.models.result import SeededRun
 from varplan.models.study import Study
@@ -24,9 +26,12 @@ class ExperimentRun(Record):
     cause: str = ""
     found: SeededRun | None = None
 
-    @property
-    def plan(self) -> str:
-        return plan_text(self.found.banks) if self.found else ""
+    def plan(self, study: Study) -> str:
+        """As `evaluate` reads it under the same study. Empty if the run found none."""
+        if not self.found:
+            return ""
+        banks = banks_text(self.found.banks, study.mode)
+        return f"{banks} {changes_text(getattr(self.found, 'actions', ()))}".strip() or NOTHING
 
     def seconds_to(self, target_kw: float) -> float | None:
         """From when on its best plan was at or below the target. None if it ended above it.
@@ -111,8 +116,8 @@ class Variant:
 
     def wins(self) -> list[Win]:
         """How often each plan won, the most frequent first."""
-        counts = Counter(run.plan for run in self.runs)
-        first = {run.plan: run.found for run in reversed(self.runs) if run.found}
+        counts = Counter(run.plan(self.study) for run in self.runs)
+        first = {run.plan(self.study): run.found for run in reversed(self.runs) if run.found}
         ranked = sorted(first.items(), key=lambda item: (-counts[item[0]], item[1].objective))
         return [
             Win(
@@ -151,6 +156,9 @@ class Variant:
 
 @dataclass(frozen=True)
 class Experiment:
+    """A finished experiment: the runs of each study, and the losses that they are timed to."""
+
+    folder: Path
     case: str
     seed: int
     workers: int

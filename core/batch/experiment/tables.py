@@ -32,11 +32,13 @@ class TextTable(NamedTuple):
 
 def run_rows(experiment: Experiment) -> list[CsvRow]:
     return [
-        {"variant": run.variant, "seed": run.seed, "status": run.status, "banks": run.plan}
+        {"variant": run.variant, "seed": run.seed, "status": run.status}
+        | {"banks": run.plan(variant.study)}
         | {name: run.found and read(run.found) for name, read in _RUN_FIGURES.items()}
         | {f"seconds_to_{t.figure}_kw": run.seconds_to(t.loss_kw) for t in experiment.targets}
         | {"cause": run.cause}
-        for run in experiment.runs
+        for variant in experiment.variants
+        for run in variant.runs
     ]
 
 
@@ -48,7 +50,7 @@ def summary_tables(experiment: Experiment, most_plans: int) -> list[TextTable]:
 def runs_table(experiment: Experiment) -> TextTable:
     headings = ["Study", "Seed", "Plan", "Loss, kW", "Yearly cost", "Generation found", "Seconds"]
     rows = []
-    for run in experiment.runs:
+    for study, run in ((v.study, run) for v in experiment.variants for run in v.runs):
         figures = ["-"] * 4
         if found := run.found:
             figures = [
@@ -57,7 +59,7 @@ def runs_table(experiment: Experiment) -> TextTable:
                 _figure(found.search.generation_found, 0),
                 _figure(found.search.seconds, 3),
             ]
-        rows.append([run.variant, str(run.seed), run.plan or run.cause, *figures])
+        rows.append([run.variant, str(run.seed), run.plan(study) or run.cause, *figures])
     return _trimmed(TextTable("Every run", headings, rows, 3), experiment)
 
 

@@ -21,7 +21,7 @@ class CaseSummary(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def survey(key: str, inputs: Inputs) -> CaseSummary:
+def summarize(key: str, inputs: Inputs) -> CaseSummary:
     planner = _planner(key, inputs)
     inspection = planner.inspect()
     study = planner.study.model_copy(update={"workers": inputs.study.workers})

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from varplan.core.batch.fleet.results import Alternative, Summary
-from varplan.core.batch.fleet.tasks import Plan, Planned
+from varplan.core.batch.fleet.results import Search, Summary
+from varplan.core.batch.fleet.tasks import Planned
 from varplan.core.files.folders import RESULT, write_atomically
-from varplan.core.runs.manifest import MANIFEST, fingerprint, read_manifest, sha256
+from varplan.core.files.locks import locked
+from varplan.core.runs.fingerprints import fingerprint
+from varplan.core.runs.manifest import MANIFEST, read_manifest, sha256
 from varplan.core.runs.run_folder import finish_run, start_run, study_home
 from varplan.models.inputs import Inputs
 from varplan.models.result import Result
@@ -16,14 +18,6 @@ from varplan.models.study import FORMAT_VERSION
 
 RECORD = "feeder.json"
 OUTDATED = "result.outdated.json"
-
-
-class Search(BaseModel):
-    """What a search of the feeder's own study gave. Any budget can choose from it."""
-
-    made_from: str = ""
-    shortlist: tuple[Plan, ...] | None = None
-    alternatives: tuple[Alternative, ...] | None = None
 
 
 class _Record(BaseModel):
@@ -62,12 +56,13 @@ class FeederFolder:
             content = (self.path / RESULT).read_bytes()
             whole = all((self.path / name).is_file() for name in record.files)
             if whole and sha256(content) == record.result_sha256:
-                return Summary.of(Result.model_validate_json(content))
+                return Summary.of(Result.model_validate_json(content), inputs.study)
         return None
 
     def keep_run(self, inputs: Inputs, planned: Planned) -> Summary:
-        start_run(self.path, inputs)
-        finish_run(self.path, inputs, planned.outcome, planned.report)
+        with locked(self.path):
+            start_run(self.path, inputs)
+            finish_run(self.path, inputs, planned.outcome, planned.report)
         listed = read_manifest(self.path / MANIFEST).files
         run = {
             "run_made_from": made_from(inputs),
@@ -76,9 +71,9 @@ class FeederFolder:
         }
         self._write(self._read().model_copy(update=run))
         (self.path / OUTDATED).unlink(missing_ok=True)
-        return Summary.of(planned.outcome.result)
+        return Summary.of(planned.outcome.result, inputs.study)
 
-    def disown_run(self) -> None:
+    def mark_outdated(self) -> None:
         """The feeder has failed, so an earlier plan of it must not pass for part of the fleet."""
         if (self.path / RESULT).is_file():
             (self.path / RESULT).replace(self.path / OUTDATED)

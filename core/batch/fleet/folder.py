@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from varplan.core.batch.fleet.members import Member
 from varplan.core.cases.load import is_built_in
-from varplan.core.files.folders import RESULT, unwritten, write_atomically
+from varplan.core.files.folders import RESULT, remove_together, write_atomically
 from varplan.core.files.paths import relative_to_folder
 from varplan.core.runs.manifest import damaged, first_fault, read_stored_json
 from varplan.core.runs.run_folder import REPORT
@@ -53,9 +53,8 @@ class _Record(BaseModel):
 
 class FleetFolder:
     def __init__(self, path: Path, members: Sequence[Member]) -> None:
-        """Raises InputError if anything but a fleet is in the way. It writes nothing yet."""
+        """It writes nothing yet."""
         self._path = path
-        _refuse_others(path, members)
         self._homes = list(_read_record(path).homes) if holds_fleet(path) else []
         self.names = self._assign_folders(members)
         """Each member's run folder. A feeder keeps its own, whichever others come and go."""
@@ -66,11 +65,7 @@ class FleetFolder:
 
     def withdraw_summary(self) -> None:
         """Before a run folder changes, so that fleet.csv never disagrees with one."""
-        for name in (FLEET_TABLE, REPORT):
-            try:
-                (self._path / name).unlink(missing_ok=True)
-            except OSError as error:
-                raise unwritten(self._path / name, error) from None
+        remove_together(self._path, (FLEET_TABLE, REPORT))
 
     def _assign_folders(self, members: Sequence[Member]) -> list[str]:
         known = {key: home.folder for home in self._homes for key in home.keys}
@@ -117,7 +112,8 @@ def _read_record(path: Path) -> _Record:
         raise damaged(path / RECORD, first_fault(error)) from None
 
 
-def _refuse_others(path: Path, members: Sequence[Member]) -> None:
+def refuse_others(path: Path, members: Sequence[Member]) -> None:
+    """Raises InputError if anything but a fleet is in the way."""
     in_the_way = (RESULT,) if holds_fleet(path) else (RESULT, FLEET_TABLE, REPORT)
     if found := [name for name in in_the_way if os.path.lexists(path / name)]:
         raise InputError(

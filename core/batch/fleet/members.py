@@ -22,6 +22,7 @@ from varplan.models.study import Study, merged
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 _TABLE_HEADER = re.compile(rb"(?i)\W*(case|name)s?\s*([,;\t|]|$)")
+_READING = ("date_order", "columns", "leave_out", "allocate")
 _COLUMNS = {
     column: setting
     for setting in SETTINGS.values()
@@ -51,7 +52,11 @@ class _Entry:
 
 
 def list_members(
-    cases: Sequence[str], settings: Mapping[str, Any], shared: str | None = None
+    cases: Sequence[str],
+    settings: Mapping[str, Any],
+    shared: str | None = None,
+    *,
+    flags: bool = True,
 ) -> list[Member]:
     """Raises InputError for what is wrong with the whole fleet. A feeder keeps its own faults.
 
@@ -72,12 +77,13 @@ def list_members(
         problems.append("The fleet has no feeder. Name cases, patterns or a table of them.")
     if problems:
         raise InputError(*problems)
-    members = [_member(entry, settings, shared) for entry in entries.values()]
+    members = [_member(entry, settings, shared, flags) for entry in entries.values()]
     studies = [member.study for member in members if isinstance(member.study, Study)]
     if not studies:
-        _study("demo", settings, shared, flags=True)  # if what they share is at fault, say so once
+        _study("demo", settings, shared, flags)  # if what they share is at fault, say so once
     elif tables := {name: settings[name] for name in ("catalog", "profile") if name in settings}:
-        load_inputs(make_study("demo", {**tables, "date_order": studies[0].date_order}))
+        reading = {name: getattr(studies[0], name) for name in _READING if "profile" in tables}
+        load_inputs(make_study("demo", tables | reading | {"encoding": studies[0].encoding}))
     return members
 
 
@@ -95,11 +101,11 @@ def _study(source: str, settings: Mapping[str, Any], shared: str | None, flags: 
     return make_study(shared, {**settings, "case": source}, flags=flags)
 
 
-def _member(entry: _Entry, settings: Mapping[str, Any], shared: str | None) -> Member:
+def _member(entry: _Entry, settings: Mapping[str, Any], shared: str | None, flags: bool) -> Member:
     study: Study | InputError
     try:
         study = _study(
-            entry.source, merged(settings, entry.settings), shared, flags=not entry.settings
+            entry.source, merged(settings, entry.settings), shared, flags and not entry.settings
         )
     except InputError as error:
         study = InputError(*(entry.place + problem for problem in error.problems))
@@ -125,7 +131,7 @@ def _matches(given: str, folder: Path) -> list[str]:
     """Windows shells leave patterns to the program. After the first * or ?, case is ignored."""
     if not re.search(r"[*?\[]", given) or os.path.lexists(locate(given, folder)):
         return [given]
-    pattern = os.path.expanduser(given.replace("\\", "/"))  # noqa: PTH111
+    pattern = os.path.expanduser(given.replace("\\", "/"))  # noqa: PTH111  (it is not a path yet)
     if os.name != "nt" and "[" not in pattern:
         fixed, wild = re.split(r"(?=[*?])", pattern, maxsplit=1)
         pattern = fixed + re.sub(r"[A-Za-z]", lambda m: f"[{m[0].lower()}{m[0].upper()}]", wild)

@@ -1,47 +1,73 @@
 """A fleet's fleet.csv and report.html."""
 
 import math
+from collections import Counter
 from itertools import accumulate
+from typing import get_args
 
 from markupsafe import Markup
 
-from varplan.core.batch.fleet.results import Fleet, Summary
+from varplan.core.batch.fleet.results import Fleet
 from varplan.core.report.charts.axes import Axis
 from varplan.core.report.charts.chart import HALF_PX, Marks, bars, chart
 from varplan.core.report.notation import counted, money, number
 from varplan.core.report.rendering import render
-from varplan.core.report.tables import csv_bytes
+from varplan.core.report.tables import CsvRow, csv_bytes
+from varplan.models.result import Verdict
 
-_FIRST = ("case", "status", "annual_saving", "installed_cost", "rank", "folder")
-_FIGURES = (name for name in Summary._fields if name not in (*_FIRST, "illustrative_prices"))
-COLUMNS = (*_FIRST, *_FIGURES, "cause")
+COLUMNS = (
+    *("case", "status", "annual_saving", "installed_cost", "rank", "folder", "banks"),
+    *("bank_count", "kvar", "payback_years", "base_loss_kw", "loss_kw", "annual_loss_saved_kwh"),
+    *("vmin_pu", "vmax_pu", "within_limits", "failed_checks", "warnings", "cause"),
+    *("verdict", "actions", "action_count", "base_service_violations", "service_violations"),
+)
 
 
 def fleet_csv(fleet: Fleet) -> bytes:
+    return csv_bytes(fleet_rows(fleet), COLUMNS)
+
+
+def fleet_rows(fleet: Fleet) -> list[CsvRow]:
     """In the order in which the feeders were given."""
     ranks = {feeder.name: rank for rank, (feeder, _) in enumerate(fleet.ranked, 1)}
-    rows = [
+    return [
         {"case": feeder.case, "status": "ok", "rank": ranks[feeder.name], "folder": feeder.name}
         | feeder.summary._asdict()
         if feeder.summary
         else {"case": feeder.case, "status": "failed", "cause": feeder.cause}
         for feeder in fleet.feeders
     ]
-    return csv_bytes(rows, COLUMNS)
 
 
-def verdict(fleet: Fleet) -> str:
+def headline(fleet: Fleet) -> str:
     if not fleet.ranked:
         return "No feeder could be planned."
-    banks, planned = int(fleet.total("bank_count")), counted(len(fleet.ranked), "feeder")
-    if not banks:
-        return f"No new bank on {planned}."
-    served = sum(summary.bank_count > 0 for _, summary in fleet.ranked)
+    planned = counted(len(fleet.ranked), "feeder")
+    counts = {"bank": fleet.total("bank_count"), "change": fleet.total("action_count")}
+    if not (work := " and ".join(counted(int(n), what) for what, n in counts.items() if n)):
+        return f"No change on {planned}."
+    work += " to existing equipment" * bool(counts["change"])
+    served = sum(summary.bank_count + summary.action_count > 0 for _, summary in fleet.ranked)
     return (
-        f"{counted(banks, 'bank')} on {served:,} of {planned}:"
+        f"{work} on {served:,} of {planned}:"
         f" {money(fleet.total('installed_cost'), fleet.currency)} to install, for a net saving of"
         f" {money(fleet.total('annual_saving'), fleet.currency)} a year."
     )
+
+
+def verdict_note(fleet: Fleet) -> str:
+    """How many feeders have each verdict."""
+    counts = Counter(summary.verdict for _, summary in fleet.ranked)
+    said = [f"{counts[verdict]:,} {verdict}" for verdict in get_args(Verdict) if counts[verdict]]
+    return f"Verdicts: {', '.join(said)}." if said else ""
+
+
+def repair_note(fleet: Fleet) -> str:
+    before = sum(summary.base_service_violations or 0 for _, summary in fleet.ranked)
+    after = sum(summary.service_violations or 0 for _, summary in fleet.ranked)
+    if before == after:
+        return ""
+    return f"Service nodes outside the voltage limits go from {before:,} to {after:,}."
 
 
 def budget_note(fleet: Fleet) -> str:
@@ -72,10 +98,12 @@ def render_fleet(fleet: Fleet, command: str) -> str:
     return render(
         "fleet.j2",
         fleet=fleet,
-        verdict=verdict(fleet),
+        headline=headline(fleet),
+        verdict_note=verdict_note(fleet),
+        repair_note=repair_note(fleet),
         budget_note=budget_note(fleet),
         price_warning=price_warning(fleet),
-        charts=_charts(fleet) if fleet.total("bank_count") and len(fleet.ranked) > 1 else [],
+        charts=_charts(fleet) if fleet.total("installed_cost") and len(fleet.ranked) > 1 else [],
         command=command,
     )
 

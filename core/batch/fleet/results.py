@@ -2,10 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
-from varplan.models.bank import BankSpec, Record, plan_text
-from varplan.models.result import Result
+from pydantic import BaseModel
+
+from varplan.core.runs.plans import NOTHING, Spec, banks_text, changes_of, changes_text
+from varplan.models.actions import ActionSpec
+from varplan.models.bank import BankSpec, Record
+from varplan.models.result import Result, Verdict
+from varplan.models.study import Study
+
+Plan = tuple[Spec, ...]
 
 
 class Alternative(Record):
@@ -16,6 +24,24 @@ class Alternative(Record):
     annual_saving: float
     loss_saved_kw: float
     annual_loss_saved_kwh: float
+    actions: tuple[ActionSpec, ...] = ()
+    annual_repair_value: float = 0.0
+    """The violation price on the load that it brings within the limits. It is no saving."""
+
+    @property
+    def plan(self) -> Plan:
+        return (*self.banks, *self.actions)
+
+
+class Search(BaseModel):
+    """What the searches of a feeder's own study gave. Any budget can choose from it."""
+
+    made_from: str = ""
+    shortlist: tuple[Plan, ...] | None = None
+    """From a search with no fleet's budget, not yet solved at every step."""
+    alternatives: tuple[Alternative, ...] | None = None
+    budgets: tuple[float, ...] = ()
+    """Those that were too small for its best plan, and that it has been searched under."""
 
 
 class Summary(NamedTuple):
@@ -36,11 +62,26 @@ class Summary(NamedTuple):
     failed_checks: tuple[str, ...]
     warnings: int
     illustrative_prices: tuple[str, ...]
+    verdict: Verdict | None
+    actions: str
+    """The changes to its own banks and regulators."""
+    action_count: int
+    base_service_violations: int | None
+    service_violations: int | None
+    jobs: tuple[str, ...]
+    """Each new bank and each change, in a sentence."""
 
     @classmethod
-    def of(cls, result: Result) -> "Summary":
+    def of(cls, result: Result, study: Study) -> "Summary":
+        changes = changes_of(result)
         return cls(
-            banks=plan_text(result.banks),
+            verdict=result.verdict,
+            actions=changes_text(changes) or NOTHING,
+            action_count=len(changes),
+            base_service_violations=result.base.service_violations,
+            service_violations=result.plan.service_violations,
+            jobs=tuple(action.summary for action in result.actions),
+            banks=banks_text(result.banks, study.mode) or NOTHING,
             bank_count=len(result.banks),
             kvar=sum(bank.kvar for bank in result.banks),
             annual_saving=result.economics.annual_saving,
@@ -60,6 +101,8 @@ class Summary(NamedTuple):
 
 @dataclass
 class FeederResult:
+    """One feeder of a fleet."""
+
     case: str
     name: str
     """Of its run folder."""
@@ -74,6 +117,9 @@ class FeederResult:
 
 @dataclass(frozen=True)
 class Fleet:
+    """A finished fleet, with its feeders in the order in which they were given."""
+
+    folder: Path
     feeders: tuple[FeederResult, ...]
     budget: float | None
     currency: str

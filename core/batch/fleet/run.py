@@ -1,29 +1,42 @@
 """Plan many feeders, each into a run folder, and redo only what is unfinished or changed."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from varplan.core.batch.executors.executor import Executor, cause_of
+from pydantic_core import to_jsonable_python
+
+from varplan.core.batch.executors.executor import Executor, cause_of, open_executor
 from varplan.core.batch.fleet import tasks as fleet_tasks
-from varplan.core.batch.fleet.budget import best, common_measure, share_budget
-from varplan.core.batch.fleet.feeder_folder import FeederFolder, Search, made_from
-from varplan.core.batch.fleet.folder import FLEET_TABLE, FleetFolder, Request
-from varplan.core.batch.fleet.members import Member
+from varplan.core.batch.fleet.budget import best, common_measure, in_money, share_budget
+from varplan.core.batch.fleet.feeder_folder import FeederFolder, made_from
+from varplan.core.batch.fleet.folder import (
+    FLEET_TABLE,
+    FleetFolder,
+    Request,
+    refuse_others,
+    stored_request,
+)
+from varplan.core.batch.fleet.members import Member, list_members
 from varplan.core.batch.fleet.page import fleet_csv, render_fleet
-from varplan.core.batch.fleet.results import Alternative, FeederResult, Fleet
-from varplan.core.files.folders import write_atomically
+from varplan.core.batch.fleet.results import Alternative, FeederResult, Fleet, Search
+from varplan.core.files.folders import choose_folder, write_atomically
+from varplan.core.files.locks import locked
 from varplan.core.inputs.loading import load_inputs
+from varplan.core.inputs.study.reader import make_study
 from varplan.core.progress import Progress
-from varplan.core.runs.run_folder import REPORT, refuse_model_folder, rerun_command
+from varplan.core.runs.plans import with_plan
+from varplan.core.runs.run_folder import REPORT, describe_inputs, refuse_model_folder, rerun_command
 from varplan.models.errors import InputError, NoFeasiblePlanError, OutputError
 from varplan.models.inputs import Inputs
 from varplan.models.study import Study
 
 _CHOSEN = "This plan was chosen under a fleet's budget. Alone, the feeder may justify another."
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -44,15 +57,66 @@ class _Work(NamedTuple):
 
 
 def run_fleet(
+    request: Request,
+    out: Path | None,
+    afresh: bool,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress,
+    *,
+    flags: bool = True,
+) -> Fleet:
+    """A feeder that fails is recorded with its cause, and the rest go on.
+
+    `afresh` plans even the feeders that are up to date. `flags` is as for `make_study`.
+    """
+    members = list_members(request.cases, request.settings, request.study, flags=flags)
+    folder = choose_folder(out, "fleet", overwrite=True)
+    refuse_others(folder, members)
+    with locked(folder), open_executor(workers, scheduler) as executor:
+        return _plan_members(members, request, folder, executor, progress, afresh)
+
+
+def fleet_request(
+    cases: Sequence[str],
+    settings: Mapping[str, Any],
+    study: str | None,
+    budget: str | float | None,
+    *,
+    flags: bool = True,
+) -> Request:
+    """Of a fleet that starts in the working directory."""
+    cap = None if budget is None else make_study("demo", {"budget": budget}, flags=flags).budget
+    plain = to_jsonable_python(settings, fallback=str)
+    return Request(
+        directory=str(Path.cwd()), cases=tuple(cases), settings=plain, study=study, budget=cap
+    )
+
+
+def rerun_fleet(
+    folder: Path, out: Path | None, afresh: bool, workers: int | None, progress: Progress
+) -> Fleet:
+    """Repeat the folder's fleet command, from the directory in which it was given."""
+    request, out = stored_request(folder), out or folder
+    if not Path(request.directory).is_dir():
+        raise InputError(
+            f"This fleet was started in {request.directory}, which is gone. Give the"
+            f" `varplan fleet` command again, with --out {folder}."
+        )
+    if not Path.cwd().samefile(request.directory):
+        out = out.absolute()
+    with contextlib.chdir(request.directory):
+        return run_fleet(request, out, afresh, workers, None, progress)
+
+
+def _plan_members(
     members: Sequence[Member],
     request: Request,
     out: Path,
     executor: Executor,
-    progress: Progress | None = None,
-    *,
-    afresh: bool = False,
+    progress: Progress,
+    afresh: bool,
 ) -> Fleet:
-    """A feeder that fails is recorded with its cause, and the rest go on."""
     studies = [member.study for member in members if isinstance(member.study, Study)]
     currencies = sorted({study.currency for study in studies}) or [""]
     if len(currencies) > 1:
@@ -60,27 +124,29 @@ def run_fleet(
             f"The feeders' money cannot be added up: it is in {' and '.join(currencies)}."
             " Give them all the same --currency."
         )
-    measure = common_measure(studies) if request.budget is not None else ""
+    budget = request.budget
+    measure = None if budget is None else common_measure(studies)
     folder = FleetFolder(out, members)
     feeders = [
         _Feeder(member, FeederFolder(out / name), FeederResult(member.case, name))
         for member, name in zip(members, folder.names, strict=True)
     ]
-    steps = _Steps(folder, executor, progress or Progress(), afresh)
+    steps = _Steps(folder, executor, progress, afresh)
     folder.start(request)
     try:
-        if request.budget is not None:
-            steps.for_each(feeders, "Finding each feeder's plans", steps.find_alternatives)
+        if budget is not None and measure:
+            find = partial(steps.find_alternatives, budget)
+            steps.for_each(feeders, "Finding each feeder's plans", find)
             able = [feeder for feeder in feeders if not feeder.result.cause]
-            shares = share_budget([f.alternatives for f in able], request.budget, measure, executor)
+            shares = share_budget([f.alternatives for f in able], budget, measure, executor)
             for feeder, chosen in zip(able, shares, strict=True):
                 feeder.chosen = chosen
                 feeder.result.unconstrained = best(feeder.alternatives, measure)
             steps.for_each(able, "Writing the chosen plans", steps.plan)
         else:
             steps.for_each(feeders, "Planning the feeders", steps.plan)
-        by_losses = {study.objective for study in studies} == {"losses"}
-        fleet = Fleet(tuple(f.result for f in feeders), request.budget, currencies[0], by_losses)
+        by_losses = bool(studies) and not any(map(in_money, studies))
+        fleet = Fleet(out, tuple(f.result for f in feeders), budget, currencies[0], by_losses)
         write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
         write_atomically(out / FLEET_TABLE, fleet_csv(fleet))
     except NoFeasiblePlanError:
@@ -125,30 +191,32 @@ class _Steps:
                 work.keep(answer)
             self._progress.update(next(done))
 
-    def find_alternatives(self, feeder: _Feeder) -> _Work | None:
+    def find_alternatives(self, budget: float, feeder: _Feeder) -> _Work | None:
         inputs = _load(feeder)
         feeder.searched_from = made_from(inputs)
         search = feeder.folder.search(inputs)
         if self._afresh:
             search = Search(made_from=search.made_from)
-        if search.alternatives:
-            feeder.alternatives = search.alternatives
+        found = feeder.alternatives = search.alternatives or ()
+        if found and not fleet_tasks.needs_own_search(inputs.study, found, search.budgets, budget):
+            _log.info("%s keeps the %d plans found before.", feeder.member.case, len(found))
             return None
 
-        def keep(alternatives: tuple[Alternative, ...]) -> None:
-            feeder.folder.keep_search(search.model_copy(update={"alternatives": alternatives}))
-            feeder.alternatives = alternatives
+        def keep(done: Search) -> None:
+            feeder.folder.keep_search(done)
+            feeder.alternatives = done.alternatives or ()
 
-        return _Work(partial(fleet_tasks.alternatives, inputs, search.shortlist), keep)
+        return _Work(partial(fleet_tasks.searched_alternatives, inputs, search, budget), keep)
 
     def plan(self, feeder: _Feeder) -> _Work | None:
         inputs, chosen = _load(feeder), feeder.chosen
         if chosen:
             if made_from(inputs) != feeder.searched_from:
                 raise InputError("Its files changed while the fleet ran. Run the fleet again.")
-            inputs = fleet_tasks.with_banks(inputs, chosen.banks)
+            inputs = replace(inputs, study=with_plan(inputs.study, chosen.plan))
         if not self._afresh and (summary := feeder.folder.finished(inputs)):
             feeder.result.summary, feeder.result.kept = summary, True
+            _log.info("%s is up to date in %s.", feeder.member.case, feeder.folder.path)
             return None
 
         def keep(planned: fleet_tasks.Planned) -> None:
@@ -161,7 +229,8 @@ class _Steps:
             feeder.result.summary = feeder.folder.keep_run(inputs, planned)
 
         command = rerun_command(feeder.folder.path)
-        return _Work(partial(fleet_tasks.plan, inputs, command, [_CHOSEN] if chosen else []), keep)
+        fingerprints, said = describe_inputs(inputs)[0].fingerprints, [_CHOSEN] if chosen else []
+        return _Work(partial(fleet_tasks.plan, inputs, command, fingerprints, said), keep)
 
     @contextlib.contextmanager
     def _failing_alone(self, feeder: _Feeder) -> Iterator[None]:
@@ -172,7 +241,7 @@ class _Steps:
             feeder.result.summary, feeder.result.cause = None, cause_of(error)
             self._progress.note(f"{feeder.member.case} failed: {feeder.result.cause}")
             try:
-                feeder.folder.disown_run()
+                feeder.folder.mark_outdated()
             except OSError as stuck:
                 raise OutputError(f"An outdated run cannot be set aside: {stuck}.") from None
 

@@ -1,20 +1,22 @@
 """A fleet's work on one feeder, as it is done in a worker process."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from varplan.core.batch.fleet.results import Alternative
+from varplan.core.batch.fleet.results import Alternative, Plan, Search
 from varplan.core.engine.client import EnginePool
 from varplan.core.report.page import render_report
 from varplan.core.runs.planner import Planner
+from varplan.core.runs.plans import changes_of, plan_of
+from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec
-from varplan.models.errors import NoFeasiblePlanError
+from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
-
-Plan = tuple[BankSpec, ...]
+from varplan.models.study import Study
 
 
 class Planned(NamedTuple):
@@ -22,53 +24,81 @@ class Planned(NamedTuple):
     report: str
 
 
-def plan(inputs: Inputs, command: str, assumptions: Sequence[str] = ()) -> Planned:
+def plan(
+    inputs: Inputs, command: str, fingerprints: Mapping[str, str], assumptions: Sequence[str] = ()
+) -> Planned:
     outcome = _run(inputs)
     said = (*assumptions, *outcome.result.assumptions)
     outcome = replace(outcome, result=outcome.result.model_copy(update={"assumptions": said}))
-    return Planned(outcome, render_report(outcome, command))
+    return Planned(outcome, render_report(outcome, command, fingerprints))
 
 
-def shortlist(outcome: Outcome) -> tuple[Plan, ...] | None:
-    """The best plan for each number of banks. None if some were only estimated."""
-    study, curve = outcome.study, outcome.result.saving_curve
-    if any(point.estimated for point in curve):
-        return None
+def shortlist(outcome: Outcome) -> tuple[Plan, ...]:
+    """What is already decided, the best plans at each level of spending, and the best of all."""
+    study, result = outcome.study, outcome.result
     if study.banks is not None:
-        return ((*study.pin, *study.banks),)
-    return tuple(dict.fromkeys([study.pin, *(point.banks for point in curve)]))
+        return ((*study.pin, *study.banks, *study.actions),)
+    others = [*result.spending_levels, *filter(None, [result.settings_only])]
+    plans: list[Plan] = [(*study.pin, *study.actions)]
+    plans += [(*level.banks, *level.actions) for level in others]
+    if not changes_of(result):  # the curve's points name their banks alone
+        plans += [point.banks for point in result.saving_curve]
+    # The winner keeps its exact settings, and takes the place of its twin among the others.
+    winner = (*(bank.spec() for bank in result.banks), *changes_of(result))
+    distinct = {frozenset(map(str, plan)): plan for plan in plans}
+    distinct[frozenset(map(str, winner))] = plan_of(result)
+    return tuple(distinct.values())
 
 
-def with_banks(inputs: Inputs, banks: Plan) -> Inputs:
-    """A shortlisted plan already holds the pinned banks."""
-    return _with(inputs, banks=banks, pin=())
+def searched_alternatives(inputs: Inputs, search: Search, budget: float) -> Search:
+    """`search`, with all that a fleet with this budget can choose from."""
+    found, budgets = search.alternatives, search.budgets
+    if not found:
+        found = _solved(inputs, search.shortlist or shortlist(_run(inputs)))
+    if needs_own_search(inputs.study, found, budgets, budget):
+        budgets += (budget,)
+        # If nothing so cheap is within the limits, the fleet says what they do cost.
+        with contextlib.suppress(NoFeasiblePlanError, InputError):
+            known = {alternative.plan for alternative in found}
+            plans = shortlist(_run(_with(inputs, budget=budget)))
+            found += _solved(inputs, [plan for plan in plans if plan not in known])
+    if not found:
+        raise NoFeasiblePlanError(
+            "None of its plans is within the limits when solved at every step. Plan it alone with"
+            " `varplan optimize` or `varplan evaluate` to see why."
+        )
+    return search.model_copy(update={"alternatives": found, "budgets": budgets})
 
 
-def alternatives(inputs: Inputs, plans: Sequence[Plan] | None) -> tuple[Alternative, ...]:
-    """Each plan is solved as its run folder would be. With no `plans`, a search gives them."""
-    plans = plans or shortlist(_run(_with(inputs, thorough=True))) or ()
-    named = {str(number): banks for number, banks in enumerate(plans)}
-    with Planner(
-        _with(inputs, banks=(), pin=(), workers=1), plans=named, engines=_engines()
-    ) as planner:
+def needs_own_search(
+    study: Study, found: Sequence[Alternative], searched: Collection[float], budget: float
+) -> bool:
+    """A search that is free to spend more has no reason to find the best plan for less."""
+    dearest = max((alternative.installed_cost for alternative in found), default=0.0)
+    return study.banks is None and dearest > budget and budget not in searched
+
+
+def _solved(inputs: Inputs, plans: Sequence[Plan]) -> tuple[Alternative, ...]:
+    """Those that are within the limits. Each is solved as its run folder would be."""
+    if not plans:
+        return ()
+    named = {str(number): plan for number, plan in enumerate(plans)}
+    nothing = _with(inputs, banks=(), pin=(), actions=(), workers=1)
+    with Planner(nothing, plans=named, engines=_engines()) as planner:
         base, judged = planner.inspect().base, planner.evaluate()
-    found = tuple(
+    return tuple(
         Alternative(
-            banks=named[each.name],
+            banks=tuple(spec for spec in named[each.name] if isinstance(spec, BankSpec)),
+            actions=tuple(spec for spec in named[each.name] if isinstance(spec, ActionSpec)),
             installed_cost=each.economics.installed_cost,
             annual_saving=each.economics.annual_saving,
+            annual_repair_value=each.economics.annual_repair_value,
             loss_saved_kw=base.loss_kw - each.figures.loss_kw,
             annual_loss_saved_kwh=base.annual_loss_kwh - each.figures.annual_loss_kwh,
         )
         for each in judged
         if each.within_limits and each.figures and each.economics
     )
-    if not found:
-        raise NoFeasiblePlanError(
-            "None of its plans is within the limits when solved at every step. Plan it alone with"
-            " `varplan optimize` or `varplan evaluate` to see why."
-        )
-    return found
 
 
 def _run(inputs: Inputs) -> Outcome:

@@ -153,7 +153,9 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1, steps)
-    return Replayed(engine.name, remark, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed)
+    return Replayed(
+        engine.name, remark, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed
+    )
 
 
 def main() -> None:

@@ -10,11 +10,17 @@ from pydantic_core import ErrorDetails
 from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.study.settings import SETTINGS, TABLES
 from varplan.core.inputs.study.toml_text import Key
+from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, Record
 from varplan.models.errors import suggestion
 from varplan.models.study import LoadLevel, Study
 
-_ENTRIES: dict[str, type[Record]] = {"load_levels": LoadLevel, "pin": BankSpec, "banks": BankSpec}
+_ENTRIES: dict[str, type[Record]] = {
+    "load_levels": LoadLevel,
+    "pin": BankSpec,
+    "banks": BankSpec,
+    "actions": ActionSpec,
+}
 _REMEDIES = {
     "greater_than": "Give a number above {gt:g}.",
     "greater_than_equal": "Give {ge:g} or more.",

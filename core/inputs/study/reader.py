@@ -11,9 +11,10 @@ from varplan.core.files.diagnostics import MAX_LISTED
 from varplan.core.files.paths import locate
 from varplan.core.inputs.study.problems import check, setting_key, shown
 from varplan.core.inputs.study.settings import SETTINGS, TABLES, Setting
-from varplan.core.inputs.study.toml_text import Key, TomlFile, read_toml
+from varplan.core.inputs.study.toml_text import UNSET, Key, TomlFile, read_toml
 from varplan.core.inputs.tables.buses import read_bus_list
 from varplan.models.errors import InputError
+from varplan.models.presets import preset_settings
 from varplan.models.study import FORMAT_VERSION, Study, merged
 
 _LIST_FILE = re.compile(r"(?i)\.(txt|csv|tsv|xlsx?|lst|dat)$|^[^,]*[\\/][^,]*$")
@@ -55,6 +56,8 @@ class _Builder:
     def build(self, overrides: Mapping[str, Any]) -> Study:
         self._overridden = set(_keys(overrides))
         stored = dict(self._file.values) if self._file else {}
+        if self._file and self._file.is_record and _sets_defaults(overrides, stored):
+            stored = _chosen(stored)
         if overrides.get("profile") or overrides.get("horizon"):
             stored.pop("load_levels", None)
         study, problems = check(self._prepare(merged(stored, overrides), ""))
@@ -70,12 +73,15 @@ class _Builder:
         return study
 
     def _prepare(self, values: Mapping[str, Any], table: str) -> dict[str, Any]:
-        prepared = {}
+        prepared: dict[str, Any] = {}
         for name, value in values.items():
             setting = SETTINGS.get(name)
             if not table and name in TABLES and isinstance(value, Mapping):
                 value = self._prepare(value, name)
             elif setting and setting.table == table:
+                if value == UNSET and setting.can_be_unset:
+                    prepared[name] = None
+                    continue
                 value = self._value(setting, value)
             if value is not None or (setting is None and name not in TABLES):
                 prepared[name] = value
@@ -157,6 +163,33 @@ class _Builder:
         setting = SETTINGS.get(str(setting_key(key)[-1]))
         is_flag = setting and setting.key == setting_key(key) and setting.name != "case"
         return setting.flag if setting and is_flag and self._flags else _dotted(key)
+
+
+def _sets_defaults(overrides: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    """Whether a flag brings in defaults of its own, which a full record would all override."""
+    is_utility = str(overrides.get("preset")).strip().lower() == "utility"
+    is_new = {name for name in ("preset", "voltage_standard") if not stored.get(name)}
+    return (is_utility and "preset" in is_new) or (
+        bool(overrides.get("voltage_standard")) and "voltage_standard" in is_new
+    )
+
+
+def _chosen(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a full record that are not at their defaults."""
+    usual = Study.model_validate({"case": "any"}).model_dump(mode="json", exclude={"case"})
+
+    def differing(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: differing(value, defaults[name])
+            if name in TABLES and name in defaults and isinstance(value, Mapping)
+            else value
+            for name, value in given.items()
+            if value != defaults.get(name)
+        }
+
+    # Under a preset, a value may be at its default only because the user chose so.
+    kept = preset_settings(values)
+    return differing(values, {name: v for name, v in usual.items() if name not in kept})
 
 
 def _dotted(key: Key) -> str:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from types import NoneType
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -37,6 +39,11 @@ class Setting:
     @property
     def is_list(self) -> bool:
         return any(get_origin(part) is tuple for part in _parts(self.field.annotation))
+
+    @property
+    def can_be_unset(self) -> bool:
+        """It may be None, and takes no free text that could be mistaken for the word for that."""
+        return self.takes(NoneType) and not (self.takes(str) or self.takes(Path))
 
     def takes(self, kind: type) -> bool:
         return any(part is kind for part in _parts(self.field.annotation))

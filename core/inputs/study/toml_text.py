@@ -11,11 +11,15 @@ from varplan.core.files.text import read_text
 
 Key = tuple[str | int, ...]
 
+RECORD_HEADER = "# Every setting of a varplan run. Paths start at this file's folder.\n"
+UNSET = "unset"
+"""TOML has no null. This word takes away a value that a preset gives."""
 _MAX_CHARACTERS = 20 * 2**20
 _HEADER = re.compile(r"\s*(\[\[?)\s*([\w\-.\"' ]+?)\s*\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"\s*([\w\-.\"'][\w\-.\"' ]*?)\s*=\s*(.*)")
 _PATH = re.compile(r'(\s*(?:case|catalog|profile|candidates|exclude)\s*=\s*")(.*?)("\s*(?:#.*)?)')
-_MEANT_ESCAPE = re.compile(r'\\[\\"]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}')
+_MEANT_ESCAPE = r'\\[\\"]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}'
+_PLAIN_STRING = re.compile(rf'[^"]*"(?:[^"\\]|{_MEANT_ESCAPE})*"\s*(?:#.*)?')
 _WORD_PROCESSOR = str.maketrans("\xa0\u201c\u201d\u201e\u2018\u2019\u2212", ' """\'\'-')
 
 
@@ -26,6 +30,8 @@ class TomlFile:
     lines: dict[Key, int]
     faults: list[tuple[int, str]]
     """The lines that are not TOML. `values` holds what the others say."""
+    is_record: bool
+    """varplan wrote it, so it states every setting, whether or not the user chose it."""
 
     def line(self, key: Key) -> int | None:
         """Of the key, or else of the nearest thing that holds it."""
@@ -41,7 +47,8 @@ def read_toml(path: Path) -> TomlFile:
     faults: list[tuple[int, str]] = []
     while True:
         try:
-            return TomlFile(path, tomllib.loads("\n".join(lines)), _key_lines(lines), faults)
+            values = tomllib.loads("\n".join(lines))
+            return TomlFile(path, values, _key_lines(lines), faults, text.startswith(RECORD_HEADER))
         except RecursionError:
             raise problems.fatal(None, "its brackets nest too deeply. Remove some.") from None
         except ValueError as error:
@@ -64,7 +71,8 @@ def read_toml(path: Path) -> TomlFile:
 def _keep_backslashes(line: str) -> str:
     r"""To TOML, "feeders\new.dss" holds a line break. No path means that."""
     path = _PATH.fullmatch(line)
-    if not path or "\\" not in _MEANT_ESCAPE.sub("", path[2]):
+    # A path with a quote in it is not one that was pasted from Windows.
+    if not path or '"' in path[2] or _PLAIN_STRING.fullmatch(line):
         return line
     return path[1] + path[2].replace("\\", "\\\\") + path[3]
 

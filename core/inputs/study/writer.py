@@ -1,5 +1,6 @@
 """Write a study as the TOML file that reads back as the same study."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,19 @@ import tomli_w
 from varplan.core.cases.load import is_built_in
 from varplan.core.files.paths import relative_to_folder
 from varplan.core.inputs.study.settings import TABLES
+from varplan.core.inputs.study.toml_text import RECORD_HEADER, UNSET
 from varplan.models.study import Study
 
-HEADER = "# Every setting of a varplan run. Paths start at this file's folder.\n"
+_SHORT_ESCAPE = re.compile(r"\\(.)")
+_CONTROLS = {"b": "\b", "t": "\t", "n": "\n", "f": "\f", "r": "\r", "e": "\x1b"}
 
 
 def study_toml(study: Study, folder: Path) -> bytes:
     """For a file in `folder`. TOML has no null, so a setting that is not set is a comment."""
     values = study.model_dump()
+    given = _filled(values)
+    while _mark_unset(values, given, Study.model_validate(given).model_dump()):
+        pass  # with no standard, say, vmin has a default again
     if not is_built_in(study.case):
         case = relative_to_folder(Path(study.case), folder)
         values["case"] = f"./{case}" if is_built_in(case) else case
@@ -28,8 +34,20 @@ def study_toml(study: Study, folder: Path) -> bytes:
     listed = "pin", "banks", "actions", "load_levels"
     lists = {name: values.pop(name) for name in listed if values[name]}
     tables = [f"\n[{name}]\n{_lines(values.pop(name))}" for name in TABLES]
-    text = HEADER + _lines(values) + tomli_w.dumps(lists) + "".join(tables)
+    text = RECORD_HEADER + _lines(values) + tomli_w.dumps(lists) + "".join(tables)
     return text.encode("utf-8", errors="replace")
+
+
+def _mark_unset(values: dict[str, Any], given: dict[str, Any], read_back: Mapping[str, Any]) -> int:
+    """A setting that is not set has to say so, if its default or its preset would set it."""
+    marked = 0
+    for name, value in values.items():
+        if name in TABLES:
+            marked += _mark_unset(value, given[name], read_back[name])
+        elif value is None and read_back[name] is not None:
+            values[name], given[name] = UNSET, None
+            marked += 1
+    return marked
 
 
 def _filled(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,6 +60,14 @@ def _filled(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _lines(values: Mapping[str, Any]) -> str:
     return "".join(
-        f"# {name} is not set\n" if value is None else tomli_w.dumps({name: value})
+        f"# {name} is not set\n" if value is None else _line(name, value)
         for name, value in values.items()
+    )
+
+
+def _line(name: str, value: object) -> str:
+    r"""A line break is written \u000a, since the reader takes \n in a path for Windows's."""
+    return _SHORT_ESCAPE.sub(
+        lambda found: f"\\u{ord(_CONTROLS[found[1]]):04x}" if found[1] in _CONTROLS else found[0],
+        tomli_w.dumps({name: value}),
     )

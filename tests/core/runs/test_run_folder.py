@@ -8,6 +8,8 @@ import pytest
 from command_line import FEEDER, plan_of, result_of, snapshot, varplan, write_master
 from support import plain_opendss
 from varplan.core.files.folders import choose_folder, write_atomically
+from varplan.core.runs.manifest import StoredCase, read_manifest
+from varplan.models.case import Case
 from varplan.models.errors import InputError, OutputError
 
 
@@ -145,3 +147,36 @@ def test_the_models_folder_is_never_written(tmp_path, master, finished):
         done = varplan("optimize", case, "--out", out, "--overwrite", exit_code=2)
         assert "the model's own file" in done.stderr
     assert snapshot(tmp_path) == before
+
+
+def test_an_open_file_on_windows_costs_the_older_run_nothing(master, finished, monkeypatch):
+    """There a file that a program has open may be written, and neither removed nor renamed."""
+    before, held = snapshot(finished), finished / "banks.csv"
+
+    def refusing(real):
+        def call(*paths, **options):
+            if held in map(Path, paths):
+                raise PermissionError(errno.EACCES, "It is in use", str(held))
+            return real(*paths, **options)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for name in ("unlink", "replace", "rename"):
+            patch.setattr(os, name, refusing(getattr(os, name)))
+        words = ["--bank", "town:600", "--out", finished, "--overwrite"]
+        said = varplan("evaluate", master, *words, exit_code=1).stderr
+    assert "banks.csv cannot be written" in said
+    assert before.items() <= snapshot(finished).items()
+    varplan("rerun", finished)
+    assert [bank["bus"] for bank in result_of(finished)["banks"]] == ["town"]
+
+
+def test_the_manifest_lists_what_was_written_and_keeps_the_whole_case(finished):
+    manifest = read_manifest(finished / "manifest.json")
+    written = {name for name, content in snapshot(finished).items() if content is not False}
+    assert set(manifest.files) == {*written, "checkpoint.jsonl"}
+    assert {"actions.csv", "violations.csv"} <= written
+    case = Case("c", {"master.dss": b"\xe9"}, "cp1252", voltage_limits={"1": (0.9, 1.1)})
+    stored = StoredCase.model_validate_json(StoredCase.of(case, "c.m").model_dump_json())
+    assert stored.restored(case.files) == case

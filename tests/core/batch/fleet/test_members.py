@@ -79,16 +79,16 @@ def test_a_fault_that_all_feeders_share_is_told_once(flags):
 
 
 def test_folders_are_distinct_and_safe_on_any_system():
-    places = "b/North", "CON", "São João", "北", "南", "west/model"
+    places = "b/North", "São João", "北", "南", "west/model"
     cases = [str(write_master(Path(place))) for place in places]
     assert folders("feeders/north/Master.dss", *cases) == [
-        *("north", "North-2", "CON_", "Sao_Joao", "feeder", "feeder-2", "west")
+        *("north", "North-2", "Sao_Joao", "feeder", "feeder-2", "west")
     ]
 
 
-def test_a_name_from_a_table_cannot_lead_out_of_the_folder():
-    assert folders(write("all.csv", "case,name\ndemo,../../up\ndemo,fleet.csv\n")) == [
-        *("up", "fleet_csv")
+def test_a_name_from_a_table_cannot_lead_out_of_the_folder_or_name_a_device():
+    assert folders(write("all.csv", "case,name\ndemo,../../up\ndemo,fleet.csv\ndemo,CON\n")) == [
+        *("up", "fleet_csv", "CON_")
     ]
 
 

@@ -203,7 +203,10 @@ New CapControl.c capacitor=c element=Line.b type=time on=8 off=20
         (TAPS, "Set mode=daily\nSet number=2\nSolve\nSet mode=snap"),
         (TAPS, "Solve mode=yearly number=3 stepsize=15m\nSolve mode=snap"),
         ("", "Set mode=daily\nSet frequency=50"),
-        ("New EnergyMeter.m Line.a\nLine.a.normamps=90 emergamps=100\n", "Capacity start=0.5 increment=0.1"),
+        (
+            "New EnergyMeter.m Line.a\nLine.a.normamps=90 emergamps=100\n",
+            "Capacity start=0.5 increment=0.1",
+        ),
     ],
 )
 def test_the_state_that_the_script_leaves_survives(read, plain, lines, state):
