@@ -84,7 +84,7 @@ def _arriving(problem: Problem) -> Sparse:
     """What turns the power into each conductor into the power that reaches each bus."""
     circuit, topology = problem.feeder.circuit, problem.feeder.topology
     row_bus = np.where(circuit.row_node > 0, circuit.node_bus[circuit.row_node], -1).tolist()
-    buses, rows = [], []
+    buses, rows = list[int](), list[int]()
     for bus, above in enumerate(topology.parent.tolist()):
         for index in topology.joins.get((min(bus, above), max(bus, above)), ()):
             branch = circuit.branches[index]

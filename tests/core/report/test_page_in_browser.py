@@ -89,7 +89,9 @@ def test_the_map_zooms_pans_and_keeps_its_marks_at_one_size(show):
     assert view_of(page)[0] < left
     assert view_of(page)[1] > top + 40
     page.mouse.wheel(0, -100)
-    page.wait_for_function(f"() => document.getElementById('network').viewBox.baseVal.width < {width}")
+    page.wait_for_function(
+        f"() => document.getElementById('network').viewBox.baseVal.width < {width}"
+    )
     page.click("#zoom-fit")
     assert view_of(page) == whole
 
