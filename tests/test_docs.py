@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -17,7 +18,7 @@ from support import ROOT
 from varplan.cli.main import app
 from varplan.core.inputs.study.reader import make_study
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BUILT_IN = ("ieee14", "demo")
 VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
 COMMAND = re.compile(r"(?:\$ )?(?:varplan|(?:python3?|py) scripts/run\.py)(?: (.*))?")
@@ -61,6 +62,8 @@ def parse(words):
 
 
 def can_run(words, folder):
+    if words[:1] == ["confirm"] and not find_spec("py_dss_interface"):
+        return False
     if any(word.endswith("-completion") or word == "--scheduler" for word in words):
         return False  # These need the user's own shell, or a cluster.
     named = [word for before, word in zip(["", *words], words, strict=False) if before != "--out"]

@@ -30,7 +30,7 @@ _LOOSER = 10
 # In kW, kVA or kWh: below this, a difference is rounding.
 _LEAST_ALLOWED = 1e-3
 _LONGEST_CYCLE_H = 31 * 24
-_LEAD_IN_ROUNDS = (1, 2)
+_LEAD_IN_ROUNDS = (1, 2, 3)
 _CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
 
 
@@ -49,7 +49,7 @@ def confirm_run(
     files = _export(folder, manifest)
     progress = progress or Progress()
     progress.stage("Reading the export")
-    feeder = _feeder(folder, manifest, files)
+    feeder = _feeder(folder, manifest, files, over_time=result.base.loss_kwh is not None)
     request = Replay(
         RUN_SCRIPT, feeder.circuit.node_names, feeder.monitored.node, feeder.monitored.other_node
     )
@@ -138,7 +138,7 @@ def _without_plan(banks_script: bytes) -> bytes:
     return (found[0] if found else b"") + b"\n"
 
 
-def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes]) -> Feeder:
+def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes], over_time: bool) -> Feeder:
     """varplan's engine says only where voltages are read, and their bases."""
     stored = manifest.case
     model = {name: files[f"{MODEL_FOLDER}/{name}"] for name in stored.model_files}
@@ -147,7 +147,7 @@ def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes]) -> Feeder
     except ValidationError as error:
         raise damaged(folder / MANIFEST, first_fault(error)) from None
     with EnginePool() as engines:
-        return solve_feeder(case, engines)
+        return solve_feeder(case, engines, over_time=over_time)
 
 
 def _switched_banks(result: Result) -> list[Bank]:

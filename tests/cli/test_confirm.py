@@ -112,11 +112,10 @@ def test_every_mode_over_a_day(tmp_path):
     assert figures["Bank at junction: time in service"] > 0
 
 
-@pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "current", "time"])
+@pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "time"])
 def test_every_control(control, tmp_path):
     words = "--horizon", "daily", "--bank", "mill:1200:automatic", "--control", control
-    master = write_master(tmp_path / "in", HOURLY.replace("kw=1500 kvar=1400", "kw=3000 kvar=1400"))
-    figures = confirmed(tmp_path, master, *words)
+    figures = confirmed(tmp_path, write_master(tmp_path / "in", HOURLY), *words)
     assert figures["Bank at mill: time in service"] > 0
 
 

@@ -69,7 +69,7 @@ class _Engine:
         self.dss.text("Set DataPath=.")
 
     def _command(self, text: str) -> tuple[int, str]:
-        """Returns the error's number and its text. A fault that the engine passes over has no number."""
+        """The error's number and text. A fault that the engine passes over has no number."""
         _text(lambda: self.dss.text(text))
         errors = self.dss.errorinterface
         # The Delphi engine solves in a thread, and a command can return before that is done.
