@@ -62,7 +62,7 @@ def allocate(
         )
     totals, spreads = _targets(profile.measured, len(horizon.hours))
     loads = scaled_loads(feeder, meter, study.fixed_loads)
-    if not sum(load.kw for load in loads) > 0:
+    if not _rated_kva(loads).real > 0:
         raise InputError(
             f"--allocate has no load to scale behind {meter.label}: all are fixed, or of 0 kW."
             " Name fewer --fixed-loads, or give loads status=variable."
@@ -71,7 +71,7 @@ def allocate(
     by_phase = _by_phase(feeder, meter, loads, warnings) if spreads else None
     members, spreads = (by_phase, spreads) if by_phase else ({"": loads}, {})
     given_pf = _given_pf(loads, warnings) if "kvar" in totals else None
-    rated = np.array([sum(complex(load.kw, load.kvar) for load in m) for m in members.values()])
+    rated = np.array([_rated_kva(m) for m in members.values()])
     if given_pf:
         rated = rated.real * (1 + 1j * np.tan(np.arccos(given_pf)))
 
@@ -160,6 +160,10 @@ def unlike_the_model(profile: Profile | None, feeder: Feeder, meter: Meter) -> l
     ]
 
 
+def _rated_kva(loads: list[Load]) -> complex:
+    return sum((load.peaks.unshaped for load in loads), 0j)
+
+
 def _targets(measured: Measured, steps: int) -> tuple[dict[Unit, Floats], dict[Unit, Floats]]:
     """The totals by step, and the readings by step and phase. A horizon may cut or repeat them."""
     given: dict[Unit, Floats] = {}
@@ -175,9 +179,8 @@ def _targets(measured: Measured, steps: int) -> tuple[dict[Unit, Floats], dict[U
         if unit in (size, "kvar")
     }
     phased = [unit for unit, readings in given.items() if readings.shape[1] == 3]
-    sharing: list[Unit] = [unit for unit in phased if unit != "kvar"][:1]
-    if sharing and "kvar" in phased:
-        sharing.append("kvar")
+    # Amperes stand in for phases of kW. Phases of kvar alone do not say where the load is.
+    sharing = [] if phased == ["kvar"] else [u for u in phased if u in (phased[0], "kvar")]
     return totals, {unit: given[unit] for unit in sharing}
 
 
@@ -191,8 +194,8 @@ def _by_phase(
         on = {int(phase_of[node]) for node in load.nodes} - {-1}
         first = [phase for phase in on if (phase - 1) % 3 not in on]
         members["abc"[first[0]] if first else ""].append(load)
-    least_kw = _LEAST_PHASE_SHARE * sum(load.kw for load in loads)
-    if bare := [p.upper() for p in "abc" if sum(load.kw for load in members[p]) < least_kw]:
+    least_kw = _LEAST_PHASE_SHARE * _rated_kva(loads).real
+    if bare := [p.upper() for p in "abc" if _rated_kva(members[p]).real < least_kw]:
         warnings.append(
             f"The profile has phases, but the model has next to no load on phase"
             f" {' or '.join(bare)} apart from its three-phase loads. Only the total was matched."
@@ -202,7 +205,8 @@ def _by_phase(
 
 
 def _given_pf(loads: list[Load], warnings: list[str]) -> float | None:
-    if sum(load.kvar for load in loads) > _LEAST_KVAR_SHARE * sum(load.kw for load in loads):
+    rated = _rated_kva(loads)
+    if rated.imag > _LEAST_KVAR_SHARE * rated.real:
         return None
     warnings.append(
         "The model's loads draw next to no kvar, so the measured kvar was shared among them in"

@@ -27,10 +27,9 @@ def load_inputs(study: Study, case: Case | None = None) -> Inputs:
 
     catalog_path, profile_path = study.catalog, study.profile
     case = case or attempt(lambda: load_case(study.case, study.encoding))
-    catalog = attempt(lambda: read_catalog(catalog_path)) if catalog_path else None
-    profile = (
-        attempt(lambda: read_profile(profile_path, study.date_order)) if profile_path else None
-    )
+    catalog = attempt(lambda: read_catalog(catalog_path, study.encoding)) if catalog_path else None
+    settings = study.date_order, study.columns, study.leave_out, study.encoding
+    profile = attempt(lambda: read_profile(profile_path, *settings)) if profile_path else None
     if problems or case is None:
         raise InputError(*problems)
     return Inputs(study, case, catalog or (), profile)

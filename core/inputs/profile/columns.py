@@ -1,197 +1,253 @@
-"""Work out which columns of a profile hold the time, the load and its quality."""
+"""Choose the columns of a profile that hold its time and its load, and account for the others."""
 
 import re
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.tables.dates import is_date, split_stamp
-from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading, is_value
-from varplan.core.inputs.tables.numbers import is_number, read_number
-from varplan.core.inputs.tables.table import Table
-from varplan.models.errors import suggestion
-
-_EXAMPLE = "timestamp,kW,kvar"
-_MULTIPLIER = ("multiplier", "multipliers", "mult", "pmult", "qmult", "loadmult", "pu", "pct")
-_OTHER_QUANTITY = (
-    *("volt", "volts", "voltage", "amp", "amps", "pf", "kva", "mva", "hz"),
-    *("temp", "temperature", "price", "humidity", "pv", "solar", "wind", "generation", "loss"),
+from varplan.core.inputs.profile.named import NamedColumn
+from varplan.core.inputs.profile.roles import (
+    EXAMPLE,
+    TIME_KINDS,
+    USED,
+    column_kinds,
+    counts_up,
+    is_other_quantity,
+    phase_columns,
+    sample,
 )
-_OTHER_UNITS = ("v", "kv", "a", "current", "factor")
-_TIME = ("timestamp", "datetime", "date", "time", "stamp")
-_NAMES = {
-    "hour": r"(hours?|hr|h|he)(_(ending|end|beginning|starting|of_day|of_year|index))?|hourending",
-    "minute": r"minutes?|min",
-    "index": r"index|idx|step|(settlement_)?period|interval|row|no|n",
-    "year": "year",
-    "month": "month",
-    "day": "day",
-    "quality": r"(.*_)?(quality|status)(_code|_flag)?|flag",
-    "load": r"((total|feeder|system)_)?(load|demand|p|(active_|real_)?power|value)(_?shape)?",
-    "reactive": r"q|reactive(_power|_load)?",
+from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading
+from varplan.core.inputs.tables.table import Table
+
+_LOAD_ROLES = ("kw", "multiplier", "load")
+_REACTIVE_ROLES = ("kvar", "kvar_multiplier", "reactive")
+_TIME_LIKE = re.compile(r"\d\d?[:.]\d\d[:.]\d\d|\d\d?:\d\d|\d+[-/.]\w+[-/.]\d\d|^1\d{9}(\d{3})*$")
+_REACTIVE_LIKE = re.compile(r"(?i)[km]var|\bvars?\b|reactiv|reativ|blind")
+_OBVIOUS_COUNTS = (24, 8760, 8784, 35040, 35136)
+"""Rows of a day or a year, whose step is plain without their times."""
+_LOOKS = {
+    "time": ("a time", "time"),
+    "unit": ("a unit", "unit"),
+    "quality": ("a quality flag", "quality"),
+    "pf": ("a power factor", "pf"),
+    "kva": ("apparent power, from which kvar could follow", "kva"),
+    "kvar": ("reactive power", "kvar"),
 }
-_NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
-_SAMPLE_ROWS = 50
+_LISTED = 12
+
+
+@dataclass
+class Quantity:
+    """The columns that hold one quantity."""
+
+    role: str
+    whole: list[int]
+    """For the whole feeder. The user may name several, which are added up."""
+    phases: list[int]
+    """None, or those of A, B and C."""
+
+    @property
+    def columns(self) -> list[int]:
+        return [*self.whole, *self.phases]
 
 
 @dataclass
 class ProfileColumns:
-    load: int
-    reactive: int | None
-    quality: list[int]
+    load: Quantity
+    """kW, multipliers, kVA or amperes."""
+    reactive: Quantity | None
+    """kvar, its multipliers, or what it follows from: the power factor or kVA."""
+    amps: Quantity | None
+    """Those of each phase, beside kW for the whole feeder."""
     stamp: int | None
     """A date, a time of day, or both."""
     clock: int | None
     """The time of day, where `stamp` has only the date."""
     counter: int | None
     """The number of the hour, minute or step."""
+    times: list[int] = field(default_factory=list)
+    """Those from which the times were in fact read."""
 
 
-def profile_role(heading: Heading) -> str | None:
-    for role in ("quality", "hour", "minute"):
-        if re.fullmatch(_NAMES[role], heading.name):
-            return role
-    # A sentence that mentions kW is a title.
-    if len(heading.words) > 12 or heading.has(*_OTHER_QUANTITY) or "power_factor" in heading.name:
-        return None
-    is_reactive = heading.unit(KVAR_PER_UNIT) or heading.has("q", "qmult", "reactive")
-    # A tag such as SUB_12KV_MW names the feeder's voltage, and still holds power.
-    if heading.has("v", "kv") and not heading.unit(KW_PER_UNIT | KVAR_PER_UNIT):
-        return None
-    if heading.has(*_MULTIPLIER, "factor", "scale", "scaling"):
-        return "kvar_multiplier" if is_reactive else "multiplier"
-    if heading.unit(KVAR_PER_UNIT):
-        return "kvar"
-    if heading.unit(KW_PER_UNIT):
-        return "kw"
-    if heading.has(*_TIME):
-        return "time"
-    return next((role for role, name in _NAMES.items() if re.fullmatch(name, heading.name)), None)
+def choose_columns(table: Table, named: dict[int, NamedColumn]) -> ProfileColumns:
+    """The user's names decide first, then the headings, and then the cells."""
+    kinds = column_kinds(table)
+    for column in table.columns("time"):
+        if column in named and kinds[column] == "text":
+            kinds[column] = "stamp"  # so that the refusal shows a cell
 
-
-def choose_columns(table: Table) -> ProfileColumns:
-    """Headings decide where they can, and the cells where they cannot."""
-    if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
-        _adopt_unknown_header(table)
-    _join_calendar_columns(table)
-    sample = table.rows[:: max(1, len(table.rows) // _SAMPLE_ROWS)]
-    kinds = {
-        column: _kind([row.cell(column) for row in sample], role, table.headings[column])
-        for column, role in enumerate(table.roles)
-        if role in (None, "time", "hour", "index", "day")
-    }
+    def rank(column: int) -> tuple[bool, ...]:
+        heading = table.headings[column]
+        is_unknown = table.roles[column] is None
+        return column not in named, is_unknown, heading.has("utc", "gmt")
 
     def first(kind: str) -> int | None:
-        found = [column for column in kinds if kinds[column] == kind]
-        ranks = {c: (table.roles[c] is None, table.headings[c].has("utc", "gmt")) for c in found}
-        return min(found, key=ranks.__getitem__, default=None)
+        return min((column for column in kinds if kinds[column] == kind), key=rank, default=None)
 
-    stamp = next((c for c in map(first, ("stamp", "date", "clock")) if c is not None), None)
+    found = [column for column in map(first, TIME_KINDS) if column is not None]
+    stamp = min(found, key=lambda c: c not in named or kinds[c] == "clock", default=None)
     clock = first("clock") if stamp is not None and kinds[stamp] != "clock" else None
     counters = [c for role in ("hour", "time", "minute", "index") for c in table.columns(role)]
-    counter = next((c for c in counters if kinds.get(c) not in ("stamp", "date", "clock")), None)
+    counters.sort(key=lambda column: column not in named)
+    counter = next((c for c in counters if kinds.get(c) not in TIME_KINDS), None)
     spare = [c for c in kinds if kinds[c] == "number" and table.roles[c] is None]
-    is_named = any(role in table.roles for role in ("kw", "multiplier", "load"))
+    has_load = any(role in table.roles for role in (*_LOAD_ROLES, "amps", "kva"))
     lacks_time = stamp is None or (kinds[stamp] == "date" and clock is None)
-    if counter is None and lacks_time and len(spare) > (not is_named) and _counts(table, spare[0]):
+    if (
+        counter is None
+        and lacks_time
+        and len(spare) > (not has_load)
+        and counts_up(table, spare[0])
+    ):
         counter = spare.pop(0)
-    spare = [c for c in spare if not table.headings[c].has(*_OTHER_QUANTITY, *_OTHER_UNITS)]
-    load, reactive = _choose_loads(table, spare)
-    return ProfileColumns(load, reactive, table.columns("quality"), stamp, clock, counter)
+    spare = [column for column in spare if not is_other_quantity(table.headings[column])]
+    _set_meter_constants_aside(table, named, spare)
+    return ProfileColumns(*_choose_loads(table, named, spare), stamp, clock, counter)
 
 
-def _adopt_unknown_header(table: Table) -> None:
-    def is_data(cell: str) -> bool:
-        return is_value(cell) or _NOT_A_NUMBER.fullmatch(cell) is not None
-
-    rows = table.rows
-    start = next((i for i, row in enumerate(rows) if any(map(is_data, row.filled))), None)
-    if start is None:
-        raise table.problems.fatal(
-            rows[0].line,
-            f"{quoted(' '.join(rows[0].filled))} is not a number, nor is any other row. Give one"
-            f" multiplier on each line, or a table like '{_EXAMPLE}'.",
-        )
-    table.rows = rows[start:]
-    if len(table.rows) == 1 and len(rows[start].filled) > 3:
-        table.rows = [rows[start]._replace(cells=[cell]) for cell in rows[start].filled]
-    width = max(len(row.cells) for row in table.rows[:_SAMPLE_ROWS])
-    above = rows[start - 1] if start else None
-    if above and len(above.cells) == width:
-        table.headings = [Heading.of(cell) for cell in above.cells]
-        table.header_line = above.line
-        table.warnings.append(
-            f"Line {above.line}, {quoted(' '.join(above.filled))}, was taken as the header."
-        )
-    else:
-        table.headings = [Heading.of("")] * width
-    table.roles = [None] * width
-
-
-def _join_calendar_columns(table: Table) -> None:
-    """Turn year, month and day columns into one of dates."""
-    year, month, day = (table.column(role) for role in ("year", "month", "day"))
-    if year is None or month is None or day is None:
+def _set_meter_constants_aside(
+    table: Table, named: dict[int, NamedColumn], spare: list[int]
+) -> None:
+    if not (spare or "load" in table.roles or "kw" in table.roles):
         return
-    for row in table.rows:
-        if year < len(row.cells):
-            row.cells[year] = f"{row.cell(year)}-{row.cell(month)}-{row.cell(day)}"
-    table.roles[year] = "time"
+    for column in table.columns("multiplier"):
+        cells = {row.cell(column) for row in table.rows} - {""}
+        if column not in named and len(cells) == 1:
+            table.roles[column], constant = "constant", cells.pop()
+            if not re.fullmatch(r"1([.,]0*)?", constant):
+                table.warnings.append(
+                    f"{label(table, column)} is {quoted(constant)} throughout, like a meter's"
+                    " constant, and was not applied. If the readings lack it, give"
+                    f" --columns kw=NAME*{constant}."
+                )
 
 
-def _kind(cells: list[str], role: str | None, heading: Heading) -> str:
-    kinds = []
-    may_be_serial = role == "time" or not heading.text or bool(suggestion(heading.name, _TIME))
-    for cell in filter(None, cells):
-        day, clock = split_stamp(cell)
-        if is_number(cell) and not (may_be_serial and is_date(day)):
-            kinds.append("number")
-        elif is_date(day):
-            kinds.append("stamp" if clock else "date")
-        else:
-            kinds.append("clock" if clock and not day else "text")
-    kind = max(sorted(set(kinds)), key=kinds.count, default="text")
-    if kind == "stamp" and role is None and all(map(is_number, filter(None, cells))):
-        # Unlike a load of 45,000 kW, serial dates only ever move one way.
-        return kind if cells in (sorted(cells), sorted(cells, reverse=True)) else "number"
-    return "stamp" if kind == "date" and "stamp" in kinds else kind
+def _choose_loads(
+    table: Table, named: dict[int, NamedColumn], spare: list[int]
+) -> tuple[Quantity, Quantity | None, Quantity | None]:
+    def pick(roles: tuple[str, ...], *, needed: bool = True) -> Quantity | None:
+        return _pick(table, named, roles, needed)
 
-
-def _counts(table: Table, column: int) -> bool:
-    """True of a column that goes up in even steps from 0 or its first step."""
-    readings = [read_number(row.cell(column)) for row in table.rows[:_SAMPLE_ROWS]]
-    values = [reading.value(".") or 0.0 for reading in readings if reading]
-    rises = [round(after - before, 2) for before, after in pairwise(values)]
-    usual = max(rises, key=rises.count, default=0)
-    return abs(usual) in (1, 0.5, 0.25) and rises.count(usual) >= 0.7 * len(rises)
-
-
-def _choose_loads(table: Table, spare: list[int]) -> tuple[int, int | None]:
-    load = _pick(table, ("kw", "multiplier", "load"))
+    load = pick(_LOAD_ROLES)
+    given = {one.role for one in named.values()}
+    if load is None and len(spare) == 2 and not any(heading.text for heading in table.headings):
+        table.warnings.append(
+            "There is no header. The two columns were read as active and reactive."
+        )
+        return Quantity("load", spare[:1], []), Quantity("reactive", spare[1:], []), None
+    is_metered = given & {"kva", "amps"} or phase_columns(table, table.columns("amps"))
+    if load is None and len(spare) == 1 and not is_metered:
+        load = Quantity("load", spare, [])
+    if load is None and (phases := phase_columns(table, spare)) and not is_metered:
+        load = Quantity("load", [], phases)
+    load = load or pick(("kva", "amps"))
     if load is None:
-        is_bare = not any(heading.text for heading in table.headings)
-        if len(spare) == 2 and is_bare:
-            table.warnings.append(
-                "There is no header. The two columns were read as active and reactive."
+        table.report_missing(["kW", "multiplier"], EXAMPLE)
+        headings = [quoted(heading.text) for heading in table.headings if heading.text]
+        if len(headings) > 1:
+            table.problems.add(
+                table.header_line,
+                f"or say which of {', '.join(headings[:_LISTED])} is which, as in"
+                " --columns time=NAME,kw=NAME,kvar=NAME.",
             )
-            return spare[0], spare[1]
-        if len(spare) != 1:
-            table.report_missing(["kW", "multiplier"], _EXAMPLE)
-            table.problems.raise_if_any()
-        load = spare.pop()
-    roles = ("kvar", "kvar_multiplier", "reactive")
-    reactive = _pick(table, roles)
-    for heading in (table.headings[column] for column in spare if reactive is None):
-        if hint := suggestion(heading.name, ["kvar", "kvar_multiplier"]):
-            table.warnings.append(f"The column {quoted(heading.text)} was ignored.{hint}")
-    return load, reactive
+        table.problems.raise_if_any()
+    assert load
+    if load.role in ("kva", "amps"):
+        return load, pick(("pf",), needed=False) if load.role == "kva" else None, None
+    derived = next((role for role in ("pf", "kva") if role in given), None)
+    reactive = pick((derived,) if derived and not given & {*_REACTIVE_ROLES} else _REACTIVE_ROLES)
+    if reactive is None and load.role != "multiplier":
+        reactive = pick(("pf",), needed=False)
+    amps = None if load.phases or load.role == "multiplier" else pick(("amps",), needed=False)
+    return load, reactive, Quantity("amps", [], amps.phases) if amps and amps.phases else None
 
 
-def _pick(table: Table, roles: tuple[str, ...]) -> int | None:
-    """The column of the first role that is there. Among phases, their total."""
+def _pick(
+    table: Table, named: dict[int, NamedColumn], roles: tuple[str, ...], needed: bool
+) -> Quantity | None:
+    """The first of the roles that is there. If its columns are in doubt and `needed`, raises."""
     for role in roles:
-        found = table.columns(role)
-        totals = [c for c in found if table.headings[c].has("total", "tot", "sum", "3ph")]
-        if found:
-            return totals[0] if len(totals) == 1 else table.column(role)
+        if given := [column for column in table.columns(role) if column in named]:
+            phases = sorted((c for c in given if named[c].phase), key=lambda c: named[c].phase)
+            if [named[column].phase for column in phases] not in ([], ["a", "b", "c"]):
+                key = named[phases[0]].key
+                raise table.problems.fatal(
+                    None, f"--columns needs each of {key}_a, {key}_b and {key}_c once, or none."
+                )
+            return Quantity(role, [column for column in given if column not in phases], phases)
+    role = next((role for role in roles if role in table.roles), "")
+    found = table.columns(role)
+    for words in (("avg", "average", "mean"), ("kw", "mw", "kvar", "mvar")):
+        preferred = [column for column in found if table.headings[column].has(*words)]
+        found = preferred if phase_columns(table, preferred) else found
+    phases = phase_columns(table, found)
+    others = [
+        c for c in found if c not in phases and not (phases and _is_neutral(table.headings[c]))
+    ]
+    totals = [c for c in others if table.headings[c].has("total", "tot", "sum", "3ph")]
+    means = [c for c in others if table.headings[c].has("avg", "average", "mean")]
+    plain = [c for c in others if table.headings[c].name == role]
+    whole = next((some for some in (totals, plain, means, others) if len(some) == 1), [])
+    if whole or (phases and not others):
+        return Quantity(role, whole, phases)
+    if found and needed:
+        key = {"load": "kw", "reactive": "kvar"}.get(role, role)
+        raise table.problems.fatal(
+            table.header_line,
+            f"{' and '.join(label(table, column) for column in found[:_LISTED])} could each be the"
+            f" '{role}' column. Keep one of them, or choose with --columns {key}=NAME. Columns that"
+            f" are named with the same key are added up, and {key}_a=NAME names a phase.",
+        )
     return None
+
+
+def _is_neutral(heading: Heading) -> bool:
+    return heading.has("n", "in", "neutral", "g", "ground", "residual")
+
+
+def label(table: Table, column: int) -> str:
+    text = table.headings[column].text
+    return quoted(text) if text else f"Column {column + 1}"
+
+
+def left_out(table: Table, used: set[int], is_timed: bool) -> list[str]:
+    """The labels of the columns that were not read. One that may matter gets a warning too."""
+    labels = []
+    for column, (heading, role) in enumerate(zip(table.headings, table.roles, strict=True)):
+        cells = [] if column in used or role in (USED, "quality") else sample(table, column)
+        if not cells:
+            continue
+        labels.append(label(table, column))
+        if not (looks := role != "ignore" and _looks_like(heading, role, cells)):
+            continue
+        what, key = _LOOKS[looks]
+        if looks == "time" and not is_timed and len(table.rows) not in _OBVIOUS_COUNTS:
+            raise table.problems.fatal(
+                table.rows[0].line,
+                f"{labels[-1]} looks like a time, and {quoted(cells[0])} cannot be read as one."
+                " Write it like 2024-01-31 13:00, or give --columns ignore=NAME to count rows as"
+                " hours.",
+            )
+        table.warnings.append(
+            f"{labels[-1]} looks like {what}, and was left out. --columns {key}=NAME reads it, and"
+            " ignore=NAME ends this warning."
+        )
+    return labels
+
+
+def _looks_like(heading: Heading, role: str | None, cells: list[str]) -> str | None:
+    if role in ("pf", "kva", "unit"):
+        return role
+    if role in _REACTIVE_ROLES or _REACTIVE_LIKE.search(heading.text):
+        return "kvar"
+    timelike = sum(bool(_TIME_LIKE.search(cell)) for cell in cells)
+    if role in ("time", "hour", "minute") or (2 * timelike > len(cells) and len(set(cells)) > 1):
+        return "time"
+    if role is not None:
+        return None
+    if all(cell.lower() in KW_PER_UNIT | KVAR_PER_UNIT for cell in cells):
+        return "unit"
+    flags = {cell.lower() for cell in cells}
+    if flags & {"good", "bad"} or heading.has("quality", "flag", "status", "valid", "qc"):
+        return "quality"
+    return "kvar" if get_close_matches(heading.name, ["kvar"], cutoff=0.75) else None

@@ -1,6 +1,6 @@
 """Put a profile's rows on an even grid of steps, and say what had to be mended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -17,6 +17,9 @@ MAX_MISSING_SHARE = 0.25
 _MAX_CONFLICT_SHARE = 0.1
 _USUAL_STEPS_S = (60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600)
 _CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_EVEN_SHARE = 0.55
+_LONGEST_LINE_S = 4 * 3600
+"""Uneven readings that are further apart have a gap between them."""
 _LISTED = 5
 
 
@@ -26,6 +29,8 @@ def moment(local_s: int) -> datetime:
 
 @dataclass
 class TimeGrid:
+    """Even steps, and where a table's rows fall among them. Its arrays run over those rows."""
+
     rows: Ints
     """The table's rows, oldest first."""
     slots: Ints
@@ -36,52 +41,88 @@ class TimeGrid:
     has_dates: bool
     problems: Problems
     warnings: list[str]
+    uneven_s: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Seconds from the start of the first step. Empty if each row stands for one step."""
 
     @property
     def steps(self) -> int:
         return int(self.slots[-1]) + 1
 
-    def place(self, column: Floats, label: str) -> Floats:
-        """A value for every step, from a value or NaN for every row."""
-        values = column[self.rows]
+    @property
+    def is_uneven(self) -> bool:
+        return bool(len(self.uneven_s))
+
+    @property
+    def elapsed_s(self) -> Ints:
+        return self.uneven_s if self.is_uneven else self.slots * self.step_s
+
+    def clocks_s(self) -> Ints:
+        """By step: its start on the local clock."""
+        steps = np.arange(self.steps)
+        rows = np.minimum(np.searchsorted(self.slots, steps), len(self.slots) - 1)
+        return np.asarray(self.local_s[rows] - self.elapsed_s[rows] + steps * self.step_s)
+
+    def place(self, values: Floats, label: str) -> Floats:
+        """A value for every step, from a value or NaN for every row in order of time."""
         known = ~np.isnan(values)
         slots, values = self.slots[known], values[known]
+        if self.is_uneven and len(values) > 1:
+            resampled, missing = self._resampled(self.uneven_s[known], values)
+            self._report_gaps(missing, label)
+            return resampled
         counts = np.bincount(slots, minlength=self.steps)
-        filled, missing = np.flatnonzero(counts), np.flatnonzero(counts == 0)
+        filled = np.flatnonzero(counts)
+        self._report_gaps(np.flatnonzero(counts == 0), label)
+        means = np.bincount(slots, values, self.steps) / np.maximum(counts, 1)
+        self._report_repeats(np.unique(slots[~np.isclose(values, means[slots])]), label)
+        return np.asarray(np.interp(np.arange(self.steps), filled, means[filled]))
+
+    def _resampled(self, times_s: Ints, values: Floats) -> tuple[Floats, Ints]:
+        """A historian keeps the points that straight lines can join. Also the steps of outages."""
+        edges_s = np.arange(self.steps + 1) * self.step_s
+        usual_s = np.median(np.diff(times_s))
+        bounds_s = np.concatenate([[min(times_s[0], 0)], times_s, edges_s[-1:]])
+        spans_s = np.diff(bounds_s)[np.searchsorted(bounds_s, edges_s[:-1], "right") - 1]
+        missing = np.flatnonzero(spans_s > max(_LONGEST_LINE_S, 4 * usual_s))
+        if usual_s > self.step_s / 2:
+            return np.interp(edges_s[:-1], times_s, values), missing
+        knots_s = np.union1d(times_s, edges_s)
+        at_knots = np.interp(knots_s, times_s, values)
+        area = np.append(0, np.cumsum(np.diff(knots_s) * (at_knots[1:] + at_knots[:-1]) / 2))
+        return np.diff(np.interp(edges_s, knots_s, area)) / self.step_s, missing
+
+    def _report_gaps(self, missing: Ints, label: str) -> None:
         if len(missing) > MAX_MISSING_SHARE * self.steps:
             raise self.problems.fatal(
                 None,
                 f"{label} has no value for {len(missing):,} of {self.steps:,} steps:"
-                f" {self._listed(missing)}. At most {MAX_MISSING_SHARE:.0%} can be filled in."
+                f" {self.listed(missing)}. At most {MAX_MISSING_SHARE:.0%} can be filled in."
                 " Check the times, or keep a period that is more complete.",
             )
-        means = np.bincount(slots, values, self.steps) / np.maximum(counts, 1)
-        self._report_repeats(np.unique(slots[~np.isclose(values, means[slots])]), label)
         if len(missing):
-            gaps = len(_runs(missing))
+            gaps = len(runs_of(missing))
             self.warnings.append(
                 f"{label} has {gaps:,} gap{'s' * (gaps > 1)}, filled by interpolation:"
-                f" {self._listed(missing)}."
+                f" {self.listed(missing)}."
             )
-        return np.asarray(np.interp(np.arange(self.steps), filled, means[filled]))
 
     def _report_repeats(self, conflicts: Ints, label: str) -> None:
         if len(conflicts) > max(_MAX_CONFLICT_SHARE * self.steps, 3600 / self.step_s):
             raise self.problems.fatal(
                 None,
                 f"{len(conflicts):,} repeated times have differing values of {label}:"
-                f" {self._listed(conflicts)}. Keep one meter's rows, evenly spaced, and check that"
+                f" {self.listed(conflicts)}. Keep one meter's rows, evenly spaced, and check that"
                 " the times have their minutes and any AM or PM.",
             )
         if len(conflicts):
             self.warnings.append(
                 f"Repeated times have differing values of {label}, which were averaged:"
-                f" {self._listed(conflicts)}."
+                f" {self.listed(conflicts)}."
             )
 
-    def _listed(self, slots: Ints) -> str:
+    def listed(self, slots: Ints) -> str:
         """The longest runs among these steps: how long each is, and where."""
-        runs = sorted(_runs(slots), key=len, reverse=True)
+        runs = sorted(runs_of(slots), key=len, reverse=True)
         shown = sorted(runs[:_LISTED], key=lambda run: int(run[0]))
         texts = [f"{duration(len(run) * self.step_s)} from {self.where(run[0])}" for run in shown]
         if len(runs) > _LISTED:
@@ -96,7 +137,15 @@ class TimeGrid:
         line = f"{'next to ' * bool(early)}line {self.lines[row]}"
         if not self.has_dates:
             return f"step {slot + 1} ({line})"
-        return f"{moment(self.local_s[row] - early * self.step_s):%Y-%m-%d %H:%M} ({line})"
+        clock_s = self.local_s[row] - self.elapsed_s[row] + slot * self.step_s
+        return f"{moment(clock_s):%Y-%m-%d %H:%M} ({line})"
+
+    def where_row(self, row: int) -> str:
+        """`row` counts in order of time."""
+        when = f"{moment(self.local_s[row]):%Y-%m-%d %H:%M}"
+        return (
+            f"{when if self.has_dates else f'step {self.slots[row] + 1}'} (line {self.lines[row]})"
+        )
 
 
 def duration(seconds: float) -> str:
@@ -105,14 +154,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:g} min" if seconds < 3600 else f"{round(seconds / 3600, 2):,g} h"
 
 
-def _runs(slots: Ints) -> list[Ints]:
+def runs_of(slots: Ints) -> list[Ints]:
     return np.split(slots, np.flatnonzero(np.diff(slots) > 1) + 1) if len(slots) else []
 
 
 def lay_out(
     stamps: Stamps, lines: list[int], step_s: int | None, problems: Problems, warnings: list[str]
 ) -> TimeGrid:
-    """With no `step_s`, the step is the usual distance between rows."""
+    """With no `step_s`, the step is the usual distance between rows, if there is one."""
     local_s = np.array(stamps.local_s, dtype=np.int64)
     times_s = local_s - np.array(stamps.offsets_s or 0, dtype=np.int64)
     rows = np.arange(len(times_s), dtype=np.int64)
@@ -120,9 +169,11 @@ def lay_out(
         rows = rows[::-1]
     rows = rows[np.argsort(times_s[rows], kind="stable")]
     times_s = times_s[rows] - times_s[rows[0]]
-    step_s = step_s or _usual_step_s(times_s, problems)
-    slots = (times_s + step_s // 4) // step_s
-    timeline = TimeGrid(
+    step_s, is_even = (step_s, True) if step_s else _usual_step_s(times_s, problems)
+    if not is_even:
+        times_s = times_s + local_s[rows[0]] % step_s
+    slots = (times_s + is_even * step_s // 4) // step_s
+    grid = TimeGrid(
         rows,
         slots,
         local_s[rows],
@@ -132,31 +183,39 @@ def lay_out(
         problems,
         warnings,
     )
-    if timeline.steps > MAX_STEPS:
+    if grid.steps > MAX_STEPS:
         raise problems.fatal(
             None,
-            f"from {timeline.where(0)} to {timeline.where(timeline.steps - 1)} there are"
-            f" {timeline.steps:,} steps of {duration(step_s)}, and the limit is {MAX_STEPS:,}."
+            f"from {grid.where(0)} to {grid.where(grid.steps - 1)} there are"
+            f" {grid.steps:,} steps of {duration(step_s)}, and the limit is {MAX_STEPS:,}."
             " Check those two times, or keep a shorter period.",
         )
+    if not is_even:
+        grid.uneven_s = times_s
+        warnings.append(
+            "The times are uneven, as in a historian's compressed archive. The readings were joined"
+            f" by straight lines, and resampled to steps of {duration(step_s)}."
+        )
+        return grid
     if stamps.offsets_s:
-        for row in np.flatnonzero(np.diff(timeline.local_s - times_s))[:_LISTED]:
+        for row in np.flatnonzero(np.diff(grid.local_s - times_s))[:_LISTED]:
             warnings.append(
-                f"The clock changes for daylight saving at {timeline.where(slots[row + 1])}."
+                f"The clock changes for daylight saving at {grid.where(slots[row + 1])}."
                 " Every row was kept, so no repeated or skipped hour alters the energy."
             )
     elif stamps.has_dates and 3600 % step_s == 0:
-        _follow_clock_changes(timeline)
-    repeated = np.flatnonzero(np.bincount(timeline.slots) > 1)
+        _follow_clock_changes(grid)
+    repeated = np.flatnonzero(np.bincount(grid.slots) > 1)
     if len(repeated):
         warnings.append(
-            f"{len(timeline.slots) - len(np.unique(timeline.slots)):,} rows fall on a repeated"
-            f" time, the first at {timeline.where(int(repeated[0]))}. Each time counts once."
+            f"{len(grid.slots) - len(np.unique(grid.slots)):,} rows fall on a repeated"
+            f" time, the first at {grid.where(int(repeated[0]))}. Each time counts once."
         )
-    return timeline
+    return grid
 
 
-def _usual_step_s(times_s: Ints, problems: Problems) -> int:
+def _usual_step_s(times_s: Ints, problems: Problems) -> tuple[int, bool]:
+    """The step, and whether the rows keep to it."""
     distances = np.diff(np.unique(times_s))
     if not len(distances):
         raise problems.fatal(None, "every row has the same time. Give each row its time of day.")
@@ -165,23 +224,29 @@ def _usual_step_s(times_s: Ints, problems: Problems) -> int:
         distances[np.abs(distances - usual) <= 0.08 * usual] = usual
     lengths, counts = np.unique(distances, return_counts=True)
     step_s = int(lengths[np.argmax(counts)])
+    is_even = len(distances) < 8 or counts.max() > _EVEN_SHARE * len(distances)
+    # Tags that are stamped a moment apart leave a tiny distance between most rows.
+    if not is_even or (step_s < 60 and distances.mean() > 2 * step_s):
+        step_s = round(distances.mean())
+        if step_s <= _LONGEST_LINE_S / 2:
+            return 900 if step_s < 1800 else 3600, False
     if step_s > 3600:
         raise problems.fatal(
             None,
             f"the rows are {duration(step_s)} apart, which hides the daily cycle. Export hourly or"
             " finer values, or give a few load levels with their hours in a study file.",
         )
-    return step_s
+    return step_s, True
 
 
-def _follow_clock_changes(timeline: TimeGrid) -> None:
+def _follow_clock_changes(grid: TimeGrid) -> None:
     """Keep both passes of the hour that autumn repeats, and close up the one that spring skips."""
-    slots, per_hour = timeline.slots, 3600 // timeline.step_s
+    slots, per_hour = grid.slots, 3600 // grid.step_s
     counts = np.bincount(slots)
 
     def clock_changes(found: Ints) -> list[Ints]:
-        hours = [run for run in _runs(found) if len(run) == per_hour]
-        times = [moment(timeline.local_s[0] + run[0] * timeline.step_s) for run in hours]
+        hours = [run for run in runs_of(found) if len(run) == per_hour]
+        times = [moment(grid.local_s[0] + run[0] * grid.step_s) for run in hours]
         return [
             run
             for run, time in zip(hours, times, strict=True)
@@ -195,19 +260,19 @@ def _follow_clock_changes(timeline: TimeGrid) -> None:
     is_second_pass = np.append(False, np.diff(slots) == 0)
     for run in repeated:
         moved[(slots > run[-1]) | (is_second_pass & (slots >= run[0]))] += per_hour
-        timeline.warnings.append(
-            f"The hour from {timeline.where(run[0])} is repeated, as when daylight saving ends."
+        grid.warnings.append(
+            f"The hour from {grid.where(run[0])} is repeated, as when daylight saving ends."
             " Both hours were kept."
         )
-    months = {moment(timeline.local_s[0] + run[0] * timeline.step_s).month for run in repeated}
+    months = {moment(grid.local_s[0] + run[0] * grid.step_s).month for run in repeated}
     for run in clock_changes(np.flatnonzero(counts == 0)):
-        month = moment(timeline.local_s[0] + run[0] * timeline.step_s).month
+        month = moment(grid.local_s[0] + run[0] * grid.step_s).month
         if all(abs(month - other) > 2 for other in months):
             moved[slots > run[-1]] -= per_hour
-            timeline.warnings.append(
-                f"The hour from {timeline.where(run[0])} is skipped, as when daylight saving"
+            grid.warnings.append(
+                f"The hour from {grid.where(run[0])} is skipped, as when daylight saving"
                 " starts. Nothing was filled in."
             )
     order = np.argsort(moved, kind="stable")
-    timeline.slots, timeline.rows = moved[order], timeline.rows[order]
-    timeline.local_s, timeline.lines = timeline.local_s[order], timeline.lines[order]
+    grid.slots, grid.rows = moved[order], grid.rows[order]
+    grid.local_s, grid.lines = grid.local_s[order], grid.lines[order]

@@ -1,203 +1,245 @@
-"""Read a load profile: a column of multipliers, or a SCADA export in kW and kvar."""
+"""Read a load profile: a column of multipliers, or a historian's export of what a meter read."""
 
-import re
+import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.columns import choose_columns, profile_role
+from varplan.core.inputs.profile.columns import ProfileColumns, choose_columns, label, left_out
 from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment
-from varplan.core.inputs.profile.times import read_timeline
+from varplan.core.inputs.profile.layouts import spread_tags, unfold_days
+from varplan.core.inputs.profile.named import (
+    NamedColumn,
+    assign,
+    parse_named,
+    refuse_absent,
+    with_named,
+)
+from varplan.core.inputs.profile.outliers import (
+    Flags,
+    LeaveOut,
+    find_transfers,
+    refilled,
+    span_text,
+)
+from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, QuantityReader, Readings
+from varplan.core.inputs.profile.roles import adopt_unknown_header, join_calendar_columns
+from varplan.core.inputs.profile.times import read_times
 from varplan.core.inputs.tables.dates import DateOrder
-from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT
 from varplan.core.inputs.tables.table import Table, read_table
 from varplan.models.errors import InputError
-from varplan.models.profile import Measured, Profile
+from varplan.models.profile import Measured, Phases, Profile
 
-MAX_MULTIPLIER = 3.0
-_USUAL_MAX_MULTIPLIER = 1.3
-_MAX_READING = 1e15
-_NO_READING = (-999.0, -9999.0, -99999.0, -999999.0, -32768.0)
-_BAD_QUALITY = re.compile(
-    r"(?i)(?<!no )\b(bad|invalid|fail|error|suspect|questionable|uncertain|missing|stale|offline)"
-)
-_SPIKE_RATIO = 2.0
-_UNITS = {**KW_PER_UNIT, **KVAR_PER_UNIT}
+_log = logging.getLogger(__name__)
+
+_OUTAGE_SHARE = 0.01
+_KVAR_TRANSFER_RATIO = 1.3
+"""Banks step the kvar too, so a step in kvar alone counts only if it raises the peak this much."""
+_LISTED = 5
 
 
-def read_profile(path: Path, date_order: DateOrder | None = None) -> Profile:
-    """Measured kW is divided by its peak, because the model is taken to be the peak case."""
-    table = read_table(path, profile_role)
-    columns = choose_columns(table)
-    if footer := table.drop_footer(columns.load if columns.stamp is None else columns.stamp):
+def read_profile(
+    path: Path,
+    date_order: DateOrder | None = None,
+    columns: Sequence[str] = (),
+    leave_out: Sequence[str] = (),
+    encoding: str | None = None,
+) -> Profile:
+    """Measured load is divided by its peak, because the model is taken to be the peak case."""
+    given, leave = parse_named(columns), LeaveOut.parse(leave_out)
+    table = read_table(path, with_named(given), encoding)
+    table.roles = [None if role == "named" else role for role in table.roles]
+    layout = unfold_days(table)
+    if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
+        adopt_unknown_header(table)
+    join_calendar_columns(table)
+    named: dict[int, NamedColumn] = {}
+    later = assign(table, given, named)
+    tags, lines = spread_tags(table, named)
+    refuse_absent(table, assign(table, later, named))
+    chosen = choose_columns(table, named)
+    _drop_footer(table, chosen.load.columns[0] if chosen.stamp is None else chosen.stamp)
+    table.refuse_split_cells()
+    try:
+        grid = read_times(table, chosen, date_order)
+    except InputError:
+        # The loads may have problems too, and the user should hear of them all at once.
+        QuantityReader(table, chosen, named, lines)
+        table.problems.raise_if_any()
+        raise
+    quantities = QuantityReader(table, chosen, named, lines)
+    table.problems.raise_if_any()
+    readings = quantities.read(grid, keep_spikes="keep-spikes" in leave.words)
+    is_own = _leave_out(readings, leave, grid)
+    # A register's last reading only ends the step before it.
+    steps = grid.steps - readings.first.is_register
+    reading = _describe(table, chosen, readings, grid, steps, [layout, tags])
+    _log.info("%s: %s", path.name, reading)
+    return _profile(readings, is_own, grid, steps, reading, path.name)
+
+
+def _drop_footer(table: Table, column: int) -> None:
+    if footer := table.drop_footer(column):
         table.warnings.append(
             f"The rows from line {footer[0].line}, {quoted(footer[0].filled[0])}, are not data"
             " and were left out."
         )
-    table.refuse_split_cells()
-    try:
-        timeline = read_timeline(table, columns, date_order)
-    except InputError:
-        # The loads may have problems too, and the user should hear of them all at once.
-        for column in (columns.load, columns.reactive):
-            if column is not None:
-                _Series(table, column, columns.quality)
-        table.problems.raise_if_any()
-        raise
-    load = _Series(table, columns.load, columns.quality)
-    reactive = None
-    if columns.reactive is not None:
-        reactive = _Series(table, columns.reactive, columns.quality, load)
-    table.problems.raise_if_any()
 
-    kw = timeline.place(load.values, load.label)
-    sign = -1.0 if not load.is_multiplier and np.median(kw) < 0 and kw.max() <= 0 else 1.0
-    if sign < 0:
-        table.warnings.append(f"{load.label} is never positive, so all signs were reversed.")
-        kw = np.abs(kw)
-    if kw.max() <= 0:
-        raise table.problems.fatal(None, f"{load.label} is 0 throughout. Check the export.")
-    peak_kw = peak_kvar = None
-    per_hour = 3600 / timeline.step_s if load.is_energy else 1
-    if not load.is_multiplier:
-        _warn_of_odd_readings(kw, load.label, timeline)
-        peak_kw = float(kw.max()) * per_hour
-        kw = kw / kw.max()
-    kvar = _kvar_multipliers(reactive, sign, timeline) if reactive else None
-    if reactive and kvar is not None and not reactive.is_multiplier:
-        peak_kvar = float(np.nanmax(np.abs(reactive.values))) * per_hour
-    return Profile(
-        kw_multipliers=tuple(kw.tolist()),
-        kvar_multipliers=None if kvar is None else tuple(kvar.tolist()),
-        step_minutes=timeline.step_s / 60,
-        start=moment(timeline.local_s[0]) if timeline.has_dates else None,
-        peak_kw=peak_kw,
-        peak_kvar=peak_kvar,
-        measured=Measured(
-            (tuple((kw * peak_kw).tolist()),),
-            (tuple((kvar * peak_kvar).tolist()),) if kvar is not None and peak_kvar else (),
+
+def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
+    """Refill the steps that the user leaves out. Returns those that may set the scale."""
+
+    def refill(steps: Flags, what: str) -> None:
+        for arrays in (readings.load, readings.kvar, readings.amps):
+            for series in () if arrays is None else arrays:
+                series[:] = refilled(series, steps, grid)
+        if steps.any():
+            grid.warnings.append(
+                f"Left out {what}, and filled in from the times around:"
+                f" {grid.listed(np.flatnonzero(steps))}."
+            )
+
+    refill(leave.named_steps(grid), "the times that --leave-out names")
+    if "outages" in leave.words:
+        load = readings.load.sum(axis=0)
+        refill(np.abs(load) <= _OUTAGE_SHARE * load.max(), "outages")
+    is_transfer = np.zeros(grid.steps, bool)
+    if readings.first.is_multiplier:
+        return ~is_transfer
+    transfers = _transfers(readings, grid)
+    for span, _ in transfers:
+        is_transfer[span] = True
+    if "transfers" in leave.words:
+        refill(is_transfer, "load transfers")
+        is_transfer[:] = False
+    elif transfers:
+        texts = [
+            f"{size} for {duration(len(span) * grid.step_s)} from {grid.where(span[0])}"
+            for span, size in transfers[:_LISTED]
+        ]
+        more = f"; and {len(transfers) - _LISTED:,} more" * (len(transfers) > _LISTED)
+        grid.warnings.append(
+            f"The readings jump as in a load transfer: {'; '.join(texts)}{more}. Those hours are"
+            " studied, but do not set the scale. To leave them out, give --leave-out transfers, or"
+            f" --leave-out {span_text(grid, transfers[0][0])}."
         )
-        if peak_kw
-        else None,
-        warnings=tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(table.warnings)),
+    _warn_of_odd_load(readings.load.sum(axis=0), readings.label, grid)
+    return ~is_transfer
+
+
+def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
+    load = _total(readings)
+    found = [
+        (span, f"{size:+,.0f} {readings.unit}")
+        for span, size in find_transfers(load, 0.0, grid.step_s)
+        if np.abs(load[span]).max() > _OUTAGE_SHARE * load.max()
+    ]
+    if readings.kvar is not None and not readings.kvar_is_multiplier:
+        kvar, least = readings.kvar.sum(axis=0), LEAST_KVAR_SHARE * float(load.max())
+        jumps = find_transfers(kvar, least, grid.step_s)
+        steady = np.delete(kvar, [step for span, _ in (*found, *jumps) for step in span])
+        high = _KVAR_TRANSFER_RATIO * np.abs(steady).max(initial=least)
+        found += [
+            (span, f"{size:+,.0f} kvar")
+            for span, size in jumps
+            if np.abs(kvar[span]).max() > high
+            and not any(span.start < other.stop and other.start < span.stop for other, _ in found)
+        ]
+    is_most = sum(len(span) for span, _ in found) > grid.steps / 2
+    return [] if is_most else sorted(found, key=lambda transfer: transfer[0].start)
+
+
+def _total(readings: Readings) -> Floats:
+    return np.asarray((np.mean if readings.unit == "A" else np.sum)(readings.load, axis=0))
+
+
+def _warn_of_odd_load(load: Floats, name: str, grid: TimeGrid) -> None:
+    for found, meaning, remedy in (
+        (load < 0, "negative, which makes every load generate unless --allocate is given,", ""),
+        (
+            load == 0,
+            "0, as in an outage or a loss of telemetry,",
+            "; --leave-out outages fills them",
+        ),
+    ):
+        if found.any():
+            grid.warnings.append(
+                f"{name} is {meaning} for {duration(int(found.sum()) * grid.step_s)}, first at"
+                f" {grid.where(int(found.argmax()))}. Those values were kept{remedy}."
+            )
+
+
+def _describe(
+    table: Table,
+    columns: ProfileColumns,
+    readings: Readings,
+    grid: TimeGrid,
+    steps: int,
+    layouts: list[str],
+) -> str:
+    """The one line that says how the file was read."""
+    timed = columns.times
+    parts = [f"{' and '.join(label(table, c) for c in timed)} as the time"] if timed else []
+    by_meaning: dict[str, list[str]] = {}
+    for series in readings.used:
+        by_meaning.setdefault(series.meaning, []).append(series.label)
+    quantities = [q for q in (columns.load, columns.reactive, columns.amps) if q]
+    phased = {label(table, column) for quantity in quantities for column in quantity.phases}
+    for meaning, labels in by_meaning.items():
+        parts.append(f"{', '.join(labels)} as {meaning}" + " by phase" * bool(phased & {*labels}))
+    parts += [f"{label(table, column)} as the quality" for column in table.columns("quality")]
+    used = {*timed, *(series.column for series in readings.used)}
+    unused = left_out(table, used, is_timed=bool(timed))
+    span = f"{duration(steps * grid.step_s)} with no dates"
+    if grid.has_dates:
+        first, last = (moment(s) for s in grid.clocks_s()[[0, steps - 1]])
+        span = f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
+    layout = "".join(f"; with {text}" for text in layouts if text)
+    more = f" and {len(unused) - 12:,} more" * (len(unused) > 12)
+    return (
+        f"Read {'; '.join(parts)}{layout}: {steps:,} steps of {duration(grid.step_s)}"
+        f"{', resampled' * grid.is_uneven}, {span}."
+        f" Left out: {', '.join(unused[:12]) or 'nothing'}{more}."
     )
 
 
-class _Series:
-    """A column as kW, kvar or multipliers, with NaN where a row has no reading."""
+def _profile(
+    readings: Readings, is_own: Flags, grid: TimeGrid, steps: int, reading: str, name: str
+) -> Profile:
+    def phases(arrays: Floats | None) -> Phases:
+        return () if arrays is None else tuple(map(tuple, arrays[:, :steps].tolist()))
 
-    def __init__(
-        self, table: Table, column: int, quality: list[int], load: "_Series | None" = None
-    ) -> None:
-        self._table, self._column = table, column
-        heading, role = table.headings[column], table.roles[column]
-        self.label = quoted(heading.text) if heading.text else f"Column {column + 1}"
-        is_named_multiplier = role in ("multiplier", "kvar_multiplier")
-        quantities = table.quantities(column, near_one=is_named_multiplier)
-        units = {quantity[1] for quantity in quantities if quantity}
-        unit = "" if is_named_multiplier else heading.unit(_UNITS) or ""
-        self.is_energy = unit.endswith("h")
-        scales = {**_UNITS, "%": 0.01, "": 0.01 if heading.has("pct") else _UNITS.get(unit, 1.0)}
-        self.values: Floats = np.array(
-            [
-                q[0] * scales.get(q[1], 1.0) if q and _is_reading(q[0]) else np.nan
-                for q in quantities
-            ]
+    load, is_own = _total(readings)[:steps], is_own[:steps]
+    kvar = None if readings.kvar is None else readings.kvar.sum(axis=0)[:steps]
+    peak = peak_kvar = measured = None
+    if not readings.first.is_multiplier:
+        peak = float(load[is_own].max() if load[is_own].max() > 0 else load.max())
+        load, by_unit = load / peak, {readings.unit: phases(readings.load)}
+        measured = Measured(
+            kw=by_unit.get("kW", ()),
+            kvar=() if readings.kvar_is_multiplier else phases(readings.kvar),
+            amps=by_unit.get("A", phases(readings.amps)),
+            kva=by_unit.get("kVA", ()),
         )
-        self._blank_bad_quality(quality)
-        known = np.abs(self.values[~np.isnan(self.values)])
-        if is_named_multiplier or units & {"%", "pu"}:
-            self.is_multiplier = True
-        elif unit or units & set(_UNITS):
-            self.is_multiplier = False
-        elif load:
-            self.is_multiplier = load.is_multiplier
-        else:
-            self.is_multiplier = not len(known) or bool(np.median(known) <= MAX_MULTIPLIER)
-            if not self.is_multiplier:
-                table.warnings.append(
-                    f"{self.label} has no unit, and its values, up to {known.max():g}, are not"
-                    " multipliers. They were read as kW and divided by their peak. Head the column"
-                    " 'kW', 'MW' or 'percent' to say which it is."
-                )
-            elif known.max(initial=0) > _USUAL_MAX_MULTIPLIER:
-                table.warnings.append(
-                    f"{self.label} has no unit, and was read as multipliers of up to"
-                    f" {known.max():g}. Head the column 'MW' if that is what it holds."
-                )
-        self._report_bad_cells([quantity is None for quantity in quantities])
-        if self.is_multiplier:
-            self._report_bad_multipliers(-MAX_MULTIPLIER if load else 0.0)
-
-    def _blank_bad_quality(self, quality: list[int]) -> None:
-        for column in quality:
-            cells = self._table.cells(column)
-            bad = {cell for cell in set(cells) if _BAD_QUALITY.search(cell.replace("_", " "))}
-            self.values[[cell in bad for cell in cells]] = np.nan
-
-    def _report_bad_cells(self, unread: list[bool]) -> None:
-        # A historian writes 'Bad' or 'I/O Timeout' for a lost reading, but 12x4 is a slip.
-        for index in np.flatnonzero(unread):
-            row = self._table.rows[index]
-            cell = row.cell(self._column)
-            is_gap = not re.match(r"[^#\[]*\d", cell) and not self.is_multiplier
-            if not is_gap and cell not in ("", "-"):
-                self._table.problems.add(
-                    row.line,
-                    f"{self.label} is {quoted(cell)}. Give a number, or leave the cell empty to"
-                    " have it filled in.",
-                )
-
-    def _report_bad_multipliers(self, lowest: float) -> None:
-        outside = np.flatnonzero((self.values < lowest) | (self.values > MAX_MULTIPLIER))
-        is_whole_column = len(outside) > len(self.values) / 2
-        for index in outside[:1] if is_whole_column else outside:
-            row = self._table.rows[index]
-            self._table.problems.add(
-                row.line,
-                f"{self.label} is {quoted(row.cell(self._column))}, and a multiplier lies between"
-                f" {lowest:g} and {MAX_MULTIPLIER:g}. Correct it, or head the column 'kW', 'MW' or"
-                " 'percent' if that is what it holds.",
+    if kvar is not None and not readings.kvar_is_multiplier and kvar[is_own].any():
+        peak_kvar = float(np.abs(kvar[is_own]).max())
+        kvar = kvar / peak_kvar
+        if np.median(kvar) < 0:
+            grid.warnings.append(
+                f"{readings.kvar_label} is mostly negative, which means leading. If the meter sees"
+                " existing capacitors, add --allocate. If it counts lagging as negative, reverse"
+                " the column, as in --columns kvar=-NAME or pf=-NAME."
             )
-
-
-def _is_reading(value: float) -> bool:
-    return abs(value) < _MAX_READING and value not in _NO_READING
-
-
-def _warn_of_odd_readings(kw: Floats, label: str, timeline: TimeGrid) -> None:
-    for found, meaning in (
-        (kw < 0, "negative, which makes every load generate,"),
-        (kw == 0, "0, as in an outage or a loss of telemetry,"),
-    ):
-        if found.any():
-            timeline.warnings.append(
-                f"{label} is {meaning} for {duration(int(found.sum()) * timeline.step_s)}, first at"
-                f" {timeline.where(int(found.argmax()))}. Those values were kept."
-            )
-    usual_peak = np.quantile(kw, 0.99, method="lower")
-    if kw.max() > _SPIKE_RATIO * usual_peak > 0:
-        timeline.warnings.append(
-            f"The peak of {label}, at {timeline.where(int(kw.argmax()))}, is"
-            f" {kw.max() / usual_peak:.1f} times the usual high, and scales the whole profile."
-            " If it is a false reading, empty its cell."
-        )
-
-
-def _kvar_multipliers(reactive: _Series, sign: float, timeline: TimeGrid) -> Floats | None:
-    if not np.nan_to_num(reactive.values).any() and (
-        not reactive.is_multiplier or np.isnan(reactive.values).all()
-    ):
-        timeline.warnings.append(f"{reactive.label} is empty or 0 throughout, so kvar follows kW.")
-        return None
-    kvar = timeline.place(reactive.values, reactive.label)
-    if reactive.is_multiplier or not kvar.any():
-        return kvar
-    kvar /= sign * float(np.abs(kvar).max())
-    if np.median(kvar) < 0:
-        timeline.warnings.append(
-            f"{reactive.label} is mostly negative, which makes the loads lead. If the meter sees"
-            " existing capacitors or counts lagging kvar as negative, correct or remove the column."
-        )
-    return kvar
+    return Profile(
+        kw_multipliers=tuple(load.tolist()),
+        kvar_multipliers=None if kvar is None else tuple(kvar.tolist()),
+        step_minutes=grid.step_s / 60,
+        start=moment(grid.clocks_s()[0]) if grid.has_dates else None,
+        peak_kw=peak if readings.unit == "kW" else None,
+        peak_kvar=peak_kvar,
+        warnings=tuple(f"{name}: {warning}" for warning in dict.fromkeys(grid.warnings)),
+        reading=reading,
+        measured=measured,
+    )

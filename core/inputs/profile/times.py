@@ -26,22 +26,28 @@ _IN_UTC = re.compile(r"(?:\dZ|UTC|^1\d{9,12})$")
 _MAX_COUNTER = 1e9
 
 
-def read_timeline(table: Table, columns: ProfileColumns, order: DateOrder | None) -> TimeGrid:
+def read_times(table: Table, columns: ProfileColumns, order: DateOrder | None) -> TimeGrid:
     step_s = None
     if columns.stamp is not None:
+        columns.times.append(columns.stamp)
         stamps = _stamped(table, columns, columns.stamp, order)
     elif columns.counter is not None:
+        columns.times += _with_minutes(table, columns.counter)
         stamps, step_s = _numbered(table, columns.counter)
     else:
         _restore_blank_cells(table)
         step_s = _step_by_count_s(len(table.rows), table.warnings)
         stamps = Stamps([row * step_s for row in range(len(table.rows))], has_dates=False)
     lines = [row.line for row in table.rows]
-    timeline = lay_out(stamps, lines, step_s, table.problems, table.warnings)
+    grid = lay_out(stamps, lines, step_s, table.problems, table.warnings)
     timed = columns.stamp if columns.clock is None else columns.clock
     if timed is not None and table.headings[timed].has("ending", "end", "he"):
-        timeline.local_s -= timeline.step_s
-    return timeline
+        grid.local_s -= grid.step_s
+    return grid
+
+
+def _with_minutes(table: Table, counter: int) -> list[int]:
+    return list(dict.fromkeys([counter, *table.columns("minute")[:1]]))
 
 
 def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder | None) -> Stamps:
@@ -53,8 +59,10 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
         if len({clock for _, clock in parts.values()} - {""}) <= 1:
             cells = _fill_down([parts[cell][0] for cell in cells])
             if columns.clock is not None:
+                columns.times.append(columns.clock)
                 clocks = _clocks(table, columns.clock)
             elif columns.counter is not None:
+                columns.times += _with_minutes(table, columns.counter)
                 clocks = _numbered_clocks(table, columns.counter, cells)
     if clocks:
         cells = [f"{day} {clock}" for day, clock in zip(cells, clocks, strict=True)]

@@ -23,9 +23,9 @@ def plain_name(cell: str) -> str:
     return cell[1:] if re.match(r"'[-=+@\d]", cell) and not cell.endswith("'") else cell
 
 
-def read_bus_list(path: Path) -> tuple[str, ...]:
+def read_bus_list(path: Path, encoding: str | None = None) -> tuple[str, ...]:
     """The names in the file's order, each once. OpenDSS ignores letter case, so this does too."""
-    table = read_table(path, bus_role)
+    table = read_table(path, bus_role, encoding)
     column = table.column("bus")
     if column is None:
         names = _bare_names(table)

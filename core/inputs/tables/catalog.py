@@ -21,9 +21,9 @@ _THOUSANDS = re.compile(r"(?i)(?<![a-z])k ?(?:[$€£]|usd|eur|gbp)|[$€£] ?k\
 _MILLIONS = re.compile(r"(?i)(?<![a-z])m ?(?:[$€£]|usd|eur|gbp)|[$€£] ?m\b|million")
 
 
-def read_catalog(path: Path) -> tuple[CatalogRow, ...]:
+def read_catalog(path: Path, encoding: str | None = None) -> tuple[CatalogRow, ...]:
     """The rows in the file's order, with exact repeats left out."""
-    table = read_table(path, _role)
+    table = read_table(path, _role, encoding)
     size_column = table.column("kvar")
     cost_columns = [table.column(name) for name in _COSTS]
     if size_column is None:

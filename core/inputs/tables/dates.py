@@ -13,13 +13,15 @@ DateOrder = Literal["day-first", "month-first"]
 DAY_S = 86_400
 
 _CLOCK = re.compile(
-    r"(?<![\d:])(\d\d?)(?:(?:[:h]|(?<=\s\d\d)\.(?=\d\d(?:\.\d\d)?$))(\d\d)(?:[:.](\d\d)(?:[.,]\d+)?)?"
+    r"(?<![\d:])(\d\d?)(?:(?:[:h]|(?<=\s\d\d)\.(?=\d\d(?:\.\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+    r"(?: [-+]\d\d:\d\d)?$))(\d\d)(?:[:.](\d\d)(?:[.,]\d+)?)?"
     r"|(?=\s?[ap]\.?m\b))\s?(?:([ap])\.?\s?m\b\.?)?\s?(z\b|utc|gmt|me[sz]z?|[a-z]{1,3}[sde]t\b)?"
     r"\s?(?:([-+])\s?(\d\d?)(?::?(\d\d))?\b)?",
     re.IGNORECASE | re.ASCII,
 )
 _SUMMER_ZONE = re.compile(r"(?i).*dt|bst|[cew]est|mesz")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)?(\d\d)?(Z|[-+][\d:]+)?")
+_PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?: (?:to|bis|[-–]) |/(?=\d{4}-))(.*\d[:.]\d\d.*)")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
 _UNIX = re.compile(r"(1\d{9})(?:\d{3}|\.\d+)?")
 _EXCEL_DAY_0 = date(1899, 12, 30).toordinal()
@@ -44,7 +46,9 @@ class Stamps:
 
 
 def split_stamp(text: str) -> tuple[str, str]:
-    """The date and the time of day in a cell. Either may be empty."""
+    """The date and the time of day in a cell. Either may be empty. Of a period, its start."""
+    if len(text) > 20 and (period := _PERIOD.fullmatch(text)):
+        text = period[1]
     if clock := _CLOCK.search(text):
         time_of_day = clock[0].replace(".", ":", 2) if clock[0][2:3] == "." else clock[0]
         return text[: clock.start()] + text[clock.end() :], time_of_day

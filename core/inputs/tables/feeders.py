@@ -24,8 +24,8 @@ class FeederRow:
     """By heading in snake_case. Empty cells are left out, and numbers are written like 1234.5."""
 
 
-def read_feeder_table(path: Path) -> list[FeederRow]:
-    table = read_table(path, _role)
+def read_feeder_table(path: Path, encoding: str | None = None) -> list[FeederRow]:
+    table = read_table(path, _role, encoding)
     case_column = table.column("case")
     if case_column is None:
         table.report_missing(["case"], "case,energy_price")

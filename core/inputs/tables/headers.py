@@ -16,7 +16,10 @@ KVAR_PER_UNIT = {
     for prefix, scale in (("", 1e-3), ("k", 1.0), ("ck", 1.0), ("m", 1e3))
     for ending in ("", "s", "h")
 }
-_UNITS = {*KW_PER_UNIT, *KVAR_PER_UNIT, *CURRENCY_CODES, "pu", "pct", "yr", "year", "kv", "k", "h"}
+_UNITS = {
+    *(*KW_PER_UNIT, *KVAR_PER_UNIT, *CURRENCY_CODES, "pu", "pct", "yr", "year", "kv", "k", "h"),
+    *("kva", "mva", "a", "amps", "v", "pf"),
+}
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _SPELLED_UNIT = re.compile(r"[kKM](?:[vV][aA][rR]|W)[hs]?(?![a-z])|kV[Aa]?(?![a-z])")
 _DATA = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?:\d\d")
@@ -30,6 +33,8 @@ def words_of(text: str) -> tuple[str, ...]:
     text = re.sub(r"(?i)%|percent(age)?", " pct ", text)
     text = re.sub(r"(?i)(?<![a-z])([km])[ _-](wh?|var[hs]?)(?![a-z])", r"\1\2", text)
     text = re.sub(r"(?i)(kilo|mega)?[ _-]?watts?", lambda w: f" {(w[1] or ' ')[0]}w ", text)
+    text = re.sub(r"(?i)(kilo|mega)[ _-]?vars?", lambda w: f" {w[1][0]}var ", text)
+    text = re.sub(r"(?i)(?<![a-z])([km]?(?:w|var))[ _.·-]*(?:hours?|hrs?|h)\b", r"\1h", text)
     text = _SPELLED_UNIT.sub(lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     return tuple(re.findall(r"[^\W_]+", text.lower()))

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import get_args
 
 from pydantic import ValidationError
 
@@ -10,7 +11,9 @@ from varplan.core.inputs.tables.bank_columns import bank_role, read_modes, read_
 from varplan.core.inputs.tables.buses import bus_role, plain_name
 from varplan.core.inputs.tables.cells import Row, is_prose
 from varplan.core.inputs.tables.headers import Heading
+from varplan.core.inputs.tables.numbers import is_number
 from varplan.core.inputs.tables.table import Table, read_table
+from varplan.models.actions import ActionSpec, ChangeKind
 from varplan.models.bank import BankSpec
 from varplan.models.errors import InputError
 
@@ -19,13 +22,15 @@ _EXAMPLE = "plan,bus,kvar,mode"
 _ITEM = re.compile(r"[^\s,;]+:[^\s,;]+")
 _DATED = re.compile(r"\d+[-/.]\d+[-/.]\d+[ T]\d\d?:\d\d\b")
 
-_Plans = dict[str, list[tuple[int, BankSpec]]]
-"""Each plan's banks, with their lines."""
+_Plans = dict[str, list[tuple[int, BankSpec | ActionSpec]]]
+"""Each plan's banks and other actions, with their lines."""
 
 
-def read_plans(path: Path) -> dict[str, tuple[BankSpec, ...]]:
+def read_plans(
+    path: Path, encoding: str | None = None
+) -> dict[str, tuple[BankSpec | ActionSpec, ...]]:
     """The plans in the file's order. A table of banks with no plan column is named for the file."""
-    table = read_table(path, _role)
+    table = read_table(path, _role, encoding)
     is_long = "bus" in table.roles or "kvar" in table.roles
     if is_long or not any(":" in cell for row in table.rows for cell in row.cells):
         plans = _read_row_per_bank(table, path.stem)
@@ -34,6 +39,8 @@ def read_plans(path: Path) -> dict[str, tuple[BankSpec, ...]]:
     for name, banks in plans.items():
         buses: set[str] = set()
         for line, bank in banks:
+            if isinstance(bank, ActionSpec):
+                continue
             if bank.bus.lower() in buses:
                 table.problems.add(
                     line,
@@ -52,7 +59,7 @@ def _role(heading: Heading) -> str | None:
         return None
     if heading.name in _PLAN_HEADINGS:
         return "plan"
-    if heading.name in ("banks", "steps", "nodes"):
+    if heading.name in ("banks", "actions", "steps", "nodes"):
         return heading.name
     return bus_role(heading) or bank_role(heading)
 
@@ -178,12 +185,12 @@ def _holds_banks(table: Table, column: int, cell: str) -> bool:
     """False of the plan's name, and of a column of notes."""
     if column >= len(table.headings) or not table.headings[column].text:
         return True
-    is_banks = table.roles[column] == "banks" or table.headings[column].name.startswith("bank")
+    is_banks = table.headings[column].name.startswith(("bank", "action"))
     return is_banks or _ITEM.search(cell) is not None
 
 
-def _banks(table: Table, line: int, text: str) -> list[BankSpec]:
-    banks = []
+def _banks(table: Table, line: int, text: str) -> list[BankSpec | ActionSpec]:
+    banks: list[BankSpec | ActionSpec] = []
     for item in re.findall(r"[^\s,;]+", text):
         if item.lower() in ("none", "-"):
             continue
@@ -191,8 +198,11 @@ def _banks(table: Table, line: int, text: str) -> list[BankSpec]:
             table.problems.add(
                 line, f"the size in {quoted(item)} is ambiguous. Write it like 1200, or like 1.2."
             )
+        kind, second = [*item.split(":"), ""][:2]
+        # A bus may be called 'regulator', and then a size follows it.
+        is_action = kind.lower() in get_args(ChangeKind) and ("=" in item or not is_number(second))
         try:
-            banks.append(BankSpec.parse(plain_name(item)))
+            banks.append((ActionSpec if is_action else BankSpec).parse(plain_name(item)))
         except InputError as error:
             table.problems.add(line, str(error))
     return banks

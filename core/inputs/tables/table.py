@@ -36,6 +36,9 @@ Quantity = tuple[float, str]
 
 @dataclass
 class Table:
+    """A file's rows of data as text, with what each column means to the reader that asked."""
+
+    path: Path
     headings: list[Heading]
     """Empty if no row names a column that the reader knows. `rows` then starts with any titles."""
     roles: list[str | None]
@@ -172,7 +175,7 @@ def _is_footer(row: Row, column: int) -> bool:
     return is_sentence and not any(map(is_value, filled)) and not row.cell(column)[:1].isdigit()
 
 
-def read_table(path: Path, role_of: RoleOf) -> Table:
+def read_table(path: Path, role_of: RoleOf, encoding: str | None = None) -> Table:
     """Read a table, without its titles, comments, empty rows and repeats of its header."""
     problems = Problems(path)
     data = read_bytes(path)
@@ -181,7 +184,7 @@ def read_table(path: Path, role_of: RoleOf) -> Table:
     if is_workbook(data):
         rows, warnings = read_workbook(data, role_of, _MAX_ROWS + 1, problems)
     else:
-        records, separator = split_text(decode(data), role_of, problems)
+        records, separator = split_text(decode(data, encoding), role_of, problems)
         rows = list(islice(records, _MAX_ROWS + 1))
     if len(rows) > _MAX_ROWS:
         raise problems.fatal(
@@ -197,4 +200,4 @@ def read_table(path: Path, role_of: RoleOf) -> Table:
     headings = header.headings if header else []
     roles = [role_of(heading) if heading.text else None for heading in headings]
     line = header.line if header else None
-    return Table(headings, roles, line, rows, separator, problems, warnings)
+    return Table(path, headings, roles, line, rows, separator, problems, warnings)

@@ -17,6 +17,11 @@ from varplan.models.bounds import MAX_FILE_BYTES
 _ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:<v\s*/>|<v></v>|</c>)")
+_FAR_CELL = re.compile(rb' r="[A-Z]{2,3}[0-9]')
+_FILLED_CELL = re.compile(
+    rb'<(?:\w+:)?c\b(?:[^<>]*? r="([A-Z]+)[0-9]+")?[^<>]*(?<!/)>'
+    rb"\s*<(?:\w+:)?(?:f\b|is>|v\b[^<>/]*>[^<])"
+)
 _MAX_SHEET_ROWS = 2**20
 
 
@@ -41,7 +46,7 @@ def read_workbook(
                 with warnings.catch_warnings():
                     # openpyxl warns of styles and extensions that do not touch the values.
                     warnings.simplefilter("ignore")
-                    return _best_sheet(data, role_of, max_rows, _lacks_values(archive))
+                    return _best_sheet(data, role_of, max_rows, *_scan(archive))
     # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl, each in its own way.
     except Exception as error:
         raise problems.fatal(
@@ -56,13 +61,25 @@ def read_workbook(
     )
 
 
-def _lacks_values(archive: zipfile.ZipFile) -> bool:
-    sheets = [name for name in archive.namelist() if "worksheets/" in name]
-    return any(_FORMULA_WITHOUT_VALUE.search(archive.read(name)) for name in sheets)
+def _scan(archive: zipfile.ZipFile) -> tuple[bool, int | None]:
+    """Whether a formula has no result, and the last column worth reading if empty cells follow.
+
+    openpyxl pads a row as far as its last formatted cell, which may be the 16,384th.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    sheets = [archive.read(name) for name in archive.namelist() if "worksheets/" in name]
+    lacks_values = any(map(_FORMULA_WITHOUT_VALUE.search, sheets))
+    if not any(map(_FAR_CELL.search, sheets)):
+        return lacks_values, None
+    filled = {letters for sheet in sheets for letters in _FILLED_CELL.findall(sheet)}
+    if not filled or any(len(letters) not in (1, 2) for letters in filled):
+        return lacks_values, None
+    return lacks_values, max(column_index_from_string(letters.decode()) for letters in filled)
 
 
 def _best_sheet(
-    data: bytes, role_of: RoleOf, max_rows: int, lacks_values: bool
+    data: bytes, role_of: RoleOf, max_rows: int, lacks_values: bool, width: int | None
 ) -> tuple[list[Row], list[str]]:
     from openpyxl import load_workbook
 
@@ -70,7 +87,7 @@ def _best_sheet(
     formulas = load_workbook(io.BytesIO(data), read_only=True) if lacks_values else None
 
     def rows(title: str, limit: int) -> list[Row]:
-        return list(islice(_rows(book[title], formulas[title] if formulas else None), limit))
+        return list(islice(_rows(book[title], formulas[title] if formulas else None, width), limit))
 
     scores: dict[str, int] = {}
     for sheet in sorted(book.worksheets, key=lambda sheet: sheet is not book.active):
@@ -84,13 +101,13 @@ def _best_sheet(
     return rows(best, max_rows), notes if rivals else []
 
 
-def _rows(sheet: Any, formula_sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, formula_sheet: Any, width: int | None) -> Iterator[Row]:
     # Some programs record a wrong extent, and openpyxl would cut the table to it.
     sheet.reset_dimensions()
     if formula_sheet:
         formula_sheet.reset_dimensions()
-    formula_rows = formula_sheet.iter_rows() if formula_sheet else iter(())
-    for line, record in enumerate(islice(sheet.iter_rows(), _MAX_SHEET_ROWS), start=1):
+    formula_rows = formula_sheet.iter_rows(max_col=width) if formula_sheet else iter(())
+    for line, record in enumerate(islice(sheet.iter_rows(max_col=width), _MAX_SHEET_ROWS), start=1):
         cells = [_text(cell) for cell in record]
         for column, source in enumerate(next(formula_rows, ())):
             if source.data_type == "f" and not cells[column] and record[column].data_type != "str":

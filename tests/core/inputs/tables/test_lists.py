@@ -117,3 +117,10 @@ def test_a_unit_that_changes_the_value_is_not_dropped(saved):
 )
 def test_bad_feeder_tables(refusal, content, expected):
     assert expected in refusal(read_feeder_table, content)
+
+
+def test_a_plan_may_hold_actions(saved):
+    text = "plan,banks,actions\nA,remove:300,regulator:reg1:vreg=121 remove:c1\nB,none,\n"
+    plans = read_plans(saved(text))
+    assert list(map(str, plans["A"])) == ["remove:300", "regulator:reg1:vreg=121", "remove:c1"]
+    assert (plans["A"][0].kvar, plans["B"]) == (300, ())

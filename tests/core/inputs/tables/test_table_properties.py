@@ -74,7 +74,8 @@ def test_exports_round_trip(saved, tenths, day, minutes, style, marks, separator
         [f"{start + timedelta(minutes=minutes * step):{style}}", written(value / 10, 1, marks)]
         for step, value in enumerate(tenths)
     ]
-    profile = read_profile(saved(as_csv([["time", "kW"], *rows], separator)))
+    path = saved(as_csv([["time", "kW"], *rows], separator))
+    profile = read_profile(path, leave_out=["keep-spikes"])
     assert (profile.start, profile.step_minutes) == (start, minutes)
     assert [round(10 * profile.peak_kw * value) for value in profile.kw_multipliers] == tenths
 

@@ -1,0 +1,182 @@
+"""Turn a profile's columns into whole series of kW, kvar and amperes, a value for every step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from varplan.core.files.diagnostics import Problems
+from varplan.core.inputs.profile.columns import ProfileColumns, Quantity, label
+from varplan.core.inputs.profile.grid import Floats, TimeGrid
+from varplan.core.inputs.profile.layouts import Lines
+from varplan.core.inputs.profile.named import NamedColumn
+from varplan.core.inputs.profile.outliers import without_spikes
+from varplan.core.inputs.profile.quality import bad_rows
+from varplan.core.inputs.profile.series import Series
+from varplan.core.inputs.tables.table import Table
+from varplan.models.errors import InputError
+
+LEAST_KVAR_SHARE = 0.1
+"""Of the kW: kvar is judged against at least this, because banks may bring it close to 0."""
+_REVERSED_SHARE = 0.9
+_PHASES_AGREE = 0.05
+
+
+@dataclass
+class Readings:
+    """Arrays run over one series for the whole feeder or three for its phases, and then steps."""
+
+    load: Floats
+    first: Series
+    """The load's first column, which tells its kind."""
+    label: str
+    kvar: Floats | None = None
+    kvar_label: str = ""
+    kvar_is_multiplier: bool = False
+    amps: Floats | None = None
+    """Beside kW, of each phase."""
+    unit: str = "kW"
+    """Of `load`: kW, kVA or A."""
+    used: list[Series] = field(default_factory=list)
+
+
+class QuantityReader:
+    """Problems with the cells are gathered when it is made, before the times are known."""
+
+    def __init__(
+        self, table: Table, columns: ProfileColumns, named: dict[int, NamedColumn], lines: Lines
+    ) -> None:
+        self._table, self._columns, self._named, self._lines = table, columns, named, lines
+        self._is_bad = bad_rows(table)
+        self._series: dict[int, Series] = {}
+        self._used: list[Series] = []
+        self._first = self._column(columns.load.columns[0], columns.load.role)
+        for quantity in (columns.load, columns.reactive):
+            if quantity and (quantity is columns.load or quantity.role not in ("pf", "kva")):
+                for column in quantity.whole or quantity.phases:
+                    self._column(column, quantity.role)
+
+    def read(self, grid: TimeGrid, keep_spikes: bool) -> Readings:
+        self._grid, self._keep_spikes = grid, keep_spikes
+        load, first = self._columns.load, self._first
+        known = sum(np.nan_to_num(self._series[c].values) for c in load.whole or load.phases)
+        is_reversed = np.sum(known < 0) >= _REVERSED_SHARE * max(np.sum(known != 0), 1)
+        self._sign = -1.0 if is_reversed and not first.is_multiplier else 1.0
+        name = self._label(load)
+        if self._sign < 0:
+            grid.warnings.append(
+                f"{name} is negative nearly throughout, so all signs were reversed."
+            )
+        found = Readings(self._whole(load, 0.0), first, name, used=self._used)
+        if found.load.sum(axis=0).max() <= 0:
+            raise grid.problems.fatal(None, f"{name} is 0 throughout. Check the export.")
+        found.unit = {"amps": "A", "kva": "kVA"}.get(load.role, "kW")
+        if reactive := self._columns.reactive:
+            found.kvar_label = self._label(reactive)
+            if reactive.role in ("pf", "kva"):
+                with self._optional(reactive):
+                    self._derive_kvar(found, reactive)
+            else:
+                self._read_kvar(found, reactive)
+        if (amps := self._columns.amps) and not first.is_multiplier:
+            with self._optional(amps):
+                found.amps = self._whole(amps, 0.0)
+        return found
+
+    def _column(self, column: int, role: str) -> Series:
+        if column not in self._series:
+            load = None if column in self._columns.load.columns else self._first
+            named = self._named.get(column)
+            self._series[column] = Series(self._table, column, role, named, self._is_bad, load)
+        return self._series[column]
+
+    def _label(self, quantity: Quantity) -> str:
+        return " + ".join(label(self._table, c) for c in quantity.whole or quantity.phases)
+
+    def _placed(self, column: int, role: str, least_high: float) -> Floats:
+        series, grid = self._column(column, role), self._grid
+        self._table.problems.raise_if_any()
+        grid = replace(grid, problems=self._table.problems)
+        if lines := self._lines.get(column):
+            grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
+        values = series.in_order(
+            grid, None if column in self._columns.load.columns else self._first
+        )
+        if role not in ("pf", "kva", "amps") and not series.is_multiplier:
+            values = values * self._sign + 0.0
+        if role == "pf":  # as kvar per kW, which passes smoothly from lagging to leading
+            values = np.sign(values) * np.tan(np.arccos(np.abs(values)))
+        elif not series.is_multiplier:
+            values = without_spikes(values, series.label, least_high, grid, self._keep_spikes)
+        placed = grid.place(values, series.label)
+        self._used.append(series)
+        return placed
+
+    def _whole(self, quantity: Quantity, least_high: float) -> Floats:
+        """The phases where there are any. Beside a total, they only say how it is shared."""
+
+        def placed(columns: list[int]) -> Floats:
+            return np.array([self._placed(c, quantity.role, least_high) for c in columns])
+
+        if not quantity.whole:
+            return placed(quantity.phases)
+        found: Floats = placed(quantity.whole).sum(axis=0, keepdims=True)
+        if quantity.phases and quantity.role != "pf":
+            with self._optional(replace(quantity, whole=[])):
+                phases = placed(quantity.phases)
+                apart = found * (3 if quantity.role == "amps" else 1) - phases.sum(axis=0)
+                if np.median(np.abs(apart)) > _PHASES_AGREE * max(np.abs(found).max(), least_high):
+                    raise InputError(f"they do not add up to {self._label(quantity)}.")
+                found = phases + apart / 3
+        return found
+
+    @contextmanager
+    def _optional(self, quantity: Quantity) -> Iterator[None]:
+        """A fault in columns that the profile can do without leaves them out, with a warning."""
+        table, used = self._table, len(self._used)
+        problems, table.problems = table.problems, Problems(table.path)
+        try:
+            yield
+        except InputError as error:
+            if any(column in self._named for column in quantity.columns):
+                raise
+            del self._used[used:]
+            cause = error.problems[0].removeprefix(str(table.path)).lstrip(":, ")
+            table.warnings.append(f"{self._label(quantity)} could not be used: {cause}")
+        finally:
+            table.problems = problems
+
+    def _read_kvar(self, found: Readings, reactive: Quantity) -> None:
+        columns = [self._series[column] for column in reactive.whole or reactive.phases]
+        values = np.array([series.values for series in columns])
+        found.kvar_is_multiplier = columns[0].is_multiplier
+        if np.isnan(values).all() or not (np.nan_to_num(values).any() or found.kvar_is_multiplier):
+            self._grid.warnings.append(
+                f"{found.kvar_label} is empty or 0 throughout, so kvar follows kW."
+            )
+            self._table.roles[columns[0].column] = "ignore"
+            return
+        least_high = LEAST_KVAR_SHARE * float(found.load.max()) * (not found.first.is_multiplier)
+        found.kvar = self._whole(reactive, least_high or 1e-9)
+
+    def _derive_kvar(self, found: Readings, reactive: Quantity) -> None:
+        if found.first.is_multiplier:
+            raise InputError("the load is given as multipliers, and not in kW.")
+        other, load = self._whole(reactive, 0.0), found.load
+        if len(other) != len(load):
+            is_sum = reactive.role == "kva"
+            other = other.sum(axis=0, keepdims=True) / (1 if is_sum else len(other))
+            load = load.sum(axis=0, keepdims=True) if is_sum else load
+        if reactive.role == "kva":
+            found.kvar = np.sqrt(np.maximum(other**2 - load**2, 0))
+            self._grid.warnings.append(
+                f"kvar follows from {found.kvar_label}, and was taken to lag."
+            )
+            return
+        if found.unit == "kVA":
+            found.load = load = load / np.hypot(1, other)
+            found.unit = "kW"
+        found.kvar = np.abs(load) * other
+        if len(reactive.phases) != 3:
+            found.kvar = found.kvar.sum(axis=0, keepdims=True)

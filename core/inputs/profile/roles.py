@@ -1,0 +1,184 @@
+"""What a column of a profile holds, judged by its heading and by its cells."""
+
+import re
+from itertools import combinations, pairwise, takewhile
+
+from varplan.core.files.diagnostics import quoted
+from varplan.core.inputs.tables.dates import is_date, split_stamp
+from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading, is_value
+from varplan.core.inputs.tables.numbers import is_number, read_number
+from varplan.core.inputs.tables.table import Table
+from varplan.models.errors import suggestion
+
+EXAMPLE = "timestamp,kW,kvar"
+KVA_PER_UNIT = {"va": 1e-3, "kva": 1.0, "mva": 1e3, "kvah": 1.0, "mvah": 1e3}
+TIME_KINDS = ("stamp", "date", "clock")
+USED = "used"
+"""The role of a column whose content went into other columns."""
+
+_MULTIPLIER = ("multiplier", "multipliers", "mult", "pmult", "qmult", "loadmult", "pu", "pct")
+_OTHER_QUANTITY = (
+    *("volt", "volts", "voltage", "hz", "frequency", "tap", "angle", "cost"),
+    *("temp", "temperature", "price", "humidity", "pv", "solar", "wind", "generation", "loss"),
+)
+_OTHER_UNITS = ("v", "kv", "a", "factor")
+_TIME = ("timestamp", "datetime", "date", "time", "stamp", "dttm")
+_AMPS = re.compile(r"(^|_)(amps?|amperes?|current|i_?(l?[123]|[abc]|avg))(_|[abc]?$)")
+_PF = re.compile(r"(^|_)(pf[abc123]?|power_?factor|cos_?(phi|φ)?)(_|$)")
+_PHASE = r"(_?(ph(ase)?_?)?([abc]|l?[123]|total|tot|sum))?"
+_NAMES = {
+    "hour": r"(hours?|hr|h|he)(_(ending|end|beginning|starting|of_day|of_year|index))?|hourending",
+    "minute": r"minutes?|min",
+    "index": r"index|idx|step|(settlement_)?period|interval|row|no|n",
+    "year": "year",
+    "month": "month",
+    "day": "day",
+    "quality": r"(.*_)?(quality|qual|status|questionable|validity)(_?code|_?flags?)?|flags?",
+    "unit": r"(.*_)?(uom|units?|engunits)(_of_measure(ment)?)?",
+    "tag": r"(pi_?)?(tag|point|signal|channel|attribute|parameter|variable|measurement)"
+    r"(_?(name|id))?|name|phase",
+    "load": r"((total|feeder|system)_)?(load|demand|p|(active_|real_)?power|value|usage"
+    rf"|consumption)(_?shape|{_PHASE})",
+    "reactive": rf"(q|reactive(_power|_load)?){_PHASE}",
+}
+_PHASE_LABELS = ("abc", "123", "rst", "ryb", "uvw")
+_NOT_A_PHASE = re.compile(r"(feeder|fdr|circuit|ckt|bank|meter|transformer|bus|sub|line)[\W_]*$")
+_NUMBERED_PHASE = re.compile(r"((?<![a-z])[lpqi]|ph|phase|fase)[\W_]*$")
+_NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
+_SAMPLE_ROWS = 50
+
+
+def profile_role(heading: Heading) -> str | None:
+    for role in ("quality", "hour", "minute"):
+        if re.fullmatch(_NAMES[role], heading.name):
+            return role
+    # A sentence that mentions kW is a title.
+    if len(heading.words) > 12 or heading.has(*_OTHER_QUANTITY):
+        return None
+    words, power_unit = "_".join(heading.words), heading.unit(KW_PER_UNIT | KVAR_PER_UNIT)
+    if _PF.search(words):
+        return "pf"
+    if heading.unit(KVA_PER_UNIT) and not heading.has("pct", "pu"):
+        # VA alone is as likely to be the voltage of phase A.
+        return None if heading.unit(KVA_PER_UNIT) == "va" else "kva"
+    if not power_unit and (_AMPS.search(words) or re.search(r"[(\[]A[)\]]$", heading.text)):
+        return "amps"
+    is_reactive = heading.unit(KVAR_PER_UNIT) or heading.has("q", "qmult", "reactive")
+    # A tag such as SUB_12KV_MW names the feeder's voltage, and still holds power.
+    if heading.has("v", "kv") and not power_unit:
+        return None
+    if heading.has(*_MULTIPLIER, "factor", "scale", "scaling"):
+        return "kvar_multiplier" if is_reactive else "multiplier"
+    if heading.unit(KVAR_PER_UNIT):
+        return "kvar"
+    if heading.unit(KW_PER_UNIT):
+        return "kw"
+    if heading.has(*_TIME):
+        return "time"
+    return next((role for role, name in _NAMES.items() if re.fullmatch(name, heading.name)), None)
+
+
+def is_other_quantity(heading: Heading) -> bool:
+    return heading.has(*_OTHER_QUANTITY, *_OTHER_UNITS)
+
+
+def phase_columns(table: Table, columns: list[int]) -> list[int]:
+    """The three whose headings differ only in their phase, as A, B and C. Or none."""
+    found = []
+    for trio in combinations(columns[:12], 3):
+        texts = [table.headings[column].text.lower() for column in trio]
+        before, after = _shared_start(texts), _shared_start([text[::-1] for text in texts])
+        labels = [text[len(before) : len(text) - len(after)] for text in texts]
+        order = next((order for order in _PHASE_LABELS if sorted(order) == sorted(labels)), "")
+        is_phase = (
+            _NUMBERED_PHASE.search(before) if order == "123" else not _NOT_A_PHASE.search(before)
+        )
+        if order and is_phase:
+            found.append([trio[labels.index(label)] for label in order])
+    return found[0] if len(found) == 1 else []
+
+
+def _shared_start(texts: list[str]) -> str:
+    letters = takewhile(lambda same: len(set(same)) == 1, zip(*texts, strict=False))
+    return "".join(same[0] for same in letters)
+
+
+def sample(table: Table, column: int) -> list[str]:
+    """Cells from all over a column."""
+    cells = [cell for row in table.rows if (cell := row.cell(column))]
+    return cells[:: max(1, len(cells) // _SAMPLE_ROWS)]
+
+
+def column_kinds(table: Table) -> dict[int, str]:
+    """Of the columns that may hold times: stamp, date, clock, number or text."""
+    return {
+        column: _kind(sample(table, column), role, table.headings[column])
+        for column, role in enumerate(table.roles)
+        if role in (None, "time", "hour", "index", "day", "tag")
+    }
+
+
+def adopt_unknown_header(table: Table) -> None:
+    def is_data(cell: str) -> bool:
+        return is_value(cell) or _NOT_A_NUMBER.fullmatch(cell) is not None
+
+    rows = table.rows
+    start = next((i for i, row in enumerate(rows) if any(map(is_data, row.filled))), None)
+    if start is None:
+        raise table.problems.fatal(
+            rows[0].line,
+            f"{quoted(' '.join(rows[0].filled))} is not a number, nor is any other row. Give one"
+            f" multiplier on each line, or a table like '{EXAMPLE}'.",
+        )
+    table.rows = rows[start:]
+    if len(table.rows) == 1 and len(rows[start].filled) > 3:
+        table.rows = [rows[start]._replace(cells=[cell]) for cell in rows[start].filled]
+    width = max(len(row.cells) for row in table.rows[:_SAMPLE_ROWS])
+    above = rows[start - 1] if start else None
+    if above and len(above.cells) == width:
+        table.headings = [Heading.of(cell) for cell in above.cells]
+        table.header_line = above.line
+        table.warnings.append(
+            f"Line {above.line}, {quoted(' '.join(above.filled))}, was taken as the header."
+        )
+    else:
+        table.headings = [Heading.of("")] * width
+    table.roles = [None] * width
+
+
+def join_calendar_columns(table: Table) -> None:
+    """Turn year, month and day columns into one of dates."""
+    year, month, day = (table.column(role) for role in ("year", "month", "day"))
+    if year is None or month is None or day is None:
+        return
+    for row in table.rows:
+        if year < len(row.cells):
+            row.cells[year] = f"{row.cell(year)}-{row.cell(month)}-{row.cell(day)}"
+    table.roles[year], table.roles[month], table.roles[day] = "time", USED, USED
+
+
+def _kind(cells: list[str], role: str | None, heading: Heading) -> str:
+    kinds = []
+    may_be_serial = role == "time" or not heading.text or bool(suggestion(heading.name, _TIME))
+    for cell in filter(None, cells):
+        day, clock = split_stamp(cell)
+        if is_number(cell) and not (may_be_serial and is_date(day)):
+            kinds.append("number")
+        elif is_date(day):
+            kinds.append("stamp" if clock else "date")
+        else:
+            kinds.append("clock" if clock and not day else "text")
+    kind = max(sorted(set(kinds)), key=kinds.count, default="text")
+    if kind == "stamp" and role is None and all(map(is_number, filter(None, cells))):
+        # Unlike a load of 45,000 kW, serial dates only ever move one way.
+        return kind if cells in (sorted(cells), sorted(cells, reverse=True)) else "number"
+    return "stamp" if kind == "date" and "stamp" in kinds else kind
+
+
+def counts_up(table: Table, column: int) -> bool:
+    """True of a column that goes up in even steps from 0 or its first step."""
+    readings = [read_number(row.cell(column)) for row in table.rows[:_SAMPLE_ROWS]]
+    values = [reading.value(".") or 0.0 for reading in readings if reading]
+    rises = [round(after - before, 2) for before, after in pairwise(values)]
+    usual = max(rises, key=rises.count, default=0)
+    return abs(usual) in (1, 0.5, 0.25) and rises.count(usual) >= 0.7 * len(rises)
