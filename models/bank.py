@@ -77,6 +77,10 @@ class Switching(Record):
     def is_switched(self) -> bool:
         return bool(self.control or self.controller)
 
+    def switching(self) -> "Switching":
+        """These fields alone."""
+        return Switching(control=self.control, on=self.on, off=self.off, controller=self.controller)
+
     def switching_text(self) -> str:
         given = {"control": self.control, "on": self.on, "off": self.off}
         return "".join(f":{k}={_plain(value)}" for k, value in given.items() if value is not None)

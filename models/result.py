@@ -100,7 +100,9 @@ class CurvePoint(Record):
     annual_saving: float
     installed_cost: float
     estimated: bool
-    """Solved at the representative periods, not at every step."""
+    """Solved at the representative periods or days, not at every step."""
+    actions: tuple[ActionSpec, ...] = ()
+    """What else that plan does."""
 
 
 class Alternative(Record):
@@ -227,6 +229,8 @@ class Result(Record):
     over_time: OverTime | None = None
     potential: Potential | None = None
     allocation: AllocationReport | None = None
+    profile: str = ""
+    """How the profile was read."""
 
 
 class JudgedPlan(Record):
@@ -239,6 +243,9 @@ class JudgedPlan(Record):
     figures: Figures | None = None
     economics: Economics | None = None
     within_limits: bool = False
+    actions: tuple[ActionSpec, ...] = ()
+    objective: float | None = None
+    """With the price of its violations, under --limits repair."""
 
 
 class SeededRun(Record):
@@ -250,6 +257,7 @@ class SeededRun(Record):
     economics: Economics
     objective: float
     search: SearchRecord
+    actions: tuple[ActionSpec, ...] = ()
 
 
 class Inspection(Record):

@@ -154,7 +154,7 @@ class Study(Record):
     new_control_cost: NonNegative = Field(3500.0, description="A new control for an existing bank.")
     move_cost: NonNegative = Field(4000.0, description="To move a bank to another pole.")
     resize_cost: NonNegative = Field(2000.0, description="To resize a bank, besides added kvar.")
-    remove_cost: NonNegative = Field(2500.0, description="To take a bank down.")
+    remove_cost: NonNegative = Field(2000.0, description="To take a bank down.")
     regulator_cost: NonNegative = Field(500.0, description="New settings at a regulator site.")
     maintenance_rate: Share = Field(
         0.0, description="Yearly upkeep, as a share of a new bank's installed cost."
@@ -206,13 +206,15 @@ class Study(Record):
     )
     columns: Names = Field((), description="A profile's columns, as time=A,kw=B,kvar=C.")
     leave_out: Names = Field(
-        (), description="Readings of the profile to treat as gaps: transfers, or START/END times."
+        (), description="Readings to treat as gaps: transfers, outages, or START/END times."
     )
     encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
     allocate: bool = Field(False, description="Scale the loads to the profile's kW and kvar.")
     meter: str | None = Field(
         None,
-        description="The element that the meter is on, such as Line.head. Default: the source.",
+        description=(
+            "The metered element, such as Line.head or Transformer.sub:2. Default: the source."
+        ),
     )
     fixed_loads: Names = Field((), description="Loads that --allocate leaves alone, or patterns.")
     load_levels: Annotated[tuple[LoadLevel, ...], Field(max_length=100)] = ()
@@ -359,11 +361,12 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
         for name in ("allocate", "columns", "leave_out")
         if s[name] and not s["profile"]
     ]
-    if s["actions"] and (s["existing"] == "remove" or s["controls"] == "frozen"):
-        problems.append(
-            "actions change equipment that this study removes or freezes. Use --existing keep"
-            " and --controls live."
-        )
+    if s["fixed_loads"] and not s["allocate"]:
+        problems.append("fixed_loads has no effect without allocate. Add --allocate.")
+    if s["actions"] and s["controls"] == "frozen":
+        problems.append("actions change equipment whose controls are frozen. Use --controls live.")
+    if s["existing"] == "remove" and any(a.kind != "regulator" for a in s["actions"]):
+        problems.append("actions change banks that this study removes. Use --existing keep.")
     if s["controls"] == "frozen" and "optimize" in (s["existing"], s["regulators"]):
         problems.append(
             "controls are frozen, so existing equipment cannot be optimised. Add --existing keep"

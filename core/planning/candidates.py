@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
-from varplan.models.circuit import Load
+from varplan.core.planning.buildable import buses_on_cable, unbuildable
+from varplan.models.circuit import Complexes, Load
 from varplan.models.errors import InputError, suggestion
 from varplan.models.study import Study
 
@@ -27,8 +28,20 @@ class Feed(NamedTuple):
     """At the site's own bus, if the element ends there with the same first phases."""
 
 
+class Sensor(NamedTuple):
+    """A terminal at a site's own bus, on the element that carries the most load away from it.
+
+    A control there does not see its own bank's current, so its band cannot make it hunt.
+    """
+
+    branch: int
+    terminal: int
+
+
 @dataclass(frozen=True)
 class Site:
+    """A place for a bank: a bus, the nodes there, and the rating in kV that a bank needs."""
+
     bus: int
     name: str
     nodes: tuple[int, ...]
@@ -38,6 +51,16 @@ class Site:
     feed: Feed | None
     load: Load | None
     """The largest reactive load on these phases, direct or through a service transformer."""
+    sensor: Sensor | None = None
+    pad_mounted: bool = False
+
+    def __hash__(self) -> int:
+        return hash(self.nodes)
+
+    @property
+    def reads_no_voltage(self) -> bool:
+        """OpenDSS gives the control of a one-phase delta bank 0 V."""
+        return self.delta and len(self.nodes) == 2
 
     @property
     def label(self) -> str:
@@ -50,11 +73,13 @@ class SiteFinder:
 
     def __init__(self, feeder: Feeder, study: Study) -> None:
         self._feeder, self._study = feeder, study
+        self._buildable = study.sites == "buildable"
         self.problems: list[str] = []
 
     def candidates(self) -> list[Site]:
         if self._study.candidates is None:
-            sites = [site for bus in self._primary for site in self._sites_at(bus)]
+            barred = unbuildable(self._feeder, self._study) if self._buildable else set()
+            sites = [s for bus in self._primary if bus not in barred for s in self._sites_at(bus)]
         else:
             sites = [s for name in self._study.candidates for s in self.named(name, "candidates")]
         excluded = self._excluded(self._study.exclude)
@@ -126,25 +151,61 @@ class SiteFinder:
         kv = feeder.line_kv(bus)
         if len(nodes) >= 3:
             groups = [nodes[:3]]
-        elif not self._study.single_phase:
+        elif not self._study.single_phase and feeder.circuit.phases_implied == 1:
             groups = []
         elif delta:
             groups = [nodes] if len(nodes) == 2 else []
         else:
             groups, kv = [(node,) for node in nodes], float(f"{kv / math.sqrt(3):.7g}")
-        return [
-            Site(
-                bus=bus,
-                name=feeder.bus_name(bus),
-                nodes=group,
-                phases=tuple(int(feeder.circuit.node_phase[node]) for node in group),
-                delta=delta,
-                kv=kv,
-                feed=self._feed(bus, group),
-                load=max(self._loads_on(group), key=lambda load: load.kvar, default=None),
-            )
-            for group in groups
-        ]
+        return [self.site(bus, group, delta, kv) for group in groups]
+
+    def site(self, bus: int, nodes: tuple[int, ...], delta: bool, kv: float) -> Site:
+        feeder = self._feeder
+        return Site(
+            bus=bus,
+            name=feeder.bus_name(bus),
+            nodes=nodes,
+            phases=tuple(int(feeder.circuit.node_phase[node]) for node in nodes),
+            delta=delta,
+            kv=kv,
+            feed=self._feed(bus, nodes),
+            load=max(self._loads_on(nodes), key=lambda load: load.kvar, default=None),
+            sensor=self._sensor(bus, nodes),
+            pad_mounted=self._buildable and bus in self._on_cable,
+        )
+
+    @cached_property
+    def _on_cable(self) -> set[int]:
+        return buses_on_cable(self._feeder)
+
+    @cached_property
+    def _leaving(self) -> dict[int, list[int]]:
+        """By bus, the branches to the buses that it feeds."""
+        topology, leaving = self._feeder.topology, dict[int, list[int]]()
+        for pair, members in topology.joins.items():
+            for near, far in (pair, pair[::-1]):
+                if topology.parent[far] == near:
+                    leaving.setdefault(near, []).extend(members)
+        return leaving
+
+    @cached_property
+    def _row_va(self) -> Complexes:
+        circuit = self._feeder.circuit
+        va: Complexes = (
+            circuit.volts[circuit.row_node] * (circuit.admittance @ circuit.volts).conj()
+        )
+        return va
+
+    def _sensor(self, bus: int, nodes: tuple[int, ...]) -> Sensor | None:
+        circuit, found = self._feeder.circuit, []
+        for index in self._leaving.get(bus, ()):
+            branch = circuit.branches[index]
+            for terminal in range(1, branch.terminals + 1):
+                rows = branch.rows(terminal)
+                ends = circuit.row_node[rows].tolist()
+                if set(nodes) <= set(ends) and ends[0] in nodes:
+                    found.append((float(self._row_va[rows].sum().real), Sensor(index, terminal)))
+        return max(found)[1] if found else None
 
     def _feed(self, bus: int, nodes: tuple[int, ...]) -> Feed | None:
         circuit, topology = self._feeder.circuit, self._feeder.topology

@@ -1,11 +1,11 @@
 """What banks can be bought, and what they and the losses cost."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from varplan.models.bank import BANK_MODES, BankMode, CatalogRow
+from varplan.models.bank import BANK_MODES, BankMode, CatalogRow, Switching
 from varplan.models.errors import InputError
 from varplan.models.study import Study
 
@@ -18,15 +18,23 @@ _LARGEST_KVAR = ((1, 300), (6, 900), (16, 1200), (40, 2400), (100, 19200), (np.i
 _SIZES_OFFERED = 6
 
 
+LEVELS = 0.15, 0.3, 0.45, 0.6, 0.8
+"""Where a line control may be set to close: shares of the way from least to most demand."""
+
+
 @dataclass(frozen=True)
 class BankType:
-    """A bank that can be bought."""
+    """A bank of one size and way of switching, with its price."""
 
     kvar: float
     mode: BankMode
     steps: int
     installed_cost: float
     annual_cost: float
+    level: float | None = None
+    """One of LEVELS. If None, the tuner chooses when the bank is on."""
+    switching: Switching = field(default_factory=Switching)
+    """What the user, or the control that the bank has, has settled of its control."""
 
     @property
     def step_kvar(self) -> float:
@@ -39,8 +47,9 @@ def capital_recovery(study: Study) -> float:
     return rate / (1 - (1 + rate) ** -years) if rate > 1e-9 else 1 / years
 
 
-def loss_cost(study: Study, annual_loss_kwh: float, peak_loss_kw: float) -> float:
-    return study.energy_price * annual_loss_kwh + study.demand_price * peak_loss_kw
+def upkeep_and_recovery(study: Study, installed_cost: float) -> float:
+    """The yearly cost of new equipment."""
+    return installed_cost * (capital_recovery(study) + study.maintenance_rate)
 
 
 def default_sizes(kv: float, load_kva: complex, single_phase: bool) -> tuple[float, ...]:
@@ -64,7 +73,8 @@ class PriceList:
         self._used: set[str] = set()
         self.interpolated: set[float] = set()
 
-    def options(self, sizes: Sequence[float]) -> list[BankType]:
+    def options(self, sizes: Sequence[float], levels: bool) -> list[BankType]:
+        """With `levels`, a switched bank is offered once for each of LEVELS."""
         study = self._study
         modes = BANK_MODES if study.mode == "mixed" else (study.mode,)
         if unknown := [f"{k:g}" for k in sizes if self._catalog and k not in self.catalog_sizes]:
@@ -84,7 +94,11 @@ class PriceList:
                 f"The catalogue {study.catalog} has no bank for mode '{study.mode}'. Add such"
                 " rows, or choose a mode that it has."
             )
-        return options
+        return [
+            replace(option, level=level)
+            for option in options
+            for level in (LEVELS if levels and option.mode != "fixed" else (None,))
+        ]
 
     @property
     def catalog_sizes(self) -> tuple[float, ...]:
@@ -92,7 +106,7 @@ class PriceList:
 
     def step_counts(self, kvar: float, mode: BankMode) -> list[int]:
         """Equal steps of a round size, where the bank divides so."""
-        if mode != "automatic":
+        if mode != "automatic" or self._study.max_steps == 1:
             return [1]
         counts = range(2, self._study.max_steps + 1)
         unit = 50 if kvar >= 150 else 5
@@ -121,7 +135,8 @@ class PriceList:
             automatic = mode == "automatic"
             self._used |= {"switch_cost", "controller_cost"} if automatic else {"switch_cost"}
             gear = steps * study.switch_cost + automatic * study.controller_cost
-        return BankType(kvar, mode, steps, round(installed + gear, 6), annual + gear * recovery)
+        annual += gear * recovery + (installed + gear) * study.maintenance_rate
+        return BankType(kvar, mode, steps, round(installed + gear, 6), annual)
 
     def _from_rows(self, rows: list[CatalogRow], kvar: float) -> tuple[float, float]:
         """Between listed sizes a price is interpolated; beyond them it goes by the kvar."""
@@ -144,5 +159,9 @@ class PriceList:
 
     def illustrative(self) -> tuple[str, ...]:
         """The price settings in use that still hold varplan's example values."""
-        names = ("energy_price", "demand_price", *sorted(self._used))
-        return tuple(n for n in names if getattr(self._study, n) == Study.model_fields[n].default)
+        return illustrative(self._study, ("energy_price", "demand_price", *sorted(self._used)))
+
+
+def illustrative(study: Study, names: Iterable[str]) -> tuple[str, ...]:
+    """Those of these price settings that still hold varplan's example values."""
+    return tuple(n for n in names if getattr(study, n) == Study.model_fields[n].default)

@@ -1,31 +1,47 @@
-"""The choices open to a plan: which banks may stand at which sites."""
+"""The choices open to a plan: which banks may stand at which sites, and what may change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from varplan.core.feeder.feeder import Feeder
+from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
+from varplan.core.planning.actions.new_bank import AddBank, bank_actions, cells, new_banks
 from varplan.core.planning.candidates import Site, SiteFinder
-from varplan.core.planning.costs import BankType, PriceList, default_sizes
+from varplan.core.planning.costs import (
+    BankType,
+    PriceList,
+    default_sizes,
+    upkeep_and_recovery,
+)
+from varplan.core.planning.devices import Device, Devices
+from varplan.core.planning.objective import Objective
+from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, CatalogRow
-from varplan.models.circuit import Flags, Ints
+from varplan.models.circuit import Flags, Floats, Ints
 from varplan.models.errors import InputError
 from varplan.models.study import Study
 
-Action = tuple[int, int]
-"""A site and an option, by their places in an `DecisionSpace`."""
-Plan = tuple[Action, ...]
-"""A plan's banks, sorted."""
+Spec = BankSpec | ActionSpec
+# A bank that switches with one load suits a load of between these shares of its size.
+_LOAD_OVER_BANK = 0.6, 2.0
 
 
 @dataclass(frozen=True)
 class DecisionSpace:
+    """New banks form a table of sites by types. Each free device has a list of changes."""
+
+    study: Study
     sites: tuple[Site, ...]
     options: tuple[BankType, ...]
     allowed: Flags
-    """By site and option: what the search may choose."""
+    """By site and type: what the search may add."""
+    candidates: tuple[Site, ...]
+    """The first of `sites`: where the search may put a bank."""
+    devices: Devices
+    free_devices: tuple[Device, ...]
     pinned: Plan
     """In every plan. When a plan is only judged, it is all of it."""
     given: tuple[Plan, ...]
@@ -34,114 +50,197 @@ class DecisionSpace:
     """How many banks the search may add."""
     budget: float
     sizes: tuple[float, ...]
+    coordinated: bool
+    """Whether plans get line controls, and are judged by simulating whole days."""
     illustrative_prices: tuple[str, ...]
     warnings: tuple[str, ...]
+    _added: dict[tuple[int, int], AddBank] = field(default_factory=dict, repr=False)
 
-    def resolve(self, action: Action) -> tuple[Site, BankType]:
-        return self.sites[action[0]], self.options[action[1]]
-
-    def installed_cost(self, plan: Plan) -> float:
-        return sum(self.options[option].installed_cost for _, option in plan)
-
-    def annual_cost(self, plan: Plan) -> float:
-        return sum(self.options[option].annual_cost for _, option in plan)
+    def add(self, site: int, option: int) -> AddBank:
+        cell = site, option
+        if cell not in self._added:
+            self._added[cell] = AddBank(cell, self.sites[site], self.options[option], self.study)
+        return self._added[cell]
 
     def total_kvar(self, plan: Plan) -> float:
-        return round(sum(self.options[option].kvar for _, option in plan), 6)
+        return round(sum(bank.type.kvar for bank in new_banks(plan)), 6)
 
     def free(self, plan: Plan) -> Plan:
         return tuple(action for action in plan if action not in self.pinned)
+
+    @cached_property
+    def changes(self) -> tuple[list[Action], ...]:
+        """For each free device."""
+        return tuple(
+            self.devices.changes(d, self.candidates, self.sizes) for d in self.free_devices
+        )
+
+    @cached_property
+    def site_numbers(self) -> dict[Site, int]:
+        return {site: number for number, site in enumerate(self.sites)}
 
     @cached_property
     def site_bus(self) -> Ints:
         return np.array([site.bus for site in self.sites], int)
 
     @cached_property
+    def installed_costs(self) -> Floats:
+        """By site and type."""
+        costs: Floats = self._pad_costs[:, None] + [o.installed_cost for o in self.options]
+        return costs
+
+    @cached_property
+    def annual_costs(self) -> Floats:
+        """By site and type."""
+        pads = self._pad_costs * upkeep_and_recovery(self.study, 1.0)
+        costs: Floats = pads[:, None] + [option.annual_cost for option in self.options]
+        return costs
+
+    @property
+    def _pad_costs(self) -> Floats:
+        return np.array([self.study.pad_mount_cost * site.pad_mounted for site in self.sites])
+
+    @cached_property
     def usable(self) -> Flags:
         """What is allowed, pinned or given."""
         usable = self.allowed.copy()
         for plan in (self.pinned, *self.given):
-            for action in plan:
-                usable[action] = True
+            for cell in cells(plan):
+                usable[cell] = True
         return usable
 
-    @property
+    @cached_property
     def switches(self) -> bool:
-        return bool(self.usable[:, [option.mode != "fixed" for option in self.options]].any())
+        """Whether any plan can bring a new control."""
+        stated = (a for plan in (self.pinned, *self.given) for a in bank_actions(plan))
+        retuning = self.study.over_time and any(d in self.devices.banks for d in self.free_devices)
+        new = self.usable[:, [option.mode != "fixed" for option in self.options]].any()
+        return bool(new) or retuning or any(action.switched for action in stated)
 
 
 def make_decision_space(
-    study: Study, feeder: Feeder, catalog: Sequence[CatalogRow], plans: Sequence[Sequence[BankSpec]]
+    study: Study, feeder: Feeder, catalog: Sequence[CatalogRow], plans: Sequence[Sequence[Spec]]
 ) -> DecisionSpace:
     finder, prices = SiteFinder(feeder, study), PriceList(study, catalog)
-    searching = study.banks is None
-    candidates = finder.candidates()
-    if searching and not candidates and not finder.problems:
+    searching, devices = study.banks is None, Devices(feeder, study, finder)
+    candidates, free = finder.candidates(), devices.free() if searching else []
+    buying = searching and (study.max_banks > 0 or not free)
+    if buying and not (candidates or free or finder.problems or study.sites == "buildable"):
         raise InputError(
             f"{feeder.case.name} has no candidate bus. Exclude fewer, name --candidates, or add"
             " --single-phase if it has no three-phase bus."
         )
     sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
-    offered = prices.options(sizes) if searching else []
+    stated = [(*study.actions, *plan) for plan in (study.banks or (), *plans)]
+    coordinated = bool(free) or _needs_coordination(study, [*study.pin, *sum(stated, ())])
+    offered = prices.options(sizes, coordinated and study.over_time) if buying else []
 
-    decided = [
-        _decide(study.pin, "pin", study, finder, prices)
-        + _decide(plan, "bank", study, finder, prices)
-        for plan in (study.banks or (), *plans)
-    ]
-    for banks in decided:
-        buses = [site.name for site, _ in banks]
-        finder.problems += [
-            f"Bus '{bus}' is given {buses.count(bus)} banks. Give it one, of their total size."
-            for bus in dict.fromkeys(buses)
-            if buses.count(bus) > 1
-        ]
+    pins = [bank for spec in study.pin for bank in _bank(spec, "pin", study, finder, prices)]
+    decided, changed = [], []
+    for specs in stated:
+        banks = (_bank(s, "bank", study, finder, prices) for s in specs if isinstance(s, BankSpec))
+        decided.append([*pins, *(bank for found in banks for bank in found)])
+        actions = (devices.stated(spec) for spec in specs if isinstance(spec, ActionSpec))
+        changed.append(list(dict.fromkeys(filter(None, actions))))
+        finder.problems += _twice([site for site, _ in decided[-1]], changed[-1])
     finder.raise_problems()
 
-    sites = list(dict.fromkeys([*candidates * searching, *(s for b in decided for s, _ in b)]))
+    free = [d for d in free if all(action.key[0] != d.number for action in changed[0])]
+    sites = [*candidates * searching, *(site for banks in decided for site, _ in banks)]
+    if coordinated:
+        sites += [
+            s for actions in changed for a in bank_actions(tuple(actions)) for s, _ in a.units
+        ]
+        sites += [site for device in devices.banks for site in (device.site, *device.unit_sites)]
+    sites = list(dict.fromkeys(sites))
     options = list(dict.fromkeys([*offered, *(option for b in decided for _, option in b)]))
     options = options or [prices.option(sizes[0], "fixed", 1)]
     site_number = {site: number for number, site in enumerate(sites)}
     pinned, *given = (
-        tuple(sorted((site_number[site], options.index(option)) for site, option in banks))
-        for banks in decided
+        as_plan(
+            [
+                *actions,
+                *(AddBank((site_number[s], options.index(o)), s, o, study) for s, o in banks),
+            ]
+        )
+        for banks, actions in zip(decided, changed, strict=True)
     )
     budget = np.inf if study.budget is None else study.budget * (1 + 1e-12)
-    spent = sum(option.installed_cost for _, option in decided[0])
-    if searching and spent > budget:
+    if searching and (spent := installed_cost(pinned)) > budget:
         raise InputError(
-            f"The pinned banks cost {spent:,.0f}, above the budget of {budget:,.0f}. Raise it."
+            f"The pinned banks and actions cost {spent:,.0f}, above the budget of {budget:,.0f}."
+            " Raise it."
         )
 
     allowed = np.zeros((len(sites), len(options)), bool)
-    taken = {site.bus for site, _ in decided[0]}
-    for row, site in enumerate(candidates * searching):
+    taken = {action.bus for action in bank_actions(pinned)}
+    for row, site in enumerate(candidates * buying):
         allowed[row, : len(offered)] = [
-            site.bus not in taken and not _unfit(site, option, study) for option in offered
+            site.bus not in taken
+            and not _unfit(site, option, study, coordinated)
+            and (not coordinated or _suits_load(site, option))
+            for option in offered
         ]
-    if searching and not allowed.any() and not pinned:
-        reason = _unfit(candidates[0], offered[0], study)
-        raise InputError(f"No candidate can take a {study.mode} bank: each {reason}")
-    allowed &= [spent + option.installed_cost <= budget for option in options]
-    open_buses = {sites[row].bus for row in np.flatnonzero(allowed.any(axis=1))}
     warnings = [
         f"The catalogue has no bank of {kvar:g} kvar, so its price is taken from the nearest sizes."
         for kvar in sorted(prices.interpolated)
     ]
-    if searching and not allowed.any() and spent < budget < np.inf:
-        warnings.append(f"The budget of {budget:,.0f} leaves no room for any bank on offer.")
-    return DecisionSpace(
+    if buying and not allowed.any() and not pinned:
+        if candidates and not free:
+            reason = _unfit(candidates[0], offered[0], study, coordinated) or _NO_LOAD
+            raise InputError(f"No candidate can take a {study.mode} bank: each {reason}")
+        warnings.append("No bus can take a new bank. Try --sites all, or --single-phase.")
+    space = DecisionSpace(
+        study=study,
         sites=tuple(sites),
         options=tuple(options),
         allowed=allowed,
+        candidates=tuple(candidates * searching),
+        devices=devices,
+        free_devices=tuple(free),
         pinned=pinned,
         given=tuple(given),
-        room=min(study.max_banks - len(pinned), len(open_buses)) if searching else 0,
+        room=0,
         budget=budget,
         sizes=tuple(sizes),
+        coordinated=coordinated,
         illustrative_prices=prices.illustrative(),
-        warnings=tuple(warnings),
+        warnings=(),
     )
+    affordable = allowed & (installed_cost(pinned) + space.installed_costs <= budget)
+    if allowed.any() and not affordable.any() and installed_cost(pinned) < budget:
+        warnings.append(f"The budget of {budget:,.0f} leaves no room for any bank on offer.")
+    open_buses = {sites[row].bus for row in np.flatnonzero(affordable.any(axis=1))}
+    room = max(min(study.max_banks - len(pins), len(open_buses)), 0)
+    return replace(space, allowed=affordable, room=room, warnings=tuple(warnings))
+
+
+def _needs_coordination(study: Study, specs: Sequence[Spec]) -> bool:
+    """Whether the study goes beyond new banks that are valued by their losses."""
+    line_controls = study.max_steps == 1 or study.control == "current"
+    return (
+        line_controls
+        or study.limits == "repair"
+        or study.meter is not None
+        or not Objective.money(study).losses_only
+        or any(isinstance(spec, ActionSpec) or spec.is_switched for spec in specs)
+    )
+
+
+def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
+    buses = [
+        site.name for site in (*sites, *(a.site for a in bank_actions(tuple(actions)) if a.placed))
+    ]
+    devices = [action.key[0] for action in actions]
+    return [
+        f"Bus '{bus}' is given {buses.count(bus)} banks. Give it one, of their total size."
+        for bus in dict.fromkeys(buses)
+        if buses.count(bus) > 1
+    ] + [
+        f"{action.elements(None)[0]} is given more than one action. Give it one."
+        for index, action in enumerate(actions)
+        if devices[:index].count(action.key[0]) == 1
+    ]
 
 
 def _suitable_sizes(study: Study, feeder: Feeder, sites: Sequence[Site]) -> tuple[float, ...]:
@@ -150,29 +249,51 @@ def _suitable_sizes(study: Study, feeder: Feeder, sites: Sequence[Site]) -> tupl
     return default_sizes(kv, load_kva, study.single_phase)
 
 
-def _decide(
-    specs: Sequence[BankSpec], setting: str, study: Study, finder: SiteFinder, prices: PriceList
+def _bank(
+    spec: BankSpec, setting: str, study: Study, finder: SiteFinder, prices: PriceList
 ) -> list[tuple[Site, BankType]]:
-    banks = []
-    for spec in specs:
-        sites = finder.named(spec.bus, f"{setting} {spec}")
-        mode = spec.mode or ("fixed" if study.mode == "mixed" else study.mode)
-        counts = prices.step_counts(spec.kvar, mode)
-        steps = spec.steps if spec.steps and mode == "automatic" else counts[:2][-1]
-        option = prices.option(spec.kvar, mode, steps)
-        if len(sites) > 1:
-            labels = " or ".join(site.label for site in sites)
-            finder.problems.append(f"{setting} {spec}: name the phase, as {labels}.")
-        elif sites and (reason := _unfit(sites[0], option, study)):
-            finder.problems.append(f"{setting} {spec}: bus '{sites[0].name}' {reason}")
-        elif sites:
-            banks.append((sites[0], option))
-    return banks
+    """The bank that a user states, or nothing once the finder has the problem with it."""
+    sites = finder.named(spec.bus, f"{setting} {spec}")
+    usual = "automatic" if spec.is_switched else "fixed" if study.mode == "mixed" else study.mode
+    mode = spec.mode or usual
+    steps = spec.steps or (
+        1 if spec.on is not None else prices.step_counts(spec.kvar, mode)[:2][-1]
+    )
+    option = prices.option(spec.kvar, mode, steps if mode == "automatic" else 1)
+    option = replace(option, switching=spec.switching())
+    if len(sites) > 1:
+        labels = " or ".join(site.label for site in sites)
+        finder.problems.append(f"{setting} {spec}: name the phase, as {labels}.")
+    elif mode == "fixed" and spec.is_switched:
+        finder.problems.append(f"{setting} {spec}: a fixed bank has no control. Make it automatic.")
+    elif spec.controller and len(spec.controller.delays_s) != option.steps:
+        finder.problems.append(f"{setting} {spec}: give its controller one delay for each step.")
+    elif sites and (reason := _unfit(sites[0], option, study, spec.is_switched)):
+        finder.problems.append(f"{setting} {spec}: bus '{sites[0].name}' {reason}")
+    elif sites:
+        return [(sites[0], option)]
+    return []
 
 
-def _unfit(site: Site, option: BankType, study: Study) -> str:
+_NO_LOAD = "feeds no load near the bank's size to switch it with. Choose another mode or size."
+
+
+def _suits_load(site: Site, option: BankType) -> bool:
+    least, most = _LOAD_OVER_BANK
+    kvar = site.load.kvar if site.load else 0
+    return option.mode != "semi-automatic" or least <= kvar / option.kvar <= most
+
+
+def _unfit(site: Site, option: BankType, study: Study, line_control: bool) -> str:
+    control = option.switching.control or study.control_type
     if option.mode == "semi-automatic" and not site.load:
         return "feeds no reactive load to switch the bank with. Choose another bus or mode."
-    if option.mode == "automatic" and study.control_type in ("pf", "kvar") and not site.feed:
+    if option.mode != "automatic" or option.switching.controller:
+        return ""
+    if control in ("pf", "kvar") and not site.feed and not (line_control and site.sensor):
         return "has no line feeding it for the controller to measure. Use --control voltage."
+    if control == "voltage" and site.reads_no_voltage:
+        return (
+            "needs a one-phase delta bank, whose voltage OpenDSS cannot sense. Use --control time."
+        )
     return ""

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from varplan.models.circuit import Complexes, Floats, MonitoredQuantities
+from varplan.core.feeder.feeder import Feeder
+from varplan.core.planning.voltage_standards import bus_limits
+from varplan.models.circuit import Complexes, Flags, Floats, Ints
 from varplan.models.solves import TimeSeriesResult, power_factor
 from varplan.models.study import Study
 
@@ -14,11 +16,12 @@ VOLTAGE_SLACK_PU = 1e-4
 LOADING_SLACK = 0.01
 _ROUNDING_PU = 1e-5
 _LOADING_WEIGHT = 0.1
+_UNSERVED_PU = 1.06
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on every gauge, over the whole horizon."""
+    """Bounds by monitored quantity, over the whole horizon: per unit, or a share of a rating."""
 
     low: Floats
     high: Floats
@@ -27,49 +30,109 @@ class Limits:
     min_pf: float | None
 
     def excess(self, lowest: Floats, highest: Floats) -> Floats:
-        """By gauge. Positive where a limit is broken."""
+        """By quantity. Positive where a limit is broken."""
         return np.maximum(self.low - lowest, highest - self.high) * self.weight
 
-    def pf_shortfall(self, source_kva: Complexes) -> Floats:
-        return (self.min_pf or 0.0) - power_factor(source_kva)
+    def pf_shortfall(self, meter_kva: Complexes) -> Floats:
+        return (self.min_pf or 0.0) - power_factor(meter_kva)
 
-    def violation(self, lowest: Floats, highest: Floats, source_kva: Complexes) -> float:
-        """Zero within the limits. The mean tells apart plans that share their worst gauge."""
+    def violation(self, lowest: Floats, highest: Floats, meter_kva: Complexes) -> float:
+        """Zero within the limits. The mean tells apart plans that share their worst node."""
         excess = np.maximum(self.excess(lowest, highest), 0)
-        shortfall = max(float(self.pf_shortfall(source_kva).max()), 0)
+        shortfall = max(float(self.pf_shortfall(meter_kva).max()), 0)
         return float(excess.max() + excess.mean()) + shortfall
 
     def tightened(self, low: Floats, high: Floats) -> "Limits":
         return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
 
-def nominal_limits(study: Study, monitored: MonitoredQuantities) -> Limits:
-    """What `strict` enforces, and what violations are counted against."""
-    counts = [len(monitored.node), len(monitored.row)]
+@dataclass(frozen=True)
+class ServiceNodes:
+    """The monitored voltages that a load is connected to. Each array runs over them."""
+
+    quantities: Ints
+    load_kw: Floats
+    """A load's kW is shared evenly among its nodes."""
+    low: Floats
+    high: Floats
+
+    def outside(self, lowest: Floats, highest: Floats) -> Flags:
+        """`lowest` and `highest` run over all monitored quantities."""
+        return (lowest[self.quantities] < self.low) | (highest[self.quantities] > self.high)
+
+    def violation_kw(self, series: TimeSeriesResult) -> float:
+        return float(self.load_kw @ self.outside(series.lowest, series.highest))
+
+
+def _load_by_quantity(feeder: Feeder) -> dict[int, float]:
+    other, found = feeder.monitored.other_node, dict[int, float]()
+    for load in feeder.circuit.loads:
+        near = [q for node in load.nodes if (q := feeder.node_quantities.get(node)) is not None]
+        across = [q for q in near if other[q] == 0 or other[q] in load.nodes] or near
+        for quantity in across:
+            found[quantity] = found.get(quantity, 0.0) + abs(load.kw) / len(across)
+    return dict(sorted(found.items()))
+
+
+def service_nodes(feeder: Feeder, nominal: Limits) -> ServiceNodes:
+    load_kw = _load_by_quantity(feeder)
+    quantities = np.array(list(load_kw), int)
+    low, high = nominal.low[quantities], nominal.high[quantities]
+    return ServiceNodes(quantities, np.array(list(load_kw.values())), low, high)
+
+
+def _judged(study: Study, feeder: Feeder) -> Flags:
+    """By monitored voltage: whether the voltage limits apply to it."""
+    judged = np.full(len(feeder.monitored.node), study.voltage_at == "all")
+    judged[list(_load_by_quantity(feeder))] = True
+    return judged
+
+
+def judged_buses(study: Study, feeder: Feeder) -> list[int]:
+    nodes = feeder.monitored.node[_judged(study, feeder)]
+    return sorted(set(feeder.circuit.node_bus[nodes].tolist()))
+
+
+def nominal_limits(study: Study, feeder: Feeder) -> Limits:
+    """What violations are counted against."""
+    counts_service = study.voltage_at == "service" or study.limits == "repair"
+    return _standard_limits(study, feeder, VOLTAGE_SLACK_PU if counts_service else _ROUNDING_PU)
+
+
+def _standard_limits(study: Study, feeder: Feeder, rounding_pu: float) -> Limits:
+    monitored, judged = feeder.monitored, _judged(study, feeder)
+    low, high = (pu[feeder.circuit.node_bus[monitored.node]] for pu in bus_limits(study, feeder))
+    low, high = np.where(judged, low, -np.inf), np.where(judged, high, np.fmax(high, _UNSERVED_PU))
+    loadings = np.ones(len(monitored.row))
     return Limits(
-        np.repeat([study.band[0] - _ROUNDING_PU, -np.inf], counts),
-        np.repeat([study.band[1] + _ROUNDING_PU, 1 + _ROUNDING_PU], counts),
-        np.repeat([1.0, _LOADING_WEIGHT], counts),
+        np.concatenate([low - rounding_pu, -np.inf * loadings]),
+        np.concatenate([high + rounding_pu, loadings + _ROUNDING_PU]),
+        np.concatenate([np.ones(len(low)), _LOADING_WEIGHT * loadings]),
         study.min_pf,
     )
 
 
-def enforced_limits(
-    study: Study, monitored: MonitoredQuantities, existing: TimeSeriesResult
-) -> Limits:
-    limits = nominal_limits(study, monitored)
-    if study.limits == "strict":
-        return limits
-    if study.limits == "off":
-        unbounded = np.full(len(limits.low), np.inf)
-        return replace(limits, low=-unbounded, high=unbounded)
-    slack = np.repeat([VOLTAGE_SLACK_PU, LOADING_SLACK], [len(monitored.node), len(monitored.row)])
-    overloaded = existing.highest > limits.high
-    overloaded[monitored.voltages] = (
-        True  # a source set to exactly vmax must be free to move a hair
-    )
-    return replace(
-        limits,
-        low=np.minimum(limits.low, existing.lowest - slack),
-        high=np.maximum(limits.high, existing.highest + slack * overloaded),
-    )
+def enforced_limits(study: Study, feeder: Feeder, existing: TimeSeriesResult) -> Limits:
+    """What a plan must keep. `existing` is the feeder as it is today."""
+    limits, judged = _standard_limits(study, feeder, _ROUNDING_PU), _judged(study, feeder)
+    voltages, loadings = feeder.monitored.voltages, feeder.monitored.loadings
+    low, high = limits.low.copy(), limits.high.copy()
+    # The slack goes to every node: a source set to exactly vmax must be free to move a hair.
+    lowest = existing.lowest[voltages] - VOLTAGE_SLACK_PU
+    highest = existing.highest[voltages] + VOLTAGE_SLACK_PU
+    if study.limits == "repair":
+        lowest[judged], highest[judged] = (
+            lowest[judged].min(initial=2),
+            highest[judged].max(initial=0),
+        )
+    elif study.limits == "strict":
+        lowest[judged], highest[judged] = np.inf, 0
+    elif study.limits == "off":
+        lowest[:], highest[:] = -np.inf, np.inf
+    low[voltages], high[voltages] = np.fmin(low[voltages], lowest), np.fmax(high[voltages], highest)
+    if study.overload_rule == "off":
+        high[loadings] = np.inf
+    elif study.overload_rule == "no-worse":
+        loading, rating = existing.highest[loadings], high[loadings]
+        high[loadings] = np.where(loading > rating, loading + LOADING_SLACK, rating)
+    return replace(limits, low=low, high=high)

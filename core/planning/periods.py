@@ -1,36 +1,40 @@
-"""Stand a few hours in for the whole horizon: typical ones, and the extremes."""
+"""Choose representative periods by k-means, plus the extremes."""
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from varplan.core.planning.problem import Problem
 from varplan.models.circuit import Floats, Ints
-from varplan.models.solves import Period
-
-_LARGE_CIRCUIT_NODES = 1500
+from varplan.models.solves import Period, power_factor
 
 
 @dataclass(frozen=True)
 class Periods:
+    """Representative steps. `steps` and `moments` run over periods, and `labels` over steps."""
+
     steps: Ints
     """The step that stands for each period."""
     labels: Ints
     """The period that each step belongs to."""
     moments: tuple[Period, ...]
+    critical: tuple[int, ...] = ()
+    """The steps at which something is at its worst."""
 
     def totals(self, by_step: Floats) -> Floats:
         return np.bincount(self.labels, by_step, len(self.steps)).astype(float)
 
     def with_steps(self, problem: Problem, steps: Iterable[int]) -> "Periods":
         """Each new step becomes a period that stands only for itself."""
+        steps = list(dict.fromkeys(map(int, steps)))
         known = {*self.steps.tolist(), *problem.reference.unsettled}
-        new = [step for step in dict.fromkeys(map(int, steps)) if step not in known]
+        new = [step for step in steps if step not in known]
         labels = self.labels.copy()
         labels[new] = len(self.steps) + np.arange(len(new))
-        return _periods(problem, [*self.steps, *new], labels)
+        more = _periods(problem, [*self.steps, *new], labels)
+        return replace(more, critical=(*self.critical, *steps))
 
 
 def choose_periods(problem: Problem) -> Periods:
@@ -38,13 +42,9 @@ def choose_periods(problem: Problem) -> Periods:
     # A step at which the model's own controls hunt has no one answer to compare plans by.
     settled = reference.settled
     features = _features(problem)
-    count = 12 if len(problem.feeder.circuit.node_bus) > _LARGE_CIRCUIT_NODES else 24
-    if len(settled) <= count:
-        steps = settled
-    else:
-        centres = _centres(features[settled], count)
-        steps = np.unique(settled[_nearest(centres, features[settled])])
-    labels = _nearest(features, features[steps])
+    count = 12 if problem.is_large else 24
+    steps = settled[typical(features[settled], count)]
+    labels = nearest(features, features[steps])
     labels[steps] = np.arange(len(steps))
     kva = reference.source_kva
     highs = [
@@ -57,7 +57,7 @@ def choose_periods(problem: Problem) -> Periods:
         -reference.vmin_pu,
     ]
     if problem.study.min_pf:
-        highs.append(-reference.source_pf)
+        highs.append(-power_factor(problem.meter_kva(reference)))
     extremes = [settled[values[settled].argmax()] for values in highs]
     return _periods(problem, steps, labels).with_steps(problem, extremes)
 
@@ -79,6 +79,13 @@ def _features(problem: Problem) -> Floats:
     return np.column_stack([kva.real, 3 * kva.imag])
 
 
+def typical(features: Floats, count: int) -> Ints:
+    """At most `count` rows that stand for all."""
+    if len(features) <= count:
+        return np.arange(len(features))
+    return np.unique(nearest(_centres(features, count), features))
+
+
 def _centres(features: Floats, count: int) -> Floats:
     from scipy.cluster.vq import kmeans2  # slow to import, and a snapshot never needs it
 
@@ -93,7 +100,7 @@ def _centres(features: Floats, count: int) -> Floats:
     return centres
 
 
-def _nearest(points: Floats, among: Floats) -> Ints:
+def nearest(points: Floats, among: Floats) -> Ints:
     distances = (among**2).sum(axis=1) - 2 * points @ among.T
-    nearest: Ints = distances.argmin(axis=1)
-    return nearest
+    rows: Ints = distances.argmin(axis=1)
+    return rows

@@ -1,181 +1,231 @@
 """Set a study up: solve its base case, and list what may be built where."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import (
-    OpenSolver,
-    Simulate,
-)
+from varplan.core.engine.client import EnginePool, usable_cores
+from varplan.core.engine.requests import OpenSolver
+from varplan.core.feeder.allocation import allocate
+from varplan.core.feeder.allocation_fit import Fit
 from varplan.core.feeder.export import ScriptWriter
-from varplan.core.feeder.feeder import Feeder, solve_feeder, unsolved_base
+from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder, unsolved_base
 from varplan.core.feeder.horizon import Horizon, make_horizon
-from varplan.core.planning.candidates import Site
-from varplan.core.planning.costs import loss_cost
-from varplan.core.planning.decision_space import Action, DecisionSpace, Plan, make_decision_space
-from varplan.core.planning.limits import Limits, enforced_limits
+from varplan.core.feeder.meter import Meter, find_meter
+from varplan.core.feeder.simulation import simulate_horizon
+from varplan.core.planning.actions.action import Plan, annual_cost
+from varplan.core.planning.costs import capital_recovery
+from varplan.core.planning.decision_space import DecisionSpace, Spec, make_decision_space
+from varplan.core.planning.limits import (
+    Limits,
+    ServiceNodes,
+    enforced_limits,
+    nominal_limits,
+    service_nodes,
+)
+from varplan.core.planning.objective import Objective, Totals
+from varplan.core.planning.signals import Signals, base_channels
 from varplan.core.progress import Progress
-from varplan.models.bank import Bank, BankSpec, Controller
-from varplan.models.bounds import MAX_SITE_STEPS
-from varplan.models.circuit import Complexes, ExistingBank, Floats
+from varplan.models.circuit import Circuit, Complexes, Floats, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
-from varplan.models.solves import (
-    Deck,
-    DivergedError,
-    RecordedChannels,
-    TimeSeriesResult,
-)
+from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult
 from varplan.models.study import Study
 
-_FLOWS_FOR_CLUSTERING = 24
+Cost = TypeVar("Cost", float, Floats)
+_log = logging.getLogger(__name__)
+_LARGE_CIRCUIT_NODES = 1500
+_CLEAR_GAIN_SHARE = 2e-4
+# In nodes times steps: a horizon that is worth a second worker, and one too large for a third.
+_WORTH_SHARING = 3_000_000
+_LARGE_WORK = 200_000_000
 
 
 @dataclass(frozen=True)
 class Problem:
+    """A study with its base case solved: all that a search needs, and nothing that it finds."""
+
     study: Study
     feeder: Feeder
     horizon: Horizon
     scripts: ScriptWriter
     space: DecisionSpace
     channels: RecordedChannels
+    """What `existing` and `reference` recorded."""
     existing: TimeSeriesResult
+    """The feeder as it is today."""
     reference: TimeSeriesResult
-    """What new banks are added to: today's circuit, less any banks that the study removes."""
+    """What plans are applied to: today's circuit, less any banks that the study removes."""
+    reference_deck: Deck
+    """The files that gave `reference`."""
     limits: Limits
-
-    def objective(self, annual_loss_kwh: float, peak_loss_kw: float, plan: Plan) -> float:
-        if self.study.objective == "cost":
-            banks = self.space.annual_cost(plan)
-            return loss_cost(self.study, annual_loss_kwh, peak_loss_kw) + banks
-        return peak_loss_kw if self.horizon.hours is None else annual_loss_kwh
-
-    def objective_of(self, series: TimeSeriesResult, plan: Plan) -> float:
-        return self.objective(self.horizon.annual_kwh(series.loss_kw), series.peak_kw, plan)
-
-    def tie_break(self, plan: Plan) -> float:
-        return float(sum(self.tie_breaks[option] for _, option in plan))
+    """What a plan must keep."""
+    nominal: Limits
+    """What violations are counted against."""
+    meter: Meter
+    """Where the power factor is judged."""
+    allocation: Fit | None
+    """How well the allocated loads match the measurements, if the study allocates."""
 
     @property
-    def objective_unit(self) -> str:
-        if self.study.objective == "cost":
-            return f"{self.study.currency} a year"
-        return "kW" if self.horizon.hours is None else "kWh a year"
+    def circuit(self) -> Circuit:
+        return self.feeder.circuit
+
+    @property
+    def monitored(self) -> MonitoredQuantities:
+        return self.feeder.monitored
+
+    @property
+    def node_count(self) -> int:
+        return len(self.circuit.node_bus)
+
+    @property
+    def step_count(self) -> int:
+        return len(self.horizon.weights_h)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether solves are so costly that each has to count."""
+        return self.node_count > _LARGE_CIRCUIT_NODES
+
+    @property
+    def is_snapshot(self) -> bool:
+        return self.horizon.hours is None
+
+    @property
+    def taps_live(self) -> bool:
+        return bool(self.circuit.regulated) and not self.scripts.frozen
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective.of(self.study)
+
+    @cached_property
+    def money(self) -> Objective:
+        return Objective.money(self.study)
+
+    @cached_property
+    def service(self) -> ServiceNodes:
+        return service_nodes(self.feeder, self.nominal)
+
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals(self.feeder, self.channels, self.reference)
+
+    @cached_property
+    def violation_price(self) -> float:
+        """In the objective's unit, for each kW that is served outside the limits."""
+        repairing = self.study.limits == "repair"
+        return self.study.violation_price * self.objective.per_money * repairing
+
+    def meter_kva(self, series: TimeSeriesResult) -> Complexes:
+        """By step. Every simulation records a meter as its first terminal."""
+        return self.meter.kva(series, self.channels)
+
+    def objective_of(self, series: TimeSeriesResult, plan: Plan) -> float:
+        return self.objective.value(Totals.of(series, self.horizon), annual_cost(plan))
+
+    def score(self, objective: float, violation_kw: float, plan: Plan) -> float:
+        """What plans are ranked by: the objective, the price of violations, and the tie-break."""
+        return objective + self.violation_price * violation_kw + self.tie_break(plan)
+
+    def score_of(self, series: TimeSeriesResult, plan: Plan) -> float:
+        return self.score(self.objective_of(series, plan), self.service.violation_kw(series), plan)
+
+    def tie_break(self, plan: Plan) -> float:
+        """Of plans that solve alike, the one with fewer, cheaper and plainer actions wins."""
+        return float(
+            sum(self.tie_breaks(a.annual_cost) + self._clear_gain * a.complications for a in plan)
+        )
+
+    def tie_breaks(self, annual_costs: Cost) -> Cost:
+        return 1e-7 * self.scale * (1 + annual_costs / self._dearest)
+
+    @cached_property
+    def _dearest(self) -> float:
+        return max(*(option.annual_cost for option in self.space.options), 1.0)
+
+    @cached_property
+    def _clear_gain(self) -> float:
+        visit = self.study.regulator_cost * capital_recovery(self.study) * self.objective.per_money
+        return max(visit, _CLEAR_GAIN_SHARE * self.scale)
 
     @cached_property
     def scale(self) -> float:
         """The size of the objective, for tolerances and penalties."""
-        return max(self.objective_of(self.reference, ()), 1e-6)
+        return max(abs(self.objective_of(self.reference, ())), 1e-6)
 
     @cached_property
     def step_value(self) -> Floats:
         """What a kW of loss at each step adds to the objective."""
-        per_kwh, per_peak_kw = self.objective(1, 0, ()), self.objective(0, 1, ())
-        value: Floats = self.horizon.weights_h * self.horizon.year_scale * per_kwh
-        value[self.reference.peak_step] += per_peak_kw
-        return value
+        return self.objective.loss_weights(self.horizon, self.reference.peak_step)
 
-    @cached_property
-    def tie_breaks(self) -> Floats:
-        """By option. Of plans that solve alike, the one with fewer and cheaper banks wins."""
-        cost = np.array([option.annual_cost for option in self.space.options])
-        breaks: Floats = 1e-7 * self.scale * (1 + cost / max(cost.max(), 1e-9))
-        return breaks
-
-    @property
-    def taps_live(self) -> bool:
-        return bool(self.feeder.circuit.regulated) and not self.scripts.frozen
-
-    def feed_kva(self, site: Site) -> Complexes:
-        """At every step, the flow that a controller at the site would measure with no new bank."""
-        column = self.channels.terminals.index(feed_rows(self.feeder, site))
-        return self.reference.terminal_kva[:, column].astype(complex)
-
-    def voltage_pu(self, site: Site) -> Floats:
-        column = self.channels.monitored.index(self.feeder.node_quantities[site.nodes[0]])
-        return self.reference.quantity_pu[:, column].astype(float)
-
-    def load_kvar(self, site: Site) -> Floats:
-        assert site.load
-        return self.reference.load_kvar[:, self.channels.loads.index(site.load.name)].astype(float)
-
-    def bank(self, action: Action, number: int, controller: Controller | None) -> Bank:
-        site, option = self.space.sites[action[0]], self.space.options[action[1]]
-        stem = f"{self.scripts.prefix}{number}"
-        steps = range(1, option.steps + 1)
-        return Bank(
-            bus=site.name,
-            kvar=option.kvar,
-            mode=option.mode,
-            kv=site.kv,
-            connection="delta" if site.delta else "wye",
-            nodes=site.phases,
-            steps=option.steps,
-            installed_cost=option.installed_cost,
-            annual_cost=option.annual_cost,
-            pinned=self.study.banks is None and action in self.space.pinned,
-            controller=controller,
-            elements=tuple(f"{stem}_step{step}" if option.steps > 1 else stem for step in steps),
+    def simulate(
+        self,
+        deck: Deck,
+        channels: RecordedChannels,
+        engines: EnginePool,
+        progress: Progress,
+        stage: str,
+    ) -> tuple[Deck, TimeSeriesResult]:
+        """Solve a deck at every step. The deck that comes back is the one to export."""
+        return _simulate(
+            self.feeder, self.horizon, self.nominal, deck, channels, engines, progress, stage
         )
-
-    def specs(self, plan: Plan) -> tuple[BankSpec, ...]:
-        """The layout as a user would name it."""
-        return tuple(
-            BankSpec(bus=site.label, kvar=option.kvar, mode=option.mode, steps=option.steps)
-            for site, option in map(self.space.resolve, plan)
-        )
-
-    def deck(self, banks: Sequence[Bank]) -> Deck:
-        lines = []
-        for bank in banks:
-            lines += ["", f"! {bank.kvar:g} kvar, {bank.mode}"]
-            lines += [*self.scripts.capacitor_lines(bank), *self.scripts.control_lines(bank)]
-        return self.scripts.deck(lines, banks)
 
     def solver_request(self) -> OpenSolver:
-        """What the engines need to load the search's circuit."""
-        idle = []
-        for site in range(len(self.space.sites)):
-            bank = self.bank((site, 0), site, None)
-            idle.append(bank.model_copy(update={"elements": bank.elements[:1]}))
+        """The search's circuit: the reference, with an idle capacitor at every site."""
+        space, scripts = self.space, self.scripts
+        names = [f"{scripts.prefix}{site}" for site in range(len(space.sites))]
+        lines = []
+        for site, name in enumerate(names):
+            bank = space.add(site, 0).bank(name, None).model_copy(update={"elements": (name,)})
+            lines += scripts.capacitor_lines(bank, idle=True)
         # A plan that needs far more control iterations than the base case is taken to hunt.
         iterations = max(40, 3 * self.reference.control_iterations)
-        names = [bank.elements[0] for bank in idle]
-        lines = [line for bank in idle for line in self.scripts.capacitor_lines(bank, idle=True)]
-        deck = self.scripts.deck(lines)
-        return OpenSolver(deck, self.feeder.circuit, self.feeder.monitored, names, iterations)
-
-
-def feed_rows(feeder: Feeder, site: Site) -> slice:
-    assert site.feed
-    return feeder.circuit.branches[site.feed.branch].rows(site.feed.terminal)
+        return OpenSolver(scripts.deck(lines), self.circuit, self.monitored, names, iterations)
 
 
 def prepare(
-    inputs: Inputs,
-    engines: EnginePool,
-    progress: Progress,
-    plans: Sequence[Sequence[BankSpec]] = (),
+    inputs: Inputs, engines: EnginePool, progress: Progress, plans: Sequence[Sequence[Spec]] = ()
 ) -> Problem:
     """`plans` are further plans that the problem must be able to express."""
     study = inputs.study
     progress.stage("Loading the case")
-    feeder = solve_feeder(inputs.case, engines)
+    feeder = solve_feeder(inputs.case, engines, over_time=study.over_time)
     horizon = make_horizon(study, feeder.circuit, feeder.case, inputs.profile)
+    feeder = over_horizon(feeder, horizon, study, engines)
+    meter, allocation = find_meter(feeder, study.meter), None
+    if (work := len(horizon.weights_h) * len(feeder.circuit.node_bus)) > _WORTH_SHARING:
+        engines.grow(study.workers or min(usable_cores(), 2 + (work < _LARGE_WORK)))
     space = make_decision_space(study, feeder, inputs.catalog, plans)
-    study = study.settled(space.sizes)
     scripts = ScriptWriter(
         feeder.case, feeder.circuit, feeder.topology, study, horizon, space.switches
     )
-    channels = _channels(feeder, space, scripts.kept, len(horizon.weights_h))
+    if study.allocate:
+        allocation = allocate(feeder, scripts, meter, engines, progress)
+        horizon = allocation.horizon
+        # Sizes, and the load on each node, go by the allocated load.
+        feeder = over_horizon(feeder, horizon, study, engines)
+        space = make_decision_space(study, feeder, inputs.catalog, plans)
+    study = study.settled(space.sizes)
+    scripts = replace(scripts, study=study, horizon=horizon)
+    channels = base_channels(feeder, space, len(horizon.weights_h), meter.rows)
+    nominal = nominal_limits(study, feeder)
+    _log.info(
+        "%s has %d sites, %d types of bank, and %d banks and regulators that may change",
+        *(feeder.case.name, len(space.sites), len(space.options), len(space.free_devices)),
+    )
 
-    def solve(stage: str, deck: Deck) -> TimeSeriesResult:
+    def solve(stage: str, deck: Deck) -> tuple[Deck, TimeSeriesResult]:
         try:
-            series = simulate(feeder, horizon, deck, channels, engines, progress, stage)
+            deck, series = _simulate(
+                feeder, horizon, nominal, deck, channels, engines, progress, stage
+            )
         except DivergedError as error:
             raise unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error) from None
         if len(series.hunting) == len(series.loss_kw):
@@ -184,15 +234,28 @@ def prepare(
                 f"The base case {feeder.case.name} does not solve: its controls hunt ({devices})."
                 " Widen that control's band, or disable it."
             )
-        return series
+        return deck, series
 
-    existing = solve("Solving the base case", scripts.deck((), existing=True))
+    deck, existing = solve("Solving the base case", scripts.deck(existing=True))
     _refuse_flat(horizon, existing, feeder.case.name)
-    reference = (
-        solve("Solving without existing banks", scripts.deck(())) if scripts.removed else existing
+    reference = existing
+    if scripts.removed:
+        deck, reference = solve("Solving without existing banks", scripts.deck())
+    return Problem(
+        study=study,
+        feeder=feeder,
+        horizon=horizon,
+        scripts=scripts,
+        space=space,
+        channels=channels,
+        existing=existing,
+        reference=reference,
+        reference_deck=deck,
+        limits=enforced_limits(study, feeder, existing),
+        nominal=nominal,
+        meter=meter,
+        allocation=allocation.fit(meter.kva(existing, channels)) if allocation else None,
     )
-    limits = enforced_limits(study, feeder.monitored, existing)
-    return Problem(study, feeder, horizon, scripts, space, channels, existing, reference, limits)
 
 
 def _refuse_flat(horizon: Horizon, existing: TimeSeriesResult, name: str) -> None:
@@ -208,40 +271,19 @@ def _refuse_flat(horizon: Horizon, existing: TimeSeriesResult, name: str) -> Non
         )
 
 
-def simulate(
+def _simulate(
     feeder: Feeder,
     horizon: Horizon,
+    nominal: Limits,
     deck: Deck,
     channels: RecordedChannels,
     engines: EnginePool,
     progress: Progress,
     stage: str,
-) -> TimeSeriesResult:
-    """Load the deck into a fresh circuit, and solve it at every step."""
+) -> tuple[Deck, TimeSeriesResult]:
     progress.stage(stage, len(horizon.weights_h))
-    hours = None if horizon.hours is None else horizon.hours.tolist()
-    request = Simulate(deck, feeder.circuit, feeder.monitored, hours, channels)
-    return engines.ask(request, progress.update)
-
-
-def _channels(
-    feeder: Feeder, space: DecisionSpace, kept: Sequence[ExistingBank], steps: int
-) -> RecordedChannels:
-    def offering(mode: str) -> list[Site]:
-        columns = [option.mode == mode for option in space.options]
-        return [space.sites[row] for row in np.flatnonzero(space.usable[:, columns].any(axis=1))]
-
-    automatic, semi_automatic = offering("automatic"), offering("semi-automatic")
-    if steps * max(len(automatic), len(semi_automatic)) > MAX_SITE_STEPS:
-        raise InputError(
-            f"Switched banks at {len(space.sites):,} candidates over {steps:,} steps would not fit"
-            " in memory. Name fewer --candidates, or bring a coarser profile."
-        )
-    spread = space.sites[:: max(1, len(space.sites) // _FLOWS_FOR_CLUSTERING)]
-    feeds = [feed_rows(feeder, site) for site in (*automatic, *spread) if site.feed]
-    return RecordedChannels(
-        terminals=tuple({(rows.start, rows.stop): rows for rows in feeds}.values()),
-        monitored=tuple(dict.fromkeys(feeder.node_quantities[site.nodes[0]] for site in automatic)),
-        loads=tuple(dict.fromkeys(site.load.name for site in semi_automatic if site.load)),
-        banks=tuple(bank.element for bank in kept),
+    _log.info("%s: %s", stage, horizon.description)
+    limits = nominal.low, nominal.high
+    return simulate_horizon(
+        feeder, horizon, deck, channels, engines, progress.update, limits=limits, self_check=True
     )

@@ -2,31 +2,113 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.planning.decision_space import Plan
-from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
+from varplan.core.planning.day_evaluator import DayEvaluator
+from varplan.core.planning.evaluator import Evaluator, Sample
 from varplan.core.review.verification import Verified
 from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import Period, PowerFlowCase, PowerFlowResult, SolveFailure
+from varplan.models.solves import (
+    Period,
+    PowerFlowCase,
+    PowerFlowResult,
+    SolveFailure,
+    TimeSeriesResult,
+)
 
 
 class UnsolvedError(Exception):
     """A solve that a check needs does not converge or settle."""
 
 
+class StandingBank(NamedTuple):
+    """A Capacitor of the model, or a bank of the plan, that is in service once it is built."""
+
+    name: str
+    """For a sentence."""
+    element: str
+    """With its class, or its bus if it is new there."""
+    bus: int
+    nodes: tuple[int, ...]
+    delta: bool
+    kv: float
+    capacitors: tuple[str, ...]
+    steps: int
+    switched: bool
+    steps_on: Ints
+    """By time step."""
+    action: BankAction | None
+    number: int | None = None
+    """In `Circuit.banks`, if the plan leaves it alone."""
+
+
+class _Peaks(NamedTuple):
+    monitored: Floats
+    bank_voltage_pu: Floats
+
+
 class CheckContext:
-    """Before a plan is verified, solves at the representative periods stand in for its run."""
+    """Before a plan is verified, the search's own solves stand in for its run.
+
+    `series` is its simulation, if it has one: `steps` are then the horizon's steps that it holds,
+    and `reference` is the same with no plan.
+    """
 
     def __init__(self, evaluator: Evaluator, plan: Plan, verified: Verified | None = None) -> None:
         self.evaluator, self.problem, self.plan = evaluator, evaluator.problem, plan
-        self._series = verified.series if verified else None
-        self.banks = verified.banks if verified else evaluator.banks(plan)
-        self.steps_on = verified.steps_on if verified else evaluator.tuner.design(plan).steps_on
-        self._sample = evaluator.sample(plan, self.steps_on)
-        self._reference = [PowerFlowCase(moment, ()) for moment in evaluator.periods.moments]
+        self.series: TimeSeriesResult | None = None
+        self.steps: Ints = np.arange(self.problem.step_count)
+        self.reference = self.problem.reference
+        if verified:
+            self.built, self.series = verified.built, verified.series
+        elif plan and isinstance(evaluator, DayEvaluator) and (run := evaluator.run(plan)):
+            (self.built, self.series), self.steps = run, evaluator.steps
+            self.reference = evaluator.reference
+        else:
+            self.built, self.series = evaluator.build(plan), None if plan else self.reference
+        self._verified = verified
         self._solved: dict[tuple[PowerFlowCase, ...], list[PowerFlowResult]] = {}
+
+    @cached_property
+    def _steps_on(self) -> Ints:
+        """By step of the horizon, and by the plan's bank actions."""
+        actions = bank_actions(self.plan)
+        if not self._verified:
+            return self.evaluator.design(self.plan).steps_on
+        on = [self.built.steps_on(action, self._verified.series) for action in actions]
+        return np.array(on, int).reshape(len(on), self.problem.step_count).T
+
+    @cached_property
+    def _sample(self) -> Sample:
+        """The new banks alone, with the rest of the feeder as it is today."""
+        new = new_banks(self.plan)
+        return self.evaluator.sample(new, self._steps_on[:, self._steps_on.shape[1] - len(new) :])
+
+    @cached_property
+    def banks(self) -> list[StandingBank]:
+        """Those that the plan leaves alone, and then its own."""
+        problem, found = self.problem, []
+        changed = {u.name for a in self.plan if a.takes_out for u in a.takes_out.installed.units}
+        recorded = (self._verified.series if self._verified else problem.reference).bank_steps
+        for number, unit in enumerate(problem.scripts.kept):
+            if unit.name not in changed:
+                place = unit.name, unit.name, unit.bus, unit.nodes, unit.delta, unit.kv
+                use = (unit.element,), unit.steps, bool(unit.controls), recorded[:, number]
+                found.append(StandingBank(*place, *use, None, number))
+        for action, on in zip(bank_actions(self.plan), self._steps_on.T, strict=True):
+            bank, site = self.built.banks[action], action.site
+            names = f"the bank at bus {site.name}", site.name
+            if not action.placed:
+                names = (action.elements(bank)[0],) * 2
+            place = *names, site.bus, site.nodes, site.delta, bank.kv
+            found.append(
+                StandingBank(*place, bank.elements, bank.steps, action.switched, on, action)
+            )
+        return found
 
     def _run(self, *jobs: Sequence[PowerFlowCase]) -> list[list[PowerFlowResult]]:
         new = [job for job in dict.fromkeys(map(tuple, jobs)) if job not in self._solved]
@@ -36,100 +118,148 @@ class CheckContext:
             self._solved[job] = readings
         return [self._solved[tuple(job)] for job in jobs]
 
-    def _scaled(self, flow_cases: Sequence[PowerFlowCase], scale: float) -> list[PowerFlowCase]:
-        generation = scale if self.problem.feeder.case.translated else 1.0
-        return [
-            flow_case._replace(load_scale=scale, generation_scale=generation)
-            for flow_case in flow_cases
-        ]
+    def _reference_at(self, scale: float) -> list[PowerFlowResult]:
+        cases = self._scaled(self.evaluator.reference_cases, scale)
+        return self.evaluator.once(f"periods at {scale}", lambda: self._run(cases)[0])
 
-    def _held(self, flow_case: PowerFlowCase, period: int) -> PowerFlowCase:
+    def _scaled(self, cases: Sequence[PowerFlowCase], scale: float) -> list[PowerFlowCase]:
+        generation = scale if self.problem.feeder.case.translated else 1.0
+        return [case._replace(load_scale=scale, generation_scale=generation) for case in cases]
+
+    def _held(self, case: PowerFlowCase, period: int) -> PowerFlowCase:
         """With taps and existing banks where they stand at that period with no new bank."""
-        end = self._run(self._reference)[0][period].end
-        return flow_case._replace(period=Period(flow_case.period.hour, end), hold_controls=True)
+        start = case.period.start  # over time, a period starts from where its own step ended
+        end = self._reference_at(1.0)[period].end if self.problem.is_snapshot else start
+        return case._replace(period=Period(case.period.hour, end), hold_controls=True)
 
     def loss_saving_kwh(self, load_scale: float = 1.0, *, held: bool = False) -> float:
+        """Of the new banks alone, at the periods."""
         sample = self._sample
-        flow_cases = sample.flow_cases
+        cases = sample.flow_cases
         if held:
-            flow_cases = [
-                self._held(*pair) for pair in zip(flow_cases, sample.periods, strict=True)
-            ]
-        jobs = self._scaled(self._reference, load_scale), self._scaled(flow_cases, load_scale)
-        before, after = (np.array([r.loss_kw for r in readings]) for readings in self._run(*jobs))
+            cases = [self._held(*pair) for pair in zip(cases, sample.periods, strict=True)]
+        both = self._reference_at(load_scale), *self._run(self._scaled(cases, load_scale))
+        before, after = (np.array([r.loss_kw for r in readings]) for readings in both)
         return float(sample.annual_hours @ (before[sample.periods] - after))
 
-    def voltage_step_pct(self, index: int) -> float:
+    def gain(self, load_scale: float) -> float:
+        """What the plan brings at so much load, in any unit that is the same at every load.
+
+        The violations that it cures count as they do at the study's own load.
+        """
+        evaluator, problem = self.evaluator, self.problem
+        if not isinstance(evaluator, DayEvaluator) or not self.series:
+            return self.loss_saving_kwh(load_scale)
+        if isinstance(gain := evaluator.gain(self.built, load_scale), SolveFailure):
+            raise UnsolvedError(gain)
+        cured_kw = problem.service.violation_kw(self.reference) - problem.service.violation_kw(
+            self.series
+        )
+        return gain + problem.violation_price * max(cured_kw, 0)
+
+    def voltage_step_pct(self, action: BankAction) -> float:
         """The most that any voltage moves, before a tap can, with a bank's first or last step."""
-        site, option = self.plan[index][0], self.problem.space.options[self.plan[index][1]]
-        loss_kw, pairs = self.evaluator.reference_loss_kw, []
+        numbers, loss_kw = self.problem.space.site_numbers, self.evaluator.reference_loss_kw
+        units = {numbers[site]: share * action.type.step_kvar for site, share in action.units}
+        pairs = []
         for period in {int(loss_kw.argmax()), int(loss_kw.argmin())}:
-            flow_case = self._held(self._sample.flow_cases[period], period)
-            others = tuple(entry for entry in flow_case.kvar if entry[0] != site)
-            for top in {1, option.steps}:
-                levels = (((site, n * option.step_kvar),) * (n > 0) for n in (top - 1, top))
-                pairs.append([flow_case._replace(kvar=others + level) for level in levels])
-        voltages = self.problem.feeder.monitored.voltages
+            case = self._held(self._sample.flow_cases[period], period)
+            others = tuple(entry for entry in case.kvar if entry[0] not in units)
+            for top in {1, action.type.steps}:
+                levels = (
+                    tuple((s, n * kvar) for s, kvar in units.items() if n) for n in (top - 1, top)
+                )
+                pairs.append([case._replace(kvar=others + level) for level in levels])
+        voltages = self.problem.monitored.voltages
         moves = (
             np.abs(on.monitored - off.monitored)[voltages].max() for off, on in self._run(*pairs)
         )
         return 100 * float(max(moves))
 
     @cached_property
-    def _light(self) -> tuple[list[PowerFlowResult], list[PowerFlowResult]]:
-        """Without and with the plan. A snapshot has no light load, so one is made for it."""
-        if self.problem.horizon.hours is not None:
-            return [], []
-        options = self.problem.space.options
-        fixed = tuple((s, options[o].kvar) for s, o in self.plan if options[o].mode == "fixed")
-        reference = self._scaled(self._reference, self.problem.study.checks.light_load_pct / 100)
-        before, after = self._run(reference, [reference[0]._replace(kvar=fixed)])
-        return before, after
+    def _light(self) -> tuple[list[_Peaks], list[complex], list[complex]]:
+        """A snapshot has no light load, so one is made for it: the voltages with the
+        plan, and the kVA at the meter without and with it.
+        """
+        problem, evaluator = self.problem, self.evaluator
+        if not problem.is_snapshot:
+            return [], [], []
+        scale = problem.study.checks.light_load_pct / 100
+        if isinstance(evaluator, DayEvaluator):
+            decks = (
+                (evaluator.problem.reference_deck, problem.channels),
+                (self.built.deck, self.built.channels),
+            )
+            runs = list(evaluator.engines.simulate([evaluator.request(*d, scale) for d in decks]))
+            solved = [run for run in runs if isinstance(run, TimeSeriesResult)]
+            if len(solved) < len(runs):
+                raise UnsolvedError(SolveFailure.DIVERGED)
+            without, with_plan = (complex(problem.meter_kva(run)[0]) for run in solved)
+            return [_Peaks(solved[1].highest, solved[1].bank_voltage_pu)], [without], [with_plan]
+        fixed = tuple((b.cell[0], b.type.kvar) for b in new_banks(self.plan) if not b.switched)
+        case = self._scaled(evaluator.reference_cases, scale)[0]._replace(kvar=fixed)
+        (before,), (after,) = self._reference_at(scale), self._run([case])[0]
+        return (
+            [_Peaks(after.monitored, after.bank_voltage_pu)],
+            [before.source_kva],
+            [after.source_kva],
+        )
 
     @property
     def _own(self) -> list[PowerFlowResult]:
         return self._run(self._sample.flow_cases)[0]
 
+    @cached_property
+    def _peaks(self) -> list[_Peaks]:
+        if self.series:
+            return [_Peaks(self.series.highest, self.series.bank_voltage_pu), *self._light[0]]
+        return [*(_Peaks(r.monitored, r.bank_voltage_pu) for r in self._own), *self._light[0]]
+
     def highest(self) -> Floats:
-        """By gauge, light load included."""
-        seen = [self._series.highest] if self._series else [r.monitored for r in self._own]
-        highest: Floats = np.max(seen + [reading.monitored for reading in self._light[1]], axis=0)
+        """By monitored quantity, light load included."""
+        highest: Floats = np.max([seen.monitored for seen in self._peaks], axis=0)
         return highest
 
-    def source_kva(self) -> tuple[Complexes, Complexes]:
-        """With no new bank and with the plan, light load included."""
-        own = self._series.source_kva if self._series else [r.source_kva for r in self._own]
-        before, after = ([reading.source_kva for reading in light] for light in self._light)
-        return np.append(self.problem.reference.source_kva, before), np.append(own, after)
+    def existing_bank_pu(self) -> Floats:
+        """By `Circuit.banks`, the highest voltage across a unit over its rating, likewise."""
+        highest: Floats = np.max([seen.bank_voltage_pu for seen in self._peaks], axis=0)
+        return highest
+
+    def meter_kva(self) -> tuple[Complexes, Complexes]:
+        """With no plan and with the plan, light load included."""
+        read = self.problem.meter_kva
+        own = read(self.series) if self.series else [r.source_kva for r in self._own]
+        return np.append(read(self.problem.reference), self._light[1]), np.append(
+            own, self._light[2]
+        )
 
     def changes_kw(self) -> tuple[float, float]:
         """In the mean power drawn from the source, and in the mean loss, against today."""
-        problem, weights = self.problem, self.problem.horizon.weights_h
-        series = self._series or problem.reference
-        source = np.average((series.source_kva - problem.existing.source_kva).real, weights=weights)
-        loss = np.average(series.loss_kw - problem.existing.loss_kw, weights=weights)
-        if not self._series:
-            steps = self.evaluator.periods.steps[self._sample.periods]
-            weights = self._sample.annual_hours + 1e-9
-            drawn = (
-                np.array([reading.source_kva for reading in self._own]) - series.source_kva[steps]
-            )
-            source += np.average(drawn.real, weights=weights)
-            loss += np.average(
-                [r.loss_kw for r in self._own] - series.loss_kw[steps], weights=weights
-            )
-        return float(source), float(loss)
+        problem, evaluator = self.problem, self.evaluator
+
+        def flows(series: TimeSeriesResult) -> Floats:
+            return np.column_stack([series.source_kva.real, series.loss_kw])
+
+        weights = problem.horizon.weights_h
+        change = np.average(flows(problem.reference) - flows(problem.existing), 0, weights)
+        if self.series:
+            weights = weights[self.steps]
+            if isinstance(evaluator, DayEvaluator) and self.reference is not problem.reference:
+                weights = weights * evaluator.weights
+            change += np.average(flows(self.series) - flows(self.reference), 0, weights)
+        else:
+            before = flows(problem.reference)[evaluator.periods.steps[self._sample.periods]]
+            after = np.array([(r.source_kva.real, r.loss_kw) for r in self._own])
+            change += np.average(after - before, 0, self._sample.annual_hours + 1e-9)
+        return float(change[0]), float(change[1])
 
     def switching_states(self) -> Ints:
-        """The steps in service of the existing banks and then the new, commonest state first."""
-        existing = (self._series or self.problem.reference).bank_steps[
-            :, : len(self.problem.channels.banks)
-        ]
-        states = np.hstack([existing, self.steps_on])
-        if self.problem.horizon.hours is None:
+        """The steps in service of each of `banks`, commonest state first."""
+        states = np.column_stack([bank.steps_on for bank in self.banks])
+        if self.problem.is_snapshot:
             # A snapshot shows one state of each new switched bank, and any of them can occur.
-            for column, bank in enumerate(self.banks, start=existing.shape[1]):
-                if bank.controller and len(states) < 1000:
+            for column, bank in enumerate(self.banks):
+                if bank.action and bank.switched and len(states) < 1000:
                     states = np.repeat(states, bank.steps + 1, axis=0)
                     states[:, column] = (states[:, column] + np.arange(len(states))) % (
                         bank.steps + 1

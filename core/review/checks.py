@@ -1,222 +1,322 @@
-"""The engineering checks on a plan."""
+"""The engineering checks on a plan.
+
+A check that the feeder fails today counts against a plan only if the plan makes it worse.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import combinations
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from varplan.core.planning.candidates import Site
-from varplan.core.review.check_context import CheckContext, UnsolvedError
+from varplan.core.planning.actions.new_bank import new_banks
+from varplan.core.planning.band_bottom import lowered
+from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
+from varplan.core.review.equipment import tap_changes_per_day
 from varplan.core.review.resonance import resonances
-from varplan.models.circuit import Complexes, ExistingBank
+from varplan.models.circuit import Complexes
 from varplan.models.result import Check
 from varplan.models.solves import SolveFailure, power_factor
 from varplan.models.study import CheckName
 
 _OFF_LOAD = 0.9, 1.1
-_SAME_PF = 0.005
 
 
 class Finding(NamedTuple):
+    """What a rule found. With no `value`, it does not apply."""
+
     message: str
     value: float | None = None
-    passed: bool = True
-    details: dict[str, float | list[float]] | None = None
+    remedy: str = ""
+    """Follows the message if the check fails."""
+    element: str = ""
+    details: Mapping[str, float | list[float]] = MappingProxyType({})
+    parts: Mapping[str, float] = MappingProxyType({})
+    """The values that are each held against today's, if there is more than `value`."""
 
 
-def _voltage_step(context: CheckContext, limit: float) -> Finding:
-    banks = enumerate(context.banks)
-    steps = {f"bus {b.bus}": context.voltage_step_pct(i) for i, b in banks if b.controller}
+class Rule(NamedTuple):
+    find: Callable[[CheckContext], Finding]
+    setting: str | None
+    """The one of [checks] that is its limit. With none, the limit is zero."""
+    unit: str
+    sign: int
+    """1 if the limit is the most that is allowed, and -1 if it is the least."""
+    slack: float | None = None
+    """How much worse than today a value may be. None if the feeder has no such value today."""
+
+
+def _voltage_step(context: CheckContext) -> Finding:
+    switched = [(bank, bank.action) for bank in context.banks if bank.action and bank.switched]
+    steps = [(context.voltage_step_pct(action), bank) for bank, action in switched]
     if not steps:
-        return Finding("No new bank is switched, so there is no voltage step.")
-    worst = max(steps, key=lambda name: steps[name])
-    passed = steps[worst] <= limit
-    text = f"The voltage step is {steps[worst]:.2f}% when the bank at {worst} switches"
-    remedy = "." if passed else f", above the limit of {limit:g}%. Use smaller steps."
-    return Finding(text + remedy, steps[worst], passed, dict(steps))
+        return Finding("The plan switches no bank, so there is no voltage step.")
+    step, worst = max(steps, key=lambda pair: pair[0])
+    text = f"The voltage step is {step:.2f}% when {worst.name} switches."
+    limit = context.problem.study.checks.max_voltage_step_pct
+    details = {bank.name.removeprefix("the bank at "): pct for pct, bank in steps}
+    return Finding(
+        text, step, f"The limit is {limit:g}%. Use smaller steps.", worst.element, details
+    )
 
 
-def _resonance(context: CheckContext, limit: float) -> Finding:
+def _resonance(context: CheckContext) -> Finding:
     if not (peaks := resonances(context)):
         return Finding("No bank has a parallel resonance between harmonic orders 2 and 25.")
     worst = min(peaks, key=lambda peak: peak.margin)
-    passed = worst.margin >= limit
     text = (
         f"There is a parallel resonance at order {worst.order:.2f}, seen at {worst.bank}:"
         f" {worst.margin:.2f} from the {worst.harmonic}th harmonic."
     )
-    remedy = " No other is nearer." if passed else " Resize or detune a bank, or study harmonics."
     orders = {bank: [peak.order for peak in peaks if peak.bank == bank] for bank, _ in peaks}
-    return Finding(text + remedy, worst.margin, passed, dict(orders))
+    margins = {str(peak.harmonic): peak.margin for peak in sorted(peaks, key=lambda p: -p.margin)}
+    remedy, place = "Resize or detune a bank, or study harmonics.", worst.bank.removeprefix("bus ")
+    return Finding(text, worst.margin, remedy, place, orders, margins)
 
 
-def _bank_voltage(context: CheckContext, limit: float) -> Finding:
-    problem, feeder = context.problem, context.problem.feeder
-    sites = [problem.space.sites[site] for site, _ in context.plan]
-    places: dict[str, Site | ExistingBank] = {f"the bank at bus {s.name}": s for s in sites}
-    places |= {bank.name: bank for bank in problem.scripts.kept}
-    highest, percents = context.highest() if places else np.zeros(0), {}
-    for name, place in places.items():
-        monitored = [
-            feeder.node_quantities[node] for node in place.nodes if node in feeder.node_quantities
-        ]
-        across = math.sqrt(3) if len(monitored) > 1 or place.delta else 1
-        if monitored:
-            volts_kv = (
-                max(highest[quantity] for quantity in monitored) * feeder.circuit.bus_kv[place.bus]
-            )
-            percents[name] = float(100 * volts_kv * across / place.kv)
-    if not percents:
+def _rating_pct(context: CheckContext, bank: StandingBank) -> float | None:
+    if bank.number is not None:
+        return 100 * float(context.existing_bank_pu()[bank.number])
+    feeder, nodes = context.problem.feeder, bank.nodes
+    quantities = [feeder.node_quantities[node] for node in nodes if node in feeder.node_quantities]
+    if not quantities:
+        return None
+    across = math.sqrt(3) if len(quantities) > 1 or bank.delta else 1
+    volts_kv = context.highest()[quantities].max() * feeder.circuit.bus_kv[bank.bus]
+    return float(100 * volts_kv * across / bank.kv)
+
+
+def _bank_voltage(context: CheckContext) -> Finding:
+    found = [(pct, bank) for bank in context.banks if (pct := _rating_pct(context, bank))]
+    if not found:
         return Finding("There is no bank to check.")
-    worst = max(percents, key=lambda name: percents[name])
-    passed = percents[worst] <= limit
-    text = f"The voltage on {worst} reaches {percents[worst]:.1f}% of its rating"
-    remedy = "." if passed else f", above {limit:g}%. Use a higher rating, or switch it."
-    return Finding(text + remedy, percents[worst], passed, dict(percents))
+    pct, worst = max(found, key=lambda pair: pair[0])
+    percents = {bank.name: value for value, bank in found}
+    limit = context.problem.study.checks.max_bank_voltage_pct
+    text = f"The voltage on {worst.name} reaches {pct:.1f}% of its rating."
+    remedy = f"That is above {limit:g}%. Use a higher rating, or switch it."
+    return Finding(text, pct, remedy, worst.element, percents, percents)
 
 
-def _lowest_leading(source_kva: Complexes) -> tuple[float, float]:
+def _lowest_leading(kva: Complexes) -> tuple[float, float]:
     """The power factor, and the most kvar sent back."""
-    leading = source_kva[source_kva.imag < 0]
+    leading = kva[kva.imag < 0]
     return float(power_factor(leading).min(initial=1)), -float(leading.imag.min(initial=0))
 
 
-def _leading_pf(context: CheckContext, limit: float) -> Finding:
-    (before, _), (after, kvar) = map(_lowest_leading, context.source_kva())
-    when = "at light load"
-    if context.problem.horizon.hours is None:
-        when = f"down to {context.problem.study.checks.light_load_pct:g}% load"
+def _leading_pf(context: CheckContext) -> Finding:
+    problem, checks = context.problem, context.problem.study.checks
+    (before, _), (after, kvar) = map(_lowest_leading, context.meter_kva())
+    when = f"down to {checks.light_load_pct:g}% load" if problem.is_snapshot else "at light load"
+    what = f"The power factor at {problem.meter.label}"
     if kvar == 0:
-        return Finding(f"The source's power factor stays lagging {when}.", 1.0)
-    passed = after >= limit or (before < limit and after >= before - _SAME_PF)
-    text = f"The source's power factor reaches {after:.3f} leading {when} (up to {kvar:,.0f} kvar)."
-    if before < limit:
-        text += f" With no new bank it is {before:.3f}."
-    remedy = "" if passed else f" The limit is {limit:g}. Use smaller or switched banks."
-    return Finding(text + remedy, after, passed, {"before": before, "leading_kvar": kvar})
+        return Finding(f"{what} stays lagging {when}.", 1.0)
+    text = f"{what} reaches {after:.3f} leading {when} (up to {kvar:,.0f} kvar)."
+    remedy = f"The limit is {checks.min_leading_pf:g}. Use smaller or switched banks."
+    element = problem.meter.branch.name if problem.meter.branch else ""
+    return Finding(text, after, remedy, element, {"before": before, "leading_kvar": kvar})
 
 
-def _back_to_back(context: CheckContext, limit: float) -> Finding:
+def _brings_inrush(bank: StandingBank) -> bool:
+    """Whether it is new to its pole, or switches for the first time."""
+    action = bank.action
+    if action is None or action.placed:
+        return action is not None
+    return action.switched and not (action.takes_out and action.takes_out.installed.controls)
+
+
+def _back_to_back(context: CheckContext) -> Finding:
     """A bank that closes draws inrush from any bank nearby, whether that one switches or not."""
-    problem, count = context.problem, len(context.banks)
-    banks = [
-        (f"the bank at bus {bank.bus}", problem.space.sites[site].bus, bool(bank.controller))
-        for (site, _), bank in zip(context.plan, context.banks, strict=True)
-    ]
-    banks += [(bank.name, bank.bus, bool(bank.controls)) for bank in problem.scripts.kept]
-    starts = [bus for _, bus, _ in banks[:count]]
-    metres = csgraph.dijkstra(problem.feeder.topology.line_metres, False, starts)
+    topology, limit = context.problem.feeder.topology, context.problem.study.checks.back_to_back_m
+    banks = sorted(context.banks, key=lambda bank: not _brings_inrush(bank))
+    starts = [bank.bus for bank in banks if _brings_inrush(bank)]
+    metres = csgraph.dijkstra(topology.line_metres, False, starts)
     pairs = [
-        (float(metres[index, other[1]]), one[0], other[0])
+        (float(metres[index, other.bus]), one.name, other.name, one.element)
         for (index, one), (_, other) in combinations(enumerate(banks), 2)
-        if index < count and (one[2] or other[2]) and metres[index, other[1]] < math.inf
+        if index < len(starts) and (one.switched or other.switched)
+        if metres[index, other.bus] < math.inf
     ]
     if not pairs:
         return Finding("No switched bank shares its lines with another bank, one of them new.")
-    apart, one, other = min(pairs)
-    text = f"There are {apart:,.0f} m of line between {one} and {other}"
-    if problem.feeder.topology.lengths_guessed:
+    apart, first, second, element = min(pairs)
+    text = f"There are {apart:,.0f} m of line between {first} and {second}"
+    if topology.lengths_guessed:
         text += ", judged by impedance where the model gives no length unit"
-    passed = apart >= limit
-    remedy = "." if passed else f". Under {limit:g} m, they need a back-to-back inrush study."
-    return Finding(text + remedy, apart, passed)
-
-
-def _saving_kwh(context: CheckContext) -> float:
-    """Zero if there is none worth taking a share of."""
-    saving = context.loss_saving_kwh() if context.plan else 0.0
-    losses = context.problem.horizon.annual_kwh(context.problem.reference.loss_kw)
-    return saving if saving > 1e-6 * losses else 0.0
+    remedy = f"Under {limit:g} m, they need a back-to-back inrush study."
+    return Finding(f"{text}.", apart, remedy, element)
 
 
 def _saving(context: CheckContext) -> str:
-    removed = context.problem.scripts.removed
-    return "the loss saving" + (" over having no bank at all" if removed else "")
+    return "the saving" + (" over having no bank at all" if context.problem.scripts.removed else "")
 
 
-def _tap_dependence(context: CheckContext, limit: float) -> Finding:
-    if context.problem.scripts.frozen or not context.problem.feeder.circuit.controls:
+def _tap_dependence(context: CheckContext) -> Finding:
+    problem, circuit = context.problem, context.problem.circuit
+    if problem.scripts.frozen or not circuit.controls:
         return Finding("No regulator or other control of the model acts in this study.")
-    if not (saving := _saving_kwh(context)):
-        return Finding("There is no loss saving to test with regulators frozen.")
+    if context.plan != new_banks(context.plan):
+        return Finding("The plan sets the feeder's own equipment, so that is not tested frozen.")
+    saving = context.loss_saving_kwh() if context.plan else 0.0
+    if saving <= 1e-6 * problem.horizon.annual_kwh(problem.reference.loss_kw):
+        return Finding("There is no loss saving to test with the model's controls frozen.")
     kept = 100 * context.loss_saving_kwh(held=True) / saving
-    text = f"With regulators and existing banks frozen, {kept:.0f}% of {_saving(context)} remains."
-    if kept < limit:
-        text += " The rest depends on where a tap happens to land, or on an existing bank"
-        text += " switching, and may not hold in service."
-    return Finding(text, kept, kept >= limit)
+    causes = ["where a tap happens to land"] * bool(circuit.regulated)
+    causes += ["an existing bank switching"] * any(bank.controls for bank in problem.scripts.kept)
+    text = f"With the model's own controls frozen, {kept:.0f}% of {_saving(context)} remains."
+    cause = ", or on ".join(causes) or "those controls acting"
+    return Finding(text, kept, f"The rest depends on {cause}, and may not hold in service.")
 
 
-def _load_sensitivity(context: CheckContext, limit: float) -> Finding:
-    if not (saving := _saving_kwh(context)):
-        return Finding("There is no loss saving to test at other loads.")
-    lower, higher = (100 * context.loss_saving_kwh(scale) / saving for scale in _OFF_LOAD)
+def _load_sensitivity(context: CheckContext) -> Finding:
+    problem = context.problem
+    losses = problem.horizon.annual_kwh(problem.reference.loss_kw)
+    least = 1e-6 * (problem.scale if problem.space.coordinated else losses)
+    if not context.plan or (gain := context.gain(1.0)) <= least:
+        return Finding("There is no saving to test at other loads.")
+    lower, higher = (100 * context.gain(scale) / gain for scale in _OFF_LOAD)
     text = f"With load 10% lower, {lower:.0f}% of {_saving(context)} remains;"
     text += f" 10% higher, {higher:.0f}%."
-    passed = min(lower, higher) >= limit
-    remedy = "" if passed else " The saving rests on this exact load: check the load data."
-    details = {"load_90_pct": lower, "load_110_pct": higher}
-    return Finding(text + remedy, min(lower, higher), passed, dict(details))
+    remedy = "The saving rests on this exact load: check the load data."
+    return Finding(
+        text, min(lower, higher), remedy, "", {"load_90_pct": lower, "load_110_pct": higher}
+    )
 
 
-def _source_energy(context: CheckContext, limit: float) -> Finding:
+def _source_energy(context: CheckContext) -> Finding:
     problem, horizon = context.problem, context.problem.horizon
     source_kw, loss_kw = context.changes_kw()
     drawn_kw = np.average(np.abs(problem.existing.source_kva.real), weights=horizon.weights_h)
-    rise = float(100 * source_kw / max(drawn_kw, 1e-9))
-    hours = horizon.annual_kwh(np.ones(len(horizon.weights_h)))
-    scale, unit = (1, ".2f} kW") if horizon.hours is None else (hours, ".0f} kWh a year")
+    rise = round(float(100 * source_kw / max(drawn_kw, 1e-9)), 4) + 0.0
+    hours = horizon.annual_kwh(np.ones(problem.step_count))
+    scale, unit = (1, ".2f} kW") if problem.is_snapshot else (hours, ".0f} kWh a year")
     source, loss = (("{:+," + unit).format(scale * kw) for kw in (source_kw, loss_kw))
     text = f"Energy drawn from the source changes by {source} ({rise:+.2f}%), and losses by {loss}."
-    passed = rise <= limit + 1e-5
-    if not passed and source_kw > max(loss_kw, 0):
-        text += " Loads draw more as their voltage rises; the saving counts losses only."
-    return Finding(text, rise, passed)
+    remedy = "Loads draw more as their voltage rises" * (source_kw > max(loss_kw, 0))
+    if remedy:
+        remedy += "." if problem.money.prices_source else "; the saving counts losses only."
+    return Finding(text, rise, remedy)
 
 
-# The rule, the setting that is its limit, and its unit. The quickest come first.
-_RULES: dict[CheckName, tuple[Callable[[CheckContext, float], Finding], str, str]] = {
-    "back-to-back": (_back_to_back, "back_to_back_m", "m"),
-    "bank-voltage": (_bank_voltage, "max_bank_voltage_pct", "%"),
-    "leading-pf": (_leading_pf, "min_leading_pf", ""),
-    "source-energy": (_source_energy, "max_source_energy_rise_pct", "%"),
-    "voltage-step": (_voltage_step, "max_voltage_step_pct", "%"),
-    "tap-dependence": (_tap_dependence, "min_kept_frozen_pct", "%"),
-    "load-sensitivity": (_load_sensitivity, "min_kept_off_load_pct", "%"),
-    "resonance": (_resonance, "resonance_margin", "orders"),
+def _regulator_band(context: CheckContext) -> Finding:
+    problem, bottom = context.problem, context.evaluator.band_bottom
+    if not (judged := np.flatnonzero(bottom.judged(lowered(context.plan)))).size:
+        return Finding("The plan lowers no regulator that sets a service voltage.")
+    if (lowest := bottom.lowest(context.built)) is None:
+        raise UnsolvedError(SolveFailure.DIVERGED)
+    margins = lowest - problem.service.low
+    if margins[judged].min() < 0:
+        margins = lowest - bottom.floor
+    worst = judged[margins[judged].argmin()]
+    bus = problem.feeder.quantity_bus(int(problem.service.quantities[worst]))
+    text = (
+        f"With the regulator at the bottom of its band, bus {bus} is at {lowest[worst]:.4f} pu,"
+        f" against a floor of {lowest[worst] - margins[worst]:.4f}."
+    )
+    details = {"lowest_pu": float(lowest[judged].min())}
+    return Finding(
+        text, float(margins[worst]), "Raise the set point, or narrow the band.", bus, details
+    )
+
+
+def _tap_changes(context: CheckContext) -> Finding:
+    problem = context.problem
+    if not problem.taps_live or not problem.horizon.chronological or not context.series:
+        return Finding("No regulator's tap changes were counted.")
+    counts = tap_changes_per_day(problem, context.series, context.steps)
+    most = {name: float(by_day.max()) for name, by_day in counts.items()}
+    if not most:
+        return Finding("No regulator's tap changes were counted.")
+    worst = max(most, key=most.__getitem__)
+    text = f"{worst} changes tap up to {most[worst]:.0f} times in a day."
+    remedy = f"The limit is {problem.study.checks.max_tap_changes}. Widen its band."
+    return Finding(text, most[worst], remedy, worst, most, most)
+
+
+# The quickest come first.
+_RULES: dict[CheckName, Rule] = {
+    "back-to-back": Rule(_back_to_back, "back_to_back_m", "m", -1),
+    "bank-voltage": Rule(_bank_voltage, "max_bank_voltage_pct", "%", 1, 0.05),
+    "leading-pf": Rule(_leading_pf, "min_leading_pf", "", -1, 0.005),
+    "tap-changes": Rule(_tap_changes, "max_tap_changes", "a day", 1, 0.0),
+    "source-energy": Rule(_source_energy, "max_source_energy_rise_pct", "%", 1),
+    "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1),
+    "regulator-band": Rule(_regulator_band, None, "pu", -1),
+    "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1),
+    "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1),
+    "resonance": Rule(_resonance, "resonance_margin", "orders", -1, 0.02),
 }
 
 
-def run_checks(context: CheckContext, *, enforced_only: bool = False) -> Iterable[Check]:
-    settings = context.problem.study.checks
-    for name, (rule, setting, unit) in _RULES.items():
-        if enforced_only and name not in settings.enforce:
-            continue
-        limit = getattr(settings, setting)
+def _today(context: CheckContext, name: CheckName) -> Finding:
+    def find() -> Finding:
         try:
-            found = rule(context, limit)
-        except UnsolvedError as error:
-            hunts = error.args[0] is SolveFailure.HUNTING
-            trouble = "makes controls hunt" if hunts else "does not converge"
-            found = Finding(
-                f"The {name} check cannot be made: a solve for it {trouble}.", None, False
-            )
-        yield Check(
-            name=name,
-            passed=found.passed,
-            enforced=name in settings.enforce,
-            value=found.value,
-            limit=limit,
-            unit=unit,
-            message=found.message,
-            details=found.details or {},
+            return _RULES[name].find(CheckContext(context.evaluator, ()))
+        except UnsolvedError:
+            return Finding("")
+
+    return context.evaluator.once(name, find)
+
+
+def _check(context: CheckContext, name: CheckName) -> Check:
+    rule, settings = _RULES[name], context.problem.study.checks
+    limit = getattr(settings, rule.setting) if rule.setting else 0.0
+    known = {"name": name, "enforced": name in settings.enforce, "limit": limit, "unit": rule.unit}
+    try:
+        found = rule.find(context)
+    except UnsolvedError as error:
+        trouble = (
+            "makes controls hunt" if error.args[0] is SolveFailure.HUNTING else "does not converge"
         )
+        message = f"The {name} check cannot be made: a solve for it {trouble}."
+        return Check.model_validate(known | {"passed": False, "value": None, "message": message})
+
+    def beyond(finding: Finding) -> dict[str, float]:
+        """How far each part is beyond the limit, for those that are."""
+        parts = finding.parts or ({} if finding.value is None else {"": finding.value})
+        return {k: rule.sign * (v - limit) for k, v in parts.items() if rule.sign * (v - limit) > 0}
+
+    failing, today = beyond(found), Finding("")
+    # A scan costs too much to make one just to say that a resonance has gone.
+    if rule.slack is not None and (failing or name != "resonance"):
+        today = _today(context, name) if context.plan else found
+    before = beyond(today)
+    passed = all(
+        part in before and by <= before[part] + (rule.slack or 0) for part, by in failing.items()
+    )
+    sentences = [found.message]
+    if before and context.plan:
+        sentences.append(
+            f"With no plan it is {today.value:.4g}{' ' * (len(rule.unit) > 1)}{rule.unit}."
+        )
+    if failing:
+        sentences.append(
+            found.remedy if not passed else "The plan does not make it worse." * bool(context.plan)
+        )
+    return Check.model_validate(
+        known
+        | {
+            "passed": passed,
+            "value": found.value,
+            "message": " ".join(filter(None, sentences)),
+            "details": dict(found.details),
+            "fails_today": bool(before),
+            "value_today": today.value,
+            "element": found.element,
+        }
+    )
 
 
-def failed_check(context: CheckContext) -> str:
-    """The first enforced check that a plan fails. Adding nothing fails none."""
-    checks = run_checks(context, enforced_only=True) if context.plan else ()
+def run_checks(
+    context: CheckContext, names: Collection[CheckName] = tuple(_RULES)
+) -> Iterable[Check]:
+    return (_check(context, name) for name in _RULES if name in names)
+
+
+def failed_check(context: CheckContext, names: Collection[CheckName]) -> str:
+    """The first of these checks that a plan fails. Changing nothing fails none."""
+    checks = run_checks(context, names) if context.plan else ()
     return next((f"it fails the {check.name} check" for check in checks if not check.passed), "")

@@ -1,13 +1,15 @@
 """Describe a base case."""
 
 from varplan.core.feeder.horizon import shaped_horizons
-from varplan.core.planning.problem import Problem
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import figures_of
-from varplan.core.review.warnings import base_warnings
+from varplan.core.review.warnings import base_warnings, voltage_limits
 from varplan.models.result import Inspection
 
 
-def inspection_of(problem: Problem) -> Inspection:
+def inspection_of(evaluator: Evaluator) -> Inspection:
+    problem = evaluator.problem
     feeder, circuit = problem.feeder, problem.feeder.circuit
     base = figures_of(problem, problem.existing)
     return Inspection(
@@ -38,8 +40,13 @@ def inspection_of(problem: Problem) -> Inspection:
                 "connection": "delta" if site.delta else "wye",
                 "phases": 3 if len(site.nodes) == 3 else 1,
             }
-            for site in problem.space.sites
+            for site in problem.space.candidates
         ),
         sizes_kvar=problem.space.sizes,
         warnings=tuple(base_warnings(problem, base)),
+        voltage_limits=voltage_limits(problem),
+        bank_reports=tuple(bank_reports(evaluator, None)),
+        regulator_reports=tuple(regulator_reports(problem, None)),
+        profile=problem.horizon.profile.reading if problem.horizon.profile else "",
+        allocation=problem.allocation.report if problem.allocation else None,
     )

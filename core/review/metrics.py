@@ -2,30 +2,36 @@
 
 import numpy as np
 
-from varplan.core.planning.costs import capital_recovery, loss_cost
-from varplan.core.planning.decision_space import Plan
-from varplan.core.planning.limits import nominal_limits
+from varplan.core.planning.actions.action import Plan, annual_cost, installed_cost
+from varplan.core.planning.actions.new_bank import new_banks
+from varplan.core.planning.costs import capital_recovery, illustrative
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.objective import Totals
 from varplan.core.planning.problem import Problem
 from varplan.models.result import Economics, Figures
 from varplan.models.solves import TimeSeriesResult
 
 
 def figures_of(problem: Problem, series: TimeSeriesResult, plan: Plan = ()) -> Figures:
-    feeder, horizon, monitored = problem.feeder, problem.horizon, problem.feeder.monitored
-    over_time = horizon.hours is not None
-    loss_kw, annual_kwh = series.peak_kw, horizon.annual_kwh(series.loss_kw)
+    feeder, horizon, monitored = problem.feeder, problem.horizon, problem.monitored
+    over_time, totals, service = (
+        not problem.is_snapshot,
+        Totals.of(series, horizon),
+        problem.service,
+    )
     lowest, highest = series.lowest[monitored.voltages], series.highest[monitored.voltages]
-    broken = nominal_limits(problem.study, monitored).excess(series.lowest, series.highest) > 0
+    broken = problem.nominal.excess(series.lowest, series.highest) > 0
+    served = len(service.quantities) > 0
     return Figures(
-        loss_kw=loss_kw,
+        loss_kw=totals.peak_loss_kw,
         loss_kwh=float(horizon.weights_h @ series.loss_kw) if over_time else None,
         vmin_pu=float(lowest.min()),
         vmax_pu=float(highest.max()),
-        annual_cost=annual_cost(problem, annual_kwh, loss_kw, plan),
-        annual_loss_kwh=annual_kwh,
+        annual_cost=problem.money.value(totals._replace(peak_source_kva=0), annual_cost(plan)),
+        annual_loss_kwh=totals.annual_loss_kwh,
         annual_source_kwh=horizon.annual_kwh(series.source_kva.real) if over_time else None,
-        source_kw=float(series.source_kva[series.settled].real.max()),
-        source_kva=float(np.abs(series.source_kva[series.settled]).max()),
+        source_kw=totals.peak_source_kw,
+        source_kva=totals.peak_source_kva,
         min_source_pf=float(series.source_pf[series.settled].min()),
         vmin_bus=feeder.quantity_bus(int(lowest.argmin())),
         vmax_bus=feeder.quantity_bus(int(highest.argmax())),
@@ -34,29 +40,80 @@ def figures_of(problem: Problem, series: TimeSeriesResult, plan: Plan = ()) -> F
         overloads=len(set(monitored.row_branch[broken[monitored.loadings]].tolist())),
         hunting_hours=tuple(horizon.hour(step) or 0.0 for step in series.hunting),
         rough_hours=tuple(horizon.hour(step) or 0.0 for step in series.rough),
+        service_violations=int(service.outside(series.lowest, series.highest).sum()),
+        violation_kw=service.violation_kw(series),
+        service_vmin_pu=float(lowest[service.quantities].min()) if served else None,
+        service_vmax_pu=float(highest[service.quantities].max()) if served else None,
+        source_kwh=float(horizon.weights_h @ series.source_kva.real),
     )
 
 
-def annual_cost(problem: Problem, annual_loss_kwh: float, loss_kw: float, plan: Plan) -> float:
-    return loss_cost(problem.study, annual_loss_kwh, loss_kw) + problem.space.annual_cost(plan)
-
-
-def economics_of(problem: Problem, base: Figures, other_plan: Figures, plan: Plan) -> Economics:
-    installed, bank_cost = problem.space.installed_cost(plan), problem.space.annual_cost(plan)
-    saving = base.annual_cost - other_plan.annual_cost
-    loss_saving = saving + bank_cost
-    before, after = base.annual_source_kwh, other_plan.annual_source_kwh
+def economics_of(problem: Problem, base: Figures, after: Figures, plan: Plan) -> Economics:
+    study, installed, yearly = problem.study, installed_cost(plan), annual_cost(plan)
+    released_kva = base.source_kva - after.source_kva
+    capacity, upkeep = (
+        study.kva_value * released_kva,
+        study.maintenance_rate * installed_cost(new_banks(plan)),
+    )
+    saving = base.annual_cost - after.annual_cost + capacity
+    income = saving + yearly - upkeep
+    loss_change = after.annual_loss_kwh - base.annual_loss_kwh
+    source_change = drawn = None
+    if base.annual_source_kwh is not None and after.annual_source_kwh is not None:
+        source_change = after.annual_source_kwh - base.annual_source_kwh
+        drawn = source_change - loss_change
+    cured_kw = (base.violation_kw or 0) - (after.violation_kw or 0)
+    priced = illustrative(study, (name for action in plan for name in action.price_names))
     return Economics(
-        currency=problem.study.currency,
+        currency=study.currency,
         installed_cost=installed,
-        annual_loss_saving=loss_saving,
-        annual_bank_cost=bank_cost,
+        annual_loss_saving=saving + yearly - capacity,
+        annual_bank_cost=yearly,
         annual_saving=saving,
-        payback_years=installed / loss_saving if installed > 0 and loss_saving > 0 else None,
-        net_present_value=saving / capital_recovery(problem.study),
-        released_kva=base.source_kva - other_plan.source_kva,
-        source_kw_change=other_plan.source_kw - base.source_kw,
-        annual_source_kwh_change=None if before is None or after is None else after - before,
-        annual_loss_kwh_change=other_plan.annual_loss_kwh - base.annual_loss_kwh,
-        illustrative_prices=problem.space.illustrative_prices,
+        payback_years=installed / income if installed > 0 and income > 0 else None,
+        net_present_value=saving / capital_recovery(study),
+        released_kva=released_kva,
+        source_kw_change=after.source_kw - base.source_kw,
+        annual_source_kwh_change=source_change,
+        annual_loss_kwh_change=loss_change,
+        illustrative_prices=tuple(dict.fromkeys([*problem.space.illustrative_prices, *priced])),
+        annual_maintenance=upkeep,
+        annual_capacity_value=capacity,
+        annual_customer_kwh_change=drawn,
+        annual_customer_energy_cost=None if drawn is None else study.energy_price * drawn,
+        annual_repair_value=study.violation_price * cured_kw * (study.limits == "repair"),
     )
+
+
+def cvr_factor(evaluator: Evaluator) -> float | None:
+    """The percent by which loads' energy moves for each percent of their voltage.
+
+    It comes from each period's second solve, in which the source is a little higher.
+    """
+    problem = evaluator.problem
+    circuit, hours = problem.circuit, evaluator.periods.totals(evaluator.step_hours)
+    nodes = sorted(
+        {
+            node
+            for load in circuit.loads
+            for node in load.nodes
+            if problem.feeder.topology.live[node]
+        }
+        - set(circuit.source_nodes)
+    )
+    moved = raised = 0.0
+    generating = {node for unit in circuit.generation for node in unit.nodes}
+    # A node's power is its load's only if nothing generates there.
+    nodes = [node for node in nodes if node not in generating] or nodes
+    for point, weight in zip(evaluator.operating_points(), hours, strict=True):
+        before, after = (
+            -np.bincount(
+                circuit.row_node, (v[circuit.row_node] * (point.admittance @ v).conj()).real, len(v)
+            )[nodes]
+            for v in (point.volts, point.raised_volts)
+        )
+        rise = np.abs(point.raised_volts[nodes] / point.volts[nodes]) - 1
+        sign = np.sign(rise.sum())
+        moved += weight * sign * float((after - before).sum())
+        raised += weight * sign * float(before @ rise)
+    return round(moved / raised, 3) + 0.0 if raised > 0 else None

@@ -17,7 +17,6 @@ from varplan.models.solves import SolveFailure
 
 HARMONICS = 5, 7, 11, 13
 ORDERS = np.arange(2, 25.01, 0.05)
-_FINE_SCAN_NODES = 1500
 _LEAST_AMPLIFICATION = 1.1
 _MOST_STATES = 256
 
@@ -37,15 +36,16 @@ class Peak(NamedTuple):
 
 def resonances(context: CheckContext) -> list[Peak]:
     problem = context.problem
-    banks: list[tuple[str, tuple[str, ...], int]]
-    banks = [(bank.name, (bank.element,), bank.steps) for bank in problem.scripts.kept]
-    banks += [(f"bus {bank.bus}", bank.elements, bank.steps) for bank in context.banks]
+    banks = [
+        (bank.name.removeprefix("the bank at "), bank.capacitors, bank.steps)
+        for bank in context.banks
+    ]
     if not banks:
         return []
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
-    stride = 2 if len(problem.feeder.circuit.node_bus) <= _FINE_SCAN_NODES else 20
+    stride = 20 if problem.is_large else 2
     request = ScanHarmonics(
-        problem.deck(context.banks),
+        context.built.deck,
         problem.horizon.hour(int(problem.reference.loss_kw.argmin())),
         [element for _, elements, _ in banks for element in elements],
         ORDERS[::stride].tolist(),
@@ -58,7 +58,12 @@ def resonances(context: CheckContext) -> list[Peak]:
     per_step = [
         _refined(scan.orders, np.divide(y, bank[2])) for y, bank in zip(whole, banks, strict=True)
     ]
-    drives = [_drive(scan.bank_ports[elements[0]], network.shape[1]) for _, elements, _ in banks]
+    drives = [
+        _drive(
+            tuple(dict.fromkeys(p for e in elements for p in scan.bank_ports[e])), network.shape[1]
+        )
+        for _, elements, _ in banks
+    ]
 
     peaks = set()
     for state in context.switching_states()[:_MOST_STATES]:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from varplan.core.feeder.topology import terminal_bus
-from varplan.core.planning.limits import nominal_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.core.review.violations import find_violations, service_nodes
@@ -40,7 +39,7 @@ def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
 def feeder_view(problem: Problem, verified: Verified) -> FeederView:
     feeder, existing, series = problem.feeder, problem.existing, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
-    voltages, limits = monitored.voltages, nominal_limits(problem.study, monitored)
+    voltages, limits = monitored.voltages, problem.nominal
     removed = {bank.name.lower() for bank in problem.scripts.removed}
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),

@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from varplan.core.feeder.topology import terminal_bus
-from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU, nominal_limits
+from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from varplan.core.planning.problem import Problem
 from varplan.models.circuit import Flags, Floats, Ints
 from varplan.models.outcome import Violation, ViolationKind, ViolationStatus, Worst
@@ -61,7 +61,7 @@ def _worst(problem: Problem, series: TimeSeriesResult, quantities: Ints, low: bo
 def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
     feeder, sides = problem.feeder, (problem.existing, series)
     circuit, monitored, service = feeder.circuit, feeder.monitored, service_nodes(problem)
-    limits = nominal_limits(problem.study, monitored)
+    limits = problem.nominal
     for low, bounds in ((True, limits.low), (False, limits.high)):
         before, after = (bounds - s.lowest if low else s.highest - bounds for s in sides)
         for quantity in np.flatnonzero(np.maximum(before, after)[monitored.voltages] > 0):
@@ -83,7 +83,7 @@ def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]
 
 def _overloads(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
     circuit, monitored = problem.feeder.circuit, problem.feeder.monitored
-    sides, high = (problem.existing, series), nominal_limits(problem.study, monitored).high
+    sides, high = (problem.existing, series), problem.nominal.high
     before, after = ((side.highest - high)[monitored.loadings] for side in sides)
     for index in np.unique(monitored.row_branch[np.maximum(before, after) > 0]).tolist():
         branch, rows = circuit.branches[index], np.flatnonzero(monitored.row_branch == index)

@@ -7,12 +7,15 @@ from functools import cached_property
 from typing import Self
 
 from varplan.core.engine.client import EnginePool, usable_cores
+from varplan.core.planning.actions.specs import stated
+from varplan.core.planning.decision_space import Spec
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem, prepare
 from varplan.core.progress import Progress
 from varplan.core.review.inspection import inspection_of
 from varplan.core.review.metrics import economics_of, figures_of
-from varplan.core.review.verification import Failure
+from varplan.core.review.verification import Failure, Verified
+from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.runs.result import build_result
 from varplan.core.runs.search_and_verify import (
     Decision,
@@ -22,7 +25,6 @@ from varplan.core.runs.search_and_verify import (
 )
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.exhaustive import count_plans, refuse_if_large
-from varplan.models.bank import BankSpec
 from varplan.models.errors import NoFeasiblePlanError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
@@ -32,6 +34,7 @@ from varplan.models.study import Study
 _SECONDS_WORTH_A_WORKER = 5.0
 _LEAST_SHARED_JOB_S = 0.002
 _LARGE_CIRCUIT_NODES = 20_000
+_ANY_PRICE = 1e5
 
 
 class Planner:
@@ -41,7 +44,7 @@ class Planner:
         self,
         inputs: Inputs,
         progress: Progress | None = None,
-        plans: Mapping[str, Sequence[BankSpec]] | None = None,
+        plans: Mapping[str, Sequence[Spec]] | None = None,
         engines: EnginePool | None = None,
     ) -> None:
         self._inputs, self._progress, self._plans = inputs, progress or Progress(), plans or {}
@@ -64,10 +67,13 @@ class Planner:
         return self._problem.study
 
     def inspect(self) -> Inspection:
-        return inspection_of(self._problem)
+        return inspection_of(first_evaluator(self._problem, self._engines))
 
-    def run(self, checkpoint: Checkpoint | None = None) -> Outcome:
-        """Find the best plan, or judge the study's own `banks` if it has them."""
+    def run(self, checkpoint: Checkpoint | None = None, *, lower_budgets: bool = False) -> Outcome:
+        """Find the best plan, or judge the study's own `banks` if it has them.
+
+        `lower_budgets` also finds the best plan at each level of spending below its own.
+        """
         problem = self._problem
         crashes = self._engines.crashes
         if problem.study.banks is None:
@@ -79,11 +85,12 @@ class Planner:
             )
             if isinstance(verified, Failure):
                 raise NoFeasiblePlanError(
-                    f"This plan has no figures, because {verified.reason}. Try smaller banks, other"
+                    f"This plan could not be solved, because {verified.reason}. Try"
+                    " smaller banks, other"
                     " buses or another --control."
                 )
             decision = Decision(verified, evaluator)
-        return build_result(decision, self._progress, crashes)
+        return build_result(decision, self._progress, crashes, lower_budgets)
 
     def seeded_run(self, seed: int) -> SeededRun:
         """A search that shares nothing with the one before but the base case."""
@@ -100,6 +107,7 @@ class Planner:
             ),
             objective=problem.objective_of(verified.series, verified.plan),
             search=decision.record,
+            actions=stated(verified.plan, verified.built.banks).actions,
         )
 
     def evaluate(self) -> tuple[JudgedPlan, ...]:
@@ -112,13 +120,16 @@ class Planner:
         judged: list[JudgedPlan] = []
         for name, plan in zip(self._plans, problem.space.given, strict=True):
             verified = verify_plan(evaluator, plan, Progress(), "")
-            row = JudgedPlan(name=name, banks=problem.specs(plan))
+            specs = stated(plan, {} if isinstance(verified, Failure) else verified.built.banks)
+            row = JudgedPlan(name=name, banks=specs.banks, actions=specs.actions)
             if isinstance(verified, Failure):
                 judged.append(row.model_copy(update={"failure": verified.reason}))
             else:
                 figures = figures_of(problem, verified.series, plan)
                 economics = economics_of(problem, base, figures, plan)
-                found = {"figures": figures, "economics": economics}
+                objective = problem.objective_of(verified.series, plan)
+                objective += problem.violation_price * problem.service.violation_kw(verified.series)
+                found = {"figures": figures, "economics": economics, "objective": objective}
                 judged.append(
                     row.model_copy(update=found | {"within_limits": not verified.violations})
                 )
@@ -126,10 +137,29 @@ class Planner:
         return tuple(judged)
 
     def _search(self, problem: Problem, checkpoint: Checkpoint) -> Decision:
+        try:
+            return self._decide(problem, checkpoint)
+        except UnmetLimitsError as unmet:
+            strict = problem.study.limits == "strict" and not unmet.bound
+            raise unmet.for_user(self._best_repair() if strict else None) from None
+
+    def _best_repair(self) -> Verified | None:
+        """The plan that leaves the least load outside the voltage limits, at almost any cost."""
+        changes = {"limits": "repair", "violation_price": _ANY_PRICE, "search": "memetic"}
+        study = self._inputs.study.model_copy(
+            update=changes
+            | {"overloads": "no-worse" if self.study.overload_rule != "off" else "off"}
+        )
+        problem = prepare(replace(self._inputs, study=study), self._engines, self._progress)
+        try:
+            return self._decide(problem, Checkpoint()).verified
+        except UnmetLimitsError:
+            return None
+
+    def _decide(self, problem: Problem, checkpoint: Checkpoint) -> Decision:
         evaluator = first_evaluator(problem, self._engines)
         if problem.study.search == "exhaustive":
-            nodes = len(problem.feeder.circuit.node_bus)
-            refuse_if_large(problem.space, nodes, len(evaluator.periods.steps))
+            refuse_if_large(problem.space, problem.node_count, evaluator.solves_per_plan)
         self._engines.grow(problem.study.workers or _paying_workers(evaluator))
         self._engines.load_solver()
         return SearchAndVerify(evaluator, checkpoint, self._progress).decide()
@@ -138,9 +168,9 @@ class Planner:
 def _paying_workers(evaluator: Evaluator) -> int:
     """A worker costs its start, its memory and a load of the circuit."""
     problem = evaluator.problem
-    job_s = problem.reference.seconds_per_solve * len(evaluator.periods.steps)
+    job_s = problem.reference.seconds_per_solve * evaluator.solves_per_plan
     plans = {"memetic": 150 if problem.taps_live else 50, "genetic": 400}.get(problem.study.search)
     seconds = job_s * (plans or count_plans(problem.space))
     pays = seconds > _SECONDS_WORTH_A_WORKER and job_s > _LEAST_SHARED_JOB_S
-    most = 3 if len(problem.feeder.circuit.node_bus) < _LARGE_CIRCUIT_NODES else 2
+    most = 3 if problem.node_count < _LARGE_CIRCUIT_NODES else 2
     return min(usable_cores(), most) if pays else 1

@@ -1,57 +1,74 @@
-"""Gather all that is said about the chosen plan into an outcome."""
+"""Build the result of the chosen plan."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, get_args
+from typing import get_args
 
-from varplan.core.planning.decision_space import Plan
-from varplan.core.planning.evaluator import Evaluation
+from varplan.core.planning.actions.new_bank import bank_actions, new_banks
 from varplan.core.progress import Progress
+from varplan.core.review.assumptions import assumptions
 from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import run_checks
-from varplan.core.review.metrics import annual_cost, economics_of, figures_of
-from varplan.core.review.verification import Failure, Verified
-from varplan.core.review.views import feeder_view, series_view
-from varplan.core.review.warnings import assumptions, base_warnings, plan_warnings
-from varplan.core.runs.search_and_verify import Decision, verify_plan
-from varplan.models.bank import Bank
+from varplan.core.review.equipment import bank_reports, regulator_reports
+from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
+from varplan.core.review.over_time import try_over_time
+from varplan.core.review.potential import estimate_potential
+from varplan.core.review.self_checks import failed_self_checks
+from varplan.core.review.verdict import verdict_of
+from varplan.core.review.views import outcome_of
+from varplan.core.review.warnings import base_warnings, load_doubts, plan_warnings, voltage_limits
+from varplan.core.review.work_orders import planned_actions
+from varplan.core.runs.search_and_verify import Decision
+from varplan.core.runs.side_plans import SidePlans
 from varplan.models.outcome import Outcome
-from varplan.models.result import CurvePoint, Figures, Result
+from varplan.models.result import Check, Economics, Result
 from varplan.models.study import CheckName
 from varplan.models.version import varplan_version
 
-# Up to so many steps, a side figure costs little more by a full run than at the periods.
-_SHORT_HORIZON_STEPS = 100
-_TRIES_PER_COUNT = 3
-_WORTH_TELLING = 0.25
+_NO_CVR = 0.1
 
 
-class _Losses(NamedTuple):
-    peak_kw: float
-    annual_kwh: float
-    annual_cost: float
-    within_limits: bool
-    estimated: bool
-
-
-def build_result(decision: Decision, progress: Progress, earlier_crashes: int) -> Outcome:
+def build_result(
+    decision: Decision, progress: Progress, earlier_crashes: int, lower_budgets: bool
+) -> Outcome:
+    """With `lower_budgets`, `spending_levels` is searched for, and not just what was met."""
     verified, evaluator = decision.verified, decision.evaluator
-    problem, study = evaluator.problem, evaluator.problem.study
-    base, after = (
-        figures_of(problem, problem.existing),
-        figures_of(problem, verified.series, verified.plan),
-    )
+    problem, plan = evaluator.problem, verified.plan
+    base, after = figures_of(problem, problem.existing), figures_of(problem, verified.series, plan)
     progress.stage("Checking the plan")
-    found = run_checks(CheckContext(evaluator, verified.plan, verified))
-    checks = sorted(found, key=lambda check: get_args(CheckName).index(check.name))
-    sides = _SideFigures(decision, progress)
-    banks, curve = tuple(sides.with_contributions()), tuple(sides.curve(base))
+    checks, economics = _all_checks(decision), economics_of(problem, base, after, plan)
+    if problem.money.prices_source or (problem.space.coordinated and decision.state):
+        economics = economics.model_copy(update={"cvr_factor": cvr_factor(evaluator)})
+    over_time = None
+    if problem.is_snapshot and plan and decision.state:
+        over_time = try_over_time(problem, evaluator.engines, verified, economics.annual_saving)
+
+    sides = SidePlans(decision, progress)
+    shares = sides.contributions()
+    names = "contribution_kw", "contribution_annual_saving"
+    banks = tuple(
+        verified.banks_by_action[action].model_copy(
+            update=dict(zip(names, shares.get(action, ()), strict=False))
+        )
+        for action in new_banks(plan)
+    )
+    curve = tuple(sides.curve())
+    if lower_budgets:
+        sides.search_lower_budgets()
+    created = [verified.banks_by_action[a] for a in bank_actions(plan) if a.placed]
+    faults = failed_self_checks(
+        problem.feeder, problem.horizon, problem.existing, verified.series, created
+    )
     warnings = [
-        *base_warnings(problem, base),
+        *faults,
+        *([over_time.message] if over_time and not over_time.survives else []),
         *plan_warnings(problem, verified, base, after),
-        *_search_warnings(decision, evaluator.engines.crashes - earlier_crashes),
-        *sides.held_back(),
         *(check.message for check in checks if not check.passed),
+        *_cvr_warnings(decision, economics),
+        *base_warnings(problem, base),
+        *sides.held_back(),
+        *_search_warnings(decision, evaluator.engines.crashes - earlier_crashes),
     ]
+    savings = {action: saving for action, (_, saving) in shares.items()}
     result = Result(
         varplan_version=varplan_version(),
         case=problem.feeder.case.name,
@@ -64,112 +81,47 @@ def build_result(decision: Decision, progress: Progress, earlier_crashes: int) -
         banks=banks,
         removed_banks=tuple(bank.name for bank in problem.scripts.removed),
         within_limits=not verified.violations,
-        economics=economics_of(problem, base, after, verified.plan),
+        economics=economics,
         saving_curve=curve,
-        estimated_side_figures=not sides.in_full and len(banks) > 1,
-        checks=tuple(checks),
+        estimated_side_figures=not sides.in_full and len(plan) > 1,
+        checks=checks,
         search=decision.record,
-        assumptions=tuple(
-            assumptions(problem, verified, len(evaluator.periods.steps), sides.in_full)
-        ),
+        assumptions=tuple(assumptions(evaluator, verified, sides.in_full)),
         warnings=tuple(dict.fromkeys(warnings)),
+        actions=tuple(planned_actions(evaluator, verified, savings)),
+        voltage_limits=voltage_limits(problem),
+        existing_banks=tuple(bank_reports(evaluator, verified)),
+        regulators=tuple(regulator_reports(problem, verified)),
+        settings_only=sides.settings_only(),
+        best_rejected=sides.best_rejected(),
+        spending_levels=tuple(sides.spending_levels()),
+        over_time=over_time,
+        potential=estimate_potential(evaluator, base, after),
+        allocation=problem.allocation.report if problem.allocation else None,
+        profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
-    return Outcome(
-        study, result, verified.deck, feeder_view(problem, verified), series_view(problem, verified)
+    verdict, reasons = verdict_of(problem, verified, result, faults, load_doubts(problem))
+    return outcome_of(
+        problem,
+        verified,
+        result.model_copy(update={"verdict": verdict, "verdict_reasons": reasons}),
     )
 
 
-class _SideFigures:
-    """The plans beside the chosen one: itself less a bank, and the best of each size."""
+def _all_checks(decision: Decision) -> tuple[Check, ...]:
+    verified, order = decision.verified, get_args(CheckName)
+    made = {check.name: check for check in verified.checks}
+    context = CheckContext(decision.evaluator, verified.plan, verified)
+    made |= {check.name: check for check in run_checks(context, set(order) - set(made))}
+    return tuple(made[name] for name in order)
 
-    def __init__(self, decision: Decision, progress: Progress) -> None:
-        self._decision, self._progress = decision, progress
-        self._evaluator, self._problem = decision.evaluator, decision.evaluator.problem
-        steps = len(self._problem.reference.loss_kw)
-        self.in_full = self._problem.study.thorough or steps <= _SHORT_HORIZON_STEPS
-        self._tried = {**decision.tried, decision.verified.plan: decision.verified}
 
-    def _solved(self, plan: Plan) -> _Losses | None:
-        if plan not in self._tried:
-            stage = "Solving the plans beside it"
-            self._tried[plan] = verify_plan(self._evaluator, plan, self._progress, stage)
-        if isinstance(verified := self._tried[plan], Failure):
-            return None
-        found = figures_of(self._problem, verified.series, plan)
-        losses = found.loss_kw, found.annual_loss_kwh, found.annual_cost
-        return _Losses(*losses, within_limits=not verified.violations, estimated=False)
-
-    def _estimated(self, plan: Plan) -> _Losses | None:
-        state = self._decision.state
-        evaluation = (state and state.evaluations.get(plan)) or self._evaluator.prepare(plan)
-        if not isinstance(evaluation, Evaluation):
-            evaluation = next(self._evaluator.evaluations([(plan, *evaluation)]))
-        if evaluation.objective == float("inf"):
-            return None
-        kw, kwh = evaluation.loss_kw, evaluation.annual_loss_kwh
-        return _Losses(
-            kw, kwh, annual_cost(self._problem, kwh, kw, plan), evaluation.feasible, True
-        )
-
-    def with_contributions(self) -> Iterable[Bank]:
-        verified = self._decision.verified
-        losses = self._solved if self.in_full or len(verified.banks) == 1 else self._estimated
-        for action, bank in zip(verified.plan, verified.banks, strict=True):
-            whole, rest = (
-                losses(verified.plan),
-                losses(tuple(c for c in verified.plan if c != action)),
-            )
-            shares = {}
-            if whole and rest:
-                shares["contribution_kw"] = rest.peak_kw - whole.peak_kw
-                shares["contribution_annual_saving"] = rest.annual_cost - whole.annual_cost
-            yield bank.model_copy(update=shares)
-
-    def curve(self, base: Figures) -> Iterable[CurvePoint]:
-        state, chosen = self._decision.state, self._decision.verified.plan
-        if state is None:
-            return
-        ranked = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
-        for count in sorted({len(chosen), *map(len, ranked)}):
-            rivals = [chosen] if count == len(chosen) else [p for p in ranked if len(p) == count]
-            for plan in rivals[:_TRIES_PER_COUNT]:
-                in_full = self.in_full or plan in self._tried or not plan
-                found = self._solved(plan) if in_full else self._estimated(plan)
-                if found and found.within_limits:
-                    yield CurvePoint(
-                        bank_count=count,
-                        banks=self._problem.specs(plan),
-                        loss_kw=found.peak_kw,
-                        annual_loss_kwh=found.annual_kwh,
-                        annual_saving=base.annual_cost - found.annual_cost,
-                        installed_cost=self._problem.space.installed_cost(plan),
-                        estimated=found.estimated,
-                    )
-                    break
-
-    def held_back(self) -> Iterable[str]:
-        """Tell of a much better plan that a limit or a check ruled out."""
-        state, verified, problem = self._decision.state, self._decision.verified, self._problem
-        if state is None:
-            return
-        own = problem.objective_of(verified.series, verified.plan)
-        enough = own - max(_WORTH_TELLING * (problem.scale - own), 1e-5 * problem.scale)
-        better = [
-            p for p, v in state.evaluations.items() if not v.feasible and v.objective < enough
-        ]
-        if not better:
-            return
-        rival = min(better, key=lambda plan: state.evaluations[plan].objective)
-        why = state.evaluations[rival].failure or "it breaks a limit"
-        if self.in_full:
-            self._solved(rival)
-        if isinstance(found := self._tried.get(rival), Verified):
-            if not found.violations or problem.objective_of(found.series, rival) >= enough:
-                return
-            why = found.violations[0]
+def _cvr_warnings(decision: Decision, economics: Economics) -> Iterable[str]:
+    factor = economics.cvr_factor
+    if decision.evaluator.problem.money.prices_source and factor is not None and factor < _NO_CVR:
         yield (
-            f"The limits hold the plan back. {', '.join(map(str, problem.specs(rival)))} would do"
-            f" better, but {why}. Wider limits (--vmin, --vmax) or switched banks may save more."
+            f"The model's loads draw constant power (a CVR factor of {factor:z.2f}), so it can show"
+            " no energy saved by a lower voltage. Real loads do save: give them model=4 or ZIPV."
         )
 
 

@@ -7,21 +7,23 @@ from typing import TypeGuard
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import bank_actions
+from varplan.core.planning.day_evaluator import make_evaluator
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.periods import choose_periods
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
-from varplan.core.review.checks import failed_check
+from varplan.core.review.checks import failed_check, run_checks
 from varplan.core.review.verification import Failure, Verified, verify
+from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.search.checkpoint import Checkpoint
+from varplan.core.search.guide import LocalGuide
 from varplan.core.search.run import search
 from varplan.core.search.state import SearchState, SearchStats
-from varplan.models.errors import NoFeasiblePlanError
 from varplan.models.result import SearchRecord
-from varplan.models.solves import SolveFailure
 
 _MOST_ROUNDS = 6
 _BAND_SCALES = 1.0, 1.5, 2.5, 4.0
@@ -35,11 +37,14 @@ _SEEDS = 6
 
 @dataclass(frozen=True)
 class Decision:
+    """The chosen plan, and what the search knows of the others."""
+
     verified: Verified
     evaluator: Evaluator
     state: SearchState | None = None
     record: SearchRecord = field(default_factory=lambda: SearchRecord(method="none"))
     tried: dict[Plan, Verified | Failure] = field(default_factory=dict)
+    guide: LocalGuide | None = None
 
 
 def verify_plan(
@@ -48,18 +53,25 @@ def verify_plan(
     """Verify a plan, widening its controllers' dead bands for as long as they hunt."""
     for scale in _BAND_SCALES:
         found = verify(evaluator.with_bands(scale), plan, progress, stage)
-        if not (isinstance(found, Failure) and found.controllers_hunt):
+        if not (isinstance(found, Failure) and found.controllers_hunt and _has_bands(plan)):
             break
-    if isinstance(found, Verified) and (
-        failure := failed_check(CheckContext(evaluator, plan, found))
-    ):
-        return replace(found, violations=(*found.violations, failure))
-    return found
+    if isinstance(found, Failure):
+        return found
+    context = CheckContext(evaluator, plan, found)
+    checks = tuple(run_checks(context, evaluator.problem.study.checks.enforce)) if plan else ()
+    failed = (f"it fails the {check.name} check" for check in checks if not check.passed)
+    return replace(found, violations=(*found.violations, *failed), checks=checks)
+
+
+def _has_bands(plan: Plan) -> bool:
+    """Whether any of its controls' settings are ours to widen."""
+    given = (action.type.switching for action in bank_actions(plan) if action.switched)
+    return any(switching.on is None and not switching.controller for switching in given)
 
 
 def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:
     engines.set_solver(problem.solver_request())
-    return Evaluator(problem, engines, choose_periods(problem), problem.limits)
+    return make_evaluator(problem, engines, choose_periods(problem), problem.limits)
 
 
 def passes(found: Verified | Failure) -> TypeGuard[Verified]:
@@ -67,6 +79,8 @@ def passes(found: Verified | Failure) -> TypeGuard[Verified]:
 
 
 class SearchAndVerify:
+    """Rounds of search. Each ends by solving its leaders over the whole horizon."""
+
     def __init__(self, evaluator: Evaluator, checkpoint: Checkpoint, progress: Progress) -> None:
         self._evaluator, self._problem = evaluator, evaluator.problem
         self._checkpoint, self._progress = checkpoint, progress
@@ -81,7 +95,7 @@ class SearchAndVerify:
             state = SearchState(
                 self._evaluator, self._stats, self._checkpoint, self._progress, self._tabu
             )
-            search(state, seeds)
+            guide = search(state, seeds)
             failed = self._verify_leaders(state)
             if not failed or self._stats.bound or number == _MOST_ROUNDS:
                 break
@@ -92,14 +106,22 @@ class SearchAndVerify:
             self._learn(failed)
         verified = self._best(state)
         return Decision(
-            verified, self._evaluator, state, self._record(state, verified, number), self._tried
+            verified,
+            self._evaluator,
+            state,
+            self._record(state, verified, number),
+            self._tried,
+            guide,
         )
 
     def _tabu(self, plan: Plan) -> str:
         if plan in self._tried:
             return "" if passes(self._tried[plan]) else "it failed over the whole horizon"
-        enforcing = self._problem.study.checks.enforce
-        return failed_check(CheckContext(self._evaluator, plan)) if enforcing else ""
+        names = self._problem.study.checks.enforce
+        if self._problem.is_large and self._problem.space.coordinated:
+            # It takes two more simulations, and seldom fails. Verification makes it.
+            names = tuple(name for name in names if name != "load-sensitivity")
+        return failed_check(CheckContext(self._evaluator, plan), names) if names else ""
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:
@@ -114,11 +136,13 @@ class SearchAndVerify:
         Where full runs are cheap several plans get one, as the periods rank close rivals poorly.
         """
         problem = self._problem
-        nodes = len(problem.feeder.circuit.node_bus) + _NODES_OF_OVERHEAD
-        most = min(
-            _NODE_STEPS_PER_ROUND // (nodes * len(problem.reference.loss_kw)), _MOST_VERIFIED
+        nodes = problem.node_count + _NODES_OF_OVERHEAD
+        most = min(_NODE_STEPS_PER_ROUND // (nodes * problem.step_count), _MOST_VERIFIED)
+        exact = self._evaluator.solves_horizon or (
+            problem.is_snapshot and not problem.space.switches
         )
-        exact = problem.horizon.hours is None and not problem.space.switches
+        if problem.space.coordinated:  # another round would cost more than the next few leaders
+            most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
         leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
         passed, failed = 0, []
         for plan in leaders[: max(most, 1)]:
@@ -126,13 +150,16 @@ class SearchAndVerify:
                 passed += 1
             elif not passed:
                 failed.append(plan)
-            if passed >= (1 if exact else _RIVALS) or plan == problem.space.pinned:
+            if (
+                passed
+                >= (1 if exact or (problem.is_large and problem.space.coordinated) else _RIVALS)
+                or plan == problem.space.pinned
+            ):
                 break
         if failed and passed:
-            gains = [
-                problem.scale - state.evaluations[p].objective for p in leaders[: len(failed) + 1]
-            ]
-            if gains[-1] > 0.98 * gains[0] > 0:
+            start = problem.score_of(problem.reference, ())
+            gains = [start - state.evaluations[p].score for p in leaders[: len(failed) + 1]]
+            if gains[-1] > (0.9 if problem.space.coordinated else 0.98) * gains[0] > 0:
                 return []
         return failed
 
@@ -140,15 +167,15 @@ class SearchAndVerify:
         """Add the hours that the periods missed. Where they still miss a breach, leave a margin."""
         problem, old = self._problem, self._evaluator
         steps = [step for plan in failed[:2] for step in self._tried[plan].missed_steps]
-        evaluator = Evaluator(
+        evaluator = make_evaluator(
             problem, old.engines, old.periods.with_steps(problem, steps), old.limits
         )
         found = self._tried[failed[0]]
-        if isinstance(found, Verified):
-            evaluator = Evaluator(
-                problem, old.engines, evaluator.periods, _with_margin(evaluator, found)
-            )
-        self._evaluator = evaluator
+        if isinstance(found, Verified) and not evaluator.solves_horizon:
+            limits = _with_margin(evaluator, found)
+            evaluator = make_evaluator(problem, old.engines, evaluator.periods, limits)
+        if not old.solves_horizon:
+            self._evaluator = evaluator
 
     def _best(self, state: SearchState) -> Verified:
         problem = self._problem
@@ -158,10 +185,10 @@ class SearchAndVerify:
             assert state.best is not None
             nearest = self._verify(state.best)
             if not passes(nearest):
-                raise NoFeasiblePlanError(_no_plan(problem, nearest, state.best, self._stats.bound))
+                raise UnmetLimitsError(self._evaluator, state.best, nearest, self._stats.bound)
         return min(
             filter(passes, self._tried.values()),
-            key=lambda p: problem.objective_of(p.series, p.plan) + problem.tie_break(p.plan),
+            key=lambda p: problem.score_of(p.series, p.plan),
         )
 
     def _record(self, state: SearchState, verified: Verified, rounds: int) -> SearchRecord:
@@ -178,7 +205,7 @@ class SearchAndVerify:
             stopped_by=stats.stopped_by,
             generation_found=generation,
             seconds_found=seconds,
-            objective_unit=self._problem.objective_unit,
+            objective_unit=self._problem.objective.unit,
             history=tuple(stats.history),
             improvements=tuple(stats.improvements),
         )
@@ -190,19 +217,10 @@ def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
     Each breached limit moves in by what the periods understate, but never past the base case.
     """
     problem, limits, series = evaluator.problem, evaluator.limits, verified.series
-    sample = evaluator.sample(verified.plan, evaluator.tuner.design(verified.plan).steps_on)
-    readings = next(evaluator.engines.solve([sample.flow_cases[: len(evaluator.periods.steps)]]))
-    if isinstance(readings, SolveFailure):
+    if (seen := evaluator.seen_extremes(verified.plan)) is None:
         return limits
-    monitored, true, reference = (
-        np.array([r.monitored for r in readings]),
-        problem.limits,
-        problem.reference,
-    )
-    low, high = (
-        true.low + monitored.min(axis=0) - series.lowest,
-        true.high + monitored.max(axis=0) - series.highest,
-    )
+    true, reference = problem.limits, problem.reference
+    low, high = true.low + seen[0] - series.lowest, true.high + seen[1] - series.highest
     low = np.where(reference.lowest >= true.low, np.minimum(low, reference.lowest - 1e-5), low)
     high = np.where(
         reference.highest <= true.high, np.maximum(high, reference.highest + 1e-5), high
@@ -211,14 +229,3 @@ def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
         np.where(series.lowest < true.low, low, -math.inf),
         np.where(series.highest > true.high, high, math.inf),
     )
-
-
-def _no_plan(problem: Problem, nearest: Verified | Failure, plan: Plan, bound: str) -> str:
-    banks = ", ".join(map(str, problem.specs(plan))) or "no new bank"
-    why = nearest.reason if isinstance(nearest, Failure) else "; ".join(nearest.violations)
-    remedy = "Allow more or larger banks, or switched ones, or ease the limit"
-    if problem.study.limits == "strict":
-        remedy += ": --limits no-worse accepts violations that the feeder already has"
-    if bound:
-        remedy = f"The search was cut short by {bound}, so raise that"
-    return f"No plan was found that meets the limits. With the nearest ({banks}), {why}. {remedy}."

@@ -8,9 +8,13 @@ import contextlib
 import json
 from pathlib import Path
 
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.evaluator import Evaluation
 from varplan.models.errors import OutputError
+
+
+def _keys(plan: Plan) -> list[list[float]]:
+    return [[float(number) for number in action.key] for action in plan]
 
 
 class Checkpoint:
@@ -18,7 +22,7 @@ class Checkpoint:
 
     def __init__(self, path: Path | None = None, fingerprint: str = "") -> None:
         self._path = path
-        self._known: dict[tuple[int, Plan], Evaluation] = {}
+        self._known: dict[tuple[int, str], Evaluation] = {}
         self._pending: list[str] = []
         self.round = 0
         header = json.dumps({"fingerprint": fingerprint})
@@ -35,19 +39,19 @@ class Checkpoint:
         for line in lines:
             with contextlib.suppress(ValueError, TypeError, KeyError):
                 entry = json.loads(line)
-                plan = tuple((int(site), int(option)) for site, option in entry["plan"])
-                self._known[entry["round"], plan] = Evaluation(*entry["verdict"])
+                key = entry["round"], json.dumps(entry["plan"])
+                self._known[key] = Evaluation(*entry["evaluation"])
 
     def __len__(self) -> int:
         return len(self._known)
 
     def recall(self, plan: Plan) -> Evaluation | None:
-        return self._known.get((self.round, plan))
+        return self._known.get((self.round, json.dumps(_keys(plan)))) if self._known else None
 
     def record(self, plan: Plan, evaluation: Evaluation) -> None:
         if self._path:
             self._pending.append(
-                json.dumps({"round": self.round, "plan": plan, "verdict": evaluation})
+                json.dumps({"round": self.round, "plan": _keys(plan), "evaluation": evaluation})
             )
 
     def flush(self) -> None:

@@ -1,11 +1,14 @@
 """Try every plan."""
 
+import math
 from collections.abc import Iterator
 from itertools import combinations, islice, product
 
 import numpy as np
 
-from varplan.core.planning.decision_space import Action, DecisionSpace, Plan
+from varplan.core.planning.actions.action import Action, Plan, as_plan
+from varplan.core.planning.actions.new_bank import bank_actions
+from varplan.core.planning.decision_space import DecisionSpace
 from varplan.core.search.state import SearchState
 from varplan.models.bounds import MAX_EXHAUSTIVE_NODE_SOLVES, MAX_EXHAUSTIVE_PLANS
 from varplan.models.errors import InputError
@@ -14,7 +17,7 @@ from varplan.models.errors import InputError
 def _choices_by_bus(space: DecisionSpace) -> list[list[Action]]:
     by_bus: dict[int, list[Action]] = {}
     for site, option in np.argwhere(space.allowed).tolist():
-        by_bus.setdefault(space.sites[site].bus, []).append((site, option))
+        by_bus.setdefault(space.sites[site].bus, []).append(space.add(site, option))
     return list(by_bus.values())
 
 
@@ -23,7 +26,7 @@ def count_plans(space: DecisionSpace) -> int:
     for actions in _choices_by_bus(space):
         for banks in range(space.room, 0, -1):
             ways[banks] += ways[banks - 1] * len(actions)
-    return sum(ways)
+    return sum(ways) * math.prod(len(changes) + 1 for changes in space.changes)
 
 
 def refuse_if_large(space: DecisionSpace, nodes: int, periods: int) -> None:
@@ -31,17 +34,22 @@ def refuse_if_large(space: DecisionSpace, nodes: int, periods: int) -> None:
     if (count := count_plans(space)) > most:
         raise InputError(
             f"--search exhaustive would have to solve {count:,} plans, and the limit for this"
-            f" study is {most:,}. Use fewer --candidates, --sizes or --max-banks, or the default"
-            " search."
+            f" study is {most:,}. Use fewer --candidates, --sizes or --max-banks, --lock more"
+            " devices, or use the default search."
         )
 
 
 def _plans(space: DecisionSpace) -> Iterator[Plan]:
     by_bus = _choices_by_bus(space)
-    for banks in range(space.room + 1):
-        for buses in combinations(by_bus, banks):
-            for actions in product(*buses):
-                yield tuple(sorted((*space.pinned, *actions)))
+    for changed in product(*([None, *changes] for changes in space.changes)):
+        fixed = (*space.pinned, *filter(None, changed))
+        for banks in range(space.room + 1):
+            for buses in combinations(by_bus, banks):
+                for actions in product(*buses):
+                    plan = as_plan((*fixed, *actions))
+                    placed = [action.bus for action in bank_actions(plan) if action.placed]
+                    if len(set(placed)) == len(placed):
+                        yield plan
 
 
 def enumerate_plans(state: SearchState) -> None:

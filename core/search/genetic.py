@@ -2,19 +2,21 @@
 
 import math
 import statistics
+from collections.abc import Iterator
 from itertools import count
 from random import Random
 
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.search.genome import Genome, Individual, deap_operators, distance
-from varplan.core.search.memetic.search import MemeticSearch
+from varplan.core.search.guide import LocalGuide
 from varplan.core.search.state import SearchState
 from varplan.models.result import Generation, StopReason
 from varplan.models.study import GeneticSettings
 
 _REPAIR_STEPS = 8
 _REDRAWS = 5
+_DRAWS_PER_BATCH = 200_000
 _IDLE_GENERATIONS = 25
 _VIOLATION_UNIT_PU = 0.01
 _PENALTY_SHARE = 0.1
@@ -38,9 +40,9 @@ def scaled_fitness(costs: list[float]) -> list[float]:
 
 
 class Evolution:
-    def __init__(
-        self, state: SearchState, random: Random, local_search: MemeticSearch | None
-    ) -> None:
+    """A population of DEAP individuals, and the loop that breeds and replaces it."""
+
+    def __init__(self, state: SearchState, random: Random, local_search: LocalGuide | None) -> None:
         problem = state.evaluator.problem
         self._state, self._random, self._local_search = state, random, local_search
         self._settings, self._scale = problem.study.genetic, problem.scale
@@ -97,7 +99,12 @@ class Evolution:
         return first
 
     def _evaluate(self, individuals: list[Individual]) -> list[Evaluation]:
-        return self._state.evaluate(map(self.genome.plan, individuals))
+        return self._state.evaluate(self._plans(individuals))
+
+    def _plans(self, individuals: list[Individual]) -> Iterator[Plan]:
+        for individual in individuals:
+            self._state.check_time()
+            yield self.genome.plan(individual)
 
     def _cost(self, individual: Individual) -> float:
         evaluation = self._state.evaluations[self.genome.plan(individual)]
@@ -107,12 +114,17 @@ class Evolution:
         fitness = scaled_fitness([self._cost(individual) for individual in self.population])
         for individual, value in zip(self.population, fitness, strict=True):
             individual.fitness.values = (value,)
-        if self._settings.selection == "roulette":
-            chosen = self._deap.selRoulette(self.population, number)
-        else:
-            chosen = self._deap.selTournament(
-                self.population, number, self._settings.tournament_size
-            )
+        # In batches, so that a time limit holds whatever the population.
+        settings, chosen = self._settings, list[Individual]()
+        roulette = settings.selection == "roulette"
+        draws = len(self.population) if roulette else settings.tournament_size
+        while len(chosen) < number:
+            self._state.check_time()
+            batch = min(max(_DRAWS_PER_BATCH // draws, 1), number - len(chosen))
+            if roulette:
+                chosen += self._deap.selRoulette(self.population, batch)
+            else:
+                chosen += self._deap.selTournament(self.population, batch, draws)
         return [Individual(list(individual)) for individual in chosen]
 
     def vary(self, children: list[Individual]) -> list[Individual]:
@@ -170,9 +182,10 @@ class Evolution:
         old = sorted(self.population, key=self._cost)
         if settings.crowding:
             for child in children:
-                other_plan = plan(child)
-                twin = min(range(len(old)), key=lambda i: distance(other_plan, plan(old[i])))
-                if len(old) < settings.population and plan(old[twin]) != other_plan:
+                self._state.check_time()
+                own = plan(child)
+                twin = min(range(len(old)), key=lambda i: distance(own, plan(old[i])))
+                if len(old) < settings.population and plan(old[twin]) != own:
                     old.append(child)
                 elif self._cost(child) < self._cost(old[twin]):
                     old[twin] = child

@@ -8,7 +8,14 @@ import numpy as np
 from deap import base
 from deap.tools import crossover, mutation, selection
 
-from varplan.core.planning.decision_space import DecisionSpace, Plan
+from varplan.core.planning.actions.action import Plan, as_plan, minus, plus
+from varplan.core.planning.actions.new_bank import (
+    BankAction,
+    bank_actions,
+    cells,
+    new_banks,
+)
+from varplan.core.planning.decision_space import DecisionSpace
 
 
 class _Fitness(base.Fitness):  # type: ignore[misc]
@@ -17,6 +24,7 @@ class _Fitness(base.Fitness):  # type: ignore[misc]
 
 class Individual(list[int]):
     """Two genes for each bank: its site, and its option counted from 1, or 0 for no bank.
+    Then two for each existing device: which change it gets, and 1 if it is made.
 
     A class of our own, because DEAP's `creator` would make a global one.
     """
@@ -43,27 +51,49 @@ def deap_operators(random: Random) -> Any:
 
 
 class Genome:
+    """Translates between genes and plans. `highest` is the most that each gene can be."""
+
     def __init__(self, space: DecisionSpace, random: Random) -> None:
         self._space, self._random = space, random
         self._sites = np.flatnonzero(space.allowed.any(axis=1)).tolist()
         self._options = np.flatnonzero(space.allowed.any(axis=0)).tolist()
         self._site_gene = {site: gene for gene, site in enumerate(self._sites)}
+        self._changes = [list(changes) for changes in space.changes if changes]
+        self._bank_genes = 2 * space.room
         self.highest = [len(self._sites) - 1, len(self._options)] * space.room
+        self.highest += [top for changes in self._changes for top in (len(changes) - 1, 1)]
 
     def plan(self, genes: list[int]) -> Plan:
         """A bank that cannot stand where its genes say, or that shares a bus, is left out."""
-        space, by_bus = self._space, {}
-        for site, option in zip(genes[::2], genes[1::2], strict=True):
-            action = self._sites[site], self._options[option - 1]
-            if option and space.allowed[action]:
-                by_bus[space.sites[action[0]].bus] = action
-        return tuple(sorted((*space.pinned, *by_bus.values())))
+        space, pairs = self._space, list(zip(genes[::2], genes[1::2], strict=True))
+        actions = [
+            changes[number]
+            for changes, (number, used) in zip(self._changes, pairs[space.room :], strict=True)
+            if used
+        ]
+        for site, option in pairs[: space.room]:
+            if option and space.allowed[cell := (self._sites[site], self._options[option - 1])]:
+                actions.append(space.add(*cell))
+        placed = {a.bus: a for a in bank_actions(tuple(actions)) if a.placed}
+        others = (a for a in actions if not (isinstance(a, BankAction) and a.placed))
+        return as_plan([*space.pinned, *others, *placed.values()])
 
     def individual(self, plan: Plan) -> Individual:
         free = self._space.free(plan)
-        genes = [g for s, o in free for g in (self._site_gene[s], self._options.index(o) + 1)]
-        while len(genes) < len(self.highest):
+        genes = [
+            g for s, o in cells(free) for g in (self._site_gene[s], self._options.index(o) + 1)
+        ]
+        while len(genes) < self._bank_genes:
             genes += [self._random.randint(0, self.highest[0]), 0]
+        by_device = {action.key[0]: action for action in free}
+        for changes in self._changes:
+            if (action := by_device.get(changes[0].key[0])) is None:
+                genes += [self._random.randrange(len(changes)), 0]
+                continue
+            # Local search finds finer settings than mutation draws from. They can be inherited.
+            if action not in changes:
+                changes.append(action)
+            genes += [changes.index(action), 1]
         return Individual(genes)
 
     def random(self, count: int) -> list[Individual]:
@@ -81,24 +111,23 @@ class Genome:
         return [Individual(list(genes)) for genes in zip(*columns, strict=True)]
 
     def resized(self, plan: Plan, larger: bool) -> Plan:
-        """With the largest bank a size smaller or gone, or the smallest a size larger."""
+        """With the largest new bank a size smaller or gone, or the smallest a size larger."""
         space = self._space
-        free = sorted(space.free(plan), key=lambda action: space.options[action[1]].kvar)
-        for site, option in free if larger else free[::-1]:
-            now = space.options[option]
+        free = sorted(new_banks(space.free(plan)), key=lambda bank: bank.type.kvar)
+        for bank in free if larger else free[::-1]:
+            site, now = bank.cell[0], bank.type
             others = [
                 (abs(other.kvar - now.kvar), number)
                 for number, other in enumerate(space.options)
                 if space.allowed[site, number]
-                and other.mode == now.mode
+                and (other.mode, other.level) == (now.mode, now.level)
                 and (other.kvar > now.kvar if larger else other.kvar < now.kvar)
             ]
             if others or not larger:
-                rest = [action for action in plan if action[0] != site]
-                return tuple(sorted(rest + [(site, number) for _, number in sorted(others)[:1]]))
+                return plus(minus(plan, bank), *(space.add(site, n) for _, n in sorted(others)[:1]))
         return plan
 
 
 def distance(one: Plan, other: Plan) -> int:
-    """Sites that only one of two plans uses count double a change of size."""
-    return len({*one} ^ {*other}) + len({site for site, _ in one} ^ {site for site, _ in other})
+    """A site or device that only one of two plans uses counts double a change of size."""
+    return len({*one} ^ {*other}) + len({a.key[0] for a in one} ^ {a.key[0] for a in other})

@@ -3,35 +3,33 @@
 import contextlib
 from random import Random
 
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.actions.action import Plan
+from varplan.core.search.coordinated.search import CoordinatedSearch
 from varplan.core.search.exhaustive import enumerate_plans
 from varplan.core.search.genetic import Evolution
+from varplan.core.search.guide import LocalGuide
 from varplan.core.search.memetic.search import MemeticSearch
 from varplan.core.search.state import SearchState, StopSearch
-from varplan.models.result import StopReason
 
 
-def search(state: SearchState, seeds: list[Plan]) -> None:
-    """Fill the ledger. `seeds` are good plans from an earlier round."""
-    with state.stats:
+def search(state: SearchState, seeds: list[Plan]) -> LocalGuide | None:
+    """Fill the state, and return what guided it. `seeds` are good plans from an earlier round."""
+    problem, guide = state.evaluator.problem, None
+    study, space, stats = problem.study, problem.space, state.stats
+    with stats:
         try:
-            state.stats.stopped_by = _search(state, seeds)
+            state.evaluate([space.pinned])
+            if study.search == "exhaustive" or not (space.room or any(space.changes)):
+                enumerate_plans(state)
+                stats.stopped_by = "exhausted"
+                return None
+            random = Random(study.seed)
+            if study.search == "memetic" or study.genetic.first_population == "greedy":
+                guide = (CoordinatedSearch if space.coordinated else MemeticSearch)(state, random)
+            stats.stopped_by = Evolution(state, random, guide).run(seeds)
+            if guide and study.search == "memetic":
+                with contextlib.suppress(StopSearch):
+                    guide.finish()
         except StopSearch as stop:
-            state.stats.stopped_by = stop.reason
-
-
-def _search(state: SearchState, seeds: list[Plan]) -> StopReason:
-    problem = state.evaluator.problem
-    study = problem.study
-    state.evaluate([problem.space.pinned])
-    if study.search == "exhaustive" or problem.space.room == 0:
-        enumerate_plans(state)
-        return "exhausted"
-    random = Random(study.seed)
-    guided = study.search == "memetic" or study.genetic.first_population == "greedy"
-    local_search = MemeticSearch(state, random) if guided else None
-    reason = Evolution(state, random, local_search).run(seeds)
-    if local_search and study.search == "memetic":
-        with contextlib.suppress(StopSearch):
-            local_search.fill_curve()
-    return reason
+            stats.stopped_by = stop.reason
+    return guide

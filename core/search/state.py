@@ -1,14 +1,17 @@
 """The account of one search: every verdict, what it has cost, and the best plan so far."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable
 
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.evaluator import Evaluation, Evaluator
 from varplan.core.progress import Progress
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.models.result import Generation, Improvement, StopReason
 
+_log = logging.getLogger(__name__)
 _PLANS_PER_BATCH = 64
 
 
@@ -66,6 +69,7 @@ class SearchState:
         self._checkpoint, self._progress, self._tabu = checkpoint, progress, tabu
         self.evaluations: dict[Plan, Evaluation] = {}
         self.best_by_count: dict[int, Plan] = {}
+        """By the number of new banks."""
         self.tabu_plans: list[Plan] = []
         self.best: Plan | None = None
         """Within the limits if any plan is; else the nearest to them."""
@@ -74,6 +78,10 @@ class SearchState:
         """Count solves that are about to be made, or stop the search if a bound forbids them."""
         self._allow(solves)
         self.stats.solves += solves
+
+    def check_time(self) -> None:
+        """For work that solves nothing, and may be long. Raises StopSearch."""
+        self._allow(0)
 
     def _allow(self, solves: int) -> None:
         study, stats = self._study, self.stats
@@ -99,7 +107,7 @@ class SearchState:
         jobs, planned, stop = [], 0, None
         for plan in plans:
             ready = self._checkpoint.recall(plan) or self.evaluator.prepare(plan)
-            planned += ready.solves if isinstance(ready, Evaluation) else len(ready[1].flow_cases)
+            planned += ready.solves
             try:
                 self._allow(planned)
             except StopSearch as error:
@@ -107,7 +115,7 @@ class SearchState:
                 break
             known[plan] = ready if isinstance(ready, Evaluation) else None
             if not isinstance(ready, Evaluation):
-                jobs.append((plan, *ready))
+                jobs.append(ready)
         solved = self.evaluator.evaluations(jobs)
         for plan, recalled in known.items():
             evaluation = recalled or next(solved)
@@ -128,7 +136,7 @@ class SearchState:
         stats = self.stats
         stats.solves += evaluation.solves
         stats.plans += 1
-        rival = self.best_by_count.get(len(plan))
+        rival = self.best_by_count.get(count := len(new_banks(plan)))
         leads = rival is None or evaluation[:2] < self.evaluations[rival][:2]
         if leads and evaluation.feasible and self._tabu and (failure := self._tabu(plan)):
             self.tabu_plans.append(plan)
@@ -137,7 +145,7 @@ class SearchState:
         self.evaluations[plan] = evaluation
         stats.found.setdefault(plan, (stats.generation, stats.seconds))
         if leads:
-            self.best_by_count[len(plan)] = plan
+            self.best_by_count[count] = plan
         if self.best is None or evaluation[:2] < self.evaluations[self.best][:2]:
             self.best = plan
             if evaluation.feasible:
@@ -150,6 +158,7 @@ class SearchState:
                         loss_kw=evaluation.loss_kw,
                     )
                 )
+        _log.info("Plan %d: %s, %s", stats.plans, plan, evaluation)
         self._progress.update(stats.plans)
 
     def ranked(self) -> list[Plan]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import cells
 from varplan.core.planning.controls.switching import StepCosts
-from varplan.core.planning.decision_space import Plan
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.periods import Periods
 from varplan.core.planning.problem import Problem
@@ -17,6 +18,8 @@ PENALTY_PER_PU = 1e4
 
 
 class StepCostModel:
+    """Costs are in the objective's unit, by a bank's step and by time step."""
+
     def __init__(
         self, problem: Problem, periods: Periods, limits: Limits, model: Sensitivities
     ) -> None:
@@ -26,11 +29,11 @@ class StepCostModel:
         self._share = 1 / np.bincount(periods.labels)[periods.labels]
 
     def step_costs(self, plan: Plan, index: int, steps_on: Ints) -> StepCosts:
-        """For one bank of a layout, while the others switch as `steps_on` says."""
+        """For one bank of a plan, while the others switch as `steps_on` says."""
         problem, model, labels = self._problem, self._model, self._periods.labels
-        sites = [site for site, _ in plan]
-        option = problem.space.options[plan[index][1]]
-        others = steps_on * [problem.space.options[o].step_kvar for _, o in plan]
+        sites = [site for site, _ in cells(plan)]
+        option = problem.space.options[cells(plan)[index][1]]
+        others = steps_on * [problem.space.options[o].step_kvar for _, o in cells(plan)]
         others[:, index] = 0
         curvature = CURVATURE_SCALE * model.curvature().column(sites[index])[sites]
         slope = model.reference.gradient[sites[index]][labels] + 2 * others @ curvature

@@ -5,14 +5,39 @@ Everything here works on recorded signals and only steers. Steps start closed, a
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from varplan.core.planning.actions.action import Action
+from varplan.models.bank import Controller, ControlType
 from varplan.models.circuit import Complexes, Flags, Floats, Ints
 
 PF_OFF = -0.99
 _THRESHOLDS = 96
 _MARGIN_STEPS = 0.15
+
+
+@dataclass(frozen=True)
+class ControlSettings:
+    """The controls of the banks that a plan leaves in service, in the plan's order."""
+
+    controllers: tuple[Controller | None, ...]
+    steps_on: Ints
+    """Expected, by time step and bank."""
+    infeasible_reason: str = ""
+    culprit: Action | None = None
+    """The action that no control can serve."""
+
+
+class Thresholds(NamedTuple):
+    """One control's settings, and the steps that they leave on at each time step."""
+
+    type: ControlType
+    on: float
+    off: float
+    steps_on: Ints
+    min_kvar_pct: float | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +120,8 @@ def best_window(clock_h: Floats, step_h: float, step_costs: StepCosts) -> tuple[
         (running[first + length] - running[first], first, length)
         for first in range(24)
         for length in range(1, 24)
+        # OpenDSS closes a clock that runs past midnight only at a step between ON and 24:00.
+        if first + step_h < 24
     )
     return round(first + step_h / 2, 4), round((first + length) % 24 + step_h / 2, 4)
 

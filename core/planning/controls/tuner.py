@@ -5,47 +5,35 @@ They depend on the plan and the base case alone, so a plan's score never depends
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import cells, new_banks
 from varplan.core.planning.controls import switching
+from varplan.core.planning.controls.instruments import SECONDARY_V
 from varplan.core.planning.controls.step_costs import StepCostModel
-from varplan.core.planning.decision_space import Plan
+from varplan.core.planning.controls.switching import ControlSettings, Thresholds
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.periods import Periods
-from varplan.core.planning.problem import Problem, feed_rows
+from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.linearization import Sensitivities
-from varplan.models.bank import Controller, ControlType
+from varplan.core.planning.signals import feed_rows
+from varplan.models.bank import Controller
 from varplan.models.circuit import Complexes, Floats, Ints
 
-SECONDARY_V = 120.0
 _BAND_OVER_STEP = 1.2
 _LEAST_VOLTAGE_BAND_V = 1.5
 _LEAST_MEASURED_SHARE = 0.05
 _WIDENINGS = (1, 1.6, 2.5, 4, 8)
 
 
-@dataclass(frozen=True)
-class ControlSettings:
-    controllers: tuple[Controller | None, ...]
-    steps_on: Ints
-    """Expected, by time step and bank."""
-    infeasible_reason: str = ""
-
-
-class Thresholds(NamedTuple):
-    type: ControlType
-    on: float
-    off: float
-    steps_on: Ints
-    min_kvar_pct: float | None = None
-
-
 class CapControlTuner:
+    """For new banks with ideal controls, which measure the line that feeds them."""
+
     def __init__(
         self,
         problem: Problem,
@@ -65,13 +53,13 @@ class CapControlTuner:
 
     def design(self, plan: Plan) -> ControlSettings:
         problem = self._problem
-        banks = [problem.space.resolve(action) for action in plan]
+        banks = [(bank.site, bank.type) for bank in new_banks(plan)]
         steps_on = np.ones((len(self._days), len(plan)), int)
         settings: dict[int, Thresholds] = {}
         automatic = []
         for index, (_, option) in enumerate(banks):
             if option.mode == "semi-automatic":
-                settings[index] = self.load_setting(plan[index][0])
+                settings[index] = self.load_setting(cells(plan)[index][0])
                 steps_on[:, index] = settings[index].steps_on
             elif option.mode == "automatic":
                 automatic.append(index)
@@ -103,7 +91,7 @@ class CapControlTuner:
 
     def load_setting(self, site: int) -> Thresholds:
         if site not in self._load_settings:
-            kvar = self._problem.load_kvar(self._problem.space.sites[site])
+            kvar = self._problem.signals.load_kvar(self._problem.space.sites[site])
             on, off = switching.load_thresholds(kvar)
             steps_on = switching.follow_threshold(kvar, 0, 1, on, off)
             self._load_settings[site] = Thresholds("kvar", on, off, steps_on)
@@ -138,8 +126,8 @@ class CapControlTuner:
     ) -> Iterator[Thresholds]:
         problem, model = self._problem, self._sensitivities()
         study, horizon, wanted = problem.study, problem.horizon, problem.study.control_type
-        site, option = problem.space.resolve(plan[index])
-        kvar = steps_on * [problem.space.options[o].step_kvar for _, o in plan]
+        site, option = (bank := new_banks(plan)[index]).site, bank.type
+        kvar = steps_on * [problem.space.options[o].step_kvar for _, o in cells(plan)]
         kvar[:, index] = 0
         quantity = problem.feeder.node_quantities[site.nodes[0]]
         # A bank's output goes with the square of its voltage, and it is measured at the peak.
@@ -152,9 +140,11 @@ class CapControlTuner:
 
         if site.feed and wanted in (None, "kvar", "pf"):
             rows = feed_rows(problem.feeder, site)
-            effect = np.array([model.flow_change_kva(s, rows.start, rows.stop) for s, _ in plan])
+            effect = np.array(
+                [model.flow_change_kva(s, rows.start, rows.stop) for s, _ in cells(plan)]
+            )
             drop = -effect[index].imag * option.step_kvar
-            kva: Complexes = problem.feed_kva(site) + kvar @ effect
+            kva: Complexes = problem.signals.feed_kva(site) + kvar @ effect
             measured = drop > _LEAST_MEASURED_SHARE * option.step_kvar
         if measured and wanted != "pf":
             band = switching.significant(room * drop, drop)
@@ -172,11 +162,12 @@ class CapControlTuner:
             yield Thresholds("pf", study.pf_target, switching.PF_OFF, following, least_pct)
         # Behind a live regulator, voltage says little about load.
         regulated = model.regulator_quantity[quantity] >= 0
-        if wanted == "voltage" or (wanted is None and not (measured and regulated)):
+        sensible = not (measured and regulated) and not site.reads_no_voltage
+        if wanted == "voltage" or (wanted is None and sensible):
             rise = SECONDARY_V * np.array(
-                [model.quantity_column(s)[quantity] for s, _ in plan], float
+                [model.quantity_column(s)[quantity] for s, _ in cells(plan)], float
             )
-            sag: Floats = -(SECONDARY_V * problem.voltage_pu(site) + kvar @ rise)
+            sag: Floats = -(SECONDARY_V * problem.signals.voltage_pu(site.nodes[0]) + kvar @ rise)
             drop = max(rise[index] * option.step_kvar, 0.05)
             least = _LEAST_VOLTAGE_BAND_V * self._band_scale * widening
             band = math.ceil(10 * max(room * drop, least)) / 10
@@ -193,8 +184,8 @@ class CapControlTuner:
     def _controller(
         self, plan: Plan, index: int, setting: Thresholds, delays_s: tuple[float, ...]
     ) -> Controller:
-        problem, circuit = self._problem, self._problem.feeder.circuit
-        site, option = problem.space.resolve(plan[index])
+        circuit = self._problem.circuit
+        site, option = (bank := new_banks(plan)[index]).site, bank.type
         element, terminal, bus = "", 1, site.bus
         override: dict[str, Any] = {}
         if option.mode == "semi-automatic" and site.load:
@@ -203,7 +194,7 @@ class CapControlTuner:
             branch = circuit.branches[site.feed.branch]
             element, terminal = branch.name, site.feed.terminal
             bus = terminal_bus(circuit, branch, terminal)
-            override = self._override(plan)
+            override = {} if site.reads_no_voltage else self._override(plan)
         elif site.feed and site.feed.site_terminal:
             element, terminal = circuit.branches[site.feed.branch].name, site.feed.site_terminal
         line_to_line = site.delta and option.mode == "automatic"
@@ -229,7 +220,8 @@ class CapControlTuner:
         problem, model = self._problem, self._sensitivities()
         voltages = problem.feeder.monitored.voltages
         rise = sum(
-            model.quantity_column(s)[voltages] * problem.space.options[o].kvar for s, o in plan
+            model.quantity_column(s)[voltages] * problem.space.options[o].kvar
+            for s, o in cells(plan)
         )
         high = max(problem.study.band[1], float((problem.reference.highest[voltages] + rise).max()))
         low = min(problem.study.band[0], float(problem.reference.lowest[voltages].min()))

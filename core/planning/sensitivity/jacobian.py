@@ -15,20 +15,25 @@ from scipy import sparse
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.sensitivity.hessian import AT_A_CUT, LossHessian, bus_parts, factorise
-from varplan.models.circuit import Complexes, Floats, Sparse
+from varplan.models.circuit import Branch, Complexes, Floats, Ints, Sparse
 from varplan.models.solves import OperatingPoint
 
 _HELD_VOLTAGE = 2e-5
 
 
 class PowerFlowJacobian:
-    """Vectors of unknowns hold real parts, then imaginary parts, then generators' kvar."""
+    """The factorised power flow at one operating point. Changes are per rated kvar at a site.
+
+    Vectors of unknowns hold the nodes' real parts, then their imaginary parts, then the kvar of
+    generators that hold a voltage.
+    """
 
     def __init__(self, feeder: Feeder, sites: Sequence[Site], point: OperatingPoint) -> None:
         circuit = feeder.circuit
         self._feeder, self._sites, self.point = feeder, sites, point
+        self._to_kva = circuit.phases_implied / 1e3
         self._nodes = len(point.volts)
-        self._amps = point.admittance @ point.volts
+        self.amps = point.admittance @ point.volts
         lossy = np.repeat(
             [not branch.shunt for branch in circuit.branches],
             [branch.terminals * branch.conductors for branch in circuit.branches],
@@ -36,7 +41,7 @@ class PowerFlowJacobian:
         # The ground is no unknown, so its rows and columns are left out.
         counted = (circuit.row_node > 0) * 1.0
         self._above_ground = sparse.diags((np.arange(self._nodes) > 0) * 1.0)
-        self._losing = self._admittance(1e-3 * lossy * counted)
+        self._losing = self._admittance(1e-3 * circuit.phases_implied * lossy * counted)
         self._jacobian = self._linearised(self._admittance(counted))
         self._factors = factorise(self._jacobian)
         self._injections = self._unit_injections()
@@ -94,6 +99,7 @@ class PowerFlowJacobian:
         across = (at - centre[columns]) * np.where(phases == 3, 1, 2)[columns]
         at = np.where(np.repeat([site.delta for site in sites], phases), across, at)
         amps = -1e-3j * at / np.repeat([site.kv**2 for site in sites], phases)
+        amps /= self._feeder.circuit.phases_implied
         matrix = sparse.csc_matrix((amps, (rows, columns)), (self._nodes, len(sites)))
         spare = sparse.csc_matrix((self._factors.shape[0] - 2 * self._nodes, len(self._sites)))
         return sparse.vstack([matrix.real, matrix.imag, spare], format="csc")
@@ -110,6 +116,53 @@ class PowerFlowJacobian:
         pull = self._losing @ volts + (volts.conj() @ self._losing).conj()
         return self._adjoint(np.concatenate([pull.real, pull.imag]))
 
+    def flow_gradient(self, rows: Ints) -> Complexes:
+        """By site, the change in the kVA into these conductors."""
+        volts, nodes = self.point.volts, self._feeder.circuit.row_node[rows]
+        plain = np.zeros(self._nodes, complex)
+        np.add.at(plain, nodes, self.amps[rows].conj())
+        mirrored = volts[nodes].conj() @ self.point.admittance[rows]
+        va = self.real_row(plain + mirrored) + 1j * self.real_row(-1j * (plain - mirrored))
+        return np.asarray(va * self._to_kva, complex)
+
+    def real_row(self, weights: Complexes) -> Floats:
+        """By site, the change in the real part of weightsᵀ·V."""
+        return self._adjoint(np.concatenate([weights.real, -weights.imag]))
+
+    def tap_response(self, branch: Branch, winding: int) -> tuple[Complexes, Complexes]:
+        """The change in node voltages and in conductor currents, per unit of a winding's ratio."""
+        circuit, admittance = self._feeder.circuit, self.point.admittance
+        rows = slice(branch.first_row, branch.rows(branch.terminals).stop)
+        tapped, nodes = np.zeros(self._nodes, complex), circuit.row_node[branch.rows(winding)]
+        tapped[nodes] = self.point.volts[nodes]
+        # A ratio divides the winding's rows and columns of the transformer's admittance.
+        amps = np.zeros(len(self.amps), complex)
+        amps[rows] = -(admittance[rows] @ tapped)
+        amps[branch.rows(winding)] -= self.amps[branch.rows(winding)]
+        injected = np.zeros(self._nodes, complex)
+        np.add.at(injected, circuit.row_node[rows], -amps[rows])
+        injected[0] = 0
+        padded = np.zeros(self._factors.shape[0])
+        padded[: 2 * self._nodes] = np.concatenate([injected.real, injected.imag])
+        volts = self._phasors(self._factors.solve(padded))
+        return volts, amps + admittance @ volts
+
+    def row_kva_change(self, volts: Complexes, amps: Complexes) -> Complexes:
+        """By conductor, for these changes in node voltages and conductor currents."""
+        nodes = self._feeder.circuit.row_node
+        va: Complexes = volts[nodes] * self.amps.conj() + self.point.volts[nodes] * amps.conj()
+        return va * self._to_kva
+
+    def quantity_change(self, volts: Complexes, amps: Complexes) -> Floats:
+        """By monitored quantity, for the same."""
+        monitored, step = self._feeder.monitored, 1e-5
+        moved = monitored.read(self.point.volts + step * volts, self.amps + step * amps)
+        return (moved - monitored.read(self.point.volts, self.amps)) / step
+
+    def _phasors(self, unknowns: Floats) -> Complexes:
+        phasors: Complexes = unknowns[: self._nodes] + 1j * unknowns[self._nodes : 2 * self._nodes]
+        return phasors
+
     def curvature(self) -> LossHessian:
         conductance = _real_form((self._losing + self._losing.conj().T) / 2)
         conductance.resize(self._jacobian.shape)
@@ -120,28 +173,25 @@ class PowerFlowJacobian:
         return LossHessian(self._jacobian, conductance, self._injections, by_unknown)
 
     def volts_column(self, site: int) -> Complexes:
-        change = self._factors.solve(self._injections[:, site].toarray()[:, 0])
-        column: Complexes = change[: self._nodes] + 1j * change[self._nodes : 2 * self._nodes]
-        return column
+        return self._phasors(self._factors.solve(self._injections[:, site].toarray()[:, 0]))
 
     def flow_change_kva(self, site: int, rows: slice) -> complex:
         """The change in the power into a terminal."""
         change, nodes = self.volts_column(site), self._feeder.circuit.row_node[rows]
         amps = self.point.admittance[rows] @ change
-        power = change[nodes] @ self._amps[rows].conj() + self.point.volts[nodes] @ amps.conj()
-        return complex(power) / 1e3
+        power = change[nodes] @ self.amps[rows].conj() + self.point.volts[nodes] @ amps.conj()
+        return complex(power) / 1e3 * self._feeder.circuit.phases_implied
 
     def quantity_column(self, site: int) -> Floats:
         column: Floats = (self._quantity_slopes @ self.volts_column(site)).real
         return column
 
     def quantity_row(self, quantity: int) -> Floats:
-        slope = self._quantity_slopes[quantity].toarray()[0]
-        return self._adjoint(np.concatenate([slope.real, -slope.imag]))
+        return self.real_row(self._quantity_slopes[quantity].toarray()[0])
 
     @cached_property
     def _quantity_slopes(self) -> Sparse:
-        """Each gauge moves by the real part of this times the change in voltages."""
+        """Each monitored quantity moves by the real part of this times the change in voltages."""
         monitored = self._feeder.monitored
         identity = sparse.identity(self._nodes, format="csr")
         phasors = sparse.vstack(

@@ -22,7 +22,8 @@ class ActiveSet:
     def __init__(self, evaluator: Evaluator) -> None:
         self._model, self._limits = evaluator.sensitivities(), evaluator.limits
         self._site_count, self._period_count = self._model.reference.gradient.shape
-        self._bounded = evaluator.problem.study.limits != "off"
+        study = evaluator.problem.study
+        self._bounded = study.limits != "off" or study.overload_rule != "off"
         self._entries: list[tuple[int, int, int]] = []  # gauge, period, and 1 for a high limit
         self._source_kva = float(np.abs(self._model.reference.source_kva).max()) or 1.0
 

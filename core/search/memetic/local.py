@@ -5,7 +5,8 @@ from random import Random
 
 import numpy as np
 
-from varplan.core.planning.decision_space import Action, Plan
+from varplan.core.planning.actions.action import Plan, installed_cost, minus, plus
+from varplan.core.planning.actions.new_bank import AddBank, new_banks
 from varplan.core.search.memetic.surrogate import ModelScaling, Surrogate
 from varplan.models.circuit import Floats
 
@@ -13,22 +14,15 @@ _GREEDY_SPREAD = 0.5
 _MOST_LESSONS = 12
 
 
-def plus(plan: Plan, action: Action) -> Plan:
-    return tuple(sorted((*plan, action)))
-
-
-def minus(plan: Plan, *actions: Action) -> Plan:
-    return tuple(action for action in plan if action not in actions)
-
-
-def _choice(table: Floats, flat: int) -> Action:
-    return divmod(int(flat), int(table.shape[1]))
-
-
 class LocalSearch:
+    """Moves between plans of new banks. Tables run over sites and types."""
+
     def __init__(self, model: Surrogate, random: Random) -> None:
         self._model, self._space, self._random = model, model.space, random
         self._most = len(model.space.pinned) + model.space.room
+
+    def _action(self, table: Floats, flat: int) -> AddBank:
+        return self._space.add(*divmod(int(flat), int(table.shape[1])))
 
     def greedy(self, scaling: ModelScaling, spread: float = _GREEDY_SPREAD) -> Plan:
         """Add banks one by one, each drawn from those that gain nearly the most, as in GRASP."""
@@ -40,14 +34,14 @@ class LocalSearch:
             if not gain.max() > 0:
                 break
             good = np.flatnonzero(gain >= (1 - spread) * gain.max())
-            longer = plus(plan, _choice(table, self._random.choice(good.tolist())))
+            longer = plus(plan, self._action(table, self._random.choice(good.tolist())))
             if not self._model.learn(longer, scaling):
                 plan = longer
         return plan
 
     def improve(self, plan: Plan, scaling: ModelScaling, count: int | None = None) -> Plan:
-        """A local optimum near the layout, with exactly `count` banks if that is given."""
-        while self._space.installed_cost(plan) > self._space.budget or (
+        """A local optimum near the plan, with exactly `count` banks if that is given."""
+        while installed_cost(plan) > self._model.budget or (
             count is not None and len(plan) > count
         ):
             plan = minus(plan, self._random.choice(self._space.free(plan)))
@@ -80,7 +74,7 @@ class LocalSearch:
     def _extended(self, plan: Plan, scaling: ModelScaling) -> Plan:
         table = self._model.additions(plan, scaling)
         flat = int(table.argmin())
-        return plus(plan, _choice(table, flat)) if table.flat[flat] < math.inf else plan
+        return plus(plan, self._action(table, flat)) if table.flat[flat] < math.inf else plan
 
     def neighbours(
         self, plan: Plan, scaling: ModelScaling, most: int, noise: float = 0.0
@@ -93,7 +87,9 @@ class LocalSearch:
             table = self._model.additions(rest, scaling)
             ranking = table.ravel() + noise * blur.standard_normal(table.size)
             best = np.argsort(ranking, kind="stable")[:most]
-            found += [plus(rest, _choice(table, flat)) for flat in best if ranking[flat] < math.inf]
+            found += [
+                plus(rest, self._action(table, flat)) for flat in best if ranking[flat] < math.inf
+            ]
         return found
 
     def exchanges(self, plan: Plan, scaling: ModelScaling, most: int) -> list[Plan]:
@@ -101,18 +97,18 @@ class LocalSearch:
 
         Banks share the same vars and the same voltage headroom, so single changes get stuck.
         """
-        free = self._space.free(plan)
-        kicks = []
+        space = self._space
+        free, kicks = new_banks(space.free(plan)), []
         for first in free:
-            rest = minus(plan, first)
+            rest, own_site = minus(plan, first), first.cell[0]
             table = self._model.additions(rest, scaling)
-            sizes = np.flatnonzero(self._model.allowed[first[0]]).tolist()
+            sizes = np.flatnonzero(self._model.allowed[own_site]).tolist()
             places = [(int(site), option) for option, site in enumerate(table.argmin(axis=0))]
-            for kicked in sorted({*((first[0], size) for size in sizes), *places} - {first}):
-                if self._model.allowed[kicked]:
+            for cell in sorted({*((own_site, size) for size in sizes), *places} - {first.cell}):
+                if self._model.allowed[cell]:
+                    kicked = space.add(*cell)
                     kicks += [(minus(rest, second), kicked) for second in free if second != first]
                     kicks += [(rest, kicked)] * (len(plan) < self._most)
-        bus = self._space.site_bus
-        kicks = [(rest, new) for rest, new in kicks if all(bus[s] != bus[new[0]] for s, _ in rest)]
+        kicks = [(rest, new) for rest, new in kicks if all(a.bus != new.bus for a in rest)]
         drawn = self._random.sample(kicks, min(most, len(kicks)))
         return [self._extended(plus(rest, kicked), scaling) for rest, kicked in drawn]

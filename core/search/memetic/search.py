@@ -7,14 +7,15 @@ from random import Random
 
 import numpy as np
 
+from varplan.core.planning.actions.action import Plan, installed_cost
 from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
-from varplan.core.planning.decision_space import Plan
 from varplan.core.search.memetic.local import LocalSearch
 from varplan.core.search.memetic.surrogate import ModelScaling, Surrogate
 from varplan.core.search.state import SearchState
 
 _BATCH = 6
 _FRONTIER = 200
+_MOST_DRAWN = 200
 _MOST_SPRINT_STEPS = 6
 _WORTHWHILE_SHARE = 5e-4
 _TRUSTED_ERROR_SHARE = 0.01
@@ -25,6 +26,8 @@ _SMOOTH_PATIENCE = 120
 
 
 class MemeticSearch:
+    """Proposes plans of new banks from the surrogate, which it linearises at the best plans."""
+
     def __init__(self, state: SearchState, random: Random) -> None:
         evaluator = state.evaluator
         self._state, self._problem, self._random = state, evaluator.problem, random
@@ -40,7 +43,7 @@ class MemeticSearch:
         self._misjudged = False
         self._hopeful = True
         self._mark = 0, (math.inf, math.inf)
-        nodes = len(self._problem.feeder.circuit.node_bus)
+        nodes = self._problem.node_count
         self._patience = max(24, min(_PATIENCE_NODE_SOLVES // nodes, 1500) // self._periods)
         self._most_plans = max(180, 4 * self._patience)
         if not self._problem.taps_live:  # a smooth problem has nothing for long sampling to find
@@ -51,7 +54,11 @@ class MemeticSearch:
 
     def _scalings(self) -> list[ModelScaling]:
         scalings = [self._scaling, *(ModelScaling(scale) for scale in (1, 1.5, 2.5, 5))]
-        if self._problem.study.limits != "off" or self._problem.study.min_pf:
+        if (
+            self._problem.study.limits != "off"
+            or self._problem.study.overload_rule != "off"
+            or self._problem.study.min_pf
+        ):
             scalings += [self._scaling._replace(rise=rise) for rise in (0.9, 1.1)]
             if self._problem.taps_live:
                 scalings += [ModelScaling(self._scaling.curvature, rise, True) for rise in (1, 0.3)]
@@ -64,7 +71,7 @@ class MemeticSearch:
         plans = [
             local.improve(local.greedy(scaling, spread=0), scaling) for scaling in self._scalings()
         ]
-        drawn = [local.greedy(self._scaling) for _ in range(size)]
+        drawn = self.greedy_plans(min(size, _MOST_DRAWN))
         improved = self._ranked([local.improve(plan, self._scaling) for plan in drawn])
         best = list(dict.fromkeys([improved[0], reached, *plans, *improved[:4], *drawn]))
         return best[: min(size, 2 * _BATCH)]
@@ -102,7 +109,11 @@ class MemeticSearch:
         return True
 
     def greedy_plans(self, size: int) -> list[Plan]:
-        return [self._local.greedy(self._scaling) for _ in range(size)]
+        plans = []
+        for _ in range(size):
+            self._state.check_time()
+            plans.append(self._local.greedy(self._scaling))
+        return plans
 
     def _ranked(self, plans: Sequence[Plan], noise: float = 0.0) -> list[Plan]:
         scaling = self._scaling
@@ -250,7 +261,7 @@ class MemeticSearch:
             return self._stalled >= max(2 * _BATCH, self._patience // 40)
         return self._stalled >= self._patience
 
-    def fill_curve(self) -> None:
+    def finish(self) -> None:
         """Solve the most promising plans of each size, to show where the next bank stops paying."""
         state, space = self._state, self._problem.space
         assert state.best is not None
@@ -267,3 +278,13 @@ class MemeticSearch:
                 found += self._local.exchanges(best, self._scaling, 10)
                 plans += self._vetted([plan for plan in found if len(plan) == count])[:2]
             state.evaluate(plans)
+
+    def plans_within(self, budget: float) -> list[Plan]:
+        """The most promising plans that cost at most so much."""
+        local, scaling = self._local, self._scaling
+        self._model.move_to(self._state.evaluator.sensitivities().reference)
+        self._model.spend_at_most(budget)
+        starts = [local.greedy(scaling, spread) for spread in (0, 0.5, 0.8)]
+        found = [local.improve(start, scaling) for start in starts]
+        found += local.exchanges(self._ranked(found)[0], scaling, 20)
+        return [plan for plan in self._vetted(found) if installed_cost(plan) <= budget][:2]

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varplan.core.planning.actions.action import Plan, installed_cost
+from varplan.core.planning.actions.new_bank import cells
 from varplan.core.planning.controls import switching
 from varplan.core.planning.controls.step_costs import CURVATURE_SCALE, PENALTY_PER_PU
-from varplan.core.planning.decision_space import Plan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.sensitivity.linearization import Linearization
 from varplan.core.search.memetic.active_set import ActiveSet
@@ -19,26 +20,27 @@ _SHUNNED_PU = 1e-4
 
 
 class ModelScaling(NamedTuple):
-    """One way of being wrong on purpose, so that proposals cover what the model gets wrong."""
+    """Scale factors on the surrogate, used to diversify proposals."""
 
     curvature: float
     """Scales H. Large plans overshoot where loads change model."""
     rise: float = 1.0
-    """Scales the predicted change in every gauge."""
+    """Scales the predicted change in every monitored quantity."""
     regulated: bool = False
     """Whether regulators are taken to cancel the rise at their own terminals."""
 
 
 class Surrogate:
+    """Scores are in the objective's unit. Tables run over sites, types of bank and periods."""
+
     def __init__(self, evaluator: Evaluator) -> None:
         problem, space = evaluator.problem, evaluator.problem.space
         self.space, self._model = space, evaluator.sensitivities()
         self._value = evaluator.periods.totals(problem.step_value)
         self._penalty = PENALTY_PER_PU * problem.scale
-        self._price = problem.tie_breaks + [
-            problem.objective(0, 0, ((0, option),)) for option in range(len(space.options))
-        ]
-        self._installed = np.array([option.installed_cost for option in space.options])
+        costs = space.annual_costs
+        self._price = problem.tie_breaks(costs) + costs * problem.objective.is_money
+        self.budget = space.budget
         self._step_kvar = np.array([option.step_kvar for option in space.options])
         self._steps = np.array([option.steps for option in space.options])
         self._given, self._adapts = _given_schedules(evaluator)
@@ -79,6 +81,10 @@ class Surrogate:
             self._shunned = totals_kvar
             self._forget()
 
+    def spend_at_most(self, budget: float) -> None:
+        self.budget = budget
+        self._forget()
+
     def _forget(self) -> None:
         self._moves.clear()
         self._schedules.clear()
@@ -93,8 +99,8 @@ class Surrogate:
     def _kvar(self, plan: Plan, scaling: ModelScaling) -> dict[int, Floats]:
         """By site and period. An automatic bank is taken to switch as well as it could."""
         if (plan, scaling) not in self._schedules:
-            kvar = {site: self._given[site, option] for site, option in plan}
-            adapting = [action for action in plan if self._adapts[action[1]]]
+            kvar = {site: self._given[site, option] for site, option in cells(plan)}
+            adapting = [cell for cell in cells(plan) if self._adapts[cell[1]]]
             for site, option in adapting * min(len(adapting), 2):
                 rest = {other: sizes for other, sizes in kvar.items() if other != site}
                 _, wish, floor, cap = self._pull(
@@ -136,7 +142,7 @@ class Surrogate:
         if (plan, scaling) in self._parts:
             return self._parts[plan, scaling]
         sites, change = self._change(self._kvar(plan, scaling))
-        linear = self._offset + sum(self._price[option] for _, option in plan)
+        linear = self._offset + sum(self._price[cell] for cell in cells(plan))
         curved = 0.0
         if sites:
             linear += (self.linearization.gradient[sites] * change).sum(axis=0) @ self._value
@@ -151,7 +157,7 @@ class Surrogate:
         return self._parts[plan, scaling]
 
     def predict(self, plan: Plan, scaling: ModelScaling) -> float:
-        if self.space.installed_cost(plan) > self.space.budget:
+        if installed_cost(plan) > self.budget:
             return math.inf
         linear, curved, violation = self.parts(plan, scaling)
         if self._shunned and self.space.total_kvar(plan) in self._shunned:
@@ -179,9 +185,9 @@ class Surrogate:
             totals = (self.space.total_kvar(rest) + self._kvar_of).round(6)
             total += self._penalty * _SHUNNED_PU * np.isin(totals, self._shunned)
         taken = np.zeros(len(total), bool)
-        for site, _ in rest:
-            taken |= self.space.site_bus == self.space.site_bus[site]
-        affordable = self._installed <= self.space.budget - self.space.installed_cost(rest)
+        for action in rest:
+            taken |= self.space.site_bus == action.bus
+        affordable = self.space.installed_costs <= self.budget - installed_cost(rest)
         total[~self.allowed | taken[:, None] | ~affordable] = np.inf
         if len(self._moves) * total.size > _MEMO_CELLS:
             self._forget()
@@ -189,7 +195,7 @@ class Surrogate:
         return total
 
     def learn(self, plan: Plan, scaling: ModelScaling) -> bool:
-        """Look at every gauge for this plan. True if it breaks a limit that was not watched."""
+        """Hold the plan against every limit. True if it breaks one that was not watched."""
         sites, change = self._change(self._kvar(plan, scaling))
         learnt = self._active.learn(sites, change, scaling.rise, scaling.regulated)
         if learnt:
@@ -208,7 +214,7 @@ def _given_schedules(evaluator: Evaluator) -> tuple[Floats, np.ndarray]:
         if option.mode == "semi-automatic":
             kvar[site, number] *= evaluator.tuner.load_setting(site).steps_on[steps]
         elif option.mode == "automatic" and by_pf:
-            size, kva = option.step_kvar, problem.feed_kva(space.sites[site])[steps]
+            size, kva = option.step_kvar, problem.signals.feed_kva(space.sites[site])[steps]
             closes, opens = switching.pf_triggers(
                 kva, size, option.steps, problem.study.pf_target, size
             )

@@ -13,8 +13,7 @@ def test_every_plan_tried_is_one_that_the_study_allows(seed, tmp_path, monkeypat
     tried, enter = [], SearchState._enter
 
     def recording(state, actions, evaluation):
-        space = state.evaluator.problem.space
-        banks = [(site.name, option.kvar) for site, option in map(space.resolve, actions)]
+        banks = [(bank.site.name, bank.type.kvar) for bank in actions]
         tried.append((banks, evaluation.feasible))
         enter(state, actions, evaluation)
 

@@ -12,6 +12,7 @@ from feeders import chain, saved
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.actions.new_bank import cells
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
@@ -156,7 +157,8 @@ def test_plans_that_break_a_limit(evolved):
     assert not all(feasible["penalty"]) and all(feasible["repair"]) and all(feasible["rejection"])
     # From the same first plans, repair keeps the places and gives up only kvar.
     for broken, mended in zip(runs["penalty"].plans, runs["repair"].plans, strict=True):
-        assert all(option <= dict(broken)[site] for site, option in mended)
+        assert all(option <= dict(cells(broken))[site] for site, option in cells(mended))
+    assert any(runs["repair"].plans)
 
 
 @pytest.mark.parametrize(("shape", "ratio"), [("linear", 3), ("quadratic", 9), ("logarithmic", 2)])

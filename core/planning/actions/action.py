@@ -1,0 +1,117 @@
+"""An action, and a plan as a list of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import ClassVar, NamedTuple
+
+from varplan.core.feeder.equipment import InstalledBank
+from varplan.core.feeder.export import ScriptWriter
+from varplan.core.planning.candidates import Site
+from varplan.models.actions import ActionKind, ActionSpec, SettingChange
+from varplan.models.bank import Bank, BankSpec
+
+
+class BankDevice(NamedTuple):
+    """An existing bank that a plan can change."""
+
+    number: int
+    """Below zero, and shared with no other device."""
+    installed: InstalledBank
+    site: Site
+    """Of the whole bank."""
+    unit_sites: tuple[Site, ...]
+
+
+class RegulatorSetting(NamedTuple):
+    """In volts on the PT's secondary."""
+
+    vreg: float
+    band: float
+    r: float
+    x: float
+
+
+class Action(ABC):
+    """One job for a crew. Actions of one study compare by `key`, which checkpoints store.
+
+    The methods that take a `bank` are given the bank as the action leaves it, with its control.
+    """
+
+    kind: ClassVar[ActionKind]
+
+    installed_cost: float
+    annual_cost: float
+    price_names: tuple[str, ...] = ()
+    """The study's settings that its cost comes from."""
+    complications: int = 0
+    """How many things about it a utility would accept only for a clear gain."""
+    takes_out: BankDevice | None = None
+    """An existing bank that no longer runs as it does today."""
+    regulator_settings: Mapping[int, RegulatorSetting] = MappingProxyType({})
+    """By place in `Circuit.regulators`."""
+
+    def __init__(self, *key: float) -> None:
+        """The first number names the site or the device. A plan has one action for each."""
+        self.key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Action) and self.key == other.key
+
+    def __lt__(self, other: "Action") -> bool:
+        return self.key < other.key
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.spec(None)})"
+
+    @property
+    @abstractmethod
+    def bus(self) -> int:
+        """Where the equipment stands once the work is done, or stood if it is removed."""
+
+    @abstractmethod
+    def elements(self, bank: Bank | None) -> tuple[str, ...]:
+        """Its units, with their classes."""
+
+    @abstractmethod
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        """Its part of banks.dss."""
+
+    @abstractmethod
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        """What reads back as this action. `exact` holds every setting of the bank's control."""
+
+    @abstractmethod
+    def summary(self, bank: Bank | None, place: str) -> str:
+        """What to do, in one sentence. `place` is the name of its bus."""
+
+    def settings(self, bank: Bank | None) -> list[SettingChange]:
+        """The lines of its work order, but for those of a bank's control."""
+        return []
+
+
+Plan = tuple[Action, ...]
+"""Sorted, so that changes to existing equipment come before new banks."""
+
+
+def as_plan(actions: Iterable[Action]) -> Plan:
+    return tuple(sorted(actions))
+
+
+def plus(plan: Plan, *actions: Action) -> Plan:
+    return as_plan((*plan, *actions))
+
+
+def minus(plan: Plan, *actions: Action) -> Plan:
+    return tuple(action for action in plan if action not in actions)
+
+
+def installed_cost(plan: Plan) -> float:
+    return sum(action.installed_cost for action in plan)
+
+
+def annual_cost(plan: Plan) -> float:
+    return sum(action.annual_cost for action in plan)

@@ -1,0 +1,234 @@
+"""Retune, resize, move, switch off or remove a bank that the feeder already has."""
+
+import zlib
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from varplan.core.feeder.export import ScriptWriter, disable_lines, word
+from varplan.core.planning.actions.action import Action, BankDevice
+from varplan.core.planning.actions.new_bank import BankAction, switching_words
+from varplan.core.planning.candidates import Site
+from varplan.core.planning.costs import BankType, capital_recovery
+from varplan.models.actions import ActionKind, ActionSpec, SettingChange
+from varplan.models.bank import Bank, BankSpec, Controller, Switching
+from varplan.models.study import Study
+
+_RETUNE, _SWITCH_OFF, _REMOVE, _RESIZE, _MOVE = range(5)
+
+
+def _priced(action: Action, study: Study, amounts: dict[str, float]) -> None:
+    """`amounts` says how many times each of the study's prices is paid."""
+    action.price_names = tuple(name for name, amount in amounts.items() if amount)
+    action.installed_cost = sum(getattr(study, name) * n for name, n in amounts.items())
+    action.annual_cost = action.installed_cost * capital_recovery(study)
+
+
+class ChangeBank(BankAction):
+    """An existing bank stays in service: always on if `switching` is None, else under a control."""
+
+    takes_out: BankDevice
+    placed = False
+
+    def __init__(
+        self,
+        device: BankDevice,
+        key: tuple[float, ...],
+        kvar: float,
+        switching: Switching | None,
+        level: float | None,
+    ) -> None:
+        given = -1 if switching is None else zlib.crc32(switching.model_dump_json().encode())
+        super().__init__(device.number, *key, given, level or 0)
+        self.takes_out, self.site, self.switching = device, device.site, switching
+        self.type = BankType(kvar, "fixed", 1, 0, 0)
+        if switching is not None:
+            self.type = replace(self.type, mode="automatic", level=level, switching=switching)
+        shares = (unit.kvar / device.installed.kvar for unit in device.installed.units)
+        self.units = tuple(zip(device.unit_sites, shares, strict=True))
+
+    def _new_gear(self) -> dict[str, float]:
+        """A control of the kind that the bank has needs only new settings."""
+        if self.switching is None:
+            return {}
+        wanted = (
+            self.switching.controller.type if self.switching.controller else self.switching.control
+        )
+        owned = {control.type for control in self.takes_out.installed.controls}
+        return {} if wanted in owned else {"new_control_cost": 1, "switch_cost": not owned}
+
+    def capacitors(self, stem: str) -> tuple[str, ...]:
+        return tuple(unit.element for unit in self.takes_out.installed.units)
+
+    def elements(self, bank: Bank | None) -> tuple[str, ...]:
+        return tuple(unit.name for unit in self.takes_out.installed.units)
+
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        assert bank
+        installed = self.takes_out.installed
+        lines = disable_lines([control.name for control in installed.controls])
+        for unit in installed.units:
+            # A control opens the bank's terminal too, and then `states` alone delivers nothing.
+            lines.append(f"Edit {word(unit.name)} states=[{' '.join('1' * unit.steps)}]")
+            lines.append(f"Close {word(unit.name)} 1")
+        return [
+            f"! {self.kind.capitalize()} an existing bank",
+            *lines,
+            *scripts.control_lines(bank),
+        ]
+
+    def _spec(self, bank: Bank | None, exact: bool, **fields: Any) -> ActionSpec:
+        if bank:
+            fields |= bank.switching(exact=exact)
+        if self.switching and not {"control", "controller"} & set(fields):
+            fields["control"] = (
+                bank.controller.type
+                if bank and bank.controller
+                else self.switching.control or "kvar"
+            )
+        name = self.takes_out.installed.name
+        return ActionSpec.model_validate({"kind": self.kind, "element": name, **fields})
+
+    def _what(self) -> str:
+        installed = self.takes_out.installed
+        return f"{installed.name} ({installed.kvar:,g} kvar, bus {self.takes_out.site.name})"
+
+
+class RetuneBank(ChangeBank):
+    """New settings, another kind of control, a control for a fixed bank, or always on."""
+
+    kind = "retune"
+
+    def __init__(
+        self, study: Study, device: BankDevice, switching: Switching | None, level: float | None
+    ) -> None:
+        super().__init__(device, (_RETUNE,), device.installed.kvar, switching, level)
+        _priced(self, study, self._new_gear() or {"retune_cost": 1})
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        return self._spec(bank, exact, state=None if self.switched else "on")
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        if not self.switched:
+            return f"Close {self._what()} and leave it on."
+        if self._new_gear():
+            return f"Put {self._what()} {switching_words(bank)}, newly fitted."
+        return f"Enter new settings for {self._what()}, {switching_words(bank)}."
+
+
+class ResizeBank(ChangeBank):
+    kind = "resize"
+
+    def __init__(
+        self,
+        study: Study,
+        device: BankDevice,
+        kvar: float,
+        switching: Switching | None,
+        level: float | None,
+    ) -> None:
+        super().__init__(device, (_RESIZE, kvar), kvar, switching, level)
+        added = max(kvar - device.installed.kvar, 0)
+        _priced(self, study, {"resize_cost": 1, "kvar_cost": added, **self._new_gear()})
+
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        title, *lines = super().dss_lines(scripts, bank)
+        sizes = zip(self.takes_out.installed.units, self.units, strict=True)
+        kvar = self.type.kvar / scripts.circuit.phases_implied
+        edits = [f"Edit {word(u.name)} kvar={share * kvar:.12g}" for u, (_, share) in sizes]
+        return [title, *edits, *lines]
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        return self._spec(bank, exact, kvar=self.type.kvar)
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        switching = switching_words(bank) or "fixed"
+        return f"Resize {self._what()} to {self.type.kvar:,g} kvar, {switching}."
+
+    def settings(self, bank: Bank | None) -> list[SettingChange]:
+        old, new = f"{self.takes_out.installed.kvar:g}", f"{self.type.kvar:g}"
+        return [SettingChange(element="", name="Size", old=old, new=new, unit="kvar")]
+
+
+class MoveBank(ChangeBank):
+    """The bank keeps its size and its rated voltage."""
+
+    kind = "move"
+    placed = True
+
+    def __init__(
+        self,
+        study: Study,
+        device: BankDevice,
+        site: Site,
+        switching: Switching | None,
+        level: float | None,
+    ) -> None:
+        super().__init__(device, (_MOVE, site.nodes[0]), device.installed.kvar, switching, level)
+        self.site = replace(site, delta=device.site.delta)
+        self.units = ((site, (site.kv / device.site.kv) ** 2),)
+        pad = site.pad_mounted and not device.site.pad_mounted
+        _priced(self, study, {"move_cost": 1, "pad_mount_cost": pad, **self._new_gear()})
+
+    def capacitors(self, stem: str) -> tuple[str, ...]:
+        return (stem,)
+
+    def bank(self, stem: str, controller: Controller | None) -> Bank:
+        return super().bank(stem, controller).model_copy(update={"kv": self.takes_out.site.kv})
+
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        assert bank
+        lines = [*scripts.capacitor_lines(bank), *scripts.control_lines(bank)]
+        return ["! Move an existing bank", *disable_lines(self.takes_out.installed.names), *lines]
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        return self._spec(bank, exact, bus=self.site.label)
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        return f"Move {self._what()} to bus {self.site.label}, {switching_words(bank) or 'fixed'}."
+
+    def settings(self, bank: Bank | None) -> list[SettingChange]:
+        old, new = self.takes_out.site.label, self.site.label
+        return [SettingChange(element="", name="Bus", old=old, new=new)]
+
+
+class RemoveBank(Action):
+    kind: ClassVar[ActionKind] = "remove"
+    takes_out: BankDevice
+    _rank, _price = _REMOVE, "remove_cost"
+
+    def __init__(self, study: Study, device: BankDevice) -> None:
+        super().__init__(device.number, self._rank)
+        self.takes_out = device
+        _priced(self, study, {self._price: 1})
+
+    @property
+    def bus(self) -> int:
+        return self.takes_out.installed.bus
+
+    def elements(self, bank: Bank | None) -> tuple[str, ...]:
+        return tuple(unit.name for unit in self.takes_out.installed.units)
+
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        names = self.takes_out.installed.names
+        return ["! Take an existing bank out of service", *disable_lines(names)]
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        return ActionSpec(kind="remove", element=self.takes_out.installed.name)
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        installed = self.takes_out.installed
+        return f"Remove {installed.name} ({installed.kvar:,g} kvar, bus {place})."
+
+
+class SwitchOffBank(RemoveBank):
+    """The bank stays on its pole, open."""
+
+    kind = "retune"
+    _rank, _price = _SWITCH_OFF, "retune_cost"
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        return ActionSpec(kind="retune", element=self.takes_out.installed.name, state="off")
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        installed = self.takes_out.installed
+        return f"Open {installed.name} ({installed.kvar:,g} kvar, bus {place}) and leave it off."

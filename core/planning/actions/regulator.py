@@ -1,0 +1,124 @@
+"""Give a regulator site or a tap changer new settings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from varplan.core.feeder.equipment import RegulatorSite, RegulatorUnit
+from varplan.core.feeder.export import ScriptWriter, word
+from varplan.core.planning.actions.action import Action, RegulatorSetting
+from varplan.core.planning.costs import capital_recovery
+from varplan.models.actions import ActionSpec, SettingChange
+from varplan.models.bank import Bank, BankSpec
+from varplan.models.study import Study
+
+_NAMES = "Set point", "Band", "Line-drop compensation R", "Line-drop compensation X"
+
+
+class RegulatorDevice(NamedTuple):
+    """A regulator site that a plan can change."""
+
+    number: int
+    """Below zero, and shared with no other device."""
+    site: RegulatorSite
+
+    @property
+    def existing(self) -> tuple[RegulatorSetting, ...]:
+        return tuple(map(setting_of, self.site.units))
+
+    @property
+    def volt(self) -> float:
+        """One volt in 120, rounded to what a technician can enter."""
+        ratio = self.site.units[0].base_v / 120
+        return 1.0 if 0.7 < ratio < 1.5 else float(f"{ratio:.1g}")
+
+
+def setting_of(unit: RegulatorUnit) -> RegulatorSetting:
+    control = unit.control
+    return RegulatorSetting(control.vreg, control.band, control.r, control.x)
+
+
+class SetRegulator(Action):
+    """`new` holds the settings of each unit of the site."""
+
+    kind = "regulator"
+    price_names = ("regulator_cost",)
+
+    def __init__(self, study: Study, device: RegulatorDevice, new: Sequence[RegulatorSetting]):
+        self.device = device
+        self.new = tuple(RegulatorSetting(*(round(v, 6) + 0.0 for v in one)) for one in new)
+        super().__init__(device.number, *(value for setting in self.new for value in setting))
+        numbers = (unit.number for unit in device.site.units)
+        self.regulator_settings = dict(zip(numbers, self.new, strict=True))
+        self.installed_cost = study.regulator_cost
+        self.annual_cost = study.regulator_cost * capital_recovery(study)
+        pairs = list(zip(device.existing, self.new, strict=True))
+        shifts = {round(new.vreg - old.vreg, 6) for old, new in pairs}
+        parted = min(len(shifts), len({new.vreg for new in self.new})) > 1
+        self.complications = parted + sum(
+            any(old[part] != new[part] for old, new in pairs) for part in (slice(1, 2), slice(2, 4))
+        )
+
+    @property
+    def bus(self) -> int:
+        return self.device.site.bus
+
+    def lowers(self) -> bool:
+        """Whether the bottom of any unit's band can be lower than today."""
+        return any(
+            new.vreg - new.band / 2 < old.vreg - old.band / 2 or new.r < old.r or new.x < old.x
+            for old, new in zip(self.device.existing, self.new, strict=True)
+        )
+
+    def _changes(self) -> list[tuple[RegulatorUnit, int, float, float]]:
+        """Each unit's changed settings: the place in RegulatorSetting, the old and the new."""
+        return [
+            (unit, field, old, value)
+            for unit, new in zip(self.device.site.units, self.new, strict=True)
+            for field, (old, value) in enumerate(zip(setting_of(unit), new, strict=True))
+            if round(old, 6) != value
+        ]
+
+    def _fields(self) -> dict[str, tuple[float, ...]]:
+        """Those that change, with one value where all units share it."""
+        changed = sorted({field for _, field, _, _ in self._changes()}) or [0]
+        values = {RegulatorSetting._fields[n]: tuple(new[n] for new in self.new) for n in changed}
+        return {name: v[:1] if len(set(v)) == 1 else v for name, v in values.items()}
+
+    def elements(self, bank: Bank | None) -> tuple[str, ...]:
+        return tuple(unit.control.name for unit in self.device.site.units)
+
+    def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
+        edits: dict[str, str] = {}
+        for unit, field, _, new in self._changes():
+            name = word(unit.control.name)
+            edits[name] = f"{edits.get(name, '')} {RegulatorSetting._fields[field]}={new:.10g}"
+        return ["! New regulator settings", *(f"Edit {name}{text}" for name, text in edits.items())]
+
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+        named = {"kind": "regulator", "element": self.device.site.name}
+        return ActionSpec.model_validate(named | self._fields())
+
+    def summary(self, bank: Bank | None, place: str) -> str:
+        words = {"vreg": "set point", "band": "band", "r": "R", "x": "X"}
+        parts = []
+        for name, values in self._fields().items():
+            old = [getattr(setting, name) for setting in self.device.existing]
+            old = old[:1] if len(set(old)) == 1 else old
+            before, after = (" / ".join(f"{v:g}" for v in each) for each in (old, values))
+            parts.append(f"{words[name]} from {before} to {after} V")
+        return f"Change the regulator at bus {place} ({self.device.site.name}): {'; '.join(parts)}."
+
+    def settings(self, bank: Bank | None) -> list[SettingChange]:
+        rows = []
+        for unit, new in zip(self.device.site.units, self.new, strict=True):
+            control, usual = unit.control, abs(unit.base_v - 120) < 3
+            volts = "V" if usual else f"V on a {unit.base_v:.4g} V base"
+            lines = [(*line, volts) for line in zip(_NAMES, setting_of(unit), new, strict=True)]
+            lines.append(("PT ratio", control.pt_ratio, control.pt_ratio, ": 1"))
+            if new.r or new.x:
+                lines.append(("CT rating", control.ct_primary_a, control.ct_primary_a, "A"))
+            rows += [
+                SettingChange(element=control.name, name=name, old=f"{a:g}", new=f"{b:g}", unit=u)
+                for name, a, b, u in lines
+            ]
+        return rows

@@ -1,0 +1,76 @@
+"""A plan with every setting chosen, as the files that OpenDSS solves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from varplan.core.planning.actions.action import Action, Plan
+from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
+from varplan.core.planning.controls.switching import ControlSettings, operations_per_day
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.signals import feed_rows
+from varplan.models.bank import Bank
+from varplan.models.circuit import Ints
+from varplan.models.solves import Deck, RecordedChannels, TimeSeriesResult
+
+
+@dataclass(frozen=True)
+class BuiltPlan:
+    plan: Plan
+    banks: Mapping[Action, Bank]
+    """Of each action that leaves one in service."""
+    lines: tuple[str, ...]
+    """Its part of banks.dss."""
+    deck: Deck
+    channels: RecordedChannels
+    """What its simulations record. The banks are the existing ones, and then each new element."""
+    devices: frozenset[str]
+    """The capacitors and transformers whose controls it sets, in lower case."""
+
+    def steps_on(self, action: BankAction, series: TimeSeriesResult) -> Ints:
+        """By time step, as read back from the engine."""
+        bank = self.banks[action]
+        columns = [self.channels.banks.index(name) for name in bank.elements]
+        on: Ints = np.minimum(series.bank_steps[:, columns].sum(axis=1), bank.steps)
+        return on
+
+    def most_operations(self, series: TimeSeriesResult, days: Ints) -> dict[BankAction, int]:
+        """In a day, for each bank that it switches."""
+        return {
+            action: int(operations_per_day(self.steps_on(action, series), days).max())
+            for action in bank_actions(self.plan)
+            if action.switched
+        }
+
+    @property
+    def switched_capacitors(self) -> frozenset[str]:
+        return frozenset(name for name in self.devices if name.startswith("capacitor."))
+
+    def sets_any(self, devices: tuple[str, ...]) -> bool:
+        return not self.devices.isdisjoint(name.lower() for name in devices)
+
+
+def build_plan(problem: Problem, plan: Plan, settings: ControlSettings) -> BuiltPlan:
+    scripts, actions = problem.scripts, bank_actions(plan)
+    pinned = problem.space.pinned if problem.study.banks is None else ()
+    numbered = [*new_banks(plan), *(a for a in actions if a.takes_out)]
+    banks: dict[Action, Bank] = {}
+    for action, controller in zip(actions, settings.controllers, strict=True):
+        bank = action.bank(f"{scripts.prefix}{numbered.index(action) + 1}", controller)
+        banks[action] = bank.model_copy(update={"pinned": True}) if action in pinned else bank
+    lines = tuple(line for a in plan for line in ("", *a.dss_lines(scripts, banks.get(a))))
+    by_pf = [a for a in actions if (c := banks[a].controller) and c.type == "pf" and a.site.feed]
+    meter = [problem.meter.rows] if problem.meter.rows else []
+    elements = (name for bank in banks.values() for name in bank.elements)
+    channels = RecordedChannels(
+        terminals=(*meter, *(feed_rows(problem.feeder, action.site) for action in by_pf)),
+        banks=tuple(dict.fromkeys([*problem.channels.banks, *elements])),
+    )
+    devices = [
+        f"Capacitor.{n}" for bank in banks.values() if bank.controller for n in bank.elements
+    ]
+    regulators = problem.circuit.regulators
+    devices += [regulators[n].transformer for action in plan for n in action.regulator_settings]
+    deck = scripts.deck(lines, list(banks.values()))
+    return BuiltPlan(plan, banks, lines, deck, channels, frozenset(map(str.lower, devices)))

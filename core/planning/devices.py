@@ -1,0 +1,216 @@
+"""The existing banks and regulators that a plan may change, and the changes open to each."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import get_args
+
+from varplan.core.feeder.equipment import (
+    InstalledBank,
+    answers_to,
+    installed_banks,
+    regulator_sites,
+)
+from varplan.core.feeder.feeder import Feeder
+from varplan.core.planning.actions.action import Action, BankDevice, RegulatorSetting
+from varplan.core.planning.actions.existing_bank import (
+    MoveBank,
+    RemoveBank,
+    ResizeBank,
+    RetuneBank,
+    SwitchOffBank,
+)
+from varplan.core.planning.actions.regulator import RegulatorDevice, SetRegulator
+from varplan.core.planning.candidates import Site, SiteFinder
+from varplan.core.planning.costs import LEVELS
+from varplan.models.actions import ActionSpec
+from varplan.models.bank import ControlType, Switching
+from varplan.models.errors import suggestion
+from varplan.models.study import Study
+
+Device = BankDevice | RegulatorDevice
+_SET_POINT_PU = 0.95, 1.06
+
+
+class Devices:
+    """Problems with the devices that a study names go to the finder's `problems`."""
+
+    def __init__(self, feeder: Feeder, study: Study, finder: SiteFinder) -> None:
+        self._feeder, self._study, self._finder = feeder, study, finder
+        self._installed, sites = installed_banks(feeder.circuit), regulator_sites(feeder)
+        self.regulators = tuple(RegulatorDevice(n - len(sites), s) for n, s in enumerate(sites))
+        first = -len(sites) - len(self._installed)
+        found = (self._bank(first + n, bank) for n, bank in enumerate(self._installed))
+        self.banks = tuple(filter(None, found))
+        """All but those of a connection that no site can stand for."""
+        everything = [name for bank in self._installed for name in bank.names]
+        everything += [name for site in sites for name in site.names]
+        for pattern in study.lock:
+            if not answers_to(tuple(everything), pattern):
+                hint = suggestion(pattern, everything) or " `varplan inspect` lists them."
+                finder.problems.append(f"lock: no bank or regulator matches '{pattern}'.{hint}")
+
+    def _bank(self, number: int, bank: InstalledBank) -> BankDevice | None:
+        feeder, site = self._feeder, self._finder.site
+        sizes = {(len(unit.nodes), unit.delta) for unit in bank.units}
+        if not sizes <= {(1, False), (2, True), (3, False), (3, True)} or bank.kvar <= 0:
+            return None
+        if not all(feeder.topology.live[node] for node in bank.nodes):
+            return None
+        units = tuple(site(u.bus, u.nodes, u.delta, u.kv) for u in bank.units)
+        whole = units[0]
+        if len(units) > 1 and len(bank.nodes) == 3:
+            nodes = tuple(sorted(bank.nodes, key=lambda node: feeder.circuit.node_phase[node]))
+            kv = whole.kv if whole.delta else float(f"{whole.kv * math.sqrt(3):.7g}")
+            whole = site(bank.bus, nodes, whole.delta, kv)
+        return BankDevice(number, bank, whole, units)
+
+    def _locked(self, device: Device) -> bool:
+        return any(answers_to(_names(device), pattern) for pattern in self._study.lock)
+
+    def free(self) -> list[Device]:
+        """Those that the search may change."""
+        study, circuit = self._study, self._feeder.circuit
+        devices: list[Device] = [*self.banks] if study.existing == "optimize" else []
+        if study.regulators == "optimize" and circuit.control_mode != "off":
+            devices += self.regulators
+        return [device for device in devices if not self._locked(device)]
+
+    def switchings(self, device: BankDevice) -> list[tuple[Switching | None, float | None]]:
+        """Always on, then each level under the control that it has, and under a new one."""
+        study, installed = self._study, device.installed
+        if not study.over_time or any(unit.steps > 1 for unit in installed.units):
+            return [(None, None)]
+        kinds: list[ControlType | None] = [study.control_type]
+        own = next((c.type for c in installed.controls), None)
+        kinds += [k for k in get_args(ControlType) if k == own != "pf" and not study.control_type]
+        return [(None, None), *((Switching(control=k), v) for k in kinds for v in LEVELS)]
+
+    def sizes(self, device: BankDevice, offered: Sequence[float]) -> list[float]:
+        now = device.installed.kvar
+        return [k for k in offered if 0.2 <= k / now <= 2 and k != now and _is_plain(device)]
+
+    def fits(self, device: BankDevice, site: Site) -> bool:
+        """Whether the bank can be moved there."""
+        own = device.site
+        alike = len(site.nodes) == len(own.nodes) and (own.delta or not site.delta)
+        return (
+            alike and site.bus != own.bus and 0.9 <= site.kv / own.kv <= 1.02 and _is_plain(device)
+        )
+
+    def in_place(self, device: BankDevice, sizes: Sequence[float]) -> Iterator[Action]:
+        study = self._study
+        yield (
+            SwitchOffBank(study, device) if device.installed.controls else RemoveBank(study, device)
+        )
+        for switching, level in self.switchings(device):
+            yield RetuneBank(study, device, switching, level)
+            for kvar in self.sizes(device, sizes):
+                yield ResizeBank(study, device, kvar, switching, level)
+
+    def set_points(self, device: RegulatorDevice) -> Iterator[SetRegulator]:
+        """Whole volts up and down, with the units moving together."""
+        for shift in range(-12, 13):
+            new = [old._replace(vreg=old.vreg + shift * device.volt) for old in device.existing]
+            if shift and self.allows(device, new):
+                yield SetRegulator(self._study, device, new)
+
+    def allows(self, device: RegulatorDevice, new: Sequence[RegulatorSetting]) -> bool:
+        """Whether the settings are ones that a utility would enter."""
+        low, high = _SET_POINT_PU
+        for unit, old, setting in zip(device.site.units, device.existing, new, strict=True):
+            least, most = min(low * unit.base_v, old.vreg), max(high * unit.base_v, old.vreg)
+            # A band under two taps wide keeps the tap changer moving.
+            narrowest = min(1.99 * unit.control.tap_step * unit.base_v, old.band)
+            if not least <= setting.vreg <= most or setting.band < narrowest:
+                return False
+            if setting.r != old.r and (
+                unit.control.remote_bus or not 0 <= setting.r <= 24 * device.volt
+            ):
+                return False
+        return True
+
+    def changes(
+        self, device: Device, sites: Sequence[Site], sizes: Sequence[float]
+    ) -> list[Action]:
+        """What the genes and the exhaustive search choose from. Local search goes finer."""
+        if isinstance(device, RegulatorDevice):
+            return list(self.set_points(device))
+        moves = (
+            MoveBank(self._study, device, site, *switching)
+            for site in sites
+            if self.fits(device, site)
+            for switching in self.switchings(device)[:: len(LEVELS) - 2]
+        )
+        return [*self.in_place(device, sizes), *moves]
+
+    def stated(self, spec: ActionSpec) -> Action | None:
+        """The action that a user states, or None once the finder has the problem with it."""
+        devices = self.regulators if spec.kind == "regulator" else self.banks
+        found = [device for device in devices if answers_to(_names(device), spec.element)]
+        what = "regulator" if spec.kind == "regulator" else "bank"
+        if len(found) != 1:
+            names = [name for device in devices for name in _names(device)]
+            hint = suggestion(spec.element, names) or " `varplan inspect` lists them."
+            count = "more than one" if found else "no"
+            return self._refuse(spec, f"'{spec.element}' names {count} {what} to change.{hint}")
+        device = found[0]
+        if self._locked(device):
+            return self._refuse(spec, f"that {what} is locked. Take it out of --lock.")
+        if isinstance(device, RegulatorDevice):
+            return self._stated_regulator(spec, device)
+        return self._stated_bank(spec, device)
+
+    def _stated_regulator(self, spec: ActionSpec, device: RegulatorDevice) -> Action | None:
+        new = list(device.existing)
+        for name in RegulatorSetting._fields:
+            if (values := getattr(spec, name)) is None:
+                continue
+            if len(values) not in (1, len(new)):
+                units = ", ".join(unit.control.name for unit in device.site.units)
+                return self._refuse(spec, f"give one {name}, or one for each of {units}.")
+            values *= len(new) // len(values)
+            new = [old._replace(**{name: value}) for old, value in zip(new, values, strict=True)]
+        for unit, setting in zip(device.site.units, new, strict=True):
+            if spec.vreg and not 0.8 < setting.vreg / unit.base_v < 1.2:
+                usual = f"{unit.control.name} gives {unit.base_v:.4g} V at nominal voltage"
+                return self._refuse(spec, f"the PT of {usual}. Give vreg on that base.")
+        return SetRegulator(self._study, device, new)
+
+    def _stated_bank(self, spec: ActionSpec, device: BankDevice) -> Action | None:
+        study = self._study
+        if spec.kind == "remove" or spec.state == "off":
+            return (RemoveBank if spec.kind == "remove" else SwitchOffBank)(study, device)
+        switching = spec.switching() if spec.is_switched else None
+        if any(u.steps > 1 for u in device.installed.units) and (
+            switching or spec.kind != "retune"
+        ):
+            return self._refuse(
+                spec, "that bank has several steps. Leave it on or off, or remove it."
+            )
+        if spec.kvar and not _is_plain(device):
+            return self._refuse(spec, "that bank has a reactor, or two phases. Replace it instead.")
+        if spec.kvar:
+            return ResizeBank(study, device, spec.kvar, switching, None)
+        if not spec.bus:
+            return RetuneBank(study, device, switching, None)
+        sites = self._finder.named(spec.bus, f"action {spec}")
+        if fitting := [site for site in sites if self.fits(device, site)]:
+            return MoveBank(study, device, fitting[0], switching, None)
+        if sites:
+            self._refuse(spec, "choose another bus, with the bank's own phases and rated voltage.")
+        return None
+
+    def _refuse(self, spec: ActionSpec, problem: str) -> Action | None:
+        self._finder.problems.append(f"action {spec}: {problem}")
+        return None
+
+
+def _is_plain(device: BankDevice) -> bool:
+    """Whether it is one step on every phase of its site, with no reactor that is tuned to it."""
+    installed = device.installed
+    whole = len(device.site.nodes) == len(installed.nodes)
+    return whole and all(unit.steps == 1 and not unit.reactors for unit in installed.units)
+
+
+def _names(device: Device) -> tuple[str, ...]:
+    return (device.installed if isinstance(device, BankDevice) else device.site).names

@@ -1,0 +1,212 @@
+"""Predict what a whole plan does, from the linear feeder. It proposes; it never decides."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from varplan.core.planning.actions.action import Action, Plan, RegulatorSetting, annual_cost
+from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.controls.schedules import Schedules
+from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
+from varplan.core.planning.limits import Limits
+from varplan.core.planning.objective import Totals, load_hours
+from varplan.core.planning.periods import Periods
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
+from varplan.models.circuit import Complexes, Floats, Ints
+from varplan.models.solves import power_factor
+
+HARD_PENALTY = 1e4
+"""Per unit of violation, in multiples of all there is to gain: any violation outweighs it."""
+_WATCHED_UNPRICED = 300
+_EDGE_PU = 0.002
+"""A node's load counts as outside the limits gradually, over this much voltage."""
+_CVR_SHARE = 0.03
+_SAME_PF = 0.004
+
+
+class Change(NamedTuple):
+    """Against the reference: `kvar` by column of the linear feeder and period, `taps` by unit."""
+
+    columns: list[int]
+    kvar: Floats
+    settings: dict[int, RegulatorSetting]
+    taps: Floats
+
+
+class PlanModel:
+    """Predictions are corrected by their error at one solved plan: at first, the reference.
+
+    Of the monitored quantities it follows the `watched`: every service node, and those of the
+    others that are near a limit or have been seen to break it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        periods: Periods,
+        limits: Limits,
+        feeder: LinearFeeder,
+        schedules: Schedules,
+    ) -> None:
+        self.problem, self.feeder, self.schedules = problem, feeder, schedules
+        self._steps, self._limits = periods.steps, limits
+        horizon, reference = problem.horizon, problem.reference
+        self.loss_hours = periods.totals(horizon.weights_h * horizon.year_scale)
+        self.load_hours = periods.totals(load_hours(horizon))
+        self._totals = Totals.of(reference, horizon)
+        self._power = np.array(
+            [
+                s[self._steps]
+                for s in (reference.loss_kw, reference.source_kva, problem.meter_kva(reference))
+            ]
+        )
+        self._least_leading = 0.0
+        if "leading-pf" in problem.study.checks.enforce:
+            today = _leading_pf(self._power[2])
+            limit = problem.study.checks.min_leading_pf
+            self._least_leading = limit if today >= limit else today - _SAME_PF
+        losses = float(problem.step_value @ reference.loss_kw)
+        repair = problem.violation_price * problem.service.violation_kw(reference)
+        self.stake = max(losses + repair + _CVR_SHARE * (problem.scale - losses), 1e-6)
+        """About all that there is to gain."""
+        self._parts: dict[Action, tuple[list[int], Floats]] = {}
+        room = -limits.excess(reference.lowest, reference.highest) / limits.weight
+        room[problem.service.quantities] = np.inf
+        nearest = [
+            start + np.argsort(room[start:stop], kind="stable")[:_WATCHED_UNPRICED]
+            for start, stop in (
+                (0, problem.monitored.voltages.stop),
+                (problem.monitored.voltages.stop, len(room)),
+            )
+        ]
+        near = np.concatenate(nearest)
+        self._watch(np.concatenate([problem.service.quantities, near[room[near] < 0.3]]))
+        self.calibrate((), reference.lowest, reference.highest, problem.objective_of(reference, ()))
+
+    def _watch(self, quantities: Ints) -> None:
+        self.watched = quantities
+        self._reference = self.feeder.monitored[:, quantities]
+        self._tap_columns = self.feeder.tap_columns[:, quantities]
+        self._columns: dict[int, Floats] = {}
+        limits = self._limits
+        self.low, self.high, self._weight = (
+            values[quantities] for values in (limits.low, limits.high, limits.weight)
+        )
+
+    def watch_broken(self, lowest: Floats, highest: Floats) -> None:
+        """Follow what a solved plan breaks from now on. Call `calibrate` next."""
+        excess = self._limits.excess(lowest, highest)
+        excess[self.watched] = 0
+        if len(broken := np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), 30)]):
+            self._watch(np.concatenate([self.watched, broken]))
+
+    def calibrate(self, plan: Plan, lowest: Floats, highest: Floats, objective: float) -> None:
+        """Make the predictions exact at a plan, given what its solve found."""
+        change = self.change(plan)
+        voltages = self.quantities(change)
+        self.low_error = lowest[self.watched] - voltages.min(axis=0)
+        self.high_error = highest[self.watched] - voltages.max(axis=0)
+        self._objective_error = 0.0
+        self._objective_error = objective - self.objective(plan, self.power(change))
+
+    def change(self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None) -> Change:
+        """A bank is on as it is meant to be, unless `steps_on` says otherwise."""
+        columns: list[int] = []
+        rows: list[Floats] = [np.zeros((0, len(self._steps)))]
+        settings: dict[int, RegulatorSetting] = {}
+        for action in plan:
+            if steps_on and action in steps_on:
+                part = self._part(action, steps_on[action])
+            elif (known := self._parts.get(action)) is None:
+                on = self.schedules.wanted(action) if isinstance(action, BankAction) else None
+                part = self._parts[action] = self._part(action, on)
+            else:
+                part = known
+            columns += part[0]
+            rows.append(part[1])
+            settings |= action.regulator_settings
+        kvar = np.concatenate(rows)
+        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings))
+
+    def _part(self, action: Action, on: Ints | None) -> tuple[list[int], Floats]:
+        by_column: dict[int, Floats] = {}
+        for site, kvar in self.schedules.kvar_changes(
+            (action,), {} if on is None else {action: on}
+        ):
+            column = self.feeder.column[site]
+            by_column[column] = by_column.get(column, 0) + kvar[self._steps]
+        return list(by_column), np.array([*by_column.values()]).reshape(-1, len(self._steps))
+
+    def power(self, change: Change) -> Complexes:
+        """By period: the loss, the kVA at the source, and the kVA at the meter."""
+        columns, kvar = change.columns, change.kvar
+        power: Complexes = self._power + self.feeder.power_change(columns, kvar, change.taps)
+        if columns:
+            curvature = np.array([self.feeder.curvature_column(c)[columns] for c in columns])
+            power[:2] += CURVATURE_SCALE * (kvar * (curvature @ kvar)).sum(axis=0)
+        return power
+
+    def totals(self, power: Complexes) -> Totals:
+        loss, drawn = (power - self._power)[:2].real
+        loss_kwh = float(self.loss_hours @ loss)
+        return Totals(
+            self._totals.annual_loss_kwh + loss_kwh,
+            float(power[0].real.max()),
+            self._totals.annual_source_kwh + loss_kwh + float(self.load_hours @ (drawn - loss)),
+            float(power[1].real.max()),
+            float(np.abs(power[1]).max()),
+        )
+
+    def objective(self, plan: Plan, power: Complexes) -> float:
+        value = self.problem.objective.value(self.totals(power), annual_cost(plan))
+        return value + self._objective_error
+
+    def quantities(self, change: Change) -> Floats:
+        """By period and watched quantity, uncorrected."""
+        for column in change.columns:
+            if column not in self._columns:
+                self._columns[column] = self.feeder.quantity_column(column)[self.watched]
+        effects = np.vstack([*(self._columns[c] for c in change.columns), self._tap_columns])
+        moved: Floats = np.vstack([change.kvar, change.taps]).T.astype(np.float32) @ effects
+        return np.add(moved, self._reference, out=moved)
+
+    def extremes(self, change: Change) -> tuple[Floats, Floats]:
+        """The lowest and the highest of each watched quantity."""
+        values = self.quantities(change)
+        return values.min(axis=0) + self.low_error, values.max(axis=0) + self.high_error
+
+    def violation(self, lowest: Floats, highest: Floats, power: Complexes) -> float:
+        excess = np.maximum(self.low - lowest, highest - self.high) * self._weight
+        violation = float(excess.max(initial=0))
+        if violation:
+            violation += float(np.maximum(excess, 0).mean())
+        if self._limits.min_pf:
+            violation += max(float(self._limits.pf_shortfall(power[2]).max()), 0)
+        if self._least_leading:
+            violation += max(self._least_leading - _leading_pf(power[2]), 0)
+        return violation
+
+    def violation_cost(self, lowest: Floats, highest: Floats) -> float:
+        """Smoothed, and a little higher for a node that is far outside, so that it has a slope."""
+        service, price = self.problem.service, self.problem.violation_price
+        if not price:
+            return 0.0
+        count = len(service.quantities)
+        excess = np.maximum(service.low - lowest[:count], highest[:count] - service.high) / _EDGE_PU
+        share = np.clip(0.5 + excess, 0, 1) + 0.004 * np.maximum(excess, 0)
+        return price * float(service.load_kw @ share)
+
+    def score(self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None) -> float:
+        change = self.change(plan, steps_on)
+        power, (lowest, highest) = self.power(change), self.extremes(change)
+        penalty = HARD_PENALTY * self.stake * self.violation(lowest, highest, power)
+        score = self.objective(plan, power) + self.violation_cost(lowest, highest) + penalty
+        return score if math.isfinite(score) else math.inf
+
+
+def _leading_pf(kva: Complexes) -> float:
+    leading = kva[kva.imag < 0]
+    return float(power_factor(leading).min()) if len(leading) else 1.0

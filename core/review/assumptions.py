@@ -1,0 +1,137 @@
+"""What a result rests on, in plain sentences."""
+
+from collections.abc import Iterable
+
+from varplan.core.planning.costs import capital_recovery
+from varplan.core.planning.day_evaluator import DayEvaluator
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
+from varplan.core.planning.problem import Problem
+from varplan.core.review.hunting import SWEEP_PCT
+from varplan.core.review.verification import Verified
+from varplan.core.review.warnings import voltage_limits
+
+
+def assumptions(evaluator: Evaluator, verified: Verified, in_full: bool) -> Iterable[str]:
+    """`in_full` says that the plans beside the chosen one were solved at every step too."""
+    problem, periods = evaluator.problem, len(evaluator.periods.steps)
+    study, horizon, space = problem.study, problem.horizon, problem.space
+    yield (
+        "Losses are total circuit losses, from OpenDSS solving the exported files in a fresh"
+        f" circuit for {horizon.description}."
+    )
+    if horizon.hours is None:
+        yield (
+            "The model's load is taken as the year's peak. Yearly loss energy is that loss × 8,760"
+            f" hours × a loss factor of {study.loss_factor:g}."
+        )
+    elif horizon.year_scale != 1:
+        yield f"Energy over the horizon is multiplied by {horizon.year_scale:.4g} to make a year."
+    if horizon.profile and problem.feeder.case.translated:
+        yield "Generators' kW follow the load, and the slack bus takes up the rest."
+    if horizon.profile and horizon.profile.reading:
+        yield horizon.profile.reading
+    side = "" if in_full else ", the actions' contributions and the other plans shown"
+    if isinstance(evaluator, DayEvaluator) and not evaluator.solves_horizon:
+        days = len(set(evaluator.days.tolist()))
+        yield (
+            f"{days} representative days served the search, the checks that need more solves{side}."
+        )
+    elif periods < problem.step_count and not evaluator.solves_horizon:
+        yield (
+            f"{periods} representative periods served the search, the voltage-step, tap and load"
+            f" checks{side}."
+        )
+    if (
+        study.search == "exhaustive"
+        and study.banks is None
+        and not (problem.is_snapshot or evaluator.solves_horizon)
+    ):
+        yield (
+            "Every plan was tried, but only at some steps and each from the base case's taps. That"
+            " does not prove this one the best over the whole horizon."
+        )
+    yield from _prices(problem)
+    band = voltage_limits(problem)
+    yield {
+        "no-worse": (
+            f"Voltage: no new violation of {band}, and no old one worse by more than"
+            f" {VOLTAGE_SLACK_PU:g} pu."
+        ),
+        "strict": f"Voltage: within {band} at every step.",
+        "repair": (
+            f"Voltage: load served outside {band} at any step is priced at"
+            f" {study.violation_price:g}"
+            " per kW-year, which is not part of the saving. The lowest and highest"
+            " may not get worse."
+        ),
+        "off": f"Voltage limits, {band}, are reported and not enforced.",
+    }[study.limits]
+    yield {
+        "no-worse": (
+            "Loading: no new overload, and no old one worse by more than"
+            f" {LOADING_SLACK:.0%} of the rating."
+        ),
+        "strict": "Loading: no overload.",
+        "off": "Overloads are reported and not enforced.",
+    }[study.overload_rule]
+    if study.min_pf:
+        yield (
+            f"The power factor at {problem.meter.label} must be at least"
+            f" {study.min_pf:g} at every step."
+        )
+    if study.budget is not None:
+        yield f"The installed cost may be at most {study.budget:,.0f} ({study.currency})."
+    if study.max_operations:
+        yield f"A bank may operate at most {study.max_operations} times in a day."
+    if problem.feeder.circuit.controls:
+        acting = "stay as the base snapshot leaves them" if problem.scripts.frozen else "act"
+        yield f"The model's regulators and other controls {acting}."
+    if banks := problem.feeder.circuit.banks:
+        fate = "removed, and the plan is compared with today" if problem.scripts.removed else "kept"
+        if study.existing == "optimize" and study.banks is None:
+            fate = "open to new settings, a new size or a new place"
+        yield f"The existing banks ({sum(bank.kvar for bank in banks):,.0f} kvar) are {fate}."
+    if study.banks is None and study.max_banks:
+        yield (
+            f"Up to {study.max_banks} new banks ({study.mode}) were sought among"
+            f" {len({site.bus for site in space.candidates}):,} buses, in sizes of"
+            f" {', '.join(f'{kvar:g}' for kvar in space.sizes)} kvar, by the {study.search} search"
+            f" with seed {study.seed}."
+        )
+    yield "A bank is a constant impedance, rated at its bus's base voltage, and loses nothing."
+    if verified.built.devices:
+        low, high = SWEEP_PCT
+        yield (
+            f"No control that the plan sets hunted while load was swept between {low}% and {high}%."
+        )
+    if any(bank.steps > 1 for bank in verified.banks):
+        yield "The steps of one bank switch back to back, so its maker must limit their inrush."
+
+
+def _prices(problem: Problem) -> Iterable[str]:
+    study, examples = problem.study, problem.space.illustrative_prices
+    yield f"The objective is {problem.objective.goal}."
+    yield (
+        f"The price of {problem.money.priced} is {study.energy_price:g} per kWh, and"
+        f" {study.demand_price:g} per kW-year at the peak ({study.currency})."
+    )
+    if study.catalog:
+        yield f"Banks are priced from {study.catalog.name}."
+    else:
+        yield f"A bank costs {study.bank_cost:,g}, and {study.kvar_cost:g} per kvar, installed."
+    if problem.space.switches:
+        yield (
+            f"Unless a catalogue prices the mode, each switched step adds {study.switch_cost:,g},"
+            f" and each automatic bank's controller {study.controller_cost:,g}."
+        )
+    yield (
+        f"At a discount rate of {study.discount_rate * 100:g}% over {study.life_years} years, each"
+        f" year bears {capital_recovery(study):.2%} of an installed cost."
+    )
+    if study.maintenance_rate:
+        yield f"A new bank's upkeep is {study.maintenance_rate:.1%} of its installed cost a year."
+    if study.kva_value:
+        yield f"Each kVA released at the source's peak is worth {study.kva_value:g} a year."
+    if examples:
+        yield f"These prices are illustrative, so give your own: {', '.join(examples)}."

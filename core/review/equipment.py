@@ -1,0 +1,143 @@
+"""What the feeder's own banks and regulators do today, and with a plan."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from varplan.core.feeder.equipment import InstalledBank, installed_banks
+from varplan.core.planning.actions.existing_bank import RemoveBank
+from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.controls.switching import operations_per_day
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.problem import Problem
+from varplan.core.review.verification import Verified, bank_service
+from varplan.models.circuit import BankControl, Ints, Regulator
+from varplan.models.equipment import BankService, ExistingBankReport, RegulatorReport, TapService
+from varplan.models.errors import BaseCaseError
+from varplan.models.solves import TimeSeriesResult
+
+_UNITS = {"kvar": " kvar", "voltage": " V", "current": " A", "time": " h"}
+
+
+def control_in_words(control: BankControl) -> str:
+    unit = _UNITS.get(control.type, "")
+    return (
+        f"{control.type}, on at {control.on_setting:g}{unit}, off at {control.off_setting:g}{unit}"
+    )
+
+
+def bank_reports(evaluator: Evaluator, verified: Verified | None) -> Iterator[ExistingBankReport]:
+    problem = evaluator.problem
+    for bank in installed_banks(problem.circuit):
+        before = _service(problem, bank, problem.existing)
+        saving = _saving(evaluator, bank) if before.in_service_pct else 0.0
+        findings = []
+        if not before.in_service_pct:
+            findings.append("It is open." if problem.is_snapshot else "It never closes.")
+        if saving and saving < 0:
+            findings.append(f"It raises the cost of {problem.money.priced}.")
+        if any(control.on_defaults for control in bank.controls):
+            findings.append("Its control is left on OpenDSS's default settings.")
+        yield ExistingBankReport(
+            name=bank.name,
+            elements=tuple(unit.name for unit in bank.units),
+            bus=problem.feeder.bus_name(bank.bus),
+            kvar=bank.kvar,
+            control="; ".join(dict.fromkeys(map(control_in_words, bank.controls))) or "fixed",
+            before=before,
+            after=_with_plan(problem, bank, verified) if verified else None,
+            annual_saving=saving,
+            findings=tuple(findings),
+        )
+
+
+def _service(problem: Problem, bank: InstalledBank, series: TimeSeriesResult) -> BankService:
+    """Of the unit that is on the longest."""
+    units = (bank_service(problem, series.bank_steps[:, number]) for number in bank.numbers)
+    return max(units, key=lambda service: service.in_service_pct)
+
+
+def _with_plan(problem: Problem, bank: InstalledBank, verified: Verified) -> BankService | None:
+    action = next((a for a in verified.plan if a.takes_out and a.takes_out.installed == bank), None)
+    if isinstance(action, BankAction):
+        return bank_service(problem, verified.built.steps_on(action, verified.series))
+    if problem.scripts.removed or (action and action.kind == "remove"):
+        return None
+    if action:
+        return bank_service(problem, np.zeros(problem.step_count, int))
+    return _service(problem, bank, verified.series)
+
+
+def _saving(evaluator: Evaluator, bank: InstalledBank) -> float | None:
+    problem = evaluator.problem
+    device = next((d for d in problem.space.devices.banks if d.installed == bank), None)
+    if device is None or problem.scripts.removed:
+        return None
+    try:
+        model = evaluator.plan_model
+    except BaseCaseError:
+        return None
+    plans = (), (RemoveBank(problem.study, device),)
+    today, without = (
+        problem.money.value(model.totals(model.power(model.change(p)))) for p in plans
+    )
+    return without - today
+
+
+def _positions(series: TimeSeriesResult, number: int, control: Regulator) -> Ints | None:
+    ratios = series.taps[:, number]
+    return (
+        np.rint((ratios - 1) / control.tap_step).astype(int) if np.isfinite(ratios).all() else None
+    )
+
+
+def tap_changes_per_day(problem: Problem, series: TimeSeriesResult, steps: Ints) -> dict[str, Ints]:
+    """By regulator, on each day of `steps`. A jump between days that are not adjacent is none."""
+    days, counts = problem.horizon.days()[steps], {}
+    adjacent = np.diff(steps, prepend=steps[0]) == 1
+    for number, control in enumerate(problem.circuit.regulators):
+        if (positions := _positions(series, number, control)) is not None:
+            moves = np.abs(np.diff(positions, prepend=positions[0])) * adjacent
+            counts[control.name] = operations_per_day(np.cumsum(moves), days)
+    return counts
+
+
+def _tap_service(problem: Problem, number: int, series: TimeSeriesResult) -> TapService | None:
+    control, horizon = problem.circuit.regulators[number], problem.horizon
+    if (positions := _positions(series, number, control)) is None:
+        return None
+    seen: dict[str, float] = {"lowest_tap": positions.min(), "highest_tap": positions.max()}
+    if horizon.chronological:
+        changes = operations_per_day(positions, horizon.days())
+        seen["max_tap_changes_per_day"] = changes.max()
+        seen["mean_tap_changes_per_day"] = changes.sum() / max(horizon.weights_h.sum() / 24, 1)
+    return TapService.model_validate({name: float(value) for name, value in seen.items()})
+
+
+def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[RegulatorReport]:
+    for site in (device.site for device in problem.space.devices.regulators):
+        for unit in site.units:
+            control = unit.control
+            least, most = (
+                round((t - 1) / control.tap_step) for t in (control.min_tap, control.max_tap)
+            )
+            before = _tap_service(problem, unit.number, problem.existing)
+            findings = []
+            if before and (before.lowest_tap <= least or before.highest_tap >= most):
+                findings.append("It reaches the end of its tap range.")
+            if control.on_defaults:
+                findings.append("Its set point is left on OpenDSS's default.")
+            yield RegulatorReport(
+                name=control.name,
+                site=site.name,
+                bus=problem.feeder.bus_name(site.bus),
+                vreg=control.vreg,
+                band=control.band,
+                r=control.r,
+                x=control.x,
+                base_v=unit.base_v,
+                tap_range=(least, most),
+                before=before,
+                after=_tap_service(problem, unit.number, verified.series) if verified else None,
+                findings=tuple(findings),
+            )

@@ -1,0 +1,144 @@
+"""The verdict on a plan, and the reasons for it. The screen and the report both quote these."""
+
+from collections.abc import Iterator, Sequence
+
+from varplan.core.planning.problem import Problem
+from varplan.core.review.verification import Verified
+from varplan.models.money import in_money
+from varplan.models.result import Alternative, Result, Verdict
+
+# A plan that fails one of these can damage equipment or be seen by customers.
+_GRAVE_CHECKS = "voltage-step", "bank-voltage"
+
+
+def verdict_of(
+    problem: Problem,
+    verified: Verified,
+    result: Result,
+    faults: Sequence[str],
+    doubts: Sequence[str],
+) -> tuple[Verdict, tuple[str, ...]]:
+    """`faults` are failed self-checks, and `doubts` what else the user has to confirm."""
+    if not verified.plan and not result.removed_banks:
+        return "none", (*_why_nothing(problem, result), *faults, *doubts)
+    blocking, to_check = (
+        [*faults, *_blocking(problem, verified, result)],
+        [*_to_check(problem, verified, result), *doubts],
+    )
+    if blocking:
+        return "hold", tuple(dict.fromkeys([*blocking, *to_check]))
+    return ("review" if to_check else "build"), tuple(dict.fromkeys(to_check))
+
+
+def _cures(result: Result) -> bool:
+    base, plan = result.base, result.plan
+    return (
+        plan.voltage_violations < base.voltage_violations
+        or (plan.violation_kw or 0) < (base.violation_kw or 0)
+        or plan.overloads < base.overloads
+    )
+
+
+def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[str]:
+    if result.over_time and not result.over_time.survives:
+        yield result.over_time.message
+    if broken := [text for text in verified.violations if not text.startswith("it fails the")]:
+        yield f"It breaks the limits: {'; '.join(broken)}."
+    for check in result.checks:
+        if not check.passed and (check.enforced or check.name in _GRAVE_CHECKS):
+            yield check.message
+    economics = result.economics
+    if economics.annual_saving < 0 and not _cures(result) and not _needed(problem):
+        loss = in_money(-economics.annual_saving, economics.currency)
+        yield f"It costs {loss} a year more than it saves, and cures no violation."
+
+
+def _needed(problem: Problem) -> bool:
+    """Whether the feeder breaks an enforced limit today, so that a plan is owed at any price."""
+    series = problem.existing
+    kva = problem.meter_kva(series)[series.settled]
+    return problem.limits.violation(series.lowest, series.highest, kva) > 0
+
+
+def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[str]:
+    economics, service = result.economics, problem.service
+    if economics.annual_saving < 0 and (_cures(result) or _needed(problem)):
+        loss = in_money(-economics.annual_saving, economics.currency)
+        yield (
+            f"It costs {loss} a year more than it saves. It is bought for the limits that it meets."
+        )
+    before, after = (
+        service.outside(s.lowest, s.highest) for s in (problem.existing, verified.series)
+    )
+    if caused := int((after & ~before).sum()):
+        yield (
+            f"It takes {caused:,} of the service nodes outside the voltage limits, which"
+            " are within them today."
+        )
+    if (more := result.plan.overloads - result.base.overloads) > 0:
+        yield f"It overloads {more:,} more of the lines and transformers than today."
+    drawn = economics.annual_customer_energy_cost or 0
+    for check in result.checks:
+        if check.passed or check.enforced or check.name in _GRAVE_CHECKS:
+            continue
+        if check.name != "source-energy":
+            yield check.message
+        elif drawn > max(economics.annual_loss_saving, 0) and not problem.money.prices_source:
+            yield (
+                f"Customers draw {in_money(drawn, economics.currency)} a year more energy at the"
+                " higher voltage, which is more than the losses saved. --objective"
+                " energy counts it."
+            )
+    if problem.horizon.assumed:
+        yield "The load cycle is assumed. Confirm the plan on measured load, with --profile."
+    elif problem.is_snapshot:
+        yield "It was planned for one load level. Confirm it over time, with `varplan plan`."
+
+
+def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
+    """Each sentence claims only what the search has shown."""
+    study, space = problem.study, problem.space
+    if study.banks is not None:
+        yield "The plan changes nothing."
+        return
+    what = "bank or change of settings" if space.free_devices else "bank"
+    if not space.room and space.free_devices:
+        what = "change of settings"
+    if bound := {"time": "--time-limit", "solves": "--max-solves"}.get(
+        result.search.stopped_by or ""
+    ):
+        yield (
+            f"The search was stopped by {bound} before it found a plan. A longer one may find some."
+        )
+    elif not space.room and not space.free_devices:
+        yield (
+            "No bank is added, as max_banks is 0."
+            if not study.max_banks
+            else "The study leaves no place or budget for any bank."
+        )
+    else:
+        bounds = ["the limits"] * (study.limits != "off") + ["the checks"] * bool(
+            study.checks.enforce
+        )
+        bounds += ["the budget"] * (study.budget is not None)
+        within = f" within {' and '.join(bounds)}" if bounds else ""
+        yield f"No {what} was found that {problem.objective.gain}{within}."
+    if result.best_rejected:
+        yield _rejected(result.best_rejected, study.currency)
+    worth = in_money(result.base.annual_cost, study.currency)
+    text = f"Today the cost of {problem.money.priced} is {worth} a year"
+    if result.potential:
+        most = in_money(result.potential.annual_loss_saving, study.currency)
+        text += f", and free vars at every candidate would cut the losses by an estimated {most}"
+    yield f"{text}."
+
+
+def _rejected(plan: Alternative, currency: str) -> str:
+    what = ", ".join(map(str, (*plan.actions, *plan.banks)))
+    cost, net = (in_money(abs(v), currency) for v in (plan.installed_cost, plan.annual_saving))
+    text = f"The best plan rejected, {what}, costs {cost} and would"
+    text += (
+        f" {'save' if plan.annual_saving > 0 else 'lose'}"
+        f" {'an estimated ' * plan.estimated}{net} a year"
+    )
+    return f"{text}, but {plan.rejected_because}." if plan.rejected_because else f"{text}."

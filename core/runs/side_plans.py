@@ -1,0 +1,224 @@
+"""The plans beside the chosen one: itself less an action, and the best of each size and cost."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from varplan.core.planning.actions.action import Action, Plan, annual_cost, installed_cost, minus
+from varplan.core.planning.actions.new_bank import new_banks
+from varplan.core.planning.actions.specs import stated
+from varplan.core.planning.evaluator import Evaluation
+from varplan.core.planning.objective import Totals
+from varplan.core.progress import Progress
+from varplan.core.review.verification import Failure, Verified
+from varplan.core.runs.search_and_verify import Decision, verify_plan
+from varplan.models.result import Alternative, CurvePoint
+
+# Up to so many steps, a side figure costs little more by a full run than at the periods.
+_SHORT_HORIZON_STEPS = 100
+_TRIES_PER_COUNT = 3
+_WORTH_TELLING = 0.25
+_MOST_LEVELS = 16
+
+
+class SideFigures(NamedTuple):
+    peak_loss_kw: float
+    annual_loss_kwh: float
+    annual_saving: float
+    violation_kw: float
+    service_violations: int
+    violation: str
+    """What rules the plan out, if anything."""
+    estimated: bool
+
+
+class SidePlans:
+    """Where that is cheap they are verified as the chosen plan is. Else their evaluations serve."""
+
+    def __init__(self, decision: Decision, progress: Progress) -> None:
+        self._decision, self._progress = decision, progress
+        self._evaluator = evaluator = decision.evaluator
+        problem = self._problem = evaluator.problem
+        cheap = problem.step_count <= _SHORT_HORIZON_STEPS and (
+            problem.is_snapshot or not problem.is_large
+        )
+        self._verifying = (problem.study.thorough or cheap) and not evaluator.solves_horizon
+        self.in_full = self._verifying or evaluator.solves_horizon
+        """Whether they are solved at every step."""
+        self._tried = {**decision.tried, decision.verified.plan: decision.verified}
+        self._evaluations = dict(decision.state.evaluations) if decision.state else {}
+        self._today = problem.money.value(Totals.of(problem.existing, problem.horizon))
+
+    def _solved(self, plan: Plan) -> SideFigures | None:
+        if plan not in self._tried:
+            stage = "Solving the plans beside it"
+            self._tried[plan] = verify_plan(self._evaluator, plan, self._progress, stage)
+        if isinstance(found := self._tried[plan], Failure):
+            return None
+        problem, series = self._problem, found.series
+        totals = Totals.of(series, problem.horizon)
+        saving = self._today - problem.money.value(totals, annual_cost(plan))
+        outside = problem.service.outside(series.lowest, series.highest)
+        return SideFigures(
+            *(totals.peak_loss_kw, totals.annual_loss_kwh, saving),
+            *(problem.service.violation_kw(series), int(outside.sum())),
+            violation="".join(found.violations[:1]),
+            estimated=False,
+        )
+
+    def _evaluation(self, plan: Plan) -> Evaluation:
+        if plan not in self._evaluations:
+            self._evaluations[plan] = self._evaluator.evaluate(plan)
+        return self._evaluations[plan]
+
+    def _evaluated(self, plan: Plan) -> SideFigures | None:
+        if (found := self._evaluation(plan)).objective == math.inf:
+            return None
+        return SideFigures(
+            *(found.loss_kw, found.annual_loss_kwh, self._today - found.annual_cost),
+            *(found.violation_kw, found.service_violations),
+            violation="" if found.feasible else found.failure or "it breaks a limit",
+            estimated=not self._evaluator.solves_horizon,
+        )
+
+    def _figures(self, plan: Plan) -> SideFigures | None:
+        in_full = self._verifying or plan in self._tried or not plan
+        return self._solved(plan) if in_full else self._evaluated(plan)
+
+    def contributions(self) -> dict[Action, tuple[float, float]]:
+        """The peak loss that the plan would gain, and the saving it would lose, without each."""
+        plan, found = self._decision.verified.plan, {}
+        figures = self._figures if self.in_full or len(plan) == 1 else self._evaluated
+        for action in plan:
+            whole, rest = figures(plan), figures(minus(plan, action))
+            # An action that the others need, to stay within the limits, has no saving of its own.
+            if whole and rest and not (rest.violation and self._problem.space.coordinated):
+                found[action] = (
+                    rest.peak_loss_kw - whole.peak_loss_kw,
+                    whole.annual_saving - rest.annual_saving,
+                )
+        return found
+
+    def _ranked(self) -> list[Plan]:
+        """The feasible plans, from the best."""
+        feasible = (plan for plan, found in self._evaluations.items() if found.feasible)
+        return sorted(feasible, key=lambda plan: self._evaluations[plan].score)
+
+    def _best_with(self, count: int) -> tuple[Plan, SideFigures] | None:
+        """Of those with so many new banks."""
+        chosen = self._decision.verified.plan
+        rivals = [plan for plan in self._ranked() if len(new_banks(plan)) == count]
+        for plan in ([chosen] if count == len(new_banks(chosen)) else rivals)[:_TRIES_PER_COUNT]:
+            if (found := self._figures(plan)) and not found.violation:
+                return plan, found
+        return None
+
+    def curve(self) -> Iterator[CurvePoint]:
+        plans = [self._decision.verified.plan, *self._ranked()] if self._decision.state else []
+        for count in sorted({len(new_banks(plan)) for plan in plans}):
+            if best := self._best_with(count):
+                shown = self._alternative(*best)
+                fields = {
+                    name: getattr(shown, name)
+                    for name in CurvePoint.model_fields
+                    if name != "bank_count"
+                }
+                yield CurvePoint(bank_count=count, **fields)
+
+    def _alternative(self, plan: Plan, found: SideFigures) -> Alternative:
+        tried = self._tried.get(plan)
+        specs = (
+            stated(plan, tried.built.banks)
+            if isinstance(tried, Verified)
+            else self._evaluator.stated(plan)
+        )
+        return Alternative(
+            banks=specs.banks,
+            actions=specs.actions,
+            installed_cost=installed_cost(plan),
+            annual_saving=found.annual_saving,
+            loss_kw=found.peak_loss_kw,
+            annual_loss_kwh=found.annual_loss_kwh,
+            violation_kw=found.violation_kw,
+            service_violations=found.service_violations,
+            estimated=found.estimated,
+            rejected_because=found.violation,
+        )
+
+    def settings_only(self) -> Alternative | None:
+        best = self._best_with(0) if self._problem.space.free_devices else None
+        return self._alternative(*best) if best else None
+
+    def best_rejected(self) -> Alternative | None:
+        """If nothing is changed: the plan that would have done best, limits and checks aside."""
+        if self._decision.verified.plan:
+            return None
+        solved = [p for p, found in self._evaluations.items() if p and found.score < math.inf]
+        for plan in sorted(solved, key=lambda p: self._evaluations[p].score)[:_TRIES_PER_COUNT]:
+            if found := self._figures(plan):
+                return self._alternative(plan, found)
+        return None
+
+    def search_lower_budgets(self) -> None:
+        """Evaluate the best plan for ever less money, which the main search passes by."""
+        guide, space = self._decision.guide, self._problem.space
+        budget, least = installed_cost(self._decision.verified.plan), installed_cost(space.pinned)
+        cheapest = least + float(space.installed_costs[space.allowed].min(initial=budget))
+        if space.free_devices:
+            cheapest = min(
+                cheapest, *(a.installed_cost for changes in space.changes for a in changes), budget
+            )
+        # The steps are no finer than it takes to reach the cheapest plan within so many.
+        for left in range(_MOST_LEVELS, 0, -1):
+            if not guide or budget <= max(cheapest, least):
+                break
+            budget = max(min(budget - 1, budget * (cheapest / budget) ** (1 / left)), cheapest)
+            plans = guide.plans_within(budget * (1 + 1e-9))
+            for plan in plans:
+                self._evaluation(plan)
+            budget = max(map(installed_cost, plans), default=least)
+
+    def spending_levels(self) -> Iterator[Alternative]:
+        """As far as their evaluations show. Whoever builds one verifies it first."""
+        chosen, least = self._decision.verified.plan, math.inf
+        cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
+        for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
+            score = -math.inf if plan == chosen else self._evaluations[plan].score
+            found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
+            if score < least and found and not found.violation:
+                least = score
+                yield self._alternative(
+                    plan, found._replace(estimated=found.estimated and not self._exact)
+                )
+
+    @property
+    def _exact(self) -> bool:
+        return self._problem.is_snapshot and not self._problem.space.switches
+
+    def held_back(self) -> Iterable[str]:
+        """Tell of a much better plan that a limit or a check ruled out."""
+        verified, problem = self._decision.verified, self._problem
+        own, start = (
+            problem.score_of(*pair)
+            for pair in ((verified.series, verified.plan), (problem.reference, ()))
+        )
+        enough = own - max(_WORTH_TELLING * (start - own), 1e-5 * problem.scale)
+        better = [
+            p
+            for p, found in self._evaluations.items()
+            if not found.feasible and found.score < enough
+        ]
+        if not better or not self._decision.state:
+            return
+        rival = min(better, key=lambda plan: self._evaluations[plan].score)
+        why = self._evaluations[rival].failure or "it breaks a limit"
+        if self._verifying:
+            self._solved(rival)
+        if isinstance(found := self._tried.get(rival), Verified):
+            if not found.violations or problem.score_of(found.series, rival) >= enough:
+                return
+            why = found.violations[0]
+        yield (
+            f"The limits hold the plan back. {self._evaluator.stated(rival)} would do better, but"
+            f" {why}. Wider limits (--vmin, --vmax) or switched banks may save more."
+        )

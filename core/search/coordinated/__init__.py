@@ -1,0 +1,1 @@
+"""The local search over new banks, existing banks and regulators together."""
