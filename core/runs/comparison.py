@@ -21,7 +21,7 @@ def compare_plans(
     study: Study, plans_file: Path, out: Path | None, overwrite: bool, progress: Progress
 ) -> tuple[Path, Inspection, tuple[JudgedPlan, ...]]:
     """The table written, the base case, and the plans in the file's order."""
-    plans = read_plans(plans_file)
+    plans = read_plans(plans_file, study.encoding)
     inputs = load_inputs(study.model_copy(update={"banks": ()}))
     if out and (table := out / PLANS_TABLE).is_file():
         if not _is_ours(table):

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 from command_line import result_of, varplan, write_master
-from support import DATA, SHARED, needs_data, plain_opendss, reference
+from support import DATA, REFEREE, needs_data, plain_opendss, reference
 
 CASES = reference().get("base_loss_kw", {}).get("cases", {})
 FEEDERS = [case for case in CASES if case.startswith("opendss/")]
@@ -39,7 +39,7 @@ def test_the_classic_experiment(tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", FEEDERS)
 def test_with_no_options_the_referee_confirms_the_plan(case, tmp_path):
     varplan("optimize", DATA / case, "--out", tmp_path)
-    command = [sys.executable, SHARED / "referee.py", DATA / case, tmp_path / "banks.dss"]
+    command = [sys.executable, REFEREE, DATA / case, tmp_path / "banks.dss"]
     verdict = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     result = result_of(tmp_path)
     assert result["base"]["loss_kw"] == pytest.approx(CASES[case], rel=1e-4)

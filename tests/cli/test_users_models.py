@@ -4,6 +4,7 @@ import json
 import stat
 
 import pytest
+from support import reference
 from typer.testing import CliRunner
 
 from command_line import FEEDER, result_of, snapshot, varplan, write_master
@@ -154,6 +155,8 @@ def public_scripts():
 @pytest.mark.parametrize("script", list(public_scripts()))
 def test_every_public_script_solves_or_names_the_cause(script):
     done = CliRunner().invoke(app, ["inspect", str(script), "--json"])
+    if script.relative_to(DATA).as_posix() in reference()["base_loss_kw"]["cases"]:
+        assert done.exit_code == 0, done.stderr
     if done.exit_code == 0:
         assert json.loads(done.stdout)["base"]["vmin_pu"] > 0.3
     elif done.exit_code == 3:

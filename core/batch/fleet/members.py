@@ -68,7 +68,7 @@ def list_members(
     problems: list[str] = []
     for given in cases:
         try:
-            for entry in _entries(given):
+            for entry in _entries(given, settings.get("encoding")):
                 place = entry.source if is_built_in(entry.source) else _real(entry.source)
                 entries.setdefault((place, entry.name, repr(entry.settings)), entry)
         except InputError as error:
@@ -112,10 +112,10 @@ def _member(entry: _Entry, settings: Mapping[str, Any], shared: str | None, flag
     return Member(entry.case, entry.source, entry.name, study)
 
 
-def _entries(given: str) -> Iterator[_Entry]:
+def _entries(given: str, encoding: str | None) -> Iterator[_Entry]:
     for case in _matches(given, Path()):
         if _is_table(case):
-            yield from _table_entries(locate(case))
+            yield from _table_entries(locate(case), encoding)
         else:
             yield _Entry(case, _source(case, Path()))
 
@@ -163,8 +163,8 @@ def _is_table(case: str) -> bool:
         return False
 
 
-def _table_entries(path: Path) -> Iterator[_Entry]:
-    rows = read_feeder_table(path)
+def _table_entries(path: Path, encoding: str | None) -> Iterator[_Entry]:
+    rows = read_feeder_table(path, encoding)
     columns = dict.fromkeys(column for row in rows for column in row.settings if column != "name")
     if unknown := [column for column in columns if column not in _COLUMNS]:
         raise InputError(

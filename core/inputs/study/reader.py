@@ -47,6 +47,7 @@ def read_study(path: Path, folder: Path) -> Study:
 class _Builder:
     def __init__(self, file: TomlFile | None, folder: Path, flags: bool) -> None:
         self._file, self._folder, self._flags = file, folder, flags
+        self._encoding: str | None = None
         self._overridden: set[Key] = set()
         self._problems: list[tuple[int, str]] = []
         if file:
@@ -60,7 +61,10 @@ class _Builder:
             stored = _chosen(stored)
         if overrides.get("profile") or overrides.get("horizon"):
             stored.pop("load_levels", None)
-        study, problems = check(self._prepare(merged(stored, overrides), ""))
+        values = merged(stored, overrides)
+        if isinstance(values.get("encoding"), str):
+            self._encoding = values["encoding"]
+        study, problems = check(self._prepare(values, ""))
         for key, text in problems:
             # The line that fails to parse may be the one that names the case.
             if not (self._file and self._file.faults and key == ("case",)):
@@ -134,7 +138,7 @@ class _Builder:
         if isinstance(value, str) and not is_file and not _LIST_FILE.search(value):
             return value
         try:
-            return read_bus_list(path)
+            return read_bus_list(path, self._encoding)
         except InputError as error:
             self._problems += [(0, problem) for problem in error.problems]
             return None
