@@ -35,7 +35,7 @@ _LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
 _BUSES = frozenset({"bus", "bus1", "bus2", "bush", "busx", "busnh", "busnx"})
 _NO_WORDS = Words("")
 _ALWAYS_PARSED = GUARDED_PROPERTIES | PROTECTIVE_PROPERTIES | DEFINITION_PROPERTIES
-_NEVER_PLAIN = frozenset({*_ALWAYS_PARSED, *NEWER_CLASSES, "circuit"})
+_NEVER_PLAIN = frozenset({*_ALWAYS_PARSED, *NEWER_CLASSES, "circuit", "capacitor", "reactor"})
 
 # Nearly every line of a large model is `New Class.name` or `~`, then only name=value, with no
 # variable and no file. One match settles such a line, several times faster than parsing it.

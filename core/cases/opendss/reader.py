@@ -65,8 +65,8 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
 
 def _check_parts(model: list[Statement]) -> list[str]:
     """Leave out broken parts that the power flow does not need, and check the shapes it uses."""
-    broken = [index for index, statement in enumerate(model) if statement.problems]
     faults = dict(shape_faults(model))
+    broken = [index for index, statement in enumerate(model) if statement.problems]
     if not broken and not faults:
         return []
     parts = Dispensable([statement.text for statement in model])

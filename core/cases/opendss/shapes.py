@@ -21,7 +21,10 @@ _BYTES = {"sngfile": 4, "dblfile": 8}
 
 
 def shape_faults(statements: Sequence[Statement]) -> Iterator[tuple[int, str]]:
-    """The index of each statement that has one, and the warning."""
+    """The index of each statement that has one, and the warning.
+
+    Data that the engine cannot read at all are noted as problems of the statement.
+    """
     points: dict[str, int] = {}
     timed: set[str] = set()
     empty = 0
@@ -49,7 +52,7 @@ def shape_faults(statements: Sequence[Statement]) -> Iterator[tuple[int, str]]:
                     )
                 if fault:
                     yield index, f"{place(statement.origin)}: {shape} {fault}"
-    _blank_rows.cache_clear()
+    _odd_rows.cache_clear()
 
 
 def _fault(
@@ -73,7 +76,15 @@ def _fault(
         heading = is_yes(options.get("h", ""))
         column = round(number(options.get("c", "1")) or 1)
         found = file.content.rstrip(" \t,\n").count("\n") + bool(file.content.strip()) - heading
-        blank = [row for row in _blank_rows(file, column) if heading < row <= points + heading]
+        odd = [row for row in _odd_rows(file, column) if heading < row[0] <= points + heading]
+        blank = [line for line, cell in odd if not cell]
+        if not found:
+            statement.problems += (f"{file.label} holds no values. Export it again.",)
+        elif worded := next((row for row in odd if row[1]), None):
+            statement.problems += (
+                f"{file.label}, line {worded[0]}, has '{worded[1][:30]}' where a number is needed."
+                " Correct it or remove the line. For one heading, write (file=... header=yes).",
+            )
     source = f"{file.label} holds" if file else f"{name} lists"
     if not points:
         return found, f"is empty, as no npts comes before its values. Put npts={found} first."
@@ -97,14 +108,14 @@ def _fault(
 
 
 @lru_cache(maxsize=64)
-def _blank_rows(file: DataFile, column: int) -> list[int]:
-    """The lines, counted from 1, that are blank or have an empty cell in this column."""
+def _odd_rows(file: DataFile, column: int) -> list[tuple[int, str]]:
+    """The lines, counted from 1, whose cell in this column is empty or text, with that text."""
     assert isinstance(file.content, str)
     text = "\n" + file.content
     before = rf"(?:(?:[^,\n]*+,){{{min(max(column - 1, 0), 10**6)}}}|(?=[ \t]*+\n))"
     rows, row, counted = [], 0, 0
-    for match in re.finditer(rf"\n(?={before}[ \t]*+[,\n])", text):
+    for match in re.finditer(rf'\n(?={before}[ \t"]*+(?:[,\n!]|([^-+.\d(\[][^,\n]*+)))', text):
         row += text.count("\n", counted, match.end())
         counted = match.end()
-        rows.append(row)
+        rows.append((row, match[1] or ""))
     return rows

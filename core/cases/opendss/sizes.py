@@ -23,12 +23,13 @@ _LARGEST_COUNTS = dict.fromkeys(("phases", "nphases", "nconds", "windings"), 100
     "shots": 10_000,
     "nvariables": 10_000,
 }
-_PHASES = re.compile(r"[ \t,]n?ph(?:a|as|ase|ases)?[ \t]*=[ \t]*(\d{1,3})", re.I)
+_USUAL_PHASES = 3
+_PHASES = re.compile(r"[ \t,]n?ph(?:a|as|ase|ases)?[ \t]*=[ \t]*(\d{1,3})")
 _TEMPLATE = re.compile(
-    r"""[ \t,](linecode|geometry|spacing|xfmrcode|like)[ \t]*=[ \t"]*([^\s,"]+)""", re.I
+    r"""[ \t,](linecode|geometry|spacing|xfmrcode|like)[ \t]*=[ \t"]*([^\s,"]+)"""
 )
-_ELEMENT = re.compile(r"""\w+[ \t]+(?:object=)?"?((\w+)\.[^\s,"]+)""", re.I)
-_DISABLED = re.compile(r"[ \t,]en\w*[ \t]*=[ \t]*[^yYtT]", re.I)
+_ELEMENT = re.compile(r"""\w+[ \t]+(?:object=)?"?((\w+)\.[^\s,"]+)""")
+_DISABLED = re.compile(r"[ \t,]en\w*[ \t]*=[ \t]*[^yt]")
 _TEMPLATE_CLASSES = {"geometry": "linegeometry", "spacing": "linespacing"}
 _INCLUDE = re.compile(
     rb"\n[ \t]*+(?:/\*(?s:.*?)(?:\*/|\Z)|(?:red(?:irect)?|comp(?:ile)?)[ \t]++([^\r\n]++))",
@@ -56,7 +57,8 @@ class NodeCount:
     """The least number of nodes that a circuit can have, going by its New statements."""
 
     def __init__(self) -> None:
-        self._nodes: set[tuple[str, str]] = set()
+        self._nodes: dict[str, tuple[str, ...]] = {}
+        self._total = 0
         self._phases: dict[str, int] = {}
         self._counted = 0
 
@@ -68,7 +70,7 @@ class NodeCount:
                 if statements[start].command == "new":
                     self._add(statements[start:index])
                 self._counted = start = index
-                if len(self._nodes) > bounds.MAX_NODES:
+                if self._total > bounds.MAX_NODES:
                     raise ModelTooLargeError(
                         f"{place(statements[index].origin)}: by here the model has more nodes than"
                         f" the limit of {bounds.MAX_NODES:,}. Plan one feeder at a time, with"
@@ -76,25 +78,27 @@ class NodeCount:
                     )
 
     def _add(self, element: Sequence[Statement]) -> None:
-        text = " ".join(statement.text.partition("!")[0] for statement in element)
+        buses = [bus.lower().split(".") for statement in element for bus in statement.buses]
+        if buses and all(len(self._nodes.get(bus[0], ())) >= _USUAL_PHASES for bus in buses):
+            return
+        text = " ".join([statement.text.partition("!")[0] for statement in element]).lower()
         name = _ELEMENT.match(text)
         if not name or _DISABLED.search(text):
             return
         if stated := _PHASES.findall(text):
             phases = min(map(int, stated))
         elif template := _TEMPLATE.search(text):
-            kind = name[2] if template[1].lower() == "like" else template[1].lower()
-            phases = self._phases.get(
-                f"{_TEMPLATE_CLASSES.get(kind, kind)}.{template[2]}".lower(), 1
-            )
+            kind = name[2] if template[1] == "like" else template[1]
+            phases = self._phases.get(f"{_TEMPLATE_CLASSES.get(kind, kind)}.{template[2]}", 1)
         else:  # a value without a name can be the number of phases, but not on a line
-            phases = 3 if name[2].lower() in ("line", "linecode") else 1
-        buses = [bus for statement in element for bus in statement.buses]
+            all_named = not any(statement.edit for statement in element)
+            phases = _USUAL_PHASES if all_named or name[2] == "line" else 1
         if not buses:
-            self._phases[name[1].lower()] = phases
-        for bus in buses:
-            label, *nodes = bus.lower().split(".")
-            self._nodes.update((label, n) for n in (nodes or "123456789")[:phases] if n != "0")
+            self._phases[name[1]] = phases
+        for label, *nodes in buses:
+            known = self._nodes.get(label, ())
+            self._nodes[label] = tuple({*known, *(nodes or "123456789")[:phases]} - {"0"})
+            self._total += len(self._nodes[label]) - len(known)
 
 
 class IncludeSizes:

@@ -35,8 +35,11 @@ NEWER_CLASSES = {
     "pycontrol": "Remove it, and use one of OpenDSS's built-in controls.",
 }
 
+_CLASS_TITLES = {name.lower(): name for name in ("WindGen", "Generic5", "FMonitor", "pyControl")}
+
 _RENAMED = {
     "pvsystem": {"kvarlimit": "kvarMax", "pctpmpp": "%Pmpp"},
+    "invcontrol": {"vv_refreactivepower": "RefReactivePower"},
     "storage": {"kvarlimit": "kvarMax"},
     "transformer": {"%sr": "%R"},
     "autotrans": {"%sr": "%R"},
@@ -87,6 +90,7 @@ _VALUE_STARTS = dict.fromkeys(_UNIT_PROPERTIES, _UNITS) | {
     "ctphase": _PHASES,
 }
 _CONTROL_TYPES = {name[0]: name for name in ("current", "voltage", "kvar", "time", "follow")}
+_MOST_CHANGES = 12
 _RUN_TOGETHER = re.compile(r"^(New RegControl\.[^\s=,]+)(?=transformer=)")
 _CONDUCTOR_PROPERTIES = {"cndata": "cncable", "tsdata": "tscable", "wiredata": "wire"}
 
@@ -105,6 +109,7 @@ class Translation:
 
     def __init__(self, statements: Sequence[Statement]) -> None:
         self._settings = settings_by_element(statements)
+        self._is_delta: dict[str, bool] = {}
         self._changes: dict[str, Statement] = {}
         self._unknown_units: dict[str, Statement] = {}
         for statement in statements:
@@ -121,16 +126,22 @@ class Translation:
         if self._changes:
             first = next(iter(self._changes.values()))
             found.append(
-                "Translated from another version of OpenDSS, to the same effect:"
-                f" {', '.join(self._changes)}. The first is at {place(first.origin)}."
+                "Rewritten for varplan's engine, which differs from other versions of OpenDSS:"
+                f" {', '.join(list(self._changes)[:_MOST_CHANGES])}. The first is at {place(first.origin)}."
             )
         return found
 
     def _translate(self, statement: Statement, edit: Edit) -> None:
         if remedy := NEWER_CLASSES.get(edit.element_class):
             if statement.command == "new":
-                statement.problems += (older_engine(f"the class of {edit.element}", remedy),)
+                name = _CLASS_TITLES[edit.element_class]
+                statement.problems += (older_engine(f"the {name} element", remedy),)
             return
+        if statement.command == "batchedit" and any(
+            given.value.lower() == "where" and not given.name for _, given in edit.pairs
+        ):
+            remedy = "Select the elements by a pattern in their names, or edit them one by one."
+            statement.problems += (older_engine("BatchEdit with 'where'", remedy),)
         pairs = []
         # Save Circuit of version 10.1 writes %R as %sR, and then counts the windings from 0.
         from_zero = "%sr" in dict(edit.pairs)
@@ -139,12 +150,25 @@ class Translation:
                 parameter = _parameter(parameter.name, [str(int(parameter.value) + 1)])
             found = list(self._property(statement, edit, name, parameter))
             if found != [parameter] and not statement.problems:
-                words = " ".join(f"{new.name or name}={new.written}" for new in found)
-                same_name = [new.name for new in found] == [parameter.name]
-                change = f"{name}={parameter.value} as {words}" if same_name else parameter.name
-                self._changes.setdefault(change or name, statement)
+                self._changes.setdefault(_change(parameter, found), statement)
             pairs += [(name, new) for new in found]
+        if self._unbalances_delta(edit):
+            pairs.append(("conn", _parameter("conn", ["delta"])))
+            self._changes.setdefault("phases=3 after conn=delta", statement)
         statement.rewrite(pairs)
+
+    def _unbalances_delta(self, edit: Edit) -> bool:
+        """Our engine gives a delta bank a fourth conductor if phases=3 follows the connection."""
+        if edit.element_class not in ("capacitor", "reactor"):
+            return False
+        unbalanced = False
+        for name, given in edit.pairs:
+            if name in ("con", "conn"):
+                unbalanced = False
+                self._is_delta[edit.element] = given.value.lower().startswith(("d", "ll"))
+            elif name and "phases".startswith(name):
+                unbalanced = self._is_delta.get(edit.element, False) and number(given.value) == 3
+        return unbalanced
 
     def _property(
         self, statement: Statement, edit: Edit, name: str, parameter: Parameter
@@ -200,6 +224,14 @@ class Translation:
             remedy = "Remove this, and remove the shape where the element is given it."
             statement.problems += (older_engine(f"{given.name}=none in an edit", remedy),)
         return []
+
+
+def _change(old: Parameter, new: list[Parameter]) -> str:
+    if not new:
+        return f"{old.name} left out"
+    if new[0].name == old.name:
+        return f"{old.written} as {new[0].written}"
+    return f"{old.name} as {' and '.join(parameter.name for parameter in new)}"
 
 
 def _respelled(parameter: Parameter, starts: dict[str, str]) -> Parameter:

@@ -103,6 +103,15 @@ def test_a_shape_is_used_whole_or_named(read, shape, content, words):
     ] * bool(words)
 
 
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [(b"kW\n1\n2\n", "s, line 1, has 'kW'"), (b'"1"\n#N/A\n', "s, line 2"), (b"", "no values")],
+)
+def test_a_shape_that_cannot_be_read_is_refused_at_its_line(read, content, words):
+    with pytest.raises(InputError, match=words):
+        read("New Loadshape.day npts=2 csvfile=s\nLoad.mill.daily=day", s=content)
+
+
 def test_a_mapped_shape_is_read_into_memory(read, tmp_path):
     shape = "New Loadshape.day npts=3 MemoryMapping=yes mult=(sngfile=s)"
     case = read(shape, s=struct.pack("<3f", 1, 2, 3))

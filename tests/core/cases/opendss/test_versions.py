@@ -35,6 +35,8 @@ New LineSpacing.s nconds=3 nphases=3 units=ft x=[-4 -1 3] h=[28 28 28]
 CABLES = WIRES + "New LineGeometry.g nconds=1 nphases=1 units=ft cond=1 {}=cn x=0 h=-4\n"
 CABLES += "New Line.c mill.1 far.1 geometry=g length=1 units=km"
 PV = "New PVSystem.p bus1=mill kv=12.47 pmpp=500 kva=600 "
+VOLT_VAR = PV + "\nNew XYCurve.vv npts=3 xarray=[.5 1 1.5] yarray=[1 0 -1]\n"
+VOLT_VAR += "New InvControl.i mode=voltvar vvc_curve1=vv "
 
 
 def loss_kw(script):
@@ -95,6 +97,8 @@ def plain(tmp_path):
         (TIE + "New SwtControl.s Line.tie 1 action=o lock=yes", TIE_OPEN),
         (TIE + "New SwtControl.s Line.tie 1 state=open normal=closed", TIE_OPEN),
         (TIE + "New SwtControl.s Line.tie 1 state=closed\n~ normal=open", TIE_CLOSED),
+        ("New Capacitor.c bus1=mill conn=delta phases=3 kvar=300", 60.836),
+        ("New Reactor.c bus1=mill kv=12.47 kvar=300 conn=delta\n~ phases=3", 81.161),
         ("Set %growth=10 year=1\nNext year\nNext year", 104.975),
     ],
 )  # fmt: skip
@@ -106,6 +110,7 @@ def test_gives_what_epri_11_gives(read, lines, expected):
     ("other", "ours"),
     [
         (PV + "kvar=300 kvarlimit=100", PV + "kvar=300 kvarmax=100"),
+        (VOLT_VAR + "VV_RefReactivePower=VARMAX_VARS", VOLT_VAR + "RefReactivePower=VARMAX"),
         (PV + "pctPmpp=50", PV + "%Pmpp=50"),
         (CABLES.format("wire"), CABLES.format("cncable")),
         ("New Load.x bus1=mill.1 phases=1 kv=7.2 kw=500 conn=wye-grounded",
@@ -131,6 +136,7 @@ def test_other_spellings_mean_the_same(read, plain, other, ours):
         ("Edit Line.b HeightOffset=3", "HeightOffset=3"),
         ("New Relay.r Line.b state=[open closed closed]", "Open Line"),
         ("Set StateVar=Load.mill kw 3", "Set StateVar"),
+        ("BatchEdit Load..* kw=100 where kw>1300", "where"),
         ("BatchEdit Load..* daily=none", "daily=none"),
     ],
 )
