@@ -1,5 +1,6 @@
 """Follow a user's scripts as the engine would, keeping only what builds the circuit."""
 
+import gc
 import math
 from dataclasses import replace
 from functools import partial
@@ -59,6 +60,9 @@ class Flattener:
 
     def flatten(self) -> ParsedScript:
         """The last circuit that the model defines."""
+        # Looking for garbage among so many new objects takes a third of the time, and finds none.
+        collecting = gc.isenabled()
+        gc.disable()
         try:
             IncludeSizes(self.files).check()
             self._run(self.files.entry)
@@ -66,6 +70,9 @@ class Flattener:
                 self._count_nodes()
         except ModelTooLargeError as error:
             raise InputError(*self.problems, str(error)) from None
+        finally:
+            if collecting:
+                gc.enable()
         return self._script if self._script.has_circuit else self._cleared
 
     def _count_nodes(self) -> None:

@@ -127,7 +127,8 @@ class Translation:
             first = next(iter(self._changes.values()))
             found.append(
                 "Rewritten for varplan's engine, which differs from other versions of OpenDSS:"
-                f" {', '.join(list(self._changes)[:_MOST_CHANGES])}. The first is at {place(first.origin)}."
+                f" {', '.join(list(self._changes)[:_MOST_CHANGES])}."
+                f" The first is at {place(first.origin)}."
             )
         return found
 
