@@ -26,6 +26,8 @@ class AllocatedLoads:
     unsolved: tuple[int, ...]
     """The steps at which no power flow converged."""
     solves: int
+    ends_as_it_starts: bool
+    """Whether the last step leaves the switched banks as the first one finds them."""
 
 
 @dataclass(frozen=True)

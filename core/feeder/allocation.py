@@ -111,10 +111,12 @@ def allocate(
         *(len(loads), " and ".join(totals), meter.label, found.solves, len(horizon.hours)),
     )
     refuse_unreached(request, found, horizon, meter.label)
+    allocated = with_multipliers(found.multipliers)
+    if not found.ends_as_it_starts:
+        # Started from where it ends, the base case would no longer be what was measured.
+        allocated = replace(allocated, repeat_h=0.0)
     method = _method(request, meter, len(loads))
-    return Allocation(
-        with_multipliers(found.multipliers), meter, request, found, method, tuple(warnings)
-    )
+    return Allocation(allocated, meter, request, found, method, tuple(warnings))
 
 
 def scaled_loads(feeder: Feeder, meter: Meter, fixed: tuple[str, ...]) -> list[Load]:

@@ -5,12 +5,11 @@ before left and solves with controls live, so the last is what a plain run of th
 
 A bank makes the answer ambiguous: the same kvar at the meter fits a light load with the bank open
 and a heavy one with it closed. Load changes smoothly, so where the reading jumps by about a bank's
-size, the load that goes with the bank having switched is tried. The model's controls then decide.
+size, the load without that jump is tried too, and the model's controls decide.
 """
 
 import time
 from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +29,16 @@ from varplan.models.solves import ControlState, DivergedError
 
 _TOLERANCE = 0.001
 """Of the peak of the whole feeder's reading. That of the total kvar is three times as wide."""
-_MAX_SOLVES = 8
+_MAX_SOLVES = 10
 _PATIENT_SOLVES = 3
 """A tap can put the reading between two solutions, so after these a wider tolerance will do."""
+_WIDER = 3
 _MOST_UNBALANCE = 0.9
 """The most that a phase's multiplier may fall below the mean, as a share of it."""
-_BANKS_AT_ONCE = 4
+_SMOOTHING = (1.0, 1.3)
+"""The shares of a jump that are taken out, in turn, to see whether a control then switches."""
+_DOUBTING_SOLVES = 2.6
+"""Per step so far. Beyond this cost, jumps are taken as they come."""
 _PROBE = 0.02
 _TICK_SECONDS = 0.2
 
@@ -53,6 +56,7 @@ def allocate(
     session: Session, request: AllocateLoads, tick: Callable[[int], None]
 ) -> AllocatedLoads:
     allocator = _Allocator(session, request)
+    first = allocator.last.state
     found, unsolved, ticked = [], [], time.monotonic()
     for step in range(len(request.hours)):
         if not allocator.match(step):
@@ -62,7 +66,10 @@ def allocate(
             ticked = time.monotonic()
             tick(step + 1)
     x, kva, volts = map(np.array, zip(*found, strict=True))
-    return AllocatedLoads(x @ allocator.basis.T, kva, volts, tuple(unsolved), allocator.solves)
+    is_round = allocator.last.state.bank_steps == first.bank_steps
+    return AllocatedLoads(
+        x @ allocator.basis.T, kva, volts, tuple(unsolved), allocator.solves, is_round
+    )
 
 
 class _Allocator:
@@ -97,33 +104,44 @@ class _Allocator:
         before, self._moved = self.last, False
         if step:
             self._start = before.state
+        best, latest = self._search(before, step)
+        if best is None or best is not latest:
+            latest = self._solve((best or before).x, step)
+        self.last = latest or before
+        if self._request.circuit.keeps_time:
+            # Only a solve that advances the clock dispatches and charges storage.
+            self._session.dss.Solution.DblHour(self._request.hours[step] - self._step_h)
+            self._session.solve(advance=True)
+        self._learn_trend(before)
+        return best is not None
+
+    def _search(self, before: _Solved, step: int) -> tuple[_Solved | None, _Solved | None]:
+        """The solution that comes nearest to the meter, and the one that was solved last."""
         best, best_miss, latest = None, np.inf, None
-        x, may_switch = self._corrected(before, step)[0], self._common > 1 and step > 0
+        x = self._corrected(before, step)[0]
+        may_doubt = step > 0 and self.solves < _DOUBTING_SOLVES * step + _MAX_SOLVES
+        doubts: list[tuple[float, Floats]] = []
         for count in range(1, _MAX_SOLVES + 1):
             latest = self._solve(x, step)
             if latest is None:
                 x = (x + (best or before).x) / 2
                 continue
             x, change, miss = self._corrected(latest, step)
-            unswitched = latest.state.bank_steps == before.state.bank_steps
-            if may_switch and unswitched and (shift := self._bank_shift(before, x)):
-                x[1] += shift
-                may_switch = False
+            if may_doubt and (jump := self._bank_sized_jump(before, latest, x)):
+                doubts.append((abs(jump), x.copy()))
+                if best and len(doubts) <= len(_SMOOTHING) + 1:
+                    # The load is right at a control's setting, and this fell on its other side.
+                    x = latest.x + (best.x - latest.x) * min(0.5, 2 / best_miss)
+                elif len(doubts) <= len(_SMOOTHING):
+                    x[1] -= jump * _SMOOTHING[len(doubts) - 1]
+                else:  # no bank of the model explains it
+                    x, may_doubt = min(doubts, key=lambda doubt: doubt[0])[1], False
                 continue
-            may_switch = False
             if miss < best_miss:
-                best, best_miss = latest, miss
-            if change <= (1 if count < _PATIENT_SOLVES else 2.5):
+                best, best_miss = latest, max(miss, 1e-9)
+            if change <= (1 if count < _PATIENT_SOLVES else _WIDER):
                 break
-        if best is None or latest is None or best is not latest:
-            latest = self._solve((best or before).x, step)
-        self.last = latest or before
-        if self._request.circuit.keeps_time:
-            # Only a solve that advances the clock charges and discharges storage.
-            self._session.dss.Solution.DblHour(self._request.hours[step] - self._step_h)
-            self._session.solve(advance=True)
-        self._learn_trend(before)
-        return best is not None
+        return best, latest
 
     def _solve(self, x: Floats, step: int) -> _Solved | None:
         session, dss = self._session, self._session.dss
@@ -214,27 +232,19 @@ class _Allocator:
         change = float(np.abs(slopes @ (x - at.x)).max())
         return x, change, float(np.abs(miss[:common]).max() + np.abs(miss).max() / 10)
 
-    def _bank_shift(self, before: _Solved, x: Floats) -> float:
-        """What to add to the kvar multiplier if banks switched in this step, or 0 if none did."""
+    def _bank_sized_jump(self, before: _Solved, latest: _Solved, x: Floats) -> float:
+        """How far the kvar multiplier leaves its trend, if a bank could be the cause. Else 0."""
+        if self._common == 1:
+            return 0.0
         rise = x[:2] - before.x[:2]
-        expected = rise[0] * self._trend[0] / self._trend[1]
-        jump_kvar = (rise.sum() - expected) * self._rated_kvar
-        # A bank that closes takes kvar off the meter, as if the load had fallen.
+        jump = float(rise.sum() - rise[0] * self._trend[0] / self._trend[1])
+        # A bank that closes unseen takes kvar off the meter, as if the load had fallen.
         sizes = [
             kvar
-            for kvar, steps in zip(self._bank_kvar, before.state.bank_steps, strict=True)
-            for closed in steps
-            if bool(closed) == (jump_kvar > 0)
+            for kvar, steps in zip(self._bank_kvar, latest.state.bank_steps, strict=True)
+            if (any(steps) if jump > 0 else not all(steps))
         ]
-        if not sizes or abs(jump_kvar) < min(sizes) / 2:
-            return 0.0
-        sums = {
-            sum(some)
-            for count in range(1, _BANKS_AT_ONCE + 1)
-            for some in combinations(sorted(sizes)[-12:], count)
-        }
-        nearest = min(sorted({*sums, *sizes}), key=lambda kvar: abs(kvar - abs(jump_kvar)))
-        return float(-np.sign(jump_kvar) * nearest / self._rated_kvar)
+        return jump if abs(jump) * self._rated_kvar > min(sizes, default=np.inf) / 2 else 0.0
 
     def _learn_trend(self, before: _Solved) -> None:
         if self._common > 1 and self.last.state.bank_steps == before.state.bank_steps:
