@@ -6,8 +6,9 @@ from pathlib import Path
 from varplan.core.files.folders import RESULT
 from varplan.core.files.paths import locate
 from varplan.core.files.text import read_bytes
+from varplan.core.planning.decision_space import Spec
 from varplan.core.runs.manifest import MANIFEST, read_manifest, sha256
-from varplan.core.runs.plans import Spec, plan_of, with_plan
+from varplan.core.runs.plans import plan_of, with_plan
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.errors import InputError
 from varplan.models.result import Result

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import get_args
 
+from varplan.core.planning.decision_space import Spec
 from varplan.models.actions import ActionSpec, ChangeKind
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.result import Result
 from varplan.models.study import Study
 
-Spec = BankSpec | ActionSpec
 NOTHING = "none"
 
 

@@ -4,7 +4,6 @@ import json
 import stat
 
 import pytest
-from support import reference
 from typer.testing import CliRunner
 
 from command_line import FEEDER, result_of, snapshot, varplan, write_master

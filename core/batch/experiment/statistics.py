@@ -31,7 +31,7 @@ class ExperimentRun(Record):
         if not self.found:
             return ""
         banks = banks_text(self.found.banks, study.mode)
-        return f"{banks} {changes_text(getattr(self.found, 'actions', ()))}".strip() or NOTHING
+        return f"{banks} {changes_text(self.found.actions)}".strip() or NOTHING
 
     def seconds_to(self, target_kw: float) -> float | None:
         """From when on its best plan was at or below the target. None if it ended above it.

@@ -1,44 +1,55 @@
 """Share one budget out among the feeders."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from operator import attrgetter
+from typing import NamedTuple
 
 from varplan.core.batch.executors.executor import Executor
 from varplan.core.batch.fleet.knapsack import Item, choose
 from varplan.core.batch.fleet.results import Alternative
+from varplan.core.feeder.horizon import HOURS_PER_YEAR
+from varplan.core.planning.objective import Objective
 from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.study import Study
 
-Measure = Callable[[Alternative], float]
+
+class Choices(NamedTuple):
+    """The plans of one feeder, of which the budget buys one."""
+
+    study: Study
+    plans: Sequence[Alternative]
+    over_time: bool
+    """Whether any feeder of the fleet is studied over time. Losses then count in kWh, not kW."""
+
+    def worth(self, plan: Alternative) -> float:
+        """What the plan gains in the objective, with the price of the violations that it cures."""
+        objective = Objective.of(self.study)
+        repair = plan.annual_repair_value * objective.per_money
+        if objective.is_money:
+            return plan.annual_saving + repair
+        if not self.over_time:
+            return plan.loss_saved_kw + repair
+        hours = 1 if self.study.over_time else HOURS_PER_YEAR * self.study.loss_factor
+        return plan.annual_loss_saved_kwh + repair * hours
+
+    @property
+    def best(self) -> Alternative:
+        return max(self.plans, key=lambda plan: (self.worth(plan), -plan.installed_cost))
 
 
-def in_money(study: Study) -> bool:
-    return study.objective != "losses"
-
-
-def common_measure(studies: Sequence[Study]) -> Measure:
-    """What the budget makes the most of."""
-    units = set(map(in_money, studies))
-    if len(units) > 1:
+def refuse_mixed_units(studies: Sequence[Study]) -> None:
+    if len({Objective.of(study).is_money for study in studies}) > 1:
         raise InputError(
             "One --budget cannot weigh feeders whose objective is in money against others whose"
             " objective is losses. Give them all the same --objective."
         )
-    if units != {False}:
-        return lambda plan: plan.annual_saving + plan.annual_repair_value
-    timed = any(study.over_time for study in studies)
-    return attrgetter("annual_loss_saved_kwh" if timed else "loss_saved_kw")
-
-
-def best(alternatives: Sequence[Alternative], measure: Measure) -> Alternative:
-    return max(alternatives, key=lambda plan: (measure(plan), -plan.installed_cost))
 
 
 def share_budget(
-    feeders: Sequence[Sequence[Alternative]], budget: float, measure: Measure, executor: Executor
+    feeders: Sequence[Choices], budget: float, executor: Executor
 ) -> list[Alternative]:
-    groups = [[Item(p.installed_cost, measure(p)) for p in plans] for plans in feeders]
+    """A plan for each feeder, for the most worth in all."""
+    groups = [[Item(p.installed_cost, each.worth(p)) for p in each.plans] for each in feeders]
     # In a worker, because the solver is deaf to Ctrl-C and prints to standard output.
     chosen = executor.call(partial(choose, groups, budget))
     if chosen is None:
@@ -48,4 +59,4 @@ def share_budget(
             f" above the budget of {budget:,.2f}. Raise --budget and keep the same --out, which"
             " holds the plans found."
         )
-    return [plans[index] for plans, index in zip(feeders, chosen, strict=True)]
+    return [each.plans[index] for each, index in zip(feeders, chosen, strict=True)]

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from varplan.core.runs.plans import NOTHING, Spec, banks_text, changes_of, changes_text
+from varplan.core.planning.decision_space import Spec
+from varplan.core.runs.plans import NOTHING, banks_text, changes_of, changes_text
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, Record
 from varplan.models.result import Result, Verdict
@@ -37,8 +38,6 @@ class Search(BaseModel):
     """What the searches of a feeder's own study gave. Any budget can choose from it."""
 
     made_from: str = ""
-    shortlist: tuple[Plan, ...] | None = None
-    """From a search with no fleet's budget, not yet solved at every step."""
     alternatives: tuple[Alternative, ...] | None = None
     budgets: tuple[float, ...] = ()
     """Those that were too small for its best plan, and that it has been searched under."""

@@ -12,7 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from varplan.core.batch.executors.executor import Executor, cause_of, open_executor
 from varplan.core.batch.fleet import tasks as fleet_tasks
-from varplan.core.batch.fleet.budget import best, common_measure, in_money, share_budget
+from varplan.core.batch.fleet.budget import Choices, refuse_mixed_units, share_budget
 from varplan.core.batch.fleet.feeder_folder import FeederFolder, made_from
 from varplan.core.batch.fleet.folder import (
     FLEET_TABLE,
@@ -28,6 +28,7 @@ from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.core.files.locks import locked
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.objective import Objective
 from varplan.core.progress import Progress
 from varplan.core.runs.plans import with_plan
 from varplan.core.runs.run_folder import REPORT, describe_inputs, refuse_model_folder, rerun_command
@@ -125,7 +126,8 @@ def _plan_members(
             " Give them all the same --currency."
         )
     budget = request.budget
-    measure = None if budget is None else common_measure(studies)
+    if budget is not None:
+        refuse_mixed_units(studies)
     folder = FleetFolder(out, members)
     feeders = [
         _Feeder(member, FeederFolder(out / name), FeederResult(member.case, name))
@@ -134,18 +136,23 @@ def _plan_members(
     steps = _Steps(folder, executor, progress, afresh)
     folder.start(request)
     try:
-        if budget is not None and measure:
+        if budget is not None:
             find = partial(steps.find_alternatives, budget)
             steps.for_each(feeders, "Finding each feeder's plans", find)
             able = [feeder for feeder in feeders if not feeder.result.cause]
-            shares = share_budget([f.alternatives for f in able], budget, measure, executor)
-            for feeder, chosen in zip(able, shares, strict=True):
-                feeder.chosen = chosen
-                feeder.result.unconstrained = best(feeder.alternatives, measure)
+            timed = any(study.over_time for study in studies)
+            choices = [
+                Choices(feeder.member.study, feeder.alternatives, timed)
+                for feeder in able
+                if isinstance(feeder.member.study, Study)
+            ]
+            shares = share_budget(choices, budget, executor)
+            for feeder, each, chosen in zip(able, choices, shares, strict=True):
+                feeder.chosen, feeder.result.unconstrained = chosen, each.best
             steps.for_each(able, "Writing the chosen plans", steps.plan)
         else:
             steps.for_each(feeders, "Planning the feeders", steps.plan)
-        by_losses = bool(studies) and not any(map(in_money, studies))
+        by_losses = bool(studies) and not any(Objective.of(study).is_money for study in studies)
         fleet = Fleet(out, tuple(f.result for f in feeders), budget, currencies[0], by_losses)
         write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
         write_atomically(out / FLEET_TABLE, fleet_csv(fleet))
@@ -220,12 +227,6 @@ class _Steps:
             return None
 
         def keep(planned: fleet_tasks.Planned) -> None:
-            if not chosen:
-                shortlist = fleet_tasks.shortlist(planned.outcome)
-                search = feeder.folder.search(inputs)
-                if self._afresh or not search.alternatives:
-                    search = Search(made_from=search.made_from, shortlist=shortlist)
-                    feeder.folder.keep_search(search)
             feeder.result.summary = feeder.folder.keep_run(inputs, planned)
 
         command = rerun_command(feeder.folder.path)

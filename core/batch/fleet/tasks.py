@@ -33,16 +33,15 @@ def plan(
     return Planned(outcome, render_report(outcome, command, fingerprints))
 
 
-def shortlist(outcome: Outcome) -> tuple[Plan, ...]:
+def _shortlist(inputs: Inputs, lower_budgets: bool) -> tuple[Plan, ...]:
     """What is already decided, the best plans at each level of spending, and the best of all."""
-    study, result = outcome.study, outcome.result
+    study = inputs.study
     if study.banks is not None:
         return ((*study.pin, *study.banks, *study.actions),)
-    others = [*result.spending_levels, *filter(None, [result.settings_only])]
+    result = _run(inputs, lower_budgets).result
     plans: list[Plan] = [(*study.pin, *study.actions)]
-    plans += [(*level.banks, *level.actions) for level in others]
-    if not changes_of(result):  # the curve's points name their banks alone
-        plans += [point.banks for point in result.saving_curve]
+    plans += [(*level.banks, *level.actions) for level in result.spending_levels]
+    plans += [(*point.banks, *point.actions) for point in result.saving_curve]
     # The winner keeps its exact settings, and takes the place of its twin among the others.
     winner = (*(bank.spec() for bank in result.banks), *changes_of(result))
     distinct = {frozenset(map(str, plan)): plan for plan in plans}
@@ -54,13 +53,13 @@ def searched_alternatives(inputs: Inputs, search: Search, budget: float) -> Sear
     """`search`, with all that a fleet with this budget can choose from."""
     found, budgets = search.alternatives, search.budgets
     if not found:
-        found = _solved(inputs, search.shortlist or shortlist(_run(inputs)))
+        found = _solved(inputs, _shortlist(inputs, lower_budgets=True))
     if needs_own_search(inputs.study, found, budgets, budget):
         budgets += (budget,)
         # If nothing so cheap is within the limits, the fleet says what they do cost.
         with contextlib.suppress(NoFeasiblePlanError, InputError):
             known = {alternative.plan for alternative in found}
-            plans = shortlist(_run(_with(inputs, budget=budget)))
+            plans = _shortlist(_with(inputs, budget=budget), lower_budgets=False)
             found += _solved(inputs, [plan for plan in plans if plan not in known])
     if not found:
         raise NoFeasiblePlanError(
@@ -101,9 +100,9 @@ def _solved(inputs: Inputs, plans: Sequence[Plan]) -> tuple[Alternative, ...]:
     )
 
 
-def _run(inputs: Inputs) -> Outcome:
+def _run(inputs: Inputs, lower_budgets: bool = False) -> Outcome:
     with Planner(_with(inputs, workers=1), engines=_engines()) as planner:
-        outcome = planner.run()
+        outcome = planner.run(lower_budgets=lower_budgets)
     return replace(outcome, study=outcome.study.model_copy(update={"workers": None}))
 
 
