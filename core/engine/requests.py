@@ -65,6 +65,8 @@ class Simulate(Request[TimeSeriesResult]):
     """Hours that are solved first, and not recorded."""
     repeat_h: float = 0.0
     """If not zero, go on this many hours later to see whether the banks switch as before."""
+    steering: bool = False
+    """Quicker, and good to about 1e-5 pu: for a search, never for a reported figure."""
     self_check: bool = False
     """Measure what the recorded banks deliver, and whether every load can be scaled."""
 
@@ -77,6 +79,8 @@ class SweepLoad(Request[list[tuple[float, tuple[str, ...]]]]):
     hours: Sequence[float | None]
     scales: Sequence[float]
     scale_generation: bool
+    watched: Sequence[str] = ()
+    """The Capacitors around whose switching every scale is tried. By default all that switch."""
 
 
 @dataclass(frozen=True)

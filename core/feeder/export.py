@@ -11,7 +11,7 @@ from varplan.core.feeder.shapes import profile_shapes
 from varplan.core.feeder.topology import Topology
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
-from varplan.models.circuit import BankState, Circuit, ExistingBank, HeldSwitch
+from varplan.models.circuit import BankState, Branch, Circuit, ExistingBank, HeldSwitch
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck, StartState
 from varplan.models.study import Study
 
@@ -129,10 +129,24 @@ class ScriptWriter:
         """A CapControl for each element: a step of a new bank, or a unit of an existing one."""
         if not bank.controller:
             return []
+        number = self._sensing_conductor(bank, bank.controller)
+        phase = f" ptphase={number} ctphase={number}" if number > 1 else ""
         return [
             _control_line(self._control_name(name), name, bank.controller, min(n, bank.steps - 1))
+            + phase
             for n, name in enumerate(bank.elements)
         ]
+
+    def _sensing_conductor(self, bank: Bank, control: Controller) -> int:
+        """OpenDSS counts the conductors of the monitored terminal, whatever phases they are."""
+        circuit, phases = self.circuit, list(bank.nodes)
+        if control.phase and (branch := self._branches.get(control.element.lower())):
+            phases = circuit.node_phase[circuit.row_node[branch.rows(control.terminal)]].tolist()
+        return phases.index(control.phase) + 1 if control.phase in phases[: bank.phases] else 1
+
+    @cached_property
+    def _branches(self) -> dict[str, Branch]:
+        return {branch.name.lower(): branch for branch in self.circuit.branches}
 
     def _control_name(self, capacitor: str) -> str:
         return capacitor if capacitor.startswith(self.prefix) else self.prefix + capacitor

@@ -148,8 +148,8 @@ def _state_warnings(circuit: Circuit, topology: Topology) -> Iterator[str]:
         names = sorted(dead, key=lambda name: -dead[name])
         total = sum(load.peaks.snapshot.real for load in circuit.loads)
         yield (
-            f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load is cut off from"
-            f" the source, and is in no figure: {_some(names)}."
+            f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load is cut"
+            f" off from the source, and is in no figure: {_some(names)}."
         )
     held = [*(s.element for s in circuit.held_switches), *(b.name for b in circuit.held_banks)]
     if held:

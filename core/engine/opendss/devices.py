@@ -99,6 +99,8 @@ class Devices:
 
     def restore(self, state: ControlState) -> None:
         dss = self._dss
+        # A control that was cut off stays armed until its action is done. Reset does not disarm it.
+        dss.CtrlQueue.DoAllQueue()
         dss.CtrlQueue.ClearQueue()
         for collection in (dss.RegControls, dss.CapControls):
             for _ in each(collection):

@@ -14,7 +14,7 @@ from varplan.core.engine.opendss.convergence import give_provisional_bases, solv
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.script_state import ScriptState
-from varplan.core.engine.opendss.session import Session, each, given_properties
+from varplan.core.engine.opendss.session import MODEL_PV_BUS, Session, each, given_properties
 from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_shapes
 from varplan.core.engine.requests import ExtractCircuit
 from varplan.models.bounds import MAX_NODES
@@ -39,7 +39,6 @@ _GENERATION = "Generator", "PVSystem", "Storage", "Isource"
 # These hand a state of their own from one solve to the next, and only a reload puts it back.
 _DISPATCHERS = "Storage", "StorageController", "GenDispatcher", "ExpControl", "ESPVLControl"
 REMEMBERING = (*_DISPATCHERS, "InvControl", "UPFCControl")
-_MODEL_PV_BUS = 3
 _PLACEHOLDER_AMPS = 400, 600
 _LONGEST_DAILY_SHAPE_H = 31 * 24
 _NEXT_TO_NO_LOAD = 0.01
@@ -388,7 +387,7 @@ def _generation(
                 nodes=tuple(dss.CktElement.NodeRef()[: dss.CktElement.NumPhases()].tolist()),
                 daily=daily in varying,
                 yearly=yearly in varying,
-                holds_voltage=generator and dss.Properties.Value("model") == str(_MODEL_PV_BUS),
+                holds_voltage=generator and dss.Properties.Value("model") == str(MODEL_PV_BUS),
             )
         )
     return tuple(found)

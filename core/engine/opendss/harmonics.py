@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from opendssdirect import DSSException
 
-from varplan.core.engine.opendss.session import Session, each, quoted
+from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
 from varplan.models.solves import Scan
-
-_WHOLE_MATRIX = 2
 
 
 def scan(
@@ -60,7 +58,7 @@ def _scan(
 
     for index, order in enumerate(orders):
         dss.Solution.Frequency(order * fundamental_hz)
-        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+        dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
         amps = np.frombuffer(dss.dss_ffi.buffer(dss.YMatrix.IVector(), 16 * size), complex)
         for column, node in enumerate(nodes):
             amps[:] = 0

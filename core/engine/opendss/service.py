@@ -1,18 +1,20 @@
 """Answer each kind of request, inside the engine process."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, singledispatch
 from pathlib import Path
 
 from varplan.core.engine import requests
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads
-from varplan.core.engine.opendss import allocation, harmonics, simulation
+from varplan.core.engine.opendss import allocation, harmonics, simulation, sweep
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.opendss.snapshot import SnapshotSolver
 from varplan.models.circuit import Circuit
 from varplan.models.solves import (
     Deck,
+    DivergedError,
     OperatingPoint,
     PowerFlowResult,
     Scan,
@@ -56,13 +58,17 @@ def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
 
 @respond.register
 def _simulate(request: requests.Simulate, engine: Engine) -> TimeSeriesResult:
+    if request.steering:
+        try:
+            return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
+        except DivergedError:  # a matrix that is updated in place can lose its conditioning
+            request = replace(request, steering=False)
     return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
 
 
 @respond.register
 def _sweep(request: requests.SweepLoad, engine: Engine) -> list[tuple[float, tuple[str, ...]]]:
-    session = engine.loaded(request.deck)
-    return simulation.sweep(session, request.hours, request.scales, request.scale_generation)
+    return sweep.sweep(engine.loaded(request.deck), request)
 
 
 @respond.register

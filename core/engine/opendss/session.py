@@ -19,6 +19,10 @@ from varplan.models.solves import RUN_SCRIPT, Deck
 SolveStatus = Literal["settled", "hunting", "diverged"]
 
 _TOO_MANY_CONTROL_ITERATIONS = 485
+MODEL_PV_BUS = 3
+_STEERING_TOLERANCE = 1e-5
+WHOLE_MATRIX = 2
+_REUSE_FACTORS = 3
 _CONTROL_CLASSES = (
     *("CapControl", "RegControl", "Relay", "Recloser", "Fuse", "SwtControl", "InvControl"),
     *("ExpControl", "StorageController", "GenDispatcher", "UPFCControl", "ESPVLControl"),
@@ -119,6 +123,25 @@ class Session:
         """Change the solution mode, and leave every switch and bank as it stands."""
         with self.paused(self.controls()):
             self.dss.Text.Command(f"Set mode={mode}")
+
+    def update_in_place(self, wanted: bool) -> None:
+        """Whether a tap or a bank that moves updates the factorised admittance matrix.
+
+        That saves about 40% on a regulated feeder. The last digits then depend on earlier moves.
+        """
+        self.dss.YMatrix.SolverOptions(_REUSE_FACTORS if wanted else 0)
+
+    def give_up_sooner(self) -> None:
+        """For a search: a solve that needs many times the usual iterations is going in circles."""
+        self.dss.Solution.MaxIterations(self.dss.Solution.MaxIterations() // 25 * 3)
+
+    def steer(self) -> None:
+        """Trade the last digits for speed, unless generators hold voltages: they need them all."""
+        dss = self.dss
+        self.update_in_place(True)
+        if not any(dss.Generators.Model() == MODEL_PV_BUS for _ in each(dss.Generators)):
+            dss.Solution.Convergence(max(dss.Solution.Convergence(), _STEERING_TOLERANCE))
+            self.give_up_sooner()
 
     def option(self, name: str) -> str:
         self.dss.Text.Command(f"Get {name}")

@@ -26,7 +26,7 @@ from varplan.models.solves import (
 
 # A step that hunts uses every control iteration allowed. Once one has, later steps get fewer
 # before they are watched, which either finishes them or shows what keeps moving.
-_ITERATIONS_AFTER_HUNTING = 30
+ITERATIONS_AFTER_HUNTING = 30
 _TICK_SECONDS = 0.2
 _TEST_SCALE = 0.8
 _SCALED_SHARE = 0.7, 0.97  # wide, since a load also follows the voltage, which rises
@@ -61,7 +61,7 @@ class _Stepper:
             outcome = solve_past_limit_cycle(session, self._circuit)
         self.hunters = self.devices.hunters() if outcome == "hunting" else None
         if self.hunters is not None:
-            solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
+            solution.MaxControlIterations(ITERATIONS_AFTER_HUNTING)
         if outcome == "diverged" or (outcome == "hunting" and not session.converged()):
             raise DivergedError(step, session.last_error)
         self.moved = self.iterations > 1
@@ -118,6 +118,8 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     scaler = LoadScaler(session)
     if (request.load_scale, request.generation_scale) != (1, 1):
         scaler.scale(request.load_scale, request.generation_scale)
+    if request.steering:
+        session.steer()
     stepper = _Stepper(session, request)
     for hour in request.lead_in:
         stepper.solve(hour, 0)
@@ -266,32 +268,6 @@ def _unscaled_kw(
         for name, kw in drawn[0].items()
         if abs(kw) > 1e-3 and not low < drawn[1][name] / kw < high
     }
-
-
-def sweep(
-    session: Session,
-    hours: Sequence[float | None],
-    scales: Sequence[float],
-    scale_generation: bool,
-) -> list[tuple[float, tuple[str, ...]]]:
-    """Walk the load through `scales` at each hour. Returns where controls hunt, and which."""
-    solution = session.dss.Solution
-    devices = Devices(session)
-    session.enable(devices.protective, False)  # a fuse that blew would hide all behind it
-    scaler = LoadScaler(session)
-    solution.MaxControlIterations(_ITERATIONS_AFTER_HUNTING)
-    found = []
-    for hour in hours:
-        for scale in scales:
-            if hour is not None:
-                solution.DblHour(hour)
-            scaler.scale(scale, scale if scale_generation else 1)
-            outcome = session.solve()
-            if outcome == "hunting" and (hunters := devices.hunters()) is not None:
-                found.append((scale, hunters))
-            elif outcome == "diverged":  # the feeder cannot carry this load; start afresh
-                session.dss.YMatrix.SolutionInitialized(False)
-    return found
 
 
 def _terminal_sums(terminals: Sequence[slice]) -> tuple[list[int], Sparse]:

@@ -7,7 +7,7 @@ from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
-from varplan.core.engine.opendss.session import Session, each
+from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each
 from varplan.core.engine.requests import OpenSolver
 from varplan.models.circuit import Complexes
 from varplan.models.solves import (
@@ -20,15 +20,14 @@ from varplan.models.solves import (
 )
 
 _SOURCE_RISES = 0.002, -0.002, 0.006  # a later one serves if a load's model jumps at the first
-_FEWEST_PLAIN_ITERATIONS = 200
 
 
 class SnapshotSolver:
     """Solves power-flow cases so that no result depends on those before it.
 
     Each solve starts from its period's own taps, bank states and voltages. The admittance matrix
-    is rebuilt whole after a change: updating it in place is quicker, but then the last digits
-    depend on earlier plans, and near ties would fall differently on different workers.
+    is rebuilt whole between solves, and updated in place only within one. Otherwise the last digits
+    would depend on earlier plans, and near ties would fall differently on different workers.
     """
 
     def __init__(self, session: Session, request: OpenSolver) -> None:
@@ -53,9 +52,7 @@ class SnapshotSolver:
             session.solve()
         dss.Solution.MaxControlIterations(self._max_control_iterations)
         if not any(unit.holds_voltage for unit in self._circuit.generation):
-            dss.Solution.MaxIterations(
-                max(_FEWEST_PLAIN_ITERATIONS, self._circuit.max_iterations // 5)
-            )
+            session.give_up_sooner()
         self._loaded = session.volts().copy(), self._devices.held_kvar()
 
     def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | SolveFailure:
@@ -127,9 +124,14 @@ class SnapshotSolver:
         volts, held_kvar = self._first_volts[flow_case.period]
         self._devices.restore_held_kvar(held_kvar)
         self._session.volts()[:] = volts
+        if self._circuit.regulators and not flow_case.hold_controls:
+            if moved or dss.Solution.SystemYChanged():
+                dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
+            self._session.update_in_place(True)
         # Another load level is a what-if of ours, and no reason for a fuse to blow.
         with self._session.paused(self._devices.protective if flow_case.load_scale != 1 else ()):
             outcome: str = self._session.solve()
+        self._session.update_in_place(False)
         acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
         self._rough = outcome == "diverged" and flow_case.period.hour is not None
         if self._rough:
@@ -139,9 +141,13 @@ class SnapshotSolver:
             outcome = SolveFailure.TRIPPED.value
         if moved or acted:
             self._measurements.follow_controls(flow_case.period.start.tripped)
-        # Controls that were cut off stay armed, and neither Reset nor ClearQueue disarms them.
+        # A collapse leaves NaN behind, and protection that was armed has counted an operation.
         cut_off = outcome != "settled" or self._rough
-        self._stale = cut_off or (acted and self._devices.has_reversed())
+        self._stale = (
+            outcome == "diverged"
+            or (cut_off and bool(self._devices.protective))
+            or (acted and self._devices.has_reversed())
+        )
         return outcome
 
     def _switch(self, kvar: dict[int, float]) -> None:
