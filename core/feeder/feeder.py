@@ -18,6 +18,7 @@ from varplan.core.feeder.voltage_bases import worked_out_bases
 from varplan.models.case import MASTER, Case, RefusedLineError
 from varplan.models.circuit import Circuit, Conductor, Load, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.profile import LoadGroup
 from varplan.models.solves import DivergedError, RecordedChannels
 from varplan.models.study import Study
 
@@ -123,13 +124,19 @@ def _peak_kva(loads: tuple[Load, ...], horizon: Horizon) -> Iterator[complex]:
         field = "snapshot" if horizon.mode == "snap" else horizon.mode
         yield from (getattr(load.peaks, field) for load in loads)
         return
-    kw, kvar = (
-        max(values[: horizon.engine_steps])
-        for values in (profile.kw_multipliers, profile.kvar_multipliers or profile.kw_multipliers)
-    )
+    steps, kw = horizon.engine_steps, profile.kw_multipliers
+    whole = LoadGroup("", (), kw[:steps], (profile.kvar_multipliers or kw)[:steps])
+    groups = profile.allocated or (whole,)
+    most = [(max(g.kw_multipliers), max(g.kvar_multipliers), g.given_pf) for g in groups]
+    allocated = {name: at for group, at in zip(groups, most, strict=True) for name in group.loads}
     for load in loads:
-        kva = load.peaks.unshaped
-        yield complex(kva.real * kw, kva.imag * kvar) if load.follows_shapes else kva
+        peak = allocated.get(word(load.name)) if profile.allocated else most[0]
+        if peak and load.follows_shapes:
+            kva, (kw_share, kvar_share, pf) = load.peaks.unshaped, peak
+            kvar = kva.real * math.tan(math.acos(pf)) if pf else kva.imag
+            yield complex(kva.real * kw_share, kvar * kvar_share)
+        else:
+            yield load.peaks.yearly
 
 
 def _state_warnings(circuit: Circuit, topology: Topology) -> Iterator[str]:

@@ -69,7 +69,7 @@ class Horizon:
         """The day of each step, from 0."""
         if self.hours is None or not self.chronological:
             return np.zeros(len(self.weights_h), int)
-        return ((self.hours - self.step_h / 2) // 24).astype(int)
+        return ((self.hours - self.step_h / 2) // 24 - self.start_h // 24).astype(int)
 
     def when(self, step: int) -> str:
         if self.hours is None:
@@ -229,11 +229,14 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
     warnings += _fixed_loads(circuit)
     if not translated:
         warnings += _constant_generation(circuit, "yearly")
-    warnings += _unlike_the_model(profile, circuit)
     start, span_h = profile.start, steps * step_h
-    if start and start.timetuple().tm_yday > 1 and any(u.yearly for u in circuit.generation):
-        warnings.append("Generation shapes start at their own first day, not the profile's date.")
     offset = round((start.hour + start.minute / 60) / step_h) if start else 0
+    days_before = start.timetuple().tm_yday - 1 if start else 0
+    if study.allocate and any(s.span_h > 7 * 24 for s in circuit.supply_shapes["yearly"]):
+        # Or the readings of July would be matched against the sun of January.
+        offset += round(days_before * 24 / step_h)
+    elif days_before and any(unit.yearly for unit in circuit.generation):
+        warnings.append("Generation shapes start at their own first day, not the profile's date.")
     whole_year = HOURS_PER_YEAR <= span_h <= _HOURS_PER_LEAP_YEAR
     return Horizon(
         "yearly",
@@ -248,22 +251,6 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
             span_h, [points * step_h, *(shape.span_h for shape in circuit.supply_shapes["yearly"])]
         ),
     )
-
-
-def _unlike_the_model(profile: Profile, circuit: Circuit) -> list[str]:
-    """A meter at the feeder's head sees the loads' kvar less what existing banks give."""
-    kva = sum(load.peaks.unshaped for load in circuit.loads)
-    kw, kvar = kva.real, kva.imag
-    net_kvar = kvar - sum(bank.kvar for bank in circuit.banks)
-    return [
-        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
-        f" {unit}. Only the profile's shape is used: its peak is the model's load."
-        for peak, least, rated, most, unit in (
-            (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
-            (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
-        )
-        if peak and not least < peak < most
-    ]
 
 
 def _from_levels(study: Study, circuit: Circuit) -> Horizon:

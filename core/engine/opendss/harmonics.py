@@ -80,9 +80,13 @@ def _scan(
 def _mend_idle_loads(session: Session) -> None:
     """The series part of a load that draws nothing would have an impedance of NaN."""
     dss = session.dss
-    for _ in each(dss.Loads):
-        if not dss.CktElement.TotalPowers().any():
-            dss.Loads.PctSeriesRL(0)
+    idle = [
+        dss.CktElement.Name() for _ in each(dss.Loads) if not dss.CktElement.TotalPowers().any()
+    ]
+    for name in idle:
+        dss.Text.Command(f"Edit {quoted(name)} %seriesrl=0")
+    if idle:
+        session.solve()
 
 
 def _rate_machines(session: Session) -> None:
