@@ -24,6 +24,9 @@ _DEFINITIONS = frozenset(
 _BUILT_IN = re.compile(r"default\w*|[ad]|tlink|klink")
 _MAP_COMMANDS = frozenset({"setbusxy", "buscoords", "latlongcoords", "interpolate", "rotate"})
 _READ_METERS = frozenset({"allocateloads", "reduce", "remove", "reconductor", "capacity"})
+_CANNOT_AFFECT = "It cannot affect the power flow, and is left out."
+_BOILERPLATE = re.compile(r"Error \d+ Reported From .*?Error Description: | Probable Cause:.*")
+_MISSING_SPECTRUM = re.compile(r'Spectrum object "(.+?)" not found')
 _SEPARATORS = re.compile(r"""[\s,=|()\[\]{}"']+""")
 
 
@@ -45,7 +48,8 @@ class Dispensable:
         return bool(self._group(self._subjects[index]))
 
     def title(self, index: int) -> str:
-        return ascii(".".join(self._subjects[index]))
+        kind, name = self._subjects[index]
+        return f"{rules.title(kind)}.{name}".removesuffix(".")
 
     def element(self, index: int) -> list[int]:
         """The lines to leave out along with this one."""
@@ -71,6 +75,8 @@ class Dispensable:
             return "" if self._reads_meters else "meters and sensors"
         if subject.kind in _MAP_COMMANDS:
             return f"{rules.title(subject.kind)} lines"
+        if subject.kind == "spectrum" and _is_plain_name(subject.name):
+            return "spectra"
         if subject.kind in _DEFINITIONS and subject in self._unused:
             return "unused definitions"
         return ""
@@ -139,22 +145,28 @@ def without_refused_part(case: Case, error: RefusedLineError) -> Case:
     index = error.line - 1
     if not 0 <= index < len(case.origins):
         raise error
+    where, cause = place(case.origins[index]), _BOILERPLATE.sub("", error.cause)
     parts = Dispensable([line.decode(case.encoding, errors="replace") for line in lines])
-    if not parts.is_dispensable(index):
+    if missing := _MISSING_SPECTRUM.search(cause):
+        name = re.escape(missing[1].encode(case.encoding, errors="replace"))
+        mention = re.compile(rb'(?i)(?<=[ \t,.])spec\w*[ \t]*=[ \t]*("?)%b\1(?![^\s,!])' % name)
+        if not mention.search(lines[index]):
+            raise error
+        lines = [mention.sub(b"spectrum=default", line) for line in lines]
+        warning = left_out_warning(where, f"the spectrum '{missing[1]}' is not defined")
+    elif parts.is_dispensable(index):
+        dropped = parts.element(index)
+        warning = left_out_warning(where, f"OpenDSS refuses {parts.title(index)}: {cause}")
+        if sum(_CANNOT_AFFECT in earlier for earlier in case.warnings) >= _MOST_SINGLY:
+            group, dropped = parts.kind(index)
+            warning += f" So are all of the model's other {group}."
+        for number in dropped:
+            lines[number] = LEFT_OUT.encode() + lines[number]
+    else:
         raise error
-    dropped = parts.element(index)
-    warning = left_out_warning(place(case.origins[index]), f"OpenDSS refuses it: {error.cause}")
-    if sum(_CANNOT_AFFECT in earlier for earlier in case.warnings) >= _MOST_SINGLY:
-        group, dropped = parts.kind(index)
-        warning += f" So are all of the model's other {group}."
-    for number in dropped:
-        lines[number] = LEFT_OUT.encode() + lines[number]
     files = {**case.files, MASTER: b"\n".join(lines)}
     return replace(case, files=files, warnings=(*case.warnings, warning))
 
 
-_CANNOT_AFFECT = "It cannot affect the power flow, and is left out."
-
-
 def left_out_warning(where: str, problem: str) -> str:
-    return f"{where}: {problem.rstrip('. ')}. {_CANNOT_AFFECT}"
+    return f"{where}: {problem.rstrip('.! ')}. {_CANNOT_AFFECT}"

@@ -76,7 +76,7 @@ def _check_parts(model: list[Statement]) -> list[str]:
         if statement.problems and parts.is_dispensable(index):
             left_out.append(left_out_warning(place(statement.origin), statement.problems[0]))
             for line in parts.element(index):
-                model[line] = Statement(LEFT_OUT + parts.title(index), model[line].origin)
+                model[line] = Statement(LEFT_OUT + ascii(parts.title(index)), model[line].origin)
     shapes = [fault for index, fault in faults.items() if not parts.is_dispensable(index)]
     return [*_examples(left_out, "parts are left out"), *_examples(shapes, "shapes have faults")]
 

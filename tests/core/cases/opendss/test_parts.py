@@ -51,6 +51,7 @@ def loaded(case):
         "New LineGeometry.spare nconds=1 nphases=1 cond=1 wire=gone",
         "New Loadshape.spare npts=2\n~ mult=(file=gone.csv)",
         "New LineSpacing.spare detailed=no",
+        'Load.mill.spectrum="Gone"\nNew Load.b bus1=mill Spectrum=gone kw=1',
     ],
 )
 def test_a_broken_part_without_effect_is_left_out(read, lines):
