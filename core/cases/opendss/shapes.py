@@ -74,7 +74,7 @@ def _fault(
         found = len(file.content) // (_BYTES[form] * (2 if timed and name in _FILES else 1))
     else:
         heading = is_yes(options.get("h", ""))
-        column = round(number(options.get("c", "1")) or 1)
+        column = int(col) if (col := options.get("c", "")).isdecimal() else 1
         found = file.content.rstrip(" \t,\n").count("\n") + bool(file.content.strip()) - heading
         odd = [row for row in _odd_rows(file, column) if heading < row[0] <= points + heading]
         blank = [line for line, cell in odd if not cell]
