@@ -16,6 +16,8 @@ VENV = ROOT / ".venv"
 # -P keeps the checkout off the path, where `core` and `models` would import by those names.
 # The timeout ends a test that hangs, and shows where.
 PYTEST = ("-P", "-m", "pytest", "-nauto", "--maxprocesses=8", "--dist=worksteal", "--timeout=600")
+if os.name == "nt":  # the handler would print every exception that the engine itself catches
+    PYTEST += ("-p", "no:faulthandler")
 
 
 def program(name: str, venv: Path = VENV) -> Path:

@@ -75,10 +75,12 @@ windows_python() {
   wine "$home/python/python.exe" -P "$@" </dev/null 2>&1 | cat
 }
 
-# On Windows a test's timeout ends its whole process, so the tests run in workers.
+# On Windows a test's timeout ends its whole process, so the tests run in workers. pytest's fault
+# handler would print every exception that the engine raises and catches itself.
 run_tests() {
   (cd "$home/checkout/varplan" &&
-    windows_python -m pytest -p no:cacheprovider -nauto --maxprocesses=8 --timeout=900 "$@")
+    windows_python -m pytest -p no:cacheprovider -p no:faulthandler \
+      -nauto --maxprocesses=8 --timeout=900 "$@")
 }
 
 case "${1:-all}" in

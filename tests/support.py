@@ -22,7 +22,6 @@ __all__ = [
 ]
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
 REFEREE = ROOT / "scripts" / "referee.py"
 
 # In CI a missing folder fails these tests, so that they cannot go unrun.

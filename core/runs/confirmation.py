@@ -1,10 +1,12 @@
 """Solve a run's export in EPRI's own OpenDSS, and hold the run's figures against it."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import ValidationError
 
@@ -13,11 +15,12 @@ from varplan.core.engine.epri.client import replay, require_epri
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
 from varplan.core.feeder.feeder import Feeder, solve_feeder
 from varplan.core.files.text import read_bytes
+from varplan.core.planning.limits import nominal_limits, service_nodes
 from varplan.core.progress import Progress
 from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault, read_manifest
-from varplan.core.runs.stored import stored_result
+from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.bank import Bank
-from varplan.models.circuit import Floats
+from varplan.models.circuit import Floats, Ints
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
 from varplan.models.result import Figures, Result
@@ -32,6 +35,14 @@ _LEAST_ALLOWED = 1e-3
 _LONGEST_CYCLE_H = 31 * 24
 _LEAD_IN_ROUNDS = (1, 2, 3)
 _CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
+
+
+class _Nodes(NamedTuple):
+    """The voltages that a run reports on."""
+
+    base_v: Floats
+    service: Ints
+    """Which of them a load is connected to."""
 
 
 def confirm_run(
@@ -53,8 +64,10 @@ def confirm_run(
     request = Replay(
         RUN_SCRIPT, feeder.circuit.node_names, feeder.monitored.node, feeder.monitored.other_node
     )
-    share = tolerance_pct / 100
-    base = _solve_base(files, request, result.base, feeder, share, progress)
+    service = service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities
+    nodes, share = _Nodes(feeder.monitored.base_v, service), tolerance_pct / 100
+    switched = any(bank.controls for bank in feeder.circuit.banks)
+    base = _solve_base(files, request, result.base, nodes, share, switched, progress)
     capacitors = tuple(element for bank in _switched_banks(result) for element in bank.elements)
     request = replace(request, capacitors=capacitors, unsettled_hours=_unsettled(result.plan))
     plan = _replay(files, request, "plan", progress)
@@ -65,7 +78,7 @@ def confirm_run(
         engine=plan.engine,
         horizon=result.horizon,
         tolerance_pct=tolerance_pct,
-        figures=tuple(_compare(result, feeder, base, plan, share)),
+        figures=tuple(_compare(result, nodes, base, plan, share)),
         problems=tuple(
             f"For the {name}, EPRI's engine {answer.reason.rstrip('.')}."
             for name, answer in answers.items()
@@ -82,8 +95,9 @@ def _solve_base(
     files: dict[str, bytes],
     request: Replay,
     stated: Figures,
-    feeder: Feeder,
+    nodes: _Nodes,
     share: float,
+    switched: bool,
     progress: Progress,
 ) -> Replayed | Refusal:
     """Where the feeder's own banks switch otherwise as a short horizon comes round again, a run
@@ -92,7 +106,7 @@ def _solve_base(
 
     def agrees(answer: Replayed | Refusal) -> bool:
         return isinstance(answer, Replayed) and all(
-            figure.agrees for figure in _circuit_figures("", stated, answer, feeder, share)
+            figure.agrees for figure in _circuit_figures("", stated, answer, nodes, share)
         )
 
     files = files | {BANKS_SCRIPT: _without_plan(files[BANKS_SCRIPT])}
@@ -101,7 +115,6 @@ def _solve_base(
     if isinstance(first, Refusal) or agrees(first):
         return first
     span_h = len(first.loss_kw) * (first.step_h or 0)
-    switched = any(name.lower().startswith("capcontrol.") for name in feeder.circuit.controls)
     for rounds in _LEAD_IN_ROUNDS if switched and 0 < span_h <= _LONGEST_CYCLE_H else ():
         later = _replay(files, replace(request, lead_in_rounds=rounds), "base case", progress)
         if agrees(later):
@@ -178,12 +191,12 @@ def _replay(
 
 
 def _compare(
-    result: Result, feeder: Feeder, base: Replayed | Refusal, plan: Replayed | Refusal, share: float
+    result: Result, nodes: _Nodes, base: Replayed | Refusal, plan: Replayed | Refusal, share: float
 ) -> Iterator[ComparedFigure]:
     if isinstance(base, Replayed):
-        yield from _circuit_figures("Base", result.base, base, feeder, share)
+        yield from _circuit_figures("Base", result.base, base, nodes, share)
     if isinstance(plan, Replayed):
-        yield from _circuit_figures("Plan", result.plan, plan, feeder, share)
+        yield from _circuit_figures("Plan", result.plan, plan, nodes, share)
     if isinstance(base, Replayed) and isinstance(plan, Replayed):
         before, after = (
             figures.loss_kw if figures.loss_kwh is None else figures.loss_kwh
@@ -218,37 +231,35 @@ def _total(solved: Replayed, kw: Floats) -> float:
 
 
 def _circuit_figures(
-    name: str, ours: Figures, theirs: Replayed, feeder: Feeder, share: float
+    name: str, ours: Figures, theirs: Replayed, nodes: _Nodes, share: float
 ) -> Iterator[ComparedFigure]:
     over_time = ours.loss_kwh is not None
     peak = "peak " if over_time else ""
-    source_kva = theirs.source_kva[theirs.counted]
+    loss_kw, source_kva = theirs.loss_kw[theirs.counted], theirs.source_kva[theirs.counted]
     source_kwh = ours.source_kwh if over_time else None
     # Where generation cancels the load, the source's kW is no measure of the feeder's size.
     size_kva, size_kvah = ours.source_kva, _total(theirs, abs(theirs.source_kva))
     for what, unit, stated, found, size in (
-        (f"{peak}losses", "kW", ours.loss_kw, theirs.loss_kw[theirs.counted].max(), ours.loss_kw),
+        (f"{peak}losses", "kW", ours.loss_kw, loss_kw.max(), ours.loss_kw),
         ("energy lost", "kWh", ours.loss_kwh, _total(theirs, theirs.loss_kw), ours.loss_kwh or 0),
         (f"{peak}power at the source", "kW", ours.source_kw, source_kva.real.max(), size_kva),
         (f"{peak}apparent power", "kVA", ours.source_kva, abs(source_kva).max(), size_kva),
         ("energy drawn", "kWh", source_kwh, _total(theirs, theirs.source_kva.real), size_kvah),
-        (
-            "lowest voltage",
-            "pu",
-            ours.vmin_pu,
-            (theirs.lowest_v / feeder.monitored.base_v).min(),
-            1,
-        ),
-        (
-            "highest voltage",
-            "pu",
-            ours.vmax_pu,
-            (theirs.highest_v / feeder.monitored.base_v).max(),
-            1,
-        ),
     ):
         if stated is not None:
-            allowed = share if unit == "pu" else max(share * abs(size), _LEAST_ALLOWED)
+            allowed = max(share * abs(size), _LEAST_ALLOWED)
             yield ComparedFigure(
                 name=f"{name}: {what}", unit=unit, varplan=stated, epri=found, allowed=allowed
+            )
+
+    low, high = theirs.lowest_v / nodes.base_v, theirs.highest_v / nodes.base_v
+    for what, stated, found in (
+        ("lowest voltage", ours.vmin_pu, low.min()),
+        ("highest voltage", ours.vmax_pu, high.max()),
+        ("lowest service voltage", ours.service_vmin_pu, low[nodes.service].min(initial=math.inf)),
+        ("highest service voltage", ours.service_vmax_pu, high[nodes.service].max(initial=0)),
+    ):
+        if stated is not None:
+            yield ComparedFigure(
+                name=f"{name}: {what}", unit="pu", varplan=stated, epri=found, allowed=share
             )

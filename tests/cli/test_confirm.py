@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 
 from bus_branch import matpower_text, published
-from command_line import FEEDER, snapshot, varplan, write_master
+from command_line import FEEDER, result_of, snapshot, varplan, write_master
 from feeders import DAY
-from support import DATA, needs_data, needs_epri
+from support import DATA, ROOT, needs_data, needs_epri
 from varplan.core.engine.epri import client
 from varplan.core.runs.confirmation import confirm_run
 from varplan.models.cases.ieee14 import IEEE14
@@ -132,6 +132,44 @@ def test_a_bank_that_stays_on_past_midnight_is_compared_as_it_settles(tmp_path):
     )
     master = write_master(tmp_path / "in", HOURLY + own)
     confirmed(tmp_path, master, "--horizon", "daily", "--bank", "town:300")
+
+
+def test_every_kind_of_action(tmp_path):
+    own = """\
+New Transformer.reg phases=3 buses=[mill out] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01
+New RegControl.reg transformer=reg winding=2 vreg=124 band=2 ptratio=60
+New Line.c bus1=out bus2=farm linecode=overhead length=2 units=km
+New Line.d bus1=farm bus2=end linecode=overhead length=2 units=km
+New Line.e bus1=town bus2=spur linecode=overhead length=2 units=km
+New Line.f bus1=spur bus2=tip linecode=overhead length=2 units=km
+New Load.end bus1=end kv=12.47 kw=900 kvar=700 daily=day
+New Load.tip bus1=tip kv=12.47 kw=900 kvar=900 daily=day
+New Capacitor.tuned bus1=mill kv=12.47 kvar=600
+New Capacitor.moved bus1=town kv=12.47 kvar=300
+New Capacitor.grown bus1=end kv=12.47 kvar=150
+New Capacitor.gone bus1=sub kv=12.47 kvar=1200
+Set voltagebases"""
+    actions = (
+        "retune:tuned:control=time:on=8:off=20",
+        "move:moved:bus=farm",
+        "resize:grown:kvar=300",
+        "remove:gone",
+        "regulator:reg:vreg=121",
+    )
+    words = [word for action in actions for word in ("--action", action)]
+    words += ["--bank", "spur:600:automatic:control=current"]
+    words += ["--vmin", 0.8, "--vmax", 1.2, "--max-steps", 1, "--horizon", "daily"]
+    master = write_master(tmp_path / "in", HOURLY.replace("Set voltagebases", own))
+    figures = confirmed(tmp_path, master, *words)
+    kinds = {action["kind"] for action in result_of(tmp_path / "run")["actions"]}
+    assert kinds == {"add", "retune", "move", "resize", "remove", "regulator"}
+    assert figures["Bank at mill: time in service"] == 12
+    assert figures["Bank at spur: time in service"] > 0
+    assert figures["Plan: highest service voltage"] < figures["Base: highest service voltage"]
+
+
+def test_a_run_of_the_first_release():
+    assert confirm_run(next((ROOT / "tests/data/format1").rglob("run.dss")).parent).agrees
 
 
 def test_load_levels_are_solved_hour_by_hour(tmp_path):
