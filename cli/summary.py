@@ -13,6 +13,18 @@ from varplan.models.bank import Bank
 from varplan.models.result import Figures, Result
 from varplan.models.study import Study
 
+# They are listed only where a plan rests on varplan's example.
+_OTHER_PRICES = {
+    "pad_mount_cost": "per pad-mount",
+    "retune_cost": "per retuning",
+    "new_control_cost": "per new control",
+    "move_cost": "per move",
+    "resize_cost": "per resizing",
+    "remove_cost": "per removal",
+    "regulator_cost": "per regulator site",
+    "violation_price": "per kW-year outside the limits",
+}
+
 
 def print_run(study: Study, result: Result, folder: Path) -> None:
     warn(result.warnings)
@@ -30,8 +42,12 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     say(f"Voltage limits: {recommendation.voltage_limits(study, result.voltage_limits)}.")
     say()
     if changes:
-        print_table(["", ""], [[plain(row.label), plain(row.amount)] for row in money_rows(result)])
+        print_table(
+            ["", ""], [[plain(row.label), plain(row.amount)] for row in money_rows(study, result)]
+        )
         say()
+    if result.profile:
+        say(f"Profile: {result.profile}")
     print_allocation(result.allocation)
     if gain := recommendation.potential_sentence(result):
         say(plain(gain))
@@ -140,6 +156,7 @@ def print_prices(study: Study, illustrative: Collection[str], modes: Collection[
     for name, (unit, needed) in gear.items():
         if needed and (not study.catalog or name in illustrative):
             prices[name] = unit
+    prices |= {name: unit for name, unit in _OTHER_PRICES.items() if name in illustrative}
     listed = [
         f"{getattr(study, name):,.10g} {unit}{'*' * (name in illustrative)}"
         for name, unit in prices.items()

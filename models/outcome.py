@@ -65,8 +65,8 @@ class FlowView(NamedTuple):
     """By bus, the kVA of all phases that reach it from the bus upstream, at one step."""
 
     name: Literal["peak", "lightest"]
-    hour: float | None
-    """Of that step today."""
+    hours: tuple[float | None, float | None]
+    """Of that step today, and with the plan, which can move it."""
     before_kva: Complexes
     after_kva: Complexes
 
@@ -155,5 +155,5 @@ class Outcome:
     deck: Deck
     feeder: FeederView
     series: SeriesView | None
-    violations: tuple[Violation, ...] = ()
+    violations: tuple[Violation, ...]
     """What the plan causes or worsens first, and within each status the worst first."""

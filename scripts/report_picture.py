@@ -1,4 +1,4 @@
-"""Make docs/report.png again: the top of the demo's yearly report, and its map.
+"""Make docs/report.png again: the verdict of `varplan plan demo`, and its map.
 
 Needs Playwright, and Chromium on PATH, in VARPLAN_CHROMIUM or from `playwright install chromium`.
 """
@@ -14,9 +14,9 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "report.png"
-STUDY = ("optimize", "demo", "--horizon", "yearly", "--mode", "mixed")
+STUDY = ("plan", "demo")
 EXCERPT = """
-main > :not(#recommendation, #map), #recommendation > :not(.verdict, .tiles), #map :is(h2, .note)
+main > :not(#recommendation, #map), #map :is(h2, .note, #readout)
   { display: none }
 body { padding: 20px 24px 8px }
 """

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from varplan.core.planning.objective import Objective
 from varplan.core.report.notation import (
     MISSING,
     money,
@@ -11,8 +12,9 @@ from varplan.core.report.notation import (
     shared_decimals,
     years,
 )
-from varplan.core.report.recommendation import actions_of, has_changes, saving_besides_losses
+from varplan.core.report.recommendation import actions_of, has_changes
 from varplan.models.result import Alternative, Figures, Result
+from varplan.models.study import Study
 
 
 class ComparisonRow(NamedTuple):
@@ -112,9 +114,11 @@ def alternatives(result: Result) -> list[AlternativeRow]:
 
     rows = [AlternativeRow("Do nothing", not changes, cells(0, 0, 0, result.base))]
     if changes and (other := result.settings_only):
-        note = "" if other.actions else "No change to existing equipment pays without a new bank."
+        note = "The best plan found that buys no bank."
         if not result.banks:
-            note = "The plan itself buys no bank."
+            note = "This is the plan itself, which buys no bank."
+        elif not other.actions:
+            note = "No change to existing equipment was found to pay without a new bank."
         rows.append(row("Settings only", other, note))
     if changes:
         count, cost = len(actions_of(result)), economics.installed_cost
@@ -138,16 +142,14 @@ class MoneyRow(NamedTuple):
     total: bool = False
 
 
-def money_rows(result: Result) -> Iterator[MoneyRow]:
+def money_rows(study: Study, result: Result) -> Iterator[MoneyRow]:
     """The terms of the yearly saving, their sum, and then what stands beside it."""
     e = result.economics
 
     def row(label: str, amount: float, total: bool = False, signed: bool = False) -> MoneyRow:
         return MoneyRow(label, money(amount, e.currency, signed), total)
 
-    yield row("Saving in losses, a year", e.annual_loss_saving)
-    if rest := saving_besides_losses(result):
-        yield row("Saving in the loads’ energy and demand", rest)
+    yield row(f"Saving in {Objective.money(study).priced}, a year", e.annual_loss_saving)
     if e.annual_capacity_value:
         yield row("Value of the capacity released", e.annual_capacity_value)
     yield row("Less the plan’s cost, a year", e.annual_bank_cost - e.annual_maintenance)
@@ -155,7 +157,9 @@ def money_rows(result: Result) -> Iterator[MoneyRow]:
         yield row("Less upkeep", e.annual_maintenance)
     yield row("Net saving, a year", e.annual_saving, total=True)
     if e.annual_customer_energy_cost is not None:
-        yield row("Change in customers’ energy, a year", e.annual_customer_energy_cost, signed=True)
+        yield row(
+            "Change in customers’ energy, a year", round(e.annual_customer_energy_cost), signed=True
+        )
     if e.annual_repair_value:
         yield row("Value of voltage repaired (not in the saving)", e.annual_repair_value)
     yield row("Installed cost", e.installed_cost)

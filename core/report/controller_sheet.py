@@ -59,7 +59,7 @@ def controller_settings(bank: Bank, control: Controller) -> dict[str, str]:
         "Open (OFF)": opens,
         "Dead band": band,
         "PT ratio": MISSING if timed else f"{exact(control.pt_ratio)} : 1",
-        "CT ratio": MISSING if control.ct_ratio == 1 else f"{exact(control.ct_ratio)} : 1",
+        "CT ratio": MISSING if control.ct_ratio == 1 else f"{exact(5 * control.ct_ratio)} : 5",
         "Sensing on": phase_names([control.phase]) if control.phase and not timed else MISSING,
         "Delay to close, by step": f"{', '.join(map(exact, control.delays_s))} s",
         "Delay to open, by step": f"{', '.join(map(exact, reversed(control.delays_s)))} s",

@@ -14,6 +14,7 @@ from varplan.core.report.map.drawing import draw
 from varplan.core.report.map.feeder_map import feeder_map
 from varplan.core.report.measurements import allocation_lines
 from varplan.core.report.rendering import render, script
+from varplan.core.report.title import case_title
 from varplan.core.report.work_orders import work_orders
 from varplan.models.outcome import Outcome
 from varplan.models.study import LoadLevel
@@ -28,6 +29,7 @@ def render_report(
     map_script, script_hash = script("map.js")
     return render(
         "report.j2",
+        title=case_title(outcome),
         study=study,
         result=result,
         economics=result.economics,
@@ -44,7 +46,7 @@ def render_report(
         problem_total=len(outcome.violations),
         checks=problems.check_rows(result.checks),
         comparison=list(comparison.comparison(result)),
-        money_rows=list(comparison.money_rows(result)),
+        money_rows=list(comparison.money_rows(study, result)),
         equipment=equipment_tables(result.existing_banks, result.regulators, currency),
         feeder_map=feeder_map(outcome, drawing),
         map_script=map_script,

@@ -31,7 +31,7 @@ _CHECKS: dict[CheckName, tuple[str, str]] = {
     "regulator-band": ("Regulator band", ""),
     "tap-changes": ("Tap changes", "≤"),
 }
-_MOST_OF_A_KIND = 4
+_MOST_BUSES, _MOST_OVERLOADS = 3, 10
 
 
 class ProblemRow(NamedTuple):
@@ -64,12 +64,14 @@ def problem_counts(violations: Sequence[Violation]) -> list[tuple[str, list[int]
 
 def worst_problems(outcome: Outcome) -> list[ProblemRow]:
     """Every failed check, and the worst few of each other kind and status, one to a bus."""
-    places: dict[tuple[str, str], set[int | None]] = {}
+    places: dict[tuple[str, str], set[str | int | None]] = {}
     rows = []
     for found in outcome.violations:
         seen = places.setdefault((found.check or found.kind, found.status), set())
-        if len(seen) < _MOST_OF_A_KIND and found.bus not in seen:
-            seen.add(found.bus)
+        overload = found.kind == "overload"
+        place, most = (found.element, _MOST_OVERLOADS) if overload else (found.bus, _MOST_BUSES)
+        if len(seen) < most and place not in seen:
+            seen.add(place)
             rows.append(_problem_row(outcome, found))
     return rows
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
+from varplan.core.planning.objective import Objective
 from varplan.core.report.notation import (
     counted,
     exact,
@@ -126,7 +127,7 @@ def summary_lines(study: Study, result: Result) -> list[Line]:
     return [
         Line("Work", headline(study, result)),
         Line("Cost", _cost(result)),
-        Line("Saving", f"{_saving(result)} {customers_energy(result)}".strip()),
+        Line("Saving", f"{_saving(result)} {customers_energy(study, result)}".strip()),
         Line("Losses", _losses(result)),
         Line("Limits", _limits(study, result)),
     ]
@@ -157,20 +158,13 @@ def _saving(result: Result) -> str:
     )
 
 
-def saving_besides_losses(result: Result) -> float:
-    """The part of the yearly saving that is the loads' own energy and demand. Often none."""
-    e = result.economics
-    rest = e.annual_saving + e.annual_bank_cost - e.annual_loss_saving - e.annual_capacity_value
-    return rest if abs(rest) > 1e-6 * max(result.base.annual_cost, 1) else 0.0
-
-
-def customers_energy(result: Result) -> str:
+def customers_energy(study: Study, result: Result) -> str:
     """Loads follow their voltage, and the change can be worth more than the saving."""
     economics = result.economics
     kwh, cost = economics.annual_customer_kwh_change, economics.annual_customer_energy_cost
-    if kwh is None or cost is None or abs(kwh) < 0.5:
+    if kwh is None or cost is None or abs(cost) < 0.5:
         return ""
-    counts = "counts" if saving_besides_losses(result) else "does not count"
+    counts = "counts" if Objective.money(study).prices_source else "does not count"
     return (
         f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}, worth"
         f" {money(abs(cost), economics.currency)}, which the saving {counts}."
@@ -216,7 +210,7 @@ def _limits(study: Study, result: Result) -> str:
         _count_change(before, after, noun, "outside the voltage limits", changed)
         or f"No {noun} is outside the voltage limits.",
         f"{what} run from {low:.3f} to {high:.3f} pu.",
-        _count_change(base.overloads, plan.overloads, "element", "overloaded", changed),
+        _count_change(base.overloads, plan.overloads, "line or transformer", "overloaded", changed),
     ]
     if study.limits == "off":
         texts.append("Voltage limits were not enforced.")
@@ -228,10 +222,15 @@ def _limits(study: Study, result: Result) -> str:
 def _count_change(before: int, after: int, noun: str, state: str, changed: bool) -> str:
     if not before and not after:
         return ""
+    plural = noun.replace(" or ", "s and ") + "s"
     if not after:
-        which = f"all {counted(before, noun)} that are" if before > 1 else f"the one {noun} that is"
+        which = (
+            f"all {counted(before, noun, plural)} that are"
+            if before > 1
+            else f"the one {noun} that is"
+        )
         return f"It cures {which} {state} today."
-    text = f"{counted(after, noun)} {'is' if after == 1 else 'are'} {state}"
+    text = f"{counted(after, noun, plural)} {'is' if after == 1 else 'are'} {state}"
     if before == after:
         return text + (", as many as today." if changed else ".")
     return f"{text}, {'down' if after < before else 'up'} from {before:,} today."

@@ -64,7 +64,7 @@ def _coordinates(feeder: FeederView, name: str | None) -> str:
     bus = feeder.bus_number(name)
     if bus is None or math.isnan(feeder.bus_xy[bus].sum()):
         return ""
-    return "{:.10g}, {:.10g}".format(*feeder.bus_xy[bus])
+    return "{:.12g}, {:.12g}".format(*feeder.bus_xy[bus])
 
 
 def _place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]]:
@@ -90,7 +90,8 @@ def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
     if bank := action.bank:
         yield from _bank(bank, new=action.kind in ("add", "resize"))
     if bank and bank.controller:
-        yield from (row for row in service_rows(bank).items() if row[1] != MISSING)
+        seen = service_rows(bank).items()
+        yield from ((name.partition(",")[0], text) for name, text in seen if text != MISSING)
 
 
 def _bank(bank: Bank, new: bool) -> Iterator[tuple[str, str]]:

@@ -54,20 +54,21 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
 
 def _least_losses_kw(evaluator: Evaluator) -> Floats:
     """By period. Where a solve falls short of the prediction, half of the vars are tried too."""
-    problem, moments, model = (
-        evaluator.problem,
-        evaluator.periods.moments,
-        evaluator.sensitivities(),
-    )
-    hessian, start = model.curvature(), model.reference
-    column, floor = cache(hessian.column), _floor_kvar(problem)
+    problem, periods = evaluator.problem, evaluator.periods
+    if problem.space.coordinated:
+        feeder = evaluator.linear_feeder
+        gradient, hessian = feeder.regulated_gradient[0].real, feeder.hessian
+    else:
+        model = evaluator.sensitivities()
+        gradient, hessian = model.reference.gradient, model.curvature()
+    column, moments = cache(hessian.column), periods.moments
+    least_kw = problem.reference.loss_kw[periods.steps]
     kvar, hoped_kw = [], []
-    for period, source_kva in enumerate(start.source_kva):
-        most = _most_kvar(problem, source_kva)
-        sizes, gain = best_vars(start.gradient[:, period], hessian.diagonal, column, floor, most)
+    for period, step in enumerate(periods.steps):
+        bounds = _floor_kvar(problem, step), _most_kvar(problem, problem.reference.source_kva[step])
+        sizes, gain = best_vars(gradient[:, period], hessian.diagonal, column, *bounds)
         kvar.append(sizes)
-        hoped_kw.append(start.loss_kw[period] - _AS_PREDICTED * gain)
-    least_kw = np.array(start.loss_kw, float)
+        hoped_kw.append(least_kw[period] - _AS_PREDICTED * gain)
     for share in (1.0, 0.5):
         short = np.flatnonzero(least_kw > hoped_kw).tolist()
         jobs = [[PowerFlowCase(moments[period], _on(share * kvar[period]))] for period in short]
@@ -90,17 +91,18 @@ def _most_kvar(problem: Problem, source_kva: complex) -> float:
     return float(most)
 
 
-def _floor_kvar(problem: Problem) -> Floats:
-    """By site. If existing banks may change, the nearest site upstream may cancel each one."""
+def _floor_kvar(problem: Problem, step: int) -> Floats:
+    """By site. If existing banks may change, the site upstream of one that is on may cancel it."""
     sites, feeder = problem.space.sites, problem.feeder
     floor = np.zeros(len(sites))
     site_at = {site.bus: index for index, site in enumerate(sites)}
-    for bank in feeder.circuit.banks if problem.study.existing == "optimize" else ():
+    banks = feeder.circuit.banks if problem.study.existing == "optimize" else ()
+    for bank, steps_on in zip(banks, problem.reference.bank_steps[step].tolist(), strict=False):
         bus = bank.bus
         while bus >= 0 and bus not in site_at:
             bus = int(feeder.topology.parent[bus])
         if bus >= 0:
-            floor[site_at[bus]] -= bank.kvar
+            floor[site_at[bus]] -= bank.kvar * steps_on / bank.steps
     return floor
 
 

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from varplan.core.feeder.equipment import InstalledBank, installed_banks
 from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
-from varplan.core.review.violations import find_violations, service_nodes
+from varplan.core.review.violations import find_violations, is_service
 from varplan.models.circuit import Floats, Sparse
 from varplan.models.outcome import (
     BankMark,
@@ -30,13 +32,13 @@ def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
         problem.study,
         result,
         verified.deck,
-        feeder_view(problem, verified),
-        series_view(problem, verified),
+        _feeder_view(problem, verified),
+        _series_view(problem, verified),
         find_violations(problem, verified.series, result.checks),
     )
 
 
-def feeder_view(problem: Problem, verified: Verified) -> FeederView:
+def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
     feeder, existing, series = problem.feeder, problem.existing, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     voltages, limits = monitored.voltages, problem.nominal
@@ -59,7 +61,7 @@ def feeder_view(problem: Problem, verified: Verified) -> FeederView:
         voltage_bus=circuit.node_bus[monitored.node],
         voltage_phase=circuit.node_phase[monitored.node],
         voltage_other_phase=circuit.node_phase[monitored.other_node],
-        service=service_nodes(problem),
+        service=is_service(problem),
         before_pu=existing.at_peak[voltages],
         after_pu=series.at_peak[voltages],
         before=VoltageRange(existing.lowest[voltages], existing.highest[voltages]),
@@ -72,7 +74,7 @@ def feeder_view(problem: Problem, verified: Verified) -> FeederView:
 def _flows(problem: Problem, series: TimeSeriesResult) -> tuple[FlowView, ...]:
     arriving, today, hour = _arriving(problem), problem.existing, problem.horizon.hour
     peak, light = (
-        (hour(before.step), arriving @ before.row_kva, arriving @ after.row_kva)
+        ((hour(before.step), hour(after.step)), arriving @ before.row_kva, arriving @ after.row_kva)
         for before, after in ((today.heaviest, series.heaviest), (today.lightest, series.lightest))
     )
     flows = FlowView("peak", *peak), FlowView("lightest", *light)
@@ -106,7 +108,7 @@ def _plain(element: str) -> str:
     return element.split(".", 1)[-1]
 
 
-def series_view(problem: Problem, verified: Verified) -> SeriesView | None:
+def _series_view(problem: Problem, verified: Verified) -> SeriesView | None:
     horizon = problem.horizon
     if horizon.hours is None:
         return None
@@ -120,8 +122,26 @@ def series_view(problem: Problem, verified: Verified) -> SeriesView | None:
         base_source_pf=_signed_pf(problem.existing),
         plan_source_pf=_signed_pf(verified.series),
         bank_kvar=verified.steps_on * np.array([bank.kvar / bank.steps for bank in verified.banks]),
+        existing_banks=tuple(_existing_banks(problem, verified)),
         taps=tuple(_taps(problem, verified.series)),
+        meter=problem.allocation.series if problem.allocation else (),
     )
+
+
+def _existing_banks(problem: Problem, verified: Verified) -> Iterator[DeviceTrack]:
+    def share(bank: InstalledBank, series: TimeSeriesResult) -> Floats:
+        per_step = np.array([unit.kvar / unit.steps for unit in bank.units])
+        kvar: Floats = series.bank_steps[:, bank.numbers] @ per_step
+        return (kvar / bank.kvar).round(6)
+
+    changes = {action.takes_out.installed: action for action in verified.plan if action.takes_out}
+    for bank in installed_banks(problem.circuit):
+        action, after = changes.get(bank), share(bank, verified.series)
+        if isinstance(action, BankAction):
+            after = verified.built.steps_on(action, verified.series).astype(float)
+        elif action or problem.scripts.removed:
+            after = np.zeros(len(after))
+        yield DeviceTrack(_plain(bank.name), share(bank, problem.existing), after)
 
 
 def _taps(problem: Problem, series: TimeSeriesResult) -> Iterator[DeviceTrack]:

@@ -22,11 +22,9 @@ def find_violations(
     return tuple(sorted(found, key=_order))
 
 
-def service_nodes(problem: Problem) -> Flags:
+def is_service(problem: Problem) -> Flags:
     """By judged voltage: whether a load is connected there."""
-    feeder = problem.feeder
-    loaded = [node for load in feeder.circuit.loads for node in load.nodes]
-    return np.isin(feeder.monitored.node, loaded)
+    return np.isin(np.arange(len(problem.monitored.node)), problem.service.quantities)
 
 
 def _order(found: Violation) -> tuple[int, int, float]:
@@ -60,7 +58,7 @@ def _worst(problem: Problem, series: TimeSeriesResult, quantities: Ints, low: bo
 
 def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
     feeder, sides = problem.feeder, (problem.existing, series)
-    circuit, monitored, service = feeder.circuit, feeder.monitored, service_nodes(problem)
+    circuit, monitored, service = feeder.circuit, feeder.monitored, is_service(problem)
     limits = problem.nominal
     for low, bounds in ((True, limits.low), (False, limits.high)):
         before, after = (bounds - s.lowest if low else s.highest - bounds for s in sides)

@@ -40,15 +40,18 @@ def flow_charts(outcome: Outcome) -> list[Markup]:
     y = Axis("kvar away from the source", include=(0, every.min(), every.max()))
     figures = []
     for flow in feeder.flows:
-        marks = [_stairs(feeder, drawn, flow.before_kva.imag, GREY, "Today")]
-        marks += [_stairs(feeder, drawn, flow.after_kva.imag, BLUE, "With the plan")] * changes
+        today, planned = (
+            f"{side}, {moment(outcome.series, hour)}".removesuffix(", ")
+            for side, hour in zip(("Today", "With the plan"), flow.hours, strict=True)
+        )
+        marks = [_stairs(feeder, drawn, flow.before_kva.imag, GREY, today)]
+        marks += [_stairs(feeder, drawn, flow.after_kva.imag, BLUE, planned)] * changes
         if shown := [(number, bus) for number, bus in banks if drawn[bus]]:
             at = [bus for _, bus in shown]
             km, kvar = feeder.distance_km[at], flow.after_kva.imag[at]
             words = [f"#{number}" for number, _ in shown]
-            marks.append(Marks("dots", km, kvar, INK, "Work on a bank", words=words))
-        when = moment(outcome.series, flow.hour)
-        title = f"kvar flow at {flow.name} load, {when}" if when else "kvar flow"
+            marks.append(Marks("dots", km, kvar, INK, words=words))
+        title = f"kvar flow at {flow.name} load" if outcome.series else "kvar flow"
         size = (FULL_PX if len(feeder.flows) == 1 else HALF_PX, 300)
         figures.append(chart(title, x, y, marks, [GuideLine("y", 0, colour=INK)], size))
     return figures
@@ -74,4 +77,4 @@ def _stairs(feeder: FeederView, drawn: Flags, kvar: Floats, colour: str, label: 
     joined = np.where(drawn[above], kvar[above], kvar[buses])
     x = np.column_stack([km[above], km[above], km[buses], gap]).ravel()
     y = np.column_stack([joined, kvar[buses], kvar[buses], gap]).ravel()
-    return Marks("line", x, y, colour, label, size_px=1.8 if len(buses) < 200 else 1.3)
+    return Marks("line", x, y, colour, label, size_px=2.6 if colour == GREY else 1.4)

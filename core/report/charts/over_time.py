@@ -186,7 +186,7 @@ def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Mar
     """A small chart for each regulator, all on one scale."""
     tracks, figures = series.taps[:_MOST_TAP_CHARTS], []
     ends = [float(end(side)) for _, *sides in tracks for side in sides for end in (np.min, np.max)]
-    y = Axis("Tap", include=(min(ends, default=0) - 1, max(ends, default=0) + 1), whole=True)
+    y = Axis("Tap", span=(min(ends, default=0) - 1, max(ends, default=0) + 1), whole=True)
     for name, before, after in tracks:
         marks = []
         for taps, colour, side in _sides(before, after, changes):

@@ -26,6 +26,7 @@ _PHASE_COLOURS = (BLUE, ORANGE, GREEN)
 _BALANCED_PU = 2e-4
 _MOST_DOTTED = 450
 _BAND_POINTS = 160
+_BAND_COLOUR = "#6fa5d2"
 _MOST_LIMITS = 2
 
 
@@ -112,7 +113,7 @@ def _band(feeder: FeederView, voltages: VoltageRange) -> list[Marks]:
     if (secondary := shown & ~primary).any():
         least, most = envelope(secondary)
         left, right = np.maximum(grid - step / 2, 0), np.minimum(grid + step / 2, grid[-1])
-        marks.append(Marks("boxes", left, least, ORANGE, "Below 1 kV", right, most, opacity=0.45))
+        marks.append(Marks("boxes", left, least, ORANGE, "Below 1 kV", right, most, opacity=0.6))
     least, most = envelope(shown & primary)
     edges = np.array(feeder.edges, int).reshape(-1, 2)
     edges = edges[(shown & primary)[edges].all(axis=1)]
@@ -121,7 +122,7 @@ def _band(feeder: FeederView, voltages: VoltageRange) -> list[Marks]:
         least = np.fmin(least, np.interp(grid, km[ends], low[ends], np.nan, np.nan))
         most = np.fmax(most, np.interp(grid, km[ends], high[ends], np.nan, np.nan))
     label = "Primary, all phases" if secondary.any() else "All phases"
-    return [*marks, Marks("band", grid, least, BLUE, label, to_y=most, opacity=0.55)]
+    return [*marks, Marks("band", grid, least, _BAND_COLOUR, label, to_y=most)]
 
 
 def _phases(feeder: FeederView, among: Flags) -> list[tuple[str, str, Ints]]:

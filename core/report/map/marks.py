@@ -37,6 +37,8 @@ class Label(NamedTuple):
     text: str
     at: Point
     shift: Point
+    anchor: str
+    """The end that faces its mark, so that a wider font grows away from it."""
     strong: bool
     leader: tuple[Point, Point] | None
     """From its mark to its edge, if it stands away from the mark. Relative to `at`."""
@@ -158,4 +160,6 @@ def _label(
         min(max(point[1], box.y - 8), box.y + 8),
     )
     leader = (shift, _sum(edge, at, -1)) if math.dist(point, edge) > 20 else None
-    return Label(text, at, _sum((box.x, box.y), at, -1), strong, leader)
+    side = 0 if abs(box.x - point[0]) < box.width / 2 else 1 if box.x > point[0] else -1
+    start = _sum((box.x - side * box.width / 2, box.y), at, -1)
+    return Label(text, at, start, ("middle", "start", "end")[side], strong, leader)

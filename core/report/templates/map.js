@@ -6,7 +6,7 @@
   const places = JSON.parse(byId("places").textContent);
   const lowerNames = places.names.map((name) => name.toLowerCase());
   const { width, height } = svg.viewBox.baseVal;
-  const MOST_ZOOM = 400, MOST_NAMES = 80, REACH_PX = 18;
+  const MOST_ZOOM = 400, MOST_NAMES = 150, REACH_PX = 18;
   const whole = { x: width / 2, y: height / 2, zoom: 1 };
   let view = whole, chosen = null, drag = null, beforePrint = null;
 
@@ -33,6 +33,10 @@
     const seen = [...places.x.keys()].filter((bus) => places.x[bus] !== null
       && Math.abs(places.x[bus] - view.x) < w / 2 && Math.abs(places.y[bus] - view.y) < h / 2);
     if (seen.length > MOST_NAMES) return;
+    const dots = document.createElementNS(svg.namespaceURI, "path");
+    dots.setAttribute("d", seen.map((bus) => `M${places.x[bus]} ${places.y[bus]}h0`).join(""));
+    dots.setAttribute("stroke-width", 4 / view.zoom);
+    layer.append(dots);
     for (const bus of seen) {
       const x = places.x[bus] * view.zoom, y = places.y[bus] * view.zoom;
       const right = x + 7 * places.names[bus].length + 8;

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import pytest
 
-from outcomes import judged_day, outcome_of, searched_snapshot
+from outcomes import judged_day, outcome_of, sagging_day, searched_snapshot
 from support import write_files
 from varplan.core.report.page import render_report
+from varplan.core.report.title import case_title
 from varplan.models.cases.demo import demo_case
+from varplan.models.result import OverTime
 
 
 def page_of(outcome, **changes):
@@ -36,94 +38,124 @@ def numbers(text):
     return [float(re.sub("[$,]", "", word).replace("−", "-")) for word in digits]
 
 
-def test_the_recommendation_comes_first_and_matches_the_result():
-    outcome = searched_snapshot()
+def test_the_verdict_comes_first_the_search_last_and_all_matches_the_result():
+    outcome = outcome_of("demo", horizon="daily", mode="mixed", max_banks=2)
     result, page = outcome.result, page_of(outcome)
-    assert re.findall(r'<section id="(\w+)"', page) == [
-        *("recommendation", "figures", "economics", "checks", "map", "voltages"),
-        *("curve", "search", "assumptions", "repeat"),
+    assert [name for name in re.findall(r'<section id="(\w+)"', page) if name != "warnings"] == [
+        *("recommendation", "alternatives", "actions", "potential", "problems", "map", "figures"),
+        *("economics", "checks", "equipment", "voltages", "time", "orders", "assumptions"),
+        *("curve", "search", "repeat", "approval"),
     ]
-    top = section(page, "recommendation")
-    assert text_of(top).startswith("Install ")
-    assert f"saves ${result.economics.annual_saving:,.0f} a year" in text_of(top)
+    top = text_of(section(page, "recommendation"))
+    assert top.startswith("Build this plan")
+    assert f"Saving ${result.economics.annual_saving:,.0f} a year" in top
     assert "an estimated" in top
     assert "illustrative prices" in top
-    assert "doubtful" not in top
-    for number, bank in enumerate(result.banks, start=1):
-        assert rows(top)[str(number)][:3] == [bank.bus, f"{bank.kvar:,.0f}", "fixed"]
+    for number, action in enumerate(result.actions, start=1):
+        shown = rows(section(page, "actions"))[str(number)]
+        assert shown[:3] == [action.summary, action.bus, f"${action.cost:,.0f}"]
     before, after, change, _ = rows(section(page, "figures"))["Peak losses (kW)"]
     expected = result.base.loss_kw, result.plan.loss_kw, result.plan.loss_kw - result.base.loss_kw
     assert numbers(f"{before} {after} {change}") == pytest.approx(expected, abs=0.051)
     for words in (*result.warnings, *result.assumptions, *(c.message for c in result.checks)):
         assert " ".join(words.split()) in text_of(page)
     assert "varplan rerun runs/one" in section(page, "repeat")
+    assert re.search("Prepared by.*Approved by", text_of(section(page, "approval")))
 
 
-def test_the_money_adds_up():
-    table = {k: numbers(v[0]) for k, v in rows(section(page_of(judged_day()), "economics")).items()}
-    [gross], [net] = table["Yearly fall in the cost of losses"], table["Net yearly saving"]
-    assert gross - table["Less the banks’ yearly cost"][0] == pytest.approx(net, abs=1.01)
-    assert table["Installed cost"][0] / gross == pytest.approx(table["Simple payback"][0], abs=0.06)
+@pytest.mark.parametrize(
+    "settings", [{}, {"objective": "energy", "kva_value": 5, "maintenance_rate": 0.02}]
+)
+def test_the_money_adds_up(settings):
+    outcome = outcome_of("demo", horizon="daily", banks=["mill:600"], **settings)
+    table = {k: numbers(v[0]) for k, v in rows(section(page_of(outcome), "economics")).items()}
+    terms = list(table)[: list(table).index("Net saving, a year")]
+    [net] = table["Net saving, a year"]
+    total = sum(table[term][0] * (-1 if term.startswith("Less") else 1) for term in terms)
+    assert total == pytest.approx(net, abs=2.01)
+    income = net + table["Less the plan’s cost, a year"][0]
+    assert table["Installed cost"][0] / income == pytest.approx(table["Payback"][0], abs=0.06)
     present_value = sum(net / 1.08**year for year in range(1, 21))
     assert table["Net present value"][0] == pytest.approx(present_value, abs=6)
 
 
-@pytest.mark.parametrize("control", ["kvar", "pf", "voltage", "time"])
-def test_controller_settings_are_those_of_banks_dss(control):
-    outcome = outcome_of("demo", horizon="daily", control=control, banks=["mill:900:automatic"])
-    table = {k: v[0] for k, v in rows(section(page_of(outcome), "recommendation")).items()}
-    lines = re.findall(r"New CapControl.*", outcome.deck.files["banks.dss"].decode())
-    steps = [dict(re.findall(r"(\w+)=(\S+)", line)) for line in lines]
+@pytest.mark.parametrize("control", ["kvar", "voltage", "time"])
+def test_a_work_order_has_the_bank_and_the_settings_of_banks_dss(control):
+    outcome = outcome_of("demo", horizon="daily", control=control, banks=["mill:900:automatic:1"])
+    table = {k: v[0] for k, v in rows(section(page_of(outcome), "orders")).items()}
+    [line] = re.findall(r"New CapControl.*", outcome.deck.files["banks.dss"].decode())
+    exported = dict(re.findall(r"(\w+)=(\S+)", line))
 
     def set_point(text):
         found = numbers(text)
-        if control == "time":
-            return found[0] + found[1] / 60
-        return -found[0] if control == "pf" and re.search(r"\d lead", text) else found[0]
+        return found[0] + found[1] / 60 if control == "time" else found[0]
 
-    assert set_point(table["Close (ON)"]) == pytest.approx(float(steps[0]["ONsetting"]))
-    assert set_point(table["Open (OFF)"]) == pytest.approx(float(steps[0]["OFFsetting"]))
-    assert numbers(table["Steps"]) == [len(steps), 900 / len(steps)]
-    assert numbers(table["Delay to close, by step"]) == [float(s["delay"]) for s in steps]
-    assert numbers(table["Delay to open, by step"]) == [float(s["delayoff"]) for s in steps]
+    assert table["Units"] == "3 × 300 kvar, 7.2 kV"
+    assert table["Connection"] == "Grounded wye, phases A, B and C"
+    assert table["Coordinates (x, y)"] == "5750, -1050"
+    assert set_point(table["Close at"]) == pytest.approx(float(exported["ONsetting"]))
+    assert set_point(table["Open at"]) == pytest.approx(float(exported["OFFsetting"]))
     if control != "time":
-        assert table["Measured at"] == f"{steps[0]['element']}, terminal {steps[0]['terminal']}"
-        assert numbers(table["PT ratio"])[0] == float(steps[0]["ptratio"])
-    if "vmin" in steps[0]:
-        assert numbers(table["Voltage override"]) == [float(steps[0][k]) for k in ("vmin", "vmax")]
+        assert table["Measured at"] == f"{exported['element']}, terminal {exported['terminal']}"
+        assert numbers(table["PT ratio"])[0] == float(exported["ptratio"])
 
 
 def test_a_judged_plan_is_not_called_a_recommendation():
     page = page_of(judged_day())
-    assert text_of(section(page, "recommendation")).startswith("Your plan adds 3 banks, 1,350 kvar")
+    assert "Your plan adds 3 banks (1,350 kvar in all)." in text_of(section(page, "recommendation"))
     assert section(page, "time")
     assert not section(page, "search")
     assert not section(page, "curve")
 
 
-def test_a_plan_that_loses_money_and_breaks_limits_says_so():
+def test_a_plan_on_hold_gives_no_order():
     outcome = outcome_of("demo", banks=["solar:4800"])
-    top = section(page_of(outcome), "recommendation")
-    assert "doubtful" in top
-    loss = -outcome.result.economics.annual_saving
-    assert f"does not pay for itself: it costs ${loss:,.0f} a year more" in text_of(top)
-    assert "breaks the study’s limits" in top
-    assert "Payback Never" in text_of(top)
-
-
-def test_no_bank_is_a_result():
-    page = page_of(
-        outcome_of(
-            "demo", max_banks=1, energy_price=0.0001, demand_price=0, bank_cost=1, kvar_cost=8
-        )
-    )
+    page = page_of(replace(outcome, study=outcome.study.model_copy(update={"banks": None})))
     top = text_of(section(page, "recommendation"))
-    assert top.startswith(
-        "Install no new bank. The search found no plan within the limits that pays"
+    assert top.startswith("Do not build this plan as it stands.")
+    assert "Install" not in top
+    assert f"costs ${-outcome.result.economics.annual_saving:,.0f} a year more" in top
+    assert "Not for construction" in section(page, "orders")
+    assert rows(section(page, "economics"))["Payback"] == ["never"]
+
+
+def test_a_snapshot_plan_that_fails_over_time_says_that_first_and_once():
+    message = "Over a day it loses money."
+    failed = OverTime(
+        horizon="a day", annual_saving=-1, new_voltage_violations=0, survives=False, message=message
     )
-    assert "illustrative" not in top
-    assert "With the plan" not in section(page, "figures")
+    page = page_of(
+        searched_snapshot(), over_time=failed, verdict_reasons=(message,), warnings=(message,)
+    )
+    assert text_of(section(page, "recommendation")).startswith(message)
+    assert page.count(message) == 1
+
+
+def test_changing_nothing_comes_with_its_reasons_in_figures():
+    outcome = outcome_of("demo", max_banks=1, bank_cost=1e6)
+    page, result = page_of(outcome), outcome.result
+    top = text_of(section(page, "recommendation"))
+    assert top.startswith(" ".join(["Change nothing.", *result.verdict_reasons]))
+    rejected = rows(section(page, "alternatives"))["Best rejected plan"]
+    assert numbers(rejected[2]) == [round(result.best_rejected.annual_saving)]
+    assert f"${result.potential.annual_loss_saving:,.0f}" in section(page, "potential")
+    assert "With the plan" not in page
     assert not section(page, "economics")
+    assert not section(page, "orders")
+
+
+def test_what_a_plan_cures_and_causes_is_in_its_first_lines_and_has_places():
+    outcome = sagging_day()
+    page, base, plan = page_of(outcome), outcome.result.base, outcome.result.plan
+    top = text_of(section(page, "recommendation"))
+    assert re.search(
+        rf"{plan.voltage_violations} nodes are outside .* {base.voltage_violations} today", top
+    )
+    counts = rows(section(page, "problems"))
+    assert int(counts["Nodes with low voltage"][3]) > 0 < int(counts["Nodes with high voltage"][0])
+    assert re.search(
+        rf"mill_480\.\d 1 pu {base.vmin_pu:.4f} pu hour \d+, \d+ h outside", text_of(page)
+    )
 
 
 def test_removed_banks_are_named_and_compared_with_today(tmp_path):
@@ -131,23 +163,50 @@ def test_removed_banks_are_named_and_compared_with_today(tmp_path):
     files["loads.dss"] += b"New Capacitor.old bus1=depot kv=12.47 kvar=600\n"
     outcome = outcome_of(write_files(files, tmp_path), existing="remove", banks=["mill:600"])
     result, page = outcome.result, page_of(outcome)
-    assert "in place of 1 existing bank" in page
-    assert "Capacitor.old" in section(page, "recommendation")
-    assert page.count('class="pin removed"') == 1
+    assert "removes 1 existing bank" in page
+    assert "Capacitor.old" in section(page, "actions")
+    assert section(page, "map").count('class="pin removed"') == 1
     shown = numbers(" ".join(rows(section(page, "figures"))["Peak losses (kW)"][:3]))
     sides = result.base, result.without_existing, result.plan
     assert shown == pytest.approx([side.loss_kw for side in sides], abs=0.051)
 
 
+def test_an_exhaustive_search_over_time_claims_no_proof():
+    outcome = outcome_of(
+        "demo", horizon="daily", search="exhaustive", candidates=["mill"], sizes=[300]
+    )
+    assert outcome.result.search.stopped_by == "exhausted"
+    assert "does not prove" in text_of(section(page_of(outcome), "search"))
+
+
+@pytest.mark.parametrize(
+    ("file", "circuit", "title"),
+    [
+        ("Master.dss", "Oak12", "Oak12"),
+        ("Master.dss", "feeder", "elm"),
+        ("ash.dss", "Oak12", "ash"),
+    ],
+)
+def test_a_case_called_master_goes_by_its_circuit_or_its_folder(file, circuit, title):
+    outcome, script = judged_day(), f"Clear\nNew Circuit.{circuit} basekv=12.47\n".encode()
+    outcome = replace(
+        outcome,
+        study=outcome.study.model_copy(update={"case": f"elm/OpenDSS/{file}"}),
+        result=outcome.result.model_copy(update={"case": file.removesuffix(".dss")}),
+        deck=replace(outcome.deck, files={"model/master.dss": script}),
+    )
+    assert case_title(outcome) == title
+
+
 def test_estimated_savings_are_marked():
     outcome = searched_snapshot()
-    assert "≈" not in page_of(outcome)
+    assert "≈" not in section(page_of(outcome), "curve")
     curve = [
         p.model_copy(update={"estimated": p.bank_count == 1}) for p in outcome.result.saving_curve
     ]
     shown = section(page_of(outcome, saving_curve=tuple(curve)), "curve")
     assert [count for count, cells in rows(shown).items() if "≈" in cells[3]] == ["1"]
-    assert "Estimated: solved at the representative periods" in shown
+    assert "Estimated: solved for a sample" in shown
 
 
 def without_optional_fields(record):
@@ -169,5 +228,4 @@ def test_a_missing_figure_leaves_no_trace(make):
         **{name: tuple(map(bare, getattr(result, name))) for name in ("banks", "checks")},
         search=search,
     )
-    assert rows(section(page, "recommendation"))["1"][-1] == "–"
-    assert not re.search(r"None|\bnan\b|\binf\b", page)
+    assert not re.search(r"\bNone\b(?!:)|\bnan\b|\binf\b", page)

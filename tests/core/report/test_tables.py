@@ -3,8 +3,10 @@ import io
 
 import pytest
 
+from outcomes import judged_day
+from support import ROOT
 from varplan.core.inputs.tables.plans import read_plans
-from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes
+from varplan.core.report.tables import BANK_COLUMNS, bank_rows, csv_bytes, run_tables
 from varplan.models.bank import Bank, BankSpec, Controller
 
 
@@ -54,3 +56,22 @@ def test_banks_csv_holds_the_controller_and_reads_back_as_a_plan(tmp_path):
         BankSpec(bus="Été", kvar=600, mode="automatic", steps=2),
         BankSpec(bus="611.3", kvar=50, mode="fixed"),
     )
+
+
+def test_actions_csv_has_each_job_with_its_coordinates_units_and_settings():
+    header, *rows = cells(run_tables(judged_day())["actions.csv"])
+    jobs = {job["bus"]: job for job in (dict(zip(header, row, strict=True)) for row in rows)}
+    mill = jobs["mill"]
+    assert [mill[name] for name in ("kind", "x", "y", "kvar")] == ["add", "5750", "-1050", "900"]
+    assert [mill[name] for name in ("units", "unit_kvar", "unit_kv")] == ["3", "300", "7.2"]
+    [control] = [bank.controller for bank in judged_day().result.banks if bank.bus == "mill"]
+    assert f"Close at = {control.on_setting:g} kvar" in mill["new_settings"]
+    assert mill["old_settings"] == jobs["market"]["new_settings"] == ""
+    assert BankSpec.parse(jobs["market"]["spec"]).kvar == 150
+
+
+@pytest.mark.parametrize("name", ["actions.csv", "violations.csv"])
+def test_the_manual_names_every_column(name):
+    page = (ROOT / "docs" / "report.md").read_text(encoding="utf-8")
+    header = cells(run_tables(judged_day())[name])[0]
+    assert [column for column in header if f"`{column}`" not in page] == []

@@ -8,10 +8,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from feeders import exported, loaded, solved
+from feeders import exported, loaded, solved, wye_banks
 from outcomes import judged_day, outcome_of, searched_snapshot
 from support import plain_opendss, write_files
 from varplan.core.report.charts.chart import BLUE, GREEN, GREY, ORANGE
+from varplan.core.report.charts.flows import flow_charts
 from varplan.core.report.charts.over_time import time_charts
 from varplan.core.report.charts.search import convergence_chart
 from varplan.core.report.charts.voltages import voltage_charts
@@ -109,8 +110,25 @@ def test_the_band_spans_the_primary_voltages_of_the_whole_day(tmp_path):
     primary = [not node.startswith("mill_480") for node in dss.Circuit.AllNodeNames()]
     volts = np.array([solved(dss).volts[primary] for _ in range(24)])
     today = voltage_charts(outcome)[0][0]
-    shown_pu = reader(today, "y")(layers(today, BLUE)[0][:, 1])
+    shown_pu = reader(today, "y")(layers(today, "#6fa5d2")[0][:, 1])
     assert (shown_pu.min(), shown_pu.max()) == pytest.approx((volts.min(), volts.max()), abs=2e-4)
+
+
+def test_kvar_flow_starts_at_what_the_source_gives_and_drops_by_the_bank(tmp_path):
+    outcome = outcome_of("demo", horizon="daily", banks=["mill:600"])
+    master = exported(outcome, tmp_path) / "model" / "master.dss"
+    for side, colour, commands in (
+        ("Today", GREY, []),
+        ("With the plan", BLUE, wye_banks({"mill": 600})),
+    ):
+        dss = loaded(master, *commands, "Set mode=daily number=1 stepsize=1h")
+        kva = np.array([solved(dss).source_kva for _ in range(24)])
+        steps = kva.real.argmax(), kva.real.argmin()
+        for figure, step in zip(flow_charts(outcome), steps, strict=True):
+            assert f"{side}, hour {step + 1}<" in figure
+            x, y = layers(figure, colour)[0].T
+            # The chart has what leaves the first line, which takes a little itself.
+            assert reader(figure, "y")(y[x.argmin()]) == pytest.approx(kva[step].imag, abs=45)
 
 
 def test_a_day_shows_its_energy_and_the_mill_bank_on_shift():
