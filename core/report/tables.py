@@ -28,7 +28,7 @@ BANK_COLUMNS = (
 )
 _PLAN_FIGURES = ("loss_kw", "loss_kwh", "vmin_pu", "vmax_pu", "annual_cost")
 _PLAN_ECONOMICS = ("installed_cost", "annual_saving", "payback_years", "net_present_value")
-PLAN_COLUMNS = ("plan", "banks", *_PLAN_FIGURES, *_PLAN_ECONOMICS, "within_limits", "failure")
+PLAN_COLUMNS = ("plan", "banks", *_PLAN_FIGURES, *_PLAN_ECONOMICS, "within_limits", "failure", "actions")
 _ACTION_BANK = ("kvar", "mode", "steps", "kv", "connection", "nodes", "pad_mounted")
 ACTION_COLUMNS = (
     *("number", "kind", "element", "summary", "bus", "x", "y", "from_bus", "from_x", "from_y"),
@@ -121,6 +121,7 @@ def plan_rows(plans: Sequence[JudgedPlan]) -> list[CsvRow]:
         | _fields(plan.figures, _PLAN_FIGURES)
         | _fields(plan.economics, _PLAN_ECONOMICS)
         | {"within_limits": plan.within_limits, "failure": plan.failure}
+        | {"actions": " ".join(map(str, plan.actions))}
         for plan in plans
     ]
 
