@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -48,6 +49,7 @@ and banks.dss are solved by scripts/referee.py. A * marks a run's own copy of th
 the feeder has no master that OpenDSS solves as it is. Where the load cycle was assumed, the last
 column gives the change in losses over day.csv, and the service nodes outside 0.95 to 1.05 pu."""
 _AGREEMENT = 1e-3
+_CLOCK = re.compile(r"^Set mode=(daily|yearly) number=(\d+) stepsize=([\d.]+)s", re.M)
 
 
 def _referee(master: Path, *words: str | Path) -> Any:
@@ -58,10 +60,12 @@ def _referee(master: Path, *words: str | Path) -> Any:
     return json.loads(done.stdout)
 
 
-def _horizon(run: Path, steps: int, scratch: Path) -> list[str | Path]:
+def _horizon(run: Path, scratch: Path) -> list[str | Path]:
     """The referee's options for the steps of this run."""
     if not (run / "profile_kw.csv").is_file():
-        return ["--horizon", {0: "snapshot", 24: "daily", 8760: "yearly"}[steps]]
+        if not (clock := _CLOCK.search((run / "run.dss").read_text(encoding="latin-1"))):
+            return []
+        return ["--horizon", clock[1], "--steps", clock[2], "--step-seconds", clock[3]]
     profile = scratch / f"{run.name}.csv"
     profile.write_bytes(b"multiplier\n" + (run / "profile_kw.csv").read_bytes())
     return ["--profile", profile]
@@ -81,7 +85,8 @@ def _checked(own: Path | None, run: Path, plan: Any, words: list[str | Path]) ->
     return master, max(abs(solved[key] / plan[key] - 1) for key in keys)
 
 
-def _unseen_day(master: Path, run: Path, *words: str) -> str:
+def _unseen_day(run: Path, *words: str) -> str:
+    master = run / "model" / "master.dss"
     day = "--profile", DATA / "day.csv", *words
     before, after = _referee(master, *day), _referee(master, run / "banks.dss", *day)
     return (
@@ -98,7 +103,7 @@ def _row(name: str, run: Path, scratch: Path, options: Sequence[str]) -> tuple[l
     steps = len(series.read_bytes().splitlines()) - 1 if series.is_file() else 0
     translated = json.loads((run / "manifest.json").read_bytes())["case"]["translated"]
     follows = ["--generation-follows"] if translated else []
-    master, gap = _checked(own, run, result["plan"], [*_horizon(run, steps, scratch), *follows])
+    master, gap = _checked(own, run, result["plan"], [*_horizon(run, scratch), *follows])
     assumed = (run / "profile_kw.csv").is_file()
     kinds, money = Counter(action["kind"] for action in result["actions"]), result["economics"]
     cells = [
@@ -111,7 +116,7 @@ def _row(name: str, run: Path, scratch: Path, options: Sequence[str]) -> tuple[l
         f"{result['base']['service_violations']} to {result['plan']['service_violations']}",
         f"{cost.cpu_seconds:.0f}",
         f"{gap:.3%}{' **differs**' * (gap > _AGREEMENT)}{' *' * (master != own)}",
-        _unseen_day(master, run, *follows) if assumed and kinds and DATA.is_dir() else "",
+        _unseen_day(run, *follows) if assumed and kinds and DATA.is_dir() else "",
     ]
     return cells, result["verdict"] != "hold" and gap <= _AGREEMENT
 
