@@ -18,6 +18,7 @@ from varplan.core.files.text import read_bytes
 from varplan.core.planning.limits import nominal_limits, service_nodes
 from varplan.core.progress import Progress
 from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault, read_manifest
+from varplan.core.runs.run_folder import REPORT, SERIES_TABLE
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.bank import Bank
 from varplan.models.circuit import Floats, Ints
@@ -32,6 +33,7 @@ _log = logging.getLogger(__name__)
 _LOOSER = 10
 # In kW, kVA or kWh: below this, a difference is rounding.
 _LEAST_ALLOWED = 1e-3
+_NOT_EXPORT = "inputs/", REPORT, SERIES_TABLE
 _LONGEST_CYCLE_H = 31 * 24
 _LEAD_IN_ROUNDS = (1, 2, 3)
 _CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
@@ -134,7 +136,7 @@ def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
             f"{folder} lacks {', '.join(missing[:5])}, so its export cannot be solved. Put that"
             " back, or make the run again with `varplan rerun`."
         )
-    beside = [name for name in manifest.files if name.endswith((".csv", ".dss", ".sng", ".dbl"))]
+    beside = [name for name in manifest.files if not name.startswith(_NOT_EXPORT)]
     files = {n: read_bytes(folder / n) for n in (*needed, *beside) if (folder / n).is_file()}
     opening, _, last = files[RUN_SCRIPT].rstrip().rpartition(b"\n")
     if last.strip().lower() != b"solve":
