@@ -1,6 +1,5 @@
 """Capacitor banks: as a user names them, as a price list offers them, and as planned."""
 
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -44,6 +43,16 @@ class Controller(Record):
     """The phase that the PT and CT are on: 1, 2 or 3 for A, B or C."""
     reclose_block_s: float | None = None
     """How long the bank stays open before it may close again."""
+    nominal_v: float | None = None
+    """What the PT gives at nominal voltage."""
+
+    def as_switching(self) -> dict[str, Any]:
+        """The fields of a `Switching` that a line control reads back from."""
+        if not self.phase or self.type == "pf":
+            return {"control": self.type} if self.phase else {}
+        scale = self.ct_ratio if self.type == "current" else 1
+        on, off = (round(scale * setting, 6) for setting in (self.on_setting, self.off_setting))
+        return {"control": self.type, "on": on, "off": off}
 
 
 class Switching(Record):
@@ -53,7 +62,7 @@ class Switching(Record):
 
     control: ControlType | None = None
     on: float | None = None
-    """With `off`: the settings of a one-step bank, in the units of `Controller`."""
+    """With `off`: the settings, in kvar, secondary volts, primary amperes, or hours."""
     off: float | None = None
     controller: Controller | None = None
     """Every setting, as a run's result.json has them. It takes the place of the other three."""
@@ -83,6 +92,8 @@ class Switching(Record):
 
     def switching_text(self) -> str:
         given = {"control": self.control, "on": self.on, "off": self.off}
+        if self.controller:
+            given = {"control": self.controller.type} | self.controller.as_switching()
         return "".join(f":{k}={_plain(value)}" for k, value in given.items() if value is not None)
 
 
@@ -198,18 +209,10 @@ class Bank(Record):
         control = self.controller
         if control and exact:
             return {"controller": control}
-        if control and control.phase:
-            return {"control": control.type, "on": control.on_setting, "off": control.off_setting}
-        return {}
+        return control.as_switching() if control else {}
 
     def spec(self, *, exact: bool = False) -> BankSpec:
         """What reads back as this bank."""
         place = self.bus if len(self.nodes) > 1 else self.label
         switching = self.switching(exact=exact)
         return BankSpec(bus=place, kvar=self.kvar, mode=self.mode, steps=self.steps, **switching)
-
-
-def plan_text(banks: Sequence[Bank]) -> str:
-    """The banks as --bank takes them, in an order that does not depend on the search."""
-    ordered = sorted(banks, key=lambda bank: (len(bank.bus), bank.bus))
-    return " ".join(str(bank.spec()).replace(":fixed", "") for bank in ordered) or "none"

@@ -101,7 +101,12 @@ class BandBottom:
                 ]
         deck = problem.scripts.deck(lines, banks)
         request = Simulate(
-            deck, problem.circuit, problem.monitored, self._hours, RecordedChannels()
+            deck,
+            problem.circuit,
+            problem.monitored,
+            self._hours,
+            RecordedChannels(),
+            steering=problem.is_large,
         )
         found = next(self._engines.simulate([request]))
         if not isinstance(found, TimeSeriesResult) or not len(found.settled):

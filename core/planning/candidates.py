@@ -94,6 +94,8 @@ class SiteFinder:
         if bus is None:
             known = map(feeder.bus_name, range(len(feeder.circuit.bus_names)))
             hint = suggestion(name, known) or " `varplan inspect` lists the candidates."
+            if not name.isascii() and feeder.case.encoding == "cp1252":
+                hint += " If the model is in another code page, name it, as in --encoding cp1251."
             return self._refuse(f"{setting}: {feeder.case.name} has no bus '{name}'.{hint}")
         count = len(feeder.topology.bus_nodes[bus])
         if count == 0:

@@ -64,7 +64,14 @@ class DayEvaluator(Evaluator):
         )
         generation = load_scale if problem.feeder.case.translated else 1.0
         return Simulate(
-            deck, problem.circuit, problem.monitored, hours, channels, load_scale, generation
+            deck,
+            problem.circuit,
+            problem.monitored,
+            hours,
+            channels,
+            load_scale,
+            generation,
+            steering=problem.is_large and problem.taps_live,
         )
 
     def _simulated(self, requests: Sequence[Simulate]) -> Iterator[TimeSeriesResult | SolveFailure]:

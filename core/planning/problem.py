@@ -39,7 +39,8 @@ from varplan.models.study import Study
 Cost = TypeVar("Cost", float, Floats)
 _log = logging.getLogger(__name__)
 _LARGE_CIRCUIT_NODES = 1500
-_CLEAR_GAIN_SHARE = 2e-4
+_CLEAR_GAIN_SHARE = 0.003
+_CVR_SHARE = 0.03
 # In nodes times steps: a horizon that is worth a second worker, and one too large for a third.
 _WORTH_SHARING = 3_000_000
 _LARGE_WORK = 200_000_000
@@ -152,7 +153,14 @@ class Problem:
     @cached_property
     def _clear_gain(self) -> float:
         visit = self.study.regulator_cost * capital_recovery(self.study) * self.objective.per_money
-        return max(visit, _CLEAR_GAIN_SHARE * self.scale)
+        return max(visit, _CLEAR_GAIN_SHARE * self.stake)
+
+    @cached_property
+    def stake(self) -> float:
+        """About all that there is to gain: the losses, the violations, and a little of the load."""
+        losses = float(self.step_value @ self.reference.loss_kw)
+        repair = self.violation_price * self.service.violation_kw(self.reference)
+        return max(losses + repair + _CVR_SHARE * (self.scale - losses), 1e-6)
 
     @cached_property
     def scale(self) -> float:

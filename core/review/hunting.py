@@ -1,6 +1,7 @@
 """Settings that pass every step can still hunt at a load that lies between two steps."""
 
 import logging
+from collections.abc import Sequence
 
 from varplan.core.engine.requests import SweepLoad
 from varplan.core.planning.built_plan import BuiltPlan
@@ -11,8 +12,8 @@ _log = logging.getLogger(__name__)
 SWEEP_PCT = 5, 120
 
 
-def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> float | None:
-    """The share of load at which the plan makes a control hunt, if it does.
+def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
+    """In words, the control that the plan makes hunt and at what load. Empty if there is none.
 
     That is a bank that it switches. Where it coordinates the feeder's own equipment too, it is also
     any regulator or bank that does not hunt today.
@@ -20,23 +21,22 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> float | None:
     problem = evaluator.problem
     coordinating = problem.space.coordinated and bool(built.plan and problem.circuit.controls)
     if not built.devices and not coordinating:
-        return None
-    found = [
-        (scale, {d.lower() for d in devices}) for scale, devices in _sweep(evaluator, built.deck)
-    ]
-    if ours := [scale for scale, devices in found if devices & built.switched_capacitors]:
-        return ours[0]
-    if not found or not coordinating:
-        return None
-    today = {
-        d.lower()
-        for _, devices in _sweep(evaluator, evaluator.problem.reference_deck)
-        for d in devices
-    }
-    return next((scale for scale, devices in found if devices - today), None)
+        return ""
+    watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
+    found = _sweep(evaluator, built.deck, () if coordinating else watched)
+    hunting = [(scale, name) for scale, devices in found for name in devices]
+    blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
+    if hunting and coordinating and not blamed:
+        today = {
+            name for _, names in _sweep(evaluator, problem.reference_deck, ()) for name in names
+        }
+        blamed = [(scale, name) for scale, name in hunting if name not in today]
+    return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
 
 
-def _sweep(evaluator: Evaluator, deck: Deck) -> list[tuple[float, tuple[str, ...]]]:
+def _sweep(
+    evaluator: Evaluator, deck: Deck, watched: Sequence[str]
+) -> list[tuple[float, tuple[str, ...]]]:
     problem, kva = evaluator.problem, evaluator.problem.reference.source_kva
     stride, (low, high) = 2 if problem.is_large else 1, SWEEP_PCT
     percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
@@ -44,7 +44,7 @@ def _sweep(evaluator: Evaluator, deck: Deck) -> list[tuple[float, tuple[str, ...
     hours = list(dict.fromkeys(problem.horizon.hour(step) for step in steps[: 4 - stride]))
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales = [percent / 100 for percent in percents]
-    request = SweepLoad(deck, hours, scales, problem.feeder.case.translated)
+    request = SweepLoad(deck, hours, scales, problem.feeder.case.translated, watched)
     if deck is evaluator.problem.reference_deck:
         return evaluator.once("sweep", lambda: evaluator.engines.ask(request))
     return evaluator.engines.ask(request)

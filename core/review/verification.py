@@ -79,8 +79,8 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     if settings.infeasible_reason:
         return Failure(settings.infeasible_reason)
     built = build_plan(problem, plan, settings)
-    if scale := hunts_in_sweep(evaluator, built):
-        return Failure(f"its controls hunt at {scale:.0%} of load", controllers_hunt=True)
+    if hunting := hunts_in_sweep(evaluator, built):
+        return Failure(hunting, controllers_hunt=True)
 
     deck, series, channels = problem.reference_deck, problem.reference, problem.channels
     horizon = problem.horizon

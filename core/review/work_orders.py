@@ -71,6 +71,8 @@ def _control_settings(
             new.type, place, new.on_setting, new.off_setting, new.pt_ratio, new.ct_ratio, low, high
         )
         after["Delay"] = f"{', '.join(f'{s:g}' for s in new.delays_s)} s"
+        if new.nominal_v:
+            after["PT gives at nominal voltage"] = f"{new.nominal_v:g} V"
         if new.phase:
             after["Sensing phase"] = "ABC"[new.phase - 1] if new.phase <= 3 else str(new.phase)
         if new.reclose_block_s:

@@ -66,7 +66,7 @@ def verify_plan(
 def _has_bands(plan: Plan) -> bool:
     """Whether any of its controls' settings are ours to widen."""
     given = (action.type.switching for action in bank_actions(plan) if action.switched)
-    return any(switching.on is None and not switching.controller for switching in given)
+    return any(not switching.controller for switching in given)
 
 
 def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:

@@ -149,6 +149,7 @@ class SearchState:
         if self.best is None or evaluation[:2] < self.evaluations[self.best][:2]:
             self.best = plan
             if evaluation.feasible:
+                _log.info("Plan %d is the best so far, at %.6g", stats.plans, evaluation.score)
                 stats.improvements.append(
                     Improvement(
                         generation=stats.generation,
@@ -158,7 +159,7 @@ class SearchState:
                         loss_kw=evaluation.loss_kw,
                     )
                 )
-        _log.info("Plan %d: %s, %s", stats.plans, plan, evaluation)
+        _log.debug("Plan %d: %s, %s", stats.plans, evaluation, plan)
         self._progress.update(stats.plans)
 
     def ranked(self) -> list[Plan]:

@@ -117,6 +117,7 @@ class RetuneBank(ChangeBank):
 
 class ResizeBank(ChangeBank):
     kind = "resize"
+    complications = 1
 
     def __init__(
         self,
@@ -153,6 +154,7 @@ class MoveBank(ChangeBank):
     """The bank keeps its size and its rated voltage."""
 
     kind = "move"
+    complications = 1
     placed = True
 
     def __init__(

@@ -54,8 +54,14 @@ class SetRegulator(Action):
         pairs = list(zip(device.existing, self.new, strict=True))
         shifts = {round(new.vreg - old.vreg, 6) for old, new in pairs}
         parted = min(len(shifts), len({new.vreg for new in self.new})) > 1
-        self.complications = parted + sum(
-            any(old[part] != new[part] for old, new in pairs) for part in (slice(1, 2), slice(2, 4))
+        raised = all(new.vreg >= old.vreg for old, new in pairs) and shifts != {0}
+        self.complications = (
+            parted
+            + raised
+            + sum(
+                any(old[part] != new[part] for old, new in pairs)
+                for part in (slice(1, 2), slice(2, 4))
+            )
         )
 
     @property

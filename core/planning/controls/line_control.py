@@ -31,6 +31,7 @@ _BAND_OVER_OWN_STEP = 1.5
 _KVAR_BAND_OVER_BANK = 0.25
 _LEAST_FLOW_OVER_BANK = 0.4
 _CURRENT_BAND_OVER_PEAK = 0.08
+_MOST_MISSED = 0.25
 _OVERRIDE_MARGIN_PU = 0.002
 _RANGE_B_PU = 0.917, 1.0584
 # A share of the schedule that a kind of control must follow better than var control, to be chosen.
@@ -88,7 +89,10 @@ class LineControlTuner:
             elif found := self._tuned(self._task(plan, action, steps_on), delays):
                 controllers[action], steps_on[action] = found
             else:
-                why = f"no control at bus {action.site.name} can measure enough to switch its bank"
+                why = (
+                    f"no control at bus {action.site.name} can switch its bank: var and current"
+                    " control need a line that carries load beyond the bus, and a clock needs a day"
+                )
                 return ControlSettings((), np.zeros((0, 0), int), why, action)
         on = np.array([steps_on[action] for action in actions], int).reshape(-1, len(self._days))
         return ControlSettings(tuple(map(controllers.get, actions)), on.T)
@@ -128,7 +132,7 @@ class LineControlTuner:
                 continue
             for found in self._thresholds(task, kind, place):
                 controller = self._controller(task, place, found, delays)
-                if controller:
+                if controller and (action.type.level is None or self._serves(task, found)):
                     operations = switching.operations_per_day(found.steps_on, self._days).max()
                     excess = max(operations - most, 0) if most < math.inf else 0
                     missed = task.costs.total(found.steps_on) - ideal + _HANDICAPS[kind]
@@ -136,6 +140,11 @@ class LineControlTuner:
                     if not excess:
                         break
         return min(ranked)[3:] if ranked else None
+
+    def _serves(self, task: _Task, found: Thresholds) -> bool:
+        """Whether the bank would switch, and much as it is meant to."""
+        missed = task.costs.total(found.steps_on) - task.costs.total(task.wanted)
+        return bool(np.ptp(found.steps_on)) and missed <= _MOST_MISSED
 
     def _place(self, action: BankAction, kind: ControlType) -> _Place | None:
         feeder, circuit, site = self._problem.feeder, self._problem.circuit, action.site
@@ -232,9 +241,10 @@ class LineControlTuner:
         signal, drop, least_band, unit = measured
         sign = -1 if kind == "voltage" else 1
         if given.on is not None and given.off is not None:
-            on, off = sign * given.on, sign * given.off
-            following = switching.follow_threshold(signal, drop, bank.steps, on, off)
-            yield Thresholds(kind, given.on, given.off, following)
+            ratio = ct_ratio(self._peak_a(place, task)) if kind == "current" else 1
+            on, off = round(given.on / ratio, 6), round(given.off / ratio, 6)
+            following = switching.follow_threshold(signal, drop, bank.steps, sign * on, sign * off)
+            yield Thresholds(kind, on, off, following)
             return
         for widening in _WIDENINGS:
             least = max(least_band, _BAND_OVER_OWN_STEP * drop) * self._band_scale * widening
@@ -310,6 +320,7 @@ class LineControlTuner:
             phase=int(self._problem.circuit.node_phase[place.node]),
             delays_s=delays,
             min_kvar_pct=found.min_kvar_pct,
+            nominal_v=round(place.primary_v / ratio, 1),
             reclose_block_s=RECLOSE_BLOCK_S,
             override_vmin_v=override[0] if override else None,
             override_vmax_v=override[1] if override else None,
@@ -325,26 +336,28 @@ class LineControlTuner:
         leaves no room, and empty where OpenDSS cannot sense the voltage.
         """
         problem, study, action = self._problem, self._problem.study, task.action
-        if action.site.reads_no_voltage:
+        # A user's own settings have no band of ours to widen, so it is the override that goes.
+        given = action.type.switching.on is not None
+        if action.site.reads_no_voltage or (given and self._band_scale > 1):
             return ()
         if place.node not in problem.feeder.node_quantities or not problem.signals.has_voltage(
             place.node
         ):
             return ()
-        low, high = study.band
+        (low, high), margin = study.band, _OVERRIDE_MARGIN_PU * self._band_scale
         voltage, rise = self._voltage_pu(task, place.node)
         if found.type == "voltage":
             least, most = found.on / base_v, found.off / base_v
+        elif found.type == "time":
+            # A clock knows nothing of the load, so its bank may be on or off at any, down to none.
+            load = np.abs(problem.reference.source_kva)
+            span = float(np.ptp(voltage)) / max(float(np.ptp(load) / load.max()), 0.3)
+            least = float(voltage.min()) - 0.2 * span - margin
+            most = float(voltage.min() + span) + rise * action.type.steps + margin
         else:
-            # A clock knows nothing of the load, so its bank may be on or off at any of them.
-            every = found.type == "time"
-            on, off = (found.steps_on > 0) | every, (found.steps_on < action.type.steps) | every
-            margin = _OVERRIDE_MARGIN_PU * self._band_scale
-            steps = np.where(every, action.type.steps, found.steps_on)
-            least = (
-                float((voltage + rise * found.steps_on * (not every))[off].min(initial=2)) - margin
-            )
-            most = float((voltage + rise * steps)[on].max(initial=0)) + margin
+            voltage = voltage + rise * found.steps_on
+            least = float(voltage[found.steps_on < action.type.steps].min(initial=2)) - margin
+            most = float(voltage[found.steps_on > 0].max(initial=0)) + margin
         widest = min(low, _RANGE_B_PU[0]), max(high, _RANGE_B_PU[1])
         if problem.feeder.case.translated:
             widest = 0.85, 1.15

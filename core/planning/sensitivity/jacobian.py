@@ -56,7 +56,7 @@ class PowerFlowJacobian:
 
     def _linearised(self, network: Sparse) -> Sparse:
         circuit, volts, raised = self._feeder.circuit, self.point.volts, self.point.raised_volts
-        loaded = self._feeder.topology.live.copy()
+        loaded = self._feeder.topology.live & (np.abs(volts) > 1)  # a fuse may have blown since
         loaded[list(circuit.source_nodes)] = False
         safe = np.where(loaded, volts, 1)
         drawn, drawn_raised = (-v * (network @ v).conj() * loaded for v in (volts, raised))

@@ -103,6 +103,7 @@ class LinearFeeder:
         self._inverse = np.linalg.pinv(self._by_tap, 1e-3) if count else self._by_tap
         now = np.array([[ends[unit.number] for ends in taps] for unit in self.units], float)
         now = now.reshape(count, len(taps))
+        self._ratios = now
         ends = np.array([(u.control.min_tap, u.control.max_tap) for u in self.units]).reshape(-1, 2)
         self._least, self._most = ends[:, :1] / now - 1, ends[:, 1:] / now - 1
         error, half = np.abs(sensed) - self._existing[:, :1], self._existing[:, 1:2] / 2
@@ -124,11 +125,13 @@ class LinearFeeder:
         volts, amps = (a[self.units.index(unit), self._peak] for a in (self._volts, self._amps))
         return float(-(amps * np.exp(-1j * np.angle(volts))).real)
 
-    def _wanted_change(self, new: tuple[tuple[int, RegulatorSetting], ...], bottom: bool) -> Floats:
+    def _wanted_change(
+        self, new: tuple[tuple[int, RegulatorSetting], ...], place: float | None
+    ) -> Floats:
         settings, given = self._existing.copy(), dict(new)
         for index, unit in enumerate(self.units):
             settings[index] = given.get(unit.number, settings[index])
-        target = settings[:, :1] + (-1 if bottom else self._place) * settings[:, 1:2] / 2
+        target = settings[:, :1] + (self._place if place is None else place) * settings[:, 1:2] / 2
         wanted: Floats = target + self._unmet - np.abs(self._sensed(settings))
         return wanted
 
@@ -137,13 +140,13 @@ class LinearFeeder:
         columns: list[int],
         kvar: Floats,
         settings: Mapping[int, RegulatorSetting],
-        bottom: bool = False,
+        place: float | None = None,
     ) -> Floats:
         """By unit and period, for this change in kvar by column and period.
 
-        With `bottom`, every regulator rests at the bottom of its band.
+        `place` is where in its band every regulator rests, from -1 to 1. By default, as today.
         """
-        wanted = self._wanted(tuple(settings.items()), bottom) - self._by_site[:, columns] @ kvar
+        wanted = self._wanted(tuple(settings.items()), place) - self._by_site[:, columns] @ kvar
         taps: Floats = self._inverse @ wanted
         for _ in range(4):
             within = np.minimum(np.maximum(taps, self._least), self._most)
@@ -153,6 +156,22 @@ class LinearFeeder:
             short = (wanted - self._by_tap @ within) * (within == taps)
             taps = within + (self._inverse @ short) * (within == taps)
         return np.clip(taps, self._least, self._most, out=taps)
+
+    def tap_change(self, ratios: Floats, period: int) -> Floats:
+        """By unit, for taps at these ratios, which run over `Circuit.regulators`."""
+        change: Floats = ratios[[unit.number for unit in self.units]] / self._ratios[:, period] - 1
+        return change
+
+    @cached_property
+    def band_columns(self) -> Floats:
+        """By unit and quantity, per volt that the unit alone rests higher in its band."""
+        columns: Floats = np.abs(self._inverse.T @ self.tap_columns).astype(np.float32)
+        return columns
+
+    def half_bands(self, settings: Mapping[int, RegulatorSetting]) -> Floats:
+        return np.array(
+            [settings.get(u.number, u.control).band / 2 for u in self.units], np.float32
+        )
 
     def power_change(self, columns: list[int], kvar: Floats, taps: Floats) -> Complexes:
         """As `gradient`, by period, to first order."""

@@ -20,10 +20,11 @@ from varplan.models.solves import power_factor
 
 HARD_PENALTY = 1e4
 """Per unit of violation, in multiples of all there is to gain: any violation outweighs it."""
-_WATCHED_UNPRICED = 300
+_WATCHED_LOADINGS = 80
+_WATCHED_IN_A_ZONE = 40
+_SAMPLED_SERVICE_NODES = 120
 _EDGE_PU = 0.002
 """A node's load counts as outside the limits gradually, over this much voltage."""
-_CVR_SHARE = 0.03
 _SAME_PF = 0.004
 
 
@@ -39,8 +40,8 @@ class Change(NamedTuple):
 class PlanModel:
     """Predictions are corrected by their error at one solved plan: at first, the reference.
 
-    Of the monitored quantities it follows the `watched`: every service node, and those of the
-    others that are near a limit or have been seen to break it.
+    Of the monitored quantities it follows the `watched`: a sample of the service nodes, and
+    those of the others that are near a limit or have been seen to break it.
     """
 
     def __init__(
@@ -68,28 +69,32 @@ class PlanModel:
             today = _leading_pf(self._power[2])
             limit = problem.study.checks.min_leading_pf
             self._least_leading = limit if today >= limit else today - _SAME_PF
-        losses = float(problem.step_value @ reference.loss_kw)
-        repair = problem.violation_price * problem.service.violation_kw(reference)
-        self.stake = max(losses + repair + _CVR_SHARE * (problem.scale - losses), 1e-6)
-        """About all that there is to gain."""
+        self.stake = problem.stake
         self._parts: dict[Action, tuple[list[int], Floats]] = {}
+        self.served, self._served_kw = _sample_service(problem, feeder)
+        """Which of `Problem.service` come first in `watched`."""
+        self._service_low, self._service_high = (
+            problem.service.low[self.served],
+            problem.service.high[self.served],
+        )
         room = -limits.excess(reference.lowest, reference.highest) / limits.weight
         room[problem.service.quantities] = np.inf
+        voltages = problem.monitored.voltages.stop
         nearest = [
-            start + np.argsort(room[start:stop], kind="stable")[:_WATCHED_UNPRICED]
-            for start, stop in (
-                (0, problem.monitored.voltages.stop),
-                (problem.monitored.voltages.stop, len(room)),
-            )
+            _extremes_by_zone(feeder, np.flatnonzero(room[:voltages] < 0.1), room),
+            voltages + np.argsort(room[voltages:], kind="stable")[:_WATCHED_LOADINGS],
         ]
         near = np.concatenate(nearest)
-        self._watch(np.concatenate([problem.service.quantities, near[room[near] < 0.3]]))
+        self._watch(
+            np.concatenate([problem.service.quantities[self.served], near[room[near] < 0.3]])
+        )
         self.calibrate((), reference.lowest, reference.highest, problem.objective_of(reference, ()))
 
     def _watch(self, quantities: Ints) -> None:
         self.watched = quantities
         self._reference = self.feeder.monitored[:, quantities]
         self._tap_columns = self.feeder.tap_columns[:, quantities]
+        self._band_columns = self.feeder.band_columns[:, quantities]
         self._columns: dict[int, Floats] = {}
         limits = self._limits
         self.low, self.high, self._weight = (
@@ -112,8 +117,13 @@ class PlanModel:
         self._objective_error = 0.0
         self._objective_error = objective - self.objective(plan, self.power(change))
 
-    def change(self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None) -> Change:
-        """A bank is on as it is meant to be, unless `steps_on` says otherwise."""
+    def change(
+        self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None, place: float | None = None
+    ) -> Change:
+        """A bank is on as it is meant to be, unless `steps_on` says otherwise.
+
+        `place` is where regulators rest in their bands: see `LinearFeeder.taps`.
+        """
         columns: list[int] = []
         rows: list[Floats] = [np.zeros((0, len(self._steps)))]
         settings: dict[int, RegulatorSetting] = {}
@@ -129,7 +139,7 @@ class PlanModel:
             rows.append(part[1])
             settings |= action.regulator_settings
         kvar = np.concatenate(rows)
-        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings))
+        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings, place))
 
     def _part(self, action: Action, on: Ints | None) -> tuple[list[int], Floats]:
         by_column: dict[int, Floats] = {}
@@ -178,6 +188,11 @@ class PlanModel:
         values = self.quantities(change)
         return values.min(axis=0) + self.low_error, values.max(axis=0) + self.high_error
 
+    def band_spread(self, change: Change) -> Floats:
+        """By watched quantity, how far it moves between the middle of a band and its edge."""
+        spread: Floats = self.feeder.half_bands(change.settings) @ self._band_columns
+        return spread
+
     def violation(self, lowest: Floats, highest: Floats, power: Complexes) -> float:
         excess = np.maximum(self.low - lowest, highest - self.high) * self._weight
         violation = float(excess.max(initial=0))
@@ -191,13 +206,15 @@ class PlanModel:
 
     def violation_cost(self, lowest: Floats, highest: Floats) -> float:
         """Smoothed, and a little higher for a node that is far outside, so that it has a slope."""
-        service, price = self.problem.service, self.problem.violation_price
-        if not price:
+        if not (price := self.problem.violation_price):
             return 0.0
-        count = len(service.quantities)
-        excess = np.maximum(service.low - lowest[:count], highest[:count] - service.high) / _EDGE_PU
-        share = np.clip(0.5 + excess, 0, 1) + 0.004 * np.maximum(excess, 0)
-        return price * float(service.load_kw @ share)
+        count = len(self.served)
+        excess = np.maximum(
+            self._service_low - lowest[:count], highest[:count] - self._service_high
+        )
+        excess /= _EDGE_PU
+        share = np.minimum(np.maximum(0.5 + excess, 0), 1) + 0.004 * np.maximum(excess, 0)
+        return price * float(self._served_kw @ share)
 
     def score(self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None) -> float:
         change = self.change(plan, steps_on)
@@ -205,6 +222,43 @@ class PlanModel:
         penalty = HARD_PENALTY * self.stake * self.violation(lowest, highest, power)
         score = self.objective(plan, power) + self.violation_cost(lowest, highest) + penalty
         return score if math.isfinite(score) else math.inf
+
+
+def _extremes_by_zone(feeder: LinearFeeder, quantities: Ints, room: Floats) -> Ints:
+    """Those with the least room, of each group that the same taps move."""
+    moved = np.abs(feeder.tap_columns[:, quantities]) > 0.5
+    zones = 2.0 ** np.arange(len(moved)) @ moved
+    groups = [quantities[zones == zone] for zone in np.unique(zones)]
+    count = (
+        max(_WATCHED_IN_A_ZONE // max(len(groups) // 2, 1), 6)
+        if len(groups) > 1
+        else 3 * _WATCHED_IN_A_ZONE
+    )
+    return np.concatenate(
+        [quantities[:0], *(g[np.argsort(room[g], kind="stable")[:count]] for g in groups)]
+    )
+
+
+def _sample_service(problem: Problem, feeder: LinearFeeder) -> tuple[Ints, Floats]:
+    """Service nodes that stand for all, by their places in `Problem.service`, and the kW of each.
+
+    The extremes stand for themselves. Of the others, those near a limit are sampled more closely.
+    """
+    service, series = problem.service, problem.reference
+    every = np.arange(len(service.quantities))
+    if len(every) <= 3 * _SAMPLED_SERVICE_NODES:
+        return every, service.load_kw
+    below, above = (series.lowest - problem.nominal.low), (problem.nominal.high - series.highest)
+    edges = [_extremes_by_zone(feeder, service.quantities, room) for room in (below, above)]
+    own = np.isin(service.quantities, np.concatenate(edges))
+    kw, room = service.load_kw * own, np.minimum(below, above)[service.quantities]
+    chosen = own.copy()
+    rest = every[~own][np.argsort(room[~own], kind="stable")]
+    for part in np.split(rest, [len(rest) // 5]):
+        for group in np.array_split(part, min(_SAMPLED_SERVICE_NODES, max(len(part), 1))):
+            middle = group[len(group) // 2 :][:1]
+            chosen[middle], kw[middle] = True, service.load_kw[group].sum()
+    return every[chosen], kw[chosen]
 
 
 def _leading_pf(kva: Complexes) -> float:

@@ -13,7 +13,7 @@ from varplan.core.planning.actions.action import (
     minus,
     plus,
 )
-from varplan.core.planning.actions.existing_bank import MoveBank
+from varplan.core.planning.actions.existing_bank import ChangeBank, MoveBank, ResizeBank
 from varplan.core.planning.actions.new_bank import AddBank, new_banks
 from varplan.core.planning.actions.regulator import RegulatorDevice, SetRegulator
 from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
@@ -22,7 +22,7 @@ from varplan.core.planning.devices import Device
 from varplan.core.planning.periods import Periods
 from varplan.core.search.coordinated.surrogate import CoordinatedSurrogate
 
-_SPREAD_SITES = 12
+_SPREAD_SITES = 8
 _NEAR_RANKS = 0, 1, 2, 4, 7, 12, 20, 33, 54, 88, 143
 _COARSE_LEVELS = None, LEVELS[1], LEVELS[3]
 
@@ -129,14 +129,24 @@ class Moves:
         return MoveBank(self._study, device, self._space.sites[site], *switching)
 
     def _changes(self, device: BankDevice, now: Action | None, rest: Plan) -> Iterator[Action]:
-        yield from self._in_place(device.number)
+        # One thing changes at a time: the size, or the switching.
+        kvar, own = device.installed.kvar, None
+        if isinstance(now, ChangeBank):
+            kvar, own = now.type.kvar, (now.switching, now.type.level)
+        for action in self._in_place(device.number):
+            if (
+                not isinstance(action, ResizeBank)
+                or action.type.kvar == kvar
+                or (action.switching, action.type.level) in (own, (None, None))
+            ):
+                yield action
         space, ways = self._space, self._space.devices.switchings(device)
         sites = [*self._promising(rest, [device.installed.kvar]), *self._spread]
-        tries = [(site, way) for site in sites for way in {0, max(len(ways) - 3, 0)}]
+        usual = ways.index(own) if own in ways else max(len(ways) - 3, 0)
+        tries = [(site, way) for site in sites for way in {0, usual}]
         if isinstance(now, MoveBank):
-            own = ways.index((now.switching, now.type.level))
             tries += [(space.site_numbers[now.units[0][0]], way) for way in range(len(ways))]
-            tries += [(site, own) for site in self._near(now.bus)]
+            tries += [(site, usual) for site in self._near(now.bus)]
         for site, way in tries:
             if space.devices.fits(device, space.sites[site]):
                 yield self._moved(device.number, site, way)

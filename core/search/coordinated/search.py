@@ -18,6 +18,8 @@ _NODES_OF_OVERHEAD = 150
 _SOLVE_WITH_TAPS = 2.5
 _LEAST_PLANS, _MOST_PLANS, _MOST_SMOOTH_PLANS = 12, 400, 60
 _SPRINT_STEPS = 5
+_MOST_SWEEPS = 4
+_BAND_SHARES = None, 0.3, 0.7, 1.0
 _WORTHWHILE_SHARE = 2e-3
 # A bank and the setting that makes room for it must often change together. A descent that first
 # treats the limits as soft gets past the point at which only one has.
@@ -72,8 +74,8 @@ class CoordinatedSearch:
 
     def _sweep(self, plan: Plan, most_banks: int, penalty: float) -> Plan:
         predict = self._surrogate.predict
-        value, least_gain = predict(plan, penalty), 1e-5 * self._surrogate.model.stake
-        while True:
+        value, least_gain = predict(plan, penalty), 1e-4 * self._surrogate.model.stake
+        for _ in range(_MOST_SWEEPS if penalty == HARD_PENALTY else _MOST_SWEEPS // 2):
             start = value
             for slot in self._moves.slots(plan, most_banks):
                 self._state.check_time()
@@ -81,7 +83,8 @@ class CoordinatedSearch:
                     if (lower := predict(other, penalty, value)) < value:
                         value, plan = lower, other
             if not value < start - least_gain:
-                return plan
+                break
+        return plan
 
     def _neighbours(self, plan: Plan, most_banks: int) -> list[Plan]:
         slots = self._moves.slots(plan, most_banks)
@@ -119,7 +122,7 @@ class CoordinatedSearch:
         """Solve the surrogate's optimum, correct the surrogate there, and repeat."""
         state, plans, plan = self._state, [], self._space.pinned
         for step in range(steps):
-            self._surrogate.set_caution(1.0)
+            self._surrogate.look(1.0)
             plan = self._descend(plan, most_banks, _PENALTIES[min(step, 1) :])
             if plan in state.evaluations:
                 break
@@ -156,10 +159,12 @@ class CoordinatedSearch:
     def screen(self, offspring: Sequence[Plan]) -> list[Plan]:
         best, room, random = self._best, self._space.room, self._random
         self._correct_at(best)
-        self._surrogate.set_caution(random.choice((0.0, 0.5, 1.0)))
+        self._surrogate.look(random.choice(_BAND_SHARES))
         plans = [self._descend(best, room, _PENALTIES[random.choice((0, 2)) :])]
-        plans.append(self._descend(random.choice(offspring), room, _PENALTIES[1:]))
+        if not self._problem.is_large or not self._ranked(plans, 1):
+            plans.append(self._descend(random.choice(offspring), room, _PENALTIES[1:]))
         chosen = self._ranked(plans, 2)
+        self._surrogate.look(None)
         noise = 0.02 * self._gain * self._problem.taps_live
         around = self._neighbours(best, room)
         if self._batch > 4:
@@ -178,7 +183,7 @@ class CoordinatedSearch:
         """Drop each action that does not earn its price, and solve the plans beside it."""
         state, space = self._state, self._space
         self._correct_at(self._best)
-        self._surrogate.set_caution(1.0)
+        self._surrogate.look(None)
         if self._best == space.pinned:
             state.evaluate(self._least_bad())
         elif not self._problem.is_large:
@@ -208,7 +213,7 @@ class CoordinatedSearch:
 
     def plans_within(self, budget: float) -> list[Plan]:
         self._surrogate.budget = budget
-        self._surrogate.set_caution(1.0)
+        self._surrogate.look(1.0)
         starts = (self._space.pinned, self._best)
         plans = [self._descend(start, self._space.room, _PENALTIES[1:]) for start in starts]
         return [plan for plan in dict.fromkeys(plans) if installed_cost(plan) <= budget]

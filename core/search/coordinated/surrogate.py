@@ -13,17 +13,22 @@ from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.sensitivity.plan_model import HARD_PENALTY, Change
 from varplan.core.planning.spacing import Spacing
 from varplan.models.circuit import Floats
+from varplan.models.solves import TimeSeriesResult
 
 _BAND_MARGIN_PU = 2e-4
 _STEP_SWELL = 1.05
 _BLAME_SHARE = 0.03
+_LOW_SHARE = 0.7
+_MARGIN_OVER_EXCESS = 0.5
+_MOST_MARGIN_PU = 0.001
 
 
 class CoordinatedSurrogate:
     """Scores are in the objective's unit, and include a penalty for each limit broken.
 
-    Where a plan that seemed within a limit broke it, a margin is kept from then on: a tap can land
-    anywhere in its band. `caution` says how much of those margins counts.
+    It has two views. The near one takes the taps to rest as they do in the plan that it was last
+    corrected at, which holds for a small change. The wide one takes them to rest anywhere within
+    a share of their bands. It also keeps a margin wherever a plan has broken a limit.
     """
 
     def __init__(self, evaluator: DayEvaluator) -> None:
@@ -39,16 +44,29 @@ class CoordinatedSurrogate:
         self._usable: dict[Action, bool] = dict.fromkeys(problem.space.pinned, True)
         self._blame: Counter[Action] = Counter()
         self._known: dict[Plan, tuple[float, float]] = {}
-        self.set_caution(1.0)
+        self._peak_error: Floats = np.zeros(len(problem.limits.low))
+        self._band_share: float | None = None
+        self.look(None)
 
-    def set_caution(self, caution: float) -> None:
-        self._caution = caution
-        self._below, self._above = caution * self._margins[:, self.model.watched]
+    def look(self, band_share: float | None) -> None:
+        """Take the wide view with this share of each band, or with None the near view."""
+        self._band_share = band_share if self._problem.taps_live else None
+        watched = self.model.watched
+        self._below, self._above = self._margins[:, watched] * (band_share is not None)
+        self._low_error = self._peak_error[watched]
         self._known.clear()
 
-    @property
-    def has_margins(self) -> bool:
-        return bool(self._margins.any())
+    def _extremes(self, change: Change) -> tuple[Floats, Floats]:
+        if self._band_share is None:
+            return self.model.extremes(change)
+        values, spread = (
+            self.model.quantities(change),
+            self._band_share * self.model.band_spread(change),
+        )
+        # The lowest voltage comes at one step, and the highest has many chances at the band's top.
+        return values.min(axis=0) + self._low_error - _LOW_SHARE * spread, values.max(
+            axis=0
+        ) + spread
 
     def ban(self, action: Action) -> None:
         self._usable[action] = action in self._problem.space.pinned
@@ -72,7 +90,7 @@ class CoordinatedSurrogate:
             if installed_cost(plan) > self.budget or not all(map(self._is_usable, plan)):
                 return math.inf
             model = self.model
-            change = model.change(plan)
+            change = model.change(plan, place=None if self._band_share is None else 0.0)
             power = model.power(change)
             blame = _BLAME_SHARE * model.stake * sum(self._blame[action] for action in plan)
             value = model.objective(plan, power) + self._problem.tie_break(plan) + blame
@@ -80,7 +98,7 @@ class CoordinatedSurrogate:
                 return value
             if not self.spacing.is_spaced(plan):
                 return math.inf
-            lowest, highest = model.extremes(change)
+            lowest, highest = self._extremes(change)
             violation = model.violation(lowest - self._below, highest + self._above, power)
             violation += self._band_violation(plan, change)
             self._known[plan] = value + model.violation_cost(lowest, highest), violation
@@ -88,18 +106,26 @@ class CoordinatedSurrogate:
         return value + penalty * self.model.stake * violation
 
     def _at_bottom(self, change: Change) -> Floats:
-        taps = self.model.feeder.taps(change.columns, change.kvar, change.settings, bottom=True)
+        taps = self.model.feeder.taps(change.columns, change.kvar, change.settings, -1.0)
         lowest: Floats = self.model.quantities(change._replace(taps=taps)).min(axis=0)
-        return lowest[: len(self._problem.service.quantities)]
+        return lowest[: len(self.model.served)]
 
     def _band_violation(self, plan: Plan, change: Change) -> float:
         if not self._bottom or not (actions := lowered(plan)):
             return 0.0
+        served = self.model.served
         if self._bottom_error is None:
             today, predicted = self._bottom.today, self._at_bottom(self.model.change(()))
-            self._bottom_error = np.zeros(len(predicted)) if today is None else today - predicted
-        short = self._bottom.floor + _BAND_MARGIN_PU - self._at_bottom(change) - self._bottom_error
-        return float(short[self._bottom.judged(actions)].max(initial=0))
+            self._bottom_error = (
+                np.zeros(len(predicted)) if today is None else today[served] - predicted
+            )
+        short = (
+            self._bottom.floor[served]
+            + _BAND_MARGIN_PU
+            - self._at_bottom(change)
+            - self._bottom_error
+        )
+        return float(short[self._bottom.judged(actions)[served]].max(initial=0))
 
     def correct_at(self, plan: Plan, evaluation: Evaluation) -> None:
         """Make the model exact at a solved plan."""
@@ -108,12 +134,28 @@ class CoordinatedSurrogate:
         lowest, highest = self._evaluator.extremes(run.series)
         self.model.watch_broken(lowest, highest)
         self.model.calibrate(plan, lowest, highest, evaluation.objective)
+        self._correct_peak(plan, run.series)
         if self._bottom and self._bottom.known(plan) and self._bottom_error is not None:
             found, judged = self._bottom.lowest(run.built), self._bottom.judged(lowered(plan))
             if found is not None:
-                error = found - self._at_bottom(self.model.change(plan))
-                self._bottom_error = np.where(judged, error, self._bottom_error)
-        self.set_caution(self._caution)
+                served = self.model.served
+                error = found[served] - self._at_bottom(self.model.change(plan))
+                # A node that is not followed may be lower than any that is.
+                room = (found - self._bottom.floor)[judged].min(initial=np.inf)
+                seen = (found - self._bottom.floor)[served][judged[served]].min(initial=np.inf)
+                error -= seen - room if room < min(seen, 0) < np.inf else 0
+                self._bottom_error = np.where(judged[served], error, self._bottom_error)
+        self.look(self._band_share)
+
+    def _correct_peak(self, plan: Plan, series: TimeSeriesResult) -> None:
+        """The model's error at the peak, with the taps where they really were."""
+        model, evaluator = self.model, self._evaluator
+        periods = np.flatnonzero(evaluator.periods.steps == evaluator.steps[series.peak_step])
+        for period in periods if self._problem.taps_live else ():
+            change = model.change(plan)
+            change.taps[:, period] = model.feeder.tap_change(series.taps[series.peak_step], period)
+            predicted = model.quantities(change)[period]
+            self._peak_error[model.watched] = series.at_peak[model.watched] - predicted
 
     def learn_from(self, plan: Plan, evaluation: Evaluation, trusted: Plan) -> None:
         """Take note of a plan that failed. The actions of `trusted` are not to blame."""
@@ -124,16 +166,12 @@ class CoordinatedSurrogate:
         explained = "regulator-band" in evaluation.failure
         if run:
             lowest, highest = self._evaluator.extremes(run.series)
-            watched, (least, most) = (
-                self.model.watched,
-                self.model.extremes(self.model.change(plan)),
+            excess = np.maximum([limits.low - lowest, highest - limits.high], 0)
+            self._margins = np.maximum(
+                self._margins, np.minimum(_MARGIN_OVER_EXCESS * excess, _MOST_MARGIN_PU)
             )
-            errors = least - lowest[watched], highest[watched] - most
-            broken = lowest < limits.low, highest > limits.high
-            for margins, error, breaks in zip(self._margins, errors, broken, strict=True):
-                margins[watched] = np.maximum(margins[watched], error * breaks[watched])
-            explained |= bool(np.any(broken))
+            explained |= bool(excess.any())
         if not explained:
             suspects = [action for action in plan if action not in trusted]
             self._blame.update(suspects)
-        self.set_caution(self._caution)
+        self.look(self._band_share)
