@@ -125,7 +125,7 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
         stepper.solve(hour, 0)
     series = _record(session, request, stepper, tick)
     if request.repeat_h and stepper.state.bank_steps:
-        series = replace(series, next_start=_next_start(request, stepper, series.starts))
+        series = replace(series, next_start=_next_start(request, stepper, series))
     if request.self_check:
         peak = None if request.hours is None else request.hours[series.heaviest.step]
         series = replace(series, unscaled_kw=_unscaled_kw(session, request, scaler, peak))
@@ -230,15 +230,17 @@ def _record(
 
 
 def _next_start(
-    request: Simulate, stepper: _Stepper, first: Sequence[ControlState]
+    request: Simulate, stepper: _Stepper, first: TimeSeriesResult
 ) -> StartState | None:
     """Go through the hours again, until a bank differs or the run rejoins its first pass."""
     start = stepper.devices.start_state()
     for step, hour in enumerate(request.hours or ()):
         stepper.solve(hour + request.repeat_h, step)
-        if stepper.hunters is None and stepper.state.bank_steps != first[step].bank_steps:
+        if stepper.cut_off or step in first.unsettled:
+            continue
+        if stepper.state.bank_steps != first.starts[step].bank_steps:
             return start
-        if stepper.state == first[step] and not request.circuit.keeps_time:
+        if stepper.state == first.starts[step] and not request.circuit.keeps_time:
             break
     return None
 

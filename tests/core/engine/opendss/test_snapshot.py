@@ -34,7 +34,7 @@ def engines():
         yield pool
 
 
-def scorer_for(case, engines):
+def evaluator_for(case, engines):
     inputs = load_inputs(make_study(str(case), {}))
     return first_evaluator(prepare(inputs, engines, Progress()), engines)
 
@@ -59,7 +59,7 @@ def losses(evaluator, plans):
     ids=["regulator", "pv-buses", "inverter", "existing-bank", "ieee123"],
 )
 def test_the_order_of_plans_changes_no_digit(case, engines, tmp_path):
-    evaluator = scorer_for(saved(tmp_path, case) if "\n" in str(case) else case, engines)
+    evaluator = evaluator_for(saved(tmp_path, case) if "\n" in str(case) else case, engines)
     draw, space = random.Random(1), evaluator.problem.space
     plans = [
         tuple((site, draw.choice(space.sizes)) for site in draw.sample(range(len(space.sites)), 3))
@@ -72,7 +72,7 @@ def test_the_order_of_plans_changes_no_digit(case, engines, tmp_path):
 
 @needs_data
 def test_a_plan_that_hunts_leaves_nothing_behind(engines):
-    evaluator = scorer_for(IEEE / "8500-Node/Master.dss", engines)
+    evaluator = evaluator_for(IEEE / "8500-Node/Master.dss", engines)
     site = {site.name: number for number, site in enumerate(evaluator.problem.space.sites)}
     settles = {"M1186072": 900, "M1149233": 600, "E203026": 600, "L2691952": 450}
     hunts = {"M1047303": 450, "M1027002": 900, "M1026950": 900, "N1136367": 1200}
@@ -81,11 +81,11 @@ def test_a_plan_that_hunts_leaves_nothing_behind(engines):
     assert hunting is SolveFailure.HUNTING and after == before
 
 
-def test_the_bench_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engines, tmp_path):
+def test_the_solver_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engines, tmp_path):
     master = saved(
         tmp_path, chain(more=SWITCHED + "BatchEdit Load..* vminpu=0.01 vmaxpu=99 vlowpu=0")
     )
-    evaluator = scorer_for(master, engines)
+    evaluator = evaluator_for(master, engines)
     wild = PowerFlowCase(evaluator.periods.moments[0], (), load_scale=8.0)
     assert list(engines.solve([[wild]])) == [SolveFailure.DIVERGED]
     for banks in ({"b5": 1200}, {"b2": 300}):
@@ -103,7 +103,7 @@ def test_the_number_of_workers_changes_nothing(settings):
 
 
 def killing(monkeypatch, doomed):
-    """The engine's process is killed just before each run of trials that `doomed` picks."""
+    """The engine's process is killed just before each run of cases that `doomed` picks."""
     ask = WorkerProcess.ask
 
     def ask_after_kill(engine, request, *rest, **more):
