@@ -16,7 +16,6 @@ from varplan.core.engine.requests import Simulate
 from varplan.models.circuit import Complexes, Floats, Sparse
 from varplan.models.solves import (
     BankOutput,
-    ControlState,
     DivergedError,
     StartState,
     StepFlows,
@@ -229,9 +228,7 @@ def _record(
     )
 
 
-def _next_start(
-    request: Simulate, stepper: _Stepper, first: TimeSeriesResult
-) -> StartState | None:
+def _next_start(request: Simulate, stepper: _Stepper, first: TimeSeriesResult) -> StartState | None:
     """Go through the hours again, until a bank differs or the run rejoins its first pass."""
     start = stepper.devices.start_state()
     for step, hour in enumerate(request.hours or ()):
