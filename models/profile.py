@@ -30,6 +30,8 @@ class LoadGroup:
     kvar_multipliers: tuple[float, ...]
     given_pf: float | None = None
     """For a model whose loads have no kvar to scale: the power factor at multipliers of 1."""
+    given_kvar: tuple[float, ...] = ()
+    """By load, the kvar that goes with `given_pf`."""
 
 
 @dataclass(frozen=True)

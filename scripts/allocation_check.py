@@ -10,6 +10,7 @@ once on the true loads, and both plans are judged on the true loads.
 
 import argparse
 import tempfile
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,7 +36,7 @@ FEEDERS = {
                 _CKT5.format("HN_2_116_ABC28285-1 element=Line.MDV201_connector", 1100, 300),
                 _CKT5.format("HN_2_818_ABC63707-1 element=Line.MDV201_connector", 1400, 900),
                 _CKT5.format("HN_2_345_ABC8081-1 element=Line.MDV201_connector", 1800, 1100),
-                "Edit CapControl.MDV201_DA_8_153_ABC74433-1 type=time ONsetting=7.5 OFFsetting=21.5",
+                "Edit CapControl.MDV201_DA_8_153_ABC74433-1 type=time ON=7.5 OFF=21.5",
             ]
         ),
     ),
@@ -50,7 +51,7 @@ class Metered(NamedTuple):
 
 
 def true_multipliers(hours: int, seed: int = 1) -> tuple[Floats, Floats]:
-    """Of kW and of kvar: a daily and a yearly cycle, weather, noise, and a drifting power factor."""
+    """Of kW and of kvar: daily and yearly cycles, weather, noise, and a drifting power factor."""
     random, hour = np.random.default_rng(seed), np.arange(hours)
     fronts = np.arange(0, hours + 48, 48)
     weather = np.interp(hour, fronts, random.normal(1, 0.06, len(fronts)))
@@ -100,11 +101,16 @@ def write_export(path: Path, columns: dict[str, Floats]) -> Path:
 
 def check(
     master: Path, meter: str, controls: str, hours: int, folder: Path, **settings: Any
-) -> dict[str, Any]:
-    model, truth = folder / "model.dss", folder / "truth.dss"
-    model.write_text(f'Redirect "{master.resolve()}"\n{controls}\n', encoding="utf-8")
+) -> Iterator[tuple[str, object]]:
+    """Each figure with its name, as soon as it is known."""
+
+    def saved(name: str, script: str) -> Path:
+        (folder / name).write_text(script, encoding="utf-8")
+        return folder / name
+
+    model = saved("model.dss", f'Redirect "{master.resolve()}"\n{controls}\n')
     kw, kvar = true_multipliers(hours)
-    truth.write_text(f"Redirect model.dss\n{shape_lines('truth', kw, kvar)}", encoding="utf-8")
+    truth = saved("truth.dss", f"Redirect model.dss\n{shape_lines('truth', kw, kvar)}")
     true = metered(truth, meter, hours)
     measured = true.kva.sum(axis=1)
     export = write_export(folder / "scada.csv", {"kW": measured.real, "kvar": measured.imag})
@@ -117,27 +123,26 @@ def check(
     allocated = varplan.optimize(study, folder / "allocated", overwrite=True).result
     assert allocated.allocation
     found_kvar = np.loadtxt(folder / "allocated" / "allocated_kvar.csv")
+    yield "bank operations", true.bank_operations
+    for mismatch in allocated.allocation.mismatch:
+        yield f"reported {mismatch.unit} mismatch, 99% of hours (%)", mismatch.p99_pct
+    yield "kvar multiplier error, 99% of hours (%)", _p99_pct(found_kvar - kvar, kvar)
+    yield "power flows per step", allocated.allocation.solves_per_step
+    yield "unexplained kvar steps", allocated.allocation.unexplained_steps
+    yield "plan from the export", " ".join(str(bank.spec()) for bank in allocated.banks)
+
     true_study = varplan.build_study(model, profile=known, **settings)
     best = varplan.optimize(true_study).result
+    yield "plan from the true loads", " ".join(str(bank.spec()) for bank in best.banks)
+    yield "its yearly saving", best.economics.annual_saving
     plans = [[bank.spec(exact=True) for bank in result.banks] for result in (allocated, best)]
     judged = best if plans[0] == plans[1] else varplan.evaluate(true_study, plans[0]).result
-    again = folder / "again.dss"
-    again.write_text(
-        "Redirect model.dss\nRedirect allocated/allocated_loads.dss\n", encoding="utf-8"
-    )
+    yield "that of the plan from the export, on the true loads", judged.economics.annual_saving
+
+    again = saved("again.dss", "Redirect model.dss\nRedirect allocated/allocated_loads.dss\n")
     apart = metered(again, meter, hours).kva.sum(axis=1) - measured
-    return {
-        "bank operations": true.bank_operations,
-        "kW mismatch, 99% of hours (%)": _p99_pct(apart.real, measured.real),
-        "kvar mismatch, 99% of hours (%)": _p99_pct(apart.imag, measured.imag),
-        "kvar multiplier error, 99% of hours (%)": _p99_pct(found_kvar - kvar, kvar),
-        "power flows per step": allocated.allocation.solves_per_step,
-        "unexplained kvar steps": allocated.allocation.unexplained_steps,
-        "plan from the export": " ".join(map(str, plans[0])),
-        "plan from the true loads": " ".join(map(str, plans[1])),
-        "saving on the true loads": judged.economics.annual_saving,
-        "best saving": best.economics.annual_saving,
-    }
+    yield "kW mismatch in plain OpenDSS (%)", _p99_pct(apart.real, measured.real)
+    yield "kvar mismatch in plain OpenDSS (%)", _p99_pct(apart.imag, measured.imag)
 
 
 def _p99_pct(apart: Floats, of: Floats) -> float:
@@ -152,8 +157,11 @@ def main() -> None:
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         figures = check(given.master, *FEEDERS[given.feeder], given.hours, Path(folder), workers=1)
-    for name, value in figures.items():
-        print(f"{name}: {value:,.3f}" if isinstance(value, float) else f"{name}: {value}")
+        for name, value in figures:
+            print(
+                f"{name}: {value:,.3f}" if isinstance(value, float) else f"{name}: {value}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ Unit = Literal["kW", "kvar", "A", "kVA"]
 
 @dataclass(frozen=True)
 class AllocatedLoads:
-    """Arrays run over steps first."""
+    """Arrays run over steps first. They end early if step after step is far out of reach."""
 
     multipliers: Complexes
     """By shape: the kW multiplier, plus j times the kvar multiplier."""
@@ -24,7 +24,7 @@ class AllocatedLoads:
     volts: Floats
     """By phase, at the meter."""
     unsolved: tuple[int, ...]
-    """The steps at which no power flow converged."""
+    """The steps at which the load that the meter asks for did not converge."""
     solves: int
     ends_as_it_starts: bool
     """Whether the last step leaves the switched banks as the first one finds them."""

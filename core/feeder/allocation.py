@@ -72,8 +72,9 @@ def allocate(
     members, spreads = (by_phase, spreads) if by_phase else ({"": loads}, {})
     given_pf = _given_pf(loads, warnings) if "kvar" in totals else None
     rated = np.array([_rated_kva(m) for m in members.values()])
+    kvar_per_kw = float(np.tan(np.arccos(given_pf or 1)))
     if given_pf:
-        rated = rated.real * (1 + 1j * np.tan(np.arccos(given_pf)))
+        rated = rated.real * (1 + 1j * kvar_per_kw)
 
     def with_multipliers(multipliers: Complexes) -> Horizon:
         groups = tuple(
@@ -83,6 +84,7 @@ def allocate(
                 tuple(column.real.tolist()),
                 tuple(column.imag.tolist()),
                 given_pf,
+                tuple(kvar_per_kw * load.peaks.unshaped.real for load in group if given_pf),
             )
             for (phase, group), column in zip(members.items(), multipliers.T, strict=True)
         )

@@ -40,15 +40,16 @@ def refuse_unreached(
     request: AllocateLoads, found: AllocatedLoads, horizon: Horizon, meter: str
 ) -> None:
     """Raise InputError for the steps at which no load gives the meter's reading."""
-    for unit, measured in request.totals.items():
-        modelled = total_reading(unit, found.kva, found.volts)
+    tried = len(found.kva)
+    for unit, readings in request.totals.items():
+        measured, modelled = readings[:tried], total_reading(unit, found.kva, found.volts)
         apart = np.abs(modelled - measured) / reading_scale(unit, request.totals)
         steps = np.flatnonzero(100 * apart > _UNREACHED * _good_pct(unit))
         if not len(steps):
             continue
         worst = int(apart.argmax())
         if worst in found.unsolved:
-            cause = "The power flow does not converge at that load."
+            cause = "The power flow does not converge at that load. Check the profile's units."
         elif modelled[worst] > measured[worst] and unit != "kvar":
             cause = (
                 "That is with the scaled loads at their least. Look for an outage, for fixed loads"
@@ -61,7 +62,8 @@ def refuse_unreached(
         more = f", and {len(runs) - _LISTED:,} more spans" * (len(runs) > _LISTED)
         raise InputError(
             f"--allocate cannot reach the measured {unit} at {meter} in {len(steps):,} of"
-            f" {len(measured):,} steps: {', '.join(spans[:_LISTED])}{more}. At"
+            f" {'the first ' * (tried < len(readings))}{tried:,} steps:"
+            f" {', '.join(spans[:_LISTED])}{more}. At"
             f" {horizon.when(worst)} the meter read {measured[worst]:,.0f} {unit}, and the model"
             f" draws {modelled[worst]:,.0f}. {cause} Correct the model, or leave readings out, as"
             f" in --leave-out {spans[0]}."

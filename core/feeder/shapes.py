@@ -66,6 +66,10 @@ def _allocated_script(
     for group in groups:
         name, stem = allocated_shape(prefix, group.phase), allocated_shape("", group.phase)
         lines += ["", shape(name, stem, group.kw_multipliers, group.kvar_multipliers)]
-        settings = f"yearly={name}" + (f" pf={group.given_pf:g}" if group.given_pf else "")
-        lines += [f"Edit {load} {settings}" for load in group.loads]
+        # Not pf=, which the engine ignores on a load that was given its kvar.
+        given = [f" kvar={kvar:.8g}" for kvar in group.given_kvar] or [""] * len(group.loads)
+        lines += [
+            f"Edit {load} yearly={name}{kvar}"
+            for load, kvar in zip(group.loads, given, strict=True)
+        ]
     return lines

@@ -33,6 +33,9 @@ _MAX_SOLVES = 10
 _PATIENT_SOLVES = 3
 """A tap can put the reading between two solutions, so after these a wider tolerance will do."""
 _WIDER = 3
+_FAR = 200
+_MOST_LOST_STEPS = 8
+"""In a row that miss by `_FAR` tolerances. With a wrong unit, a year of them would take hours."""
 _MOST_UNBALANCE = 0.9
 """The most that a phase's multiplier may fall below the mean, as a share of it."""
 _SMOOTHING = (1.0, 1.3)
@@ -56,12 +59,18 @@ def allocate(
     session: Session, request: AllocateLoads, tick: Callable[[int], None]
 ) -> AllocatedLoads:
     allocator = _Allocator(session, request)
-    first = allocator.last.state
+    first, lost = allocator.last.state, 0
     found, unsolved, ticked = [], [], time.monotonic()
     for step in range(len(request.hours)):
-        if not allocator.match(step):
+        solves = allocator.solves
+        allocator.match(step)
+        if allocator.diverged:
             unsolved.append(step)
         found.append(allocator.last[:3])
+        is_lost = allocator.solves - solves >= _MAX_SOLVES and allocator.miss > _FAR
+        lost = lost + 1 if is_lost else 0
+        if lost == _MOST_LOST_STEPS:
+            break
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1)
@@ -94,14 +103,16 @@ class _Allocator:
         self._rated_kvar = float(request.rated_kva.imag.sum())
         self._trend = np.array([1e-4, 1e-4])
         """Sums of the kW multiplier's changes times the kvar multiplier's, and times its own."""
-        self._moved = False
+        self._moved = self.diverged = False
         self.solves = 0
+        self.miss = 0.0
+        """Of the last step, in tolerances."""
         self._start = self._devices.state()
         self.last, self._kva_slopes = self._first_slopes()
 
-    def match(self, step: int) -> bool:
-        """Leave the circuit solved at this step. False if no power flow converged."""
-        before, self._moved = self.last, False
+    def match(self, step: int) -> None:
+        """Leave the circuit solved at this step, as near to the meter's reading as it comes."""
+        before, self._moved, self.diverged = self.last, False, False
         if step:
             self._start = before.state
         best, latest = self._search(before, step)
@@ -113,7 +124,6 @@ class _Allocator:
             self._session.dss.Solution.DblHour(self._request.hours[step] - self._step_h)
             self._session.solve(advance=True)
         self._learn_trend(before)
-        return best is not None
 
     def _search(self, before: _Solved, step: int) -> tuple[_Solved | None, _Solved | None]:
         """The solution that comes nearest to the meter, and the one that was solved last."""
@@ -141,6 +151,7 @@ class _Allocator:
                 best, best_miss = latest, max(miss, 1e-9)
             if change <= (1 if count < _PATIENT_SOLVES else _WIDER):
                 break
+        self.miss = best_miss
         return best, latest
 
     def _solve(self, x: Floats, step: int) -> _Solved | None:
@@ -156,6 +167,7 @@ class _Allocator:
         self._moved = state != self._start
         if status == "diverged":
             dss.YMatrix.SolutionInitialized(False)
+            self.diverged = True
             return None
         return _Solved(x.copy(), *self._read(), state)
 

@@ -147,8 +147,9 @@ def _choose_loads(
         if len(headings) > 1:
             table.problems.add(
                 table.header_line,
-                f"or say which of {', '.join(headings[:_LISTED])} is which, as in"
-                " --columns time=NAME,kw=NAME,kvar=NAME.",
+                f"if one is there under another name, say which of"
+                f" {', '.join(headings[:_LISTED])} is which, as in --columns"
+                " time=NAME,kw=NAME,kvar=NAME.",
             )
         table.problems.raise_if_any()
     assert load

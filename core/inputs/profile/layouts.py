@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
+from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.roles import (
     TIME_KINDS,
@@ -29,7 +30,9 @@ Lines = dict[int, dict[int, int]]
 
 _STEPS_IN_A_DAY = {24: 24, 25: 24, 48: 48, 96: 96, 144: 144, 288: 288, 1440: 1440}
 _MEASURED = ("kw", "kvar", "kva", "amps", "pf", "load", "reactive")
+_POWER_ROLES: dict[str | None, str] = {"kw": "kw", "load": "kw", "kvar": "kvar", "reactive": "kvar"}
 _MOST_TAGS = 200
+_UNITS = KW_PER_UNIT | KVAR_PER_UNIT
 
 
 class _Reading(NamedTuple):
@@ -52,7 +55,7 @@ def unfold_days(table: Table) -> str:
     per_day, width = _STEPS_IN_A_DAY[len(steps)], len(labels)
     if per_day * (len(table.rows) - first) > MAX_STEPS:
         raise table.problems.fatal(None, f"it has over {MAX_STEPS:,} steps. Keep a shorter period.")
-    unit = Heading.of(labels[steps[0]]).unit(KW_PER_UNIT | KVAR_PER_UNIT)
+    unit = Heading.of(labels[steps[0]]).unit(_UNITS)
     texts = ["" if column in steps else label for column, label in enumerate(labels)]
     texts += ["Hour ending" if per_day == 24 else "Period", f"Value ({unit})" if unit else "Value"]
     table.headings = [Heading.of(text) for text in texts]
@@ -100,6 +103,7 @@ def _step_columns(labels: list[str]) -> range:
 
 def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
     """Give each tag a column, where tags share one column of values or each has its own times."""
+    _move_units_to_headings(table)
     kinds = column_kinds(table)
     stamps = [column for column, kind in kinds.items() if kind == "stamp"]
     if len(stamps) > 1 and all(table.roles[c + 1 : c + 2] not in ([], ["time"]) for c in stamps):
@@ -117,7 +121,7 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
     keys += [column for column in named if table.roles[column] == "tag" and column not in keys]
     units = table.columns("unit")
     times = [c for c, role in enumerate(table.roles) if _tells_time(table, c, role, kinds.get(c))]
-    if not (keys or units) or not times:
+    if not (keys or units):
         return "", {}
     value, tag, unit, headings = table.headings[values[0]], "", "", []
     for row in table.rows:  # a report prints a tag only on its first row
@@ -129,8 +133,14 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
     is_measured = any(
         profile_role(Heading.of(text)) in _MEASURED for text in list(counts)[:_MOST_TAGS]
     )
-    if not (is_measured or is_repeated):
+    if not is_measured and not (times and is_repeated):
         return "", {}
+    if not times and len(counts) > 1:
+        raise table.problems.fatal(
+            table.header_line,
+            f"{quoted(value.text)} holds several quantities, and no column gives their times. Add"
+            " one, or name it with --columns time=NAME.",
+        )
     if len(counts) > _MOST_TAGS:
         raise table.problems.fatal(
             None, f"it holds {len(counts):,} tags. Export the feeder's kW and kvar alone."
@@ -146,6 +156,18 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
     for column in (*values, *keys, *units, *table.columns("quality")):
         table.roles[column] = USED
     return f"{source} naming what '{value.text}' holds", _spread(table, readings, times)
+
+
+def _move_units_to_headings(table: Table) -> None:
+    """Where a column of kW or kvar has its unit in the next column."""
+    for column in () if "tag" in table.roles else table.columns("unit"):
+        units = {row.cell(column) for row in table.rows} - {""}
+        if column and len(units) == 1 and table.roles[column - 1] in _POWER_ROLES:
+            unit, heading = Heading.of(units.pop()), table.headings[column - 1]
+            if (role := profile_role(unit)) == _POWER_ROLES[table.roles[column - 1]]:
+                table.roles[column - 1 : column + 1] = role, USED
+                if heading.unit(_UNITS) != unit.unit(_UNITS):
+                    table.headings[column - 1] = Heading.of(f"{heading.text} ({unit.text})")
 
 
 def _holds_tags(table: Table, column: int, role: str | None, kind: str | None) -> bool:

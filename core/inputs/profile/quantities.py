@@ -105,6 +105,11 @@ class QuantityReader:
         )
         if role not in ("pf", "kva", "amps") and not series.is_multiplier:
             values = values * self._sign + 0.0
+        if grid.is_uneven and not lines and (lost := np.flatnonzero(np.isnan(values))).size:
+            grid.warnings.append(
+                f"{series.label} has no reading in {len(lost):,} of its rows, the first at"
+                f" {grid.where_row(int(lost[0]))}. They were passed over."
+            )
         if role == "pf":  # as kvar per kW, which passes smoothly from lagging to leading
             values = np.sign(values) * np.tan(np.arccos(np.abs(values)))
         elif not series.is_multiplier:

@@ -134,7 +134,7 @@ def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
     found = [
         (span, f"{size:+,.0f} {readings.unit}")
         for span, size in find_transfers(load, 0.0, grid.step_s)
-        if np.abs(load[span]).max() > _OUTAGE_SHARE * load.max()
+        if load[span].any()  # an outage has a warning of its own
     ]
     if readings.kvar is not None and not readings.kvar_is_multiplier:
         kvar, least = readings.kvar.sum(axis=0), LEAST_KVAR_SHARE * float(load.max())

@@ -92,10 +92,15 @@ class Series:
     def in_order(self, grid: TimeGrid, load: "Series | None" = None) -> Floats:
         """The rows in order of time, as power and not energy."""
         values = self.values[grid.rows]
+        if self._is_assumed and self.is_multiplier and grid.has_dates:
+            grid.warnings.append(
+                f"{self.label} has no unit, and was read as multipliers. If it holds MW, give"
+                " --columns mw=NAME; multiplier=NAME ends this warning."
+            )
         if self.is_multiplier or self.role in ("pf", "amps"):
             return values
         is_energy = self.unit.endswith("h")
-        if (load.is_register and is_energy) if load else self._only_rises(values, grid):
+        if (load and load.is_register and is_energy) or self._only_rises(values, grid):
             return self._register_rates(values, grid, is_net=load is not None)
         if is_energy and grid.is_uneven:
             raise grid.problems.fatal(
@@ -109,13 +114,12 @@ class Series:
         """True of a register. No load rises for more than a day on end."""
         known = values[~np.isnan(values)]
         rises = np.diff(known)
-        is_reset = known[1:] < 0.1 * known[:-1]
+        is_reset = np.abs(known[1:]) < 0.1 * known[:-1]
         falls = int(((rises < 0) & ~is_reset).sum())
         if len(rises) < 6 or falls > _MOST_FALLS * len(rises) or (rises > 0).mean() < 0.7:
             return False
-        return self.unit.endswith("h") or grid.steps * grid.step_s > 36 * 3600 * (
-            max(1, int((rises < 0).sum()))
-        )
+        longest = np.diff([-1, *np.flatnonzero(rises < 0), len(rises)]).max()
+        return self.unit.endswith("h") or longest * grid.step_s > 30 * 3600
 
     def _register_rates(self, values: Floats, grid: TimeGrid, is_net: bool) -> Floats:
         self.is_register, self._is_assumed = True, False
@@ -154,7 +158,8 @@ class Series:
                 " to say which it is, or name it, as in --columns kwh=NAME."
             )
             return False
-        if known.max(initial=0) > _USUAL_MAX_MULTIPLIER:
+        self._is_assumed = bool(known.max(initial=0) <= _USUAL_MAX_MULTIPLIER)
+        if not self._is_assumed:
             self._table.warnings.append(
                 f"{self.label} has no unit, and was read as multipliers of up to"
                 f" {known.max():g}. Head the column 'MW' if that is what it holds."

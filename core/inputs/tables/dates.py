@@ -21,7 +21,7 @@ _CLOCK = re.compile(
 )
 _SUMMER_ZONE = re.compile(r"(?i).*dt|bst|[cew]est|mesz")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)?(\d\d)?(Z|[-+][\d:]+)?")
-_PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?: (?:to|bis|[-–]) |/(?=\d{4}-))(.*\d[:.]\d\d.*)")
+_PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?:\s(?:to|bis|[-–])\s|/(?=\d{4}-))(.*\d[:.]\d\d.*)")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
 _UNIX = re.compile(r"(1\d{9})(?:\d{3}|\.\d+)?")
 _EXCEL_DAY_0 = date(1899, 12, 30).toordinal()

@@ -116,6 +116,7 @@ FORMS = {
         lambda t, p, q: f"{t},{p / 2},{p / 4},{p / 4},{p},{q}",
     ),
     "extremes": ("time,kW min,kW avg,kW max,kvar", lambda t, p, q: f"{t},{p - 9},{p},{p + 9},{q}"),
+    "units beside": ("time,P,Unit,kvar,Unit", lambda t, p, q: f"{t},{p / 1e3},MW,{q / 1e3},Mvar"),
     "reversed": ("time,kW,kvar", lambda t, p, q: f"{t},{-p},{-q}"),
 }
 
@@ -307,6 +308,11 @@ def test_the_user_names_one_feeders_tags(saved):
 def test_bad_settings_are_refused(saved, settings, expected):
     with pytest.raises(InputError, match=expected):
         read_profile(saved(plain()), **settings)
+
+
+def test_tags_without_times_are_refused(refusal):
+    text = table("Tag,Value", lambda _, p, q: f"F.KW,{p}\nF.KVAR,{q}")
+    assert "holds several quantities" in refusal(read_profile, text)
 
 
 def test_times_that_cannot_be_read_are_refused(refusal):
