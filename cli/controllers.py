@@ -71,5 +71,5 @@ def print_equipment(
         rows = [list(map(plain, row.cells)) for row in table.rows]
         print_table(table.headings, rows, left=table.words)
         for row in table.rows:
-            for finding in row.findings:
-                say(plain(f"- {row.cells[0]}: {finding}"))
+            if row.findings:
+                say(plain(f"- {row.cells[0]}: {' '.join(row.findings)}"))

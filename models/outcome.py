@@ -132,6 +132,7 @@ class SeriesView:
     chronological: bool
     """False for load levels, where each step is a level that lasts `weights_h`."""
     start: datetime | None
+    """A time on the day at whose midnight the engine's clock reads zero, if steps have dates."""
     base_loss_kw: Floats
     plan_loss_kw: Floats
     base_source_pf: Floats

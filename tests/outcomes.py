@@ -1,6 +1,8 @@
-"""Real outcomes for the report's tests, each planned once."""
+"""Real outcomes for the report's tests, each planned once, and ways to read their pages."""
 
+import html
 import json
+import re
 from functools import cache
 
 from varplan.core.inputs.loading import load_inputs
@@ -31,3 +33,17 @@ def searched_snapshot():
 def sagging_day():
     """Limits so tight that one bank cures some nodes, leaves others, and pushes some too high."""
     return outcome_of("demo", horizon="daily", banks=["mill:900"], vmin=1.0, vmax=1.036)
+
+
+def text_of(markup):
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", markup)).split())
+
+
+def section(page, name):
+    found = re.search(rf'<section id="{name}".*?</section>', page, re.DOTALL)
+    return found and found[0]
+
+
+def rows(markup):
+    cells = [re.findall(r"<t[hd].*?</t[hd]>", row, re.DOTALL) for row in markup.split("<tr")[1:]]
+    return {text_of(row[0]): [text_of(cell) for cell in row[1:]] for row in cells}

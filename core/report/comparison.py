@@ -49,7 +49,7 @@ def comparison(result: Result) -> Iterator[ComparisonRow]:
         yield from row("Losses in the year (kWh)", "annual_loss_kwh")
     costs, currency = [figures.annual_cost for figures in sides], result.economics.currency
     yield ComparisonRow(
-        "Yearly cost, with the plan’s own",
+        "Yearly cost" + ", with the plan’s own" * has_changes(result),
         [money(cost, currency) for cost in costs],
         money(costs[-1] - costs[0], currency, signed=True),
         percent_change(costs[0], costs[-1]),

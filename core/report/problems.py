@@ -118,7 +118,7 @@ def _check_result(check: Check) -> tuple[str, str]:
         words = "Worsened" if status == "worsened" else "Fails" if check.enforced else "Warning"
         return "Not made" if check.value is None else words, "bad" if check.enforced else "warn"
     if status == "existing":
-        return "Fails today, no worse", "note"
+        return "Fails today", "warn"
     if status == "cured":
         return "Cured", "good"
     return ("Does not apply", "note") if check.value is None else ("Passes", "good")

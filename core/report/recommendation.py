@@ -212,6 +212,10 @@ def _limits(study: Study, result: Result) -> str:
         f"{what} run from {low:.3f} to {high:.3f} pu.",
         _count_change(base.overloads, plan.overloads, "line or transformer", "overloaded", changed),
     ]
+    if failing := [check.name for check in result.checks if check.fails_today]:
+        texts.append(
+            f"Today the feeder fails the {listed(failing)} check{'s' * (len(failing) > 1)}."
+        )
     if study.limits == "off":
         texts.append("Voltage limits were not enforced.")
     if not result.within_limits and not result.verdict:

@@ -28,7 +28,15 @@ BANK_COLUMNS = (
 )
 _PLAN_FIGURES = ("loss_kw", "loss_kwh", "vmin_pu", "vmax_pu", "annual_cost")
 _PLAN_ECONOMICS = ("installed_cost", "annual_saving", "payback_years", "net_present_value")
-PLAN_COLUMNS = ("plan", "banks", *_PLAN_FIGURES, *_PLAN_ECONOMICS, "within_limits", "failure", "actions")
+PLAN_COLUMNS = (
+    "plan",
+    "banks",
+    *_PLAN_FIGURES,
+    *_PLAN_ECONOMICS,
+    "within_limits",
+    "failure",
+    "actions",
+)
 _ACTION_BANK = ("kvar", "mode", "steps", "kv", "connection", "nodes", "pad_mounted")
 ACTION_COLUMNS = (
     *("number", "kind", "element", "summary", "bus", "x", "y", "from_bus", "from_x", "from_y"),

@@ -1,6 +1,7 @@
 """What a report draws of a verified plan."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 
 import numpy as np
 from scipy import sparse
@@ -112,11 +113,12 @@ def _series_view(problem: Problem, verified: Verified) -> SeriesView | None:
     horizon = problem.horizon
     if horizon.hours is None:
         return None
+    start = horizon.profile.start if horizon.profile else None
     return SeriesView(
         hours=horizon.hours,
         weights_h=horizon.weights_h,
         chronological=horizon.chronological,
-        start=horizon.profile.start if horizon.profile else None,
+        start=start - timedelta(days=horizon.start_h // 24) if start else None,
         base_loss_kw=problem.existing.loss_kw,
         plan_loss_kw=verified.series.loss_kw,
         base_source_pf=_signed_pf(problem.existing),

@@ -134,7 +134,10 @@ def _bus_of(problem: Problem, element: str) -> int | None:
     name = element.lower()
     transformers = {unit.name.lower(): unit.transformer.lower() for unit in circuit.regulators}
     name = transformers.get(name, name)
+    for bank in circuit.banks:
+        if bank.name.lower() == name:
+            return bank.bus
     for branch in circuit.branches:
         if name and branch.name.lower() == name:
-            return terminal_bus(circuit, branch, 1 if branch.shunt else 2)
+            return terminal_bus(circuit, branch, 2)
     return feeder.bus_numbers.get(name, feeder.bus_numbers.get(name.partition(".")[0]))

@@ -13,7 +13,7 @@ _TICK_PX = 72
 
 
 def day_name(start: datetime | None, day: int) -> str:
-    """Days count from 0, the day of the first step."""
+    """Days count from 0, the day on which the engine's clock starts."""
     if start is None:
         return f"Day {day + 1}"
     when = start.date() + timedelta(days=day)
@@ -34,7 +34,7 @@ def moment(series: SeriesView | None, hour: float | None) -> str:
 
 
 def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: int) -> Axis:
-    """Hours count from the midnight before the first step."""
+    """Hours are on the engine's clock, which starts at a midnight."""
     most, span_h = max((width_px - 80) // _TICK_PX, 2), last_h - first_h
     step_min = next((step for step in _STEPS_MIN if span_h * 60 / step <= most + 1), None)
     label = "Date" if start else "Day of the study"

@@ -339,7 +339,7 @@ def _calendar(series: SeriesView, edges_h: Floats, bank: Bank, lane: _Lane) -> M
         marks.append(
             Marks("boxes", left, first % 25, BLUE, label, left + 24, last % 25, opacity=strength)
         )
-    x = time_axis(series.start, 0, 24 * day_count, FULL_PX)
+    x = time_axis(series.start, edges_h[0] // 24 * 24, 24 * day_count, FULL_PX)
     y = Axis("Time of day", span=(0, 24), ticks=[(h, f"{h:02}:00") for h in range(0, 25, 6)])
     title = f"Bank {lane.name} ({bank.mode}): in service, hour by hour"
     if series.weights_h[0] < 1:

@@ -16,7 +16,7 @@ from varplan.core.report.charts.chart import (
     Marks,
     chart,
 )
-from varplan.core.report.notation import shortened
+from varplan.core.report.notation import counted, shortened
 from varplan.core.report.recommendation import has_changes
 from varplan.models.circuit import Flags, Floats, Ints
 from varplan.models.outcome import FeederView, Outcome, VoltageRange
@@ -81,11 +81,12 @@ def usual_limits(feeder: FeederView) -> list[list[float]]:
 
 
 def _limit_lines(feeder: FeederView) -> list[GuideLine]:
-    return [
-        GuideLine("y", pu, f"Limit {pu:g}")
-        for side in usual_limits(feeder)
-        for pu in side[:_MOST_LIMITS]
-    ]
+    lines = []
+    for usual, bounds in zip(usual_limits(feeder), feeder.limits, strict=True):
+        for rank, pu in enumerate(usual[:_MOST_LIMITS]):
+            few = f", for {counted(int((bounds.round(3) == pu).sum()), 'node')}" if rank else ""
+            lines.append(GuideLine("y", pu, f"Limit {pu:g}{few}"))
+    return lines
 
 
 def bus_ranges(feeder: FeederView, voltages: VoltageRange) -> VoltageRange:

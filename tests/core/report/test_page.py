@@ -1,12 +1,11 @@
 """What report.html says, against the result and the exported OpenDSS files."""
 
-import html
 import re
 from dataclasses import replace
 
 import pytest
 
-from outcomes import judged_day, outcome_of, sagging_day, searched_snapshot
+from outcomes import judged_day, outcome_of, rows, sagging_day, searched_snapshot, section, text_of
 from support import write_files
 from varplan.core.report.page import render_report
 from varplan.core.report.title import case_title
@@ -17,20 +16,6 @@ from varplan.models.result import OverTime
 def page_of(outcome, **changes):
     result = outcome.result.model_copy(update=changes)
     return render_report(replace(outcome, result=result), "varplan rerun runs/one")
-
-
-def text_of(markup):
-    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", markup)).split())
-
-
-def section(page, name):
-    found = re.search(rf'<section id="{name}".*?</section>', page, re.DOTALL)
-    return found and found[0]
-
-
-def rows(markup):
-    cells = [re.findall(r"<t[hd].*?</t[hd]>", row, re.DOTALL) for row in markup.split("<tr")[1:]]
-    return {text_of(row[0]): [text_of(cell) for cell in row[1:]] for row in cells}
 
 
 def numbers(text):
