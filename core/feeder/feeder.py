@@ -149,7 +149,8 @@ def _state_warnings(circuit: Circuit, topology: Topology) -> Iterator[str]:
     if circuit.operated:
         yield (
             f"Protection operates in the base case: {_some([*circuit.operated])}. If it should not,"
-            " raise its rating or disable it."
+            " raise its rating or disable it. A fuse or recloser with a rating but no curve is"
+            " given an older default curve: in EPRI's OpenDSS 11 it does not trip."
         )
     if dead:
         names = sorted(dead, key=lambda name: -dead[name])
