@@ -1,7 +1,7 @@
 """A load profile brought to a study."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 Phases = tuple[tuple[float, ...], ...]
 """No series, one for the whole feeder, or one each for phases A, B and C. Each runs over steps."""
@@ -55,3 +55,11 @@ class Profile:
     """None if the file held multipliers."""
     allocated: tuple[LoadGroup, ...] = ()
     """Once loads are allocated, these take the place of the multipliers on every load."""
+    clock_changes: tuple[tuple[int, int], ...] = ()
+    """Each step at which daylight saving moves the file's clock, and by how many seconds."""
+
+    def file_time(self, step: int) -> datetime | None:
+        """When a step starts, as the file writes it. A repeated profile starts again."""
+        step %= len(self.kw_multipliers)
+        moved_s = sum(seconds for first, seconds in self.clock_changes if first <= step)
+        return self.start and self.start + timedelta(minutes=step * self.step_minutes, seconds=moved_s)

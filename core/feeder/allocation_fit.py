@@ -1,6 +1,5 @@
 """Hold an allocated base case against the meter's readings, and say where they part."""
 
-from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -124,10 +123,9 @@ def _good_pct(unit: str) -> float:
 
 def _stamp(horizon: Horizon, step: int) -> str:
     """A step as --leave-out takes it."""
-    start = horizon.profile.start if horizon.profile else None
-    if start is None:
-        return str(step + 1)
-    return f"{start + timedelta(hours=int(step) * horizon.step_h):%Y-%m-%dT%H:%M}"
+    assert horizon.profile
+    time = horizon.profile.file_time(int(step))
+    return f"{time:%Y-%m-%dT%H:%M}" if time else str(step + 1)
 
 
 def _mismatch(series: MeterSeries, scale: float, horizon: Horizon) -> Mismatch:

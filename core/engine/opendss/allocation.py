@@ -129,7 +129,8 @@ class _Allocator:
         """The solution that comes nearest to the meter, and the one that was solved last."""
         best, best_miss, latest = None, np.inf, None
         x = self._corrected(before, step)[0]
-        may_doubt = step > 0 and self.solves < _DOUBTING_SOLVES * step + _MAX_SOLVES
+        # The first step has no trend to keep, and is held against the model's power factor.
+        may_doubt = self.solves < _DOUBTING_SOLVES * step + _MAX_SOLVES
         doubts: list[tuple[float, Floats]] = []
         for count in range(1, _MAX_SOLVES + 1):
             latest = self._solve(x, step)

@@ -232,6 +232,7 @@ def _profile(
                 " existing capacitors, add --allocate. If it counts lagging as negative, reverse"
                 " the column, as in --columns kvar=-NAME or pf=-NAME."
             )
+    moved_s = np.diff(grid.clocks_s()) - grid.step_s
     return Profile(
         kw_multipliers=tuple(load.tolist()),
         kvar_multipliers=None if kvar is None else tuple(kvar.tolist()),
@@ -242,4 +243,5 @@ def _profile(
         warnings=tuple(f"{name}: {warning}" for warning in dict.fromkeys(grid.warnings)),
         reading=reading,
         measured=measured,
+        clock_changes=tuple((int(n) + 1, int(moved_s[n])) for n in np.flatnonzero(abs(moved_s) >= 1800)),
     )

@@ -148,6 +148,8 @@ def test_a_leap_year_with_daylight_saving_keeps_every_hour(saved, with_offsets):
     )
     assert [round(value * 1000) for value in profile.kw_multipliers] == kw
     assert said(profile).count("daylight saving") == 2
+    for step in (100, 4000, 8700):
+        assert profile.file_time(step) == stamps[step].replace(tzinfo=None)
 
 
 def test_a_25_hour_market_day(saved):
