@@ -6,9 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 
 from support import DATA, plain_opendss
+from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.problem import prepare
+from varplan.core.progress import Progress
 from varplan.core.runs.planner import Planner
+from varplan.core.runs.search_and_verify import first_evaluator
 
 IEEE = DATA / "opendss" / "IEEETestCases"
 DAY = [
@@ -123,3 +127,40 @@ def metered_loss_kwh(folder):
     dss = plain_opendss(folder / "run.dss")
     register = dss.Meters.RegisterNames().index("Zone Losses kWh") if dss.Meters.First() else None
     return dss.Meters.Totals()[register]
+
+
+def regulated(vreg=125, buses=4, more="", **line):
+    """A chain behind a regulator, whose loads follow their voltage, over a day."""
+    regulator = f"""\
+Edit Vsource.source bus1=sub pu=1.0
+New Transformer.reg phases=3 buses=[sub b0] kvs=[12.47 12.47] kvas=[9000 9000]
+~ xhl=0.1 %loadloss=0.01
+New RegControl.reg transformer=reg winding=2 vreg={vreg} band=2 ptratio=60 ctprim=200
+BatchEdit Load..* model=4 cvrwatts=0.8 cvrvars=2
+"""
+    return chain(buses=buses, more=regulator + more + "\n" + SHAPED, **line)
+
+
+def day_of(master, *commands):
+    """A day in plain OpenDSS: energy, peaks, and the extremes of the loads' voltages."""
+    dss = loaded(master, *commands, "Set mode=daily number=1 stepsize=1h")
+    served = {dss.CktElement.BusNames()[0].partition(".")[0] for _ in dss.Loads}
+    service = [name.partition(".")[0] in served for name in dss.Circuit.AllNodeNames()]
+    steps = [solved(dss) for _ in range(24)]
+    loss_kw = np.array([step.loss_kw for step in steps])
+    source_kw = np.array([step.source_kva.real for step in steps])
+    volts = np.array([step.volts[service] for step in steps])
+    return SimpleNamespace(
+        loss_kw=loss_kw, source_kw=source_kw, lowest=volts.min(axis=0), highest=volts.max(axis=0)
+    )
+
+
+def exported_day(master, outcome, folder):
+    return day_of(master, f'Redirect "{exported(outcome, folder) / "banks.dss"}"')
+
+
+@contextmanager
+def evaluator_of(case, **settings):
+    with EnginePool() as engines:
+        problem = prepare(load_inputs(make_study(str(case), settings)), engines, Progress())
+        yield first_evaluator(problem, engines)

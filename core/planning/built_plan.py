@@ -35,10 +35,12 @@ class BuiltPlan:
         on: Ints = np.minimum(series.bank_steps[:, columns].sum(axis=1), bank.steps)
         return on
 
-    def most_operations(self, series: TimeSeriesResult, days: Ints) -> dict[BankAction, int]:
+    def most_operations(
+        self, series: TimeSeriesResult, days: Ints, repeats: bool
+    ) -> dict[BankAction, int]:
         """In a day, for each bank that it switches."""
         return {
-            action: int(operations_per_day(self.steps_on(action, series), days).max())
+            action: int(operations_per_day(self.steps_on(action, series), days, repeats).max())
             for action in bank_actions(self.plan)
             if action.switched
         }

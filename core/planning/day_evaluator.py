@@ -144,7 +144,8 @@ class DayEvaluator(Evaluator):
             lowest, highest, problem.meter_kva(series)[series.settled]
         )
         if problem.horizon.chronological:
-            violation += self._too_many(built.most_operations(series, self.days).values())
+            repeats = self.solves_horizon and bool(problem.horizon.repeat_h)
+            violation += self._too_many(built.most_operations(series, self.days, repeats).values())
         totals = self.totals(series, self.reference)
         return self._evaluation(job, violation, totals, problem.service.outside(lowest, highest))
 

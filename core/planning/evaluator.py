@@ -34,6 +34,7 @@ from varplan.models.solves import OperatingPoint, PowerFlowCase, PowerFlowResult
 Fact = TypeVar("Fact")
 _log = logging.getLogger(__name__)
 _SECOND_STATE_SHARE = 0.15
+_KEPT_DESIGNS = 40
 
 
 class Evaluation(NamedTuple):
@@ -96,6 +97,7 @@ class Evaluator:
         self.solves_per_plan = len(periods.steps)
         self.band_bottom = BandBottom(problem, engines, periods)
         self._band_scale = 1.0
+        self._designs: dict[tuple[Plan, float], ControlSettings] = {}
         self._facts: dict[str, Any] = {}
 
     def with_bands(self, scale: float) -> Self:
@@ -150,8 +152,12 @@ class Evaluator:
         if not any(action.switched for action in actions):
             always = np.ones((self.problem.step_count, len(actions)), int)
             return ControlSettings((None,) * len(actions), always)
-        tuner = LineControlTuner(self.problem, self.periods, self.plan_model, self._band_scale)
-        return tuner.design(plan)
+        if (key := (plan, self._band_scale)) not in self._designs:
+            if len(self._designs) >= _KEPT_DESIGNS:
+                del self._designs[next(iter(self._designs))]
+            tuner = LineControlTuner(self.problem, self.periods, self.plan_model, self._band_scale)
+            self._designs[key] = tuner.design(plan)
+        return self._designs[key]
 
     def build(self, plan: Plan) -> BuiltPlan:
         return build_plan(self.problem, plan, self.design(plan))

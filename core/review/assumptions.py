@@ -10,9 +10,12 @@ from varplan.core.planning.problem import Problem
 from varplan.core.review.hunting import SWEEP_PCT
 from varplan.core.review.verification import Verified
 from varplan.core.review.warnings import voltage_limits
+from varplan.models.result import Economics
 
 
-def assumptions(evaluator: Evaluator, verified: Verified, in_full: bool) -> Iterable[str]:
+def assumptions(
+    evaluator: Evaluator, verified: Verified, economics: Economics, in_full: bool
+) -> Iterable[str]:
     """`in_full` says that the plans beside the chosen one were solved at every step too."""
     problem, periods = evaluator.problem, len(evaluator.periods.steps)
     study, horizon, space = problem.study, problem.horizon, problem.space
@@ -51,7 +54,7 @@ def assumptions(evaluator: Evaluator, verified: Verified, in_full: bool) -> Iter
             "Every plan was tried, but only at some steps and each from the base case's taps. That"
             " does not prove this one the best over the whole horizon."
         )
-    yield from _prices(problem)
+    yield from _prices(problem, economics.illustrative_prices)
     band = voltage_limits(problem)
     yield {
         "no-worse": (
@@ -109,8 +112,8 @@ def assumptions(evaluator: Evaluator, verified: Verified, in_full: bool) -> Iter
         yield "The steps of one bank switch back to back, so its maker must limit their inrush."
 
 
-def _prices(problem: Problem) -> Iterable[str]:
-    study, examples = problem.study, problem.space.illustrative_prices
+def _prices(problem: Problem, examples: tuple[str, ...]) -> Iterable[str]:
+    study = problem.study
     yield f"The objective is {problem.objective.goal}."
     yield (
         f"The price of {problem.money.priced} is {study.energy_price:g} per kWh, and"

@@ -63,7 +63,10 @@ def economics_of(problem: Problem, base: Figures, after: Figures, plan: Plan) ->
         source_change = after.annual_source_kwh - base.annual_source_kwh
         drawn = source_change - loss_change
     cured_kw = (base.violation_kw or 0) - (after.violation_kw or 0)
-    priced = illustrative(study, (name for action in plan for name in action.price_names))
+    names = [name for action in plan for name in action.price_names]
+    priced = illustrative(
+        study, names + ["violation_price"] * bool(cured_kw and study.limits == "repair")
+    )
     return Economics(
         currency=study.currency,
         installed_cost=installed,

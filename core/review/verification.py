@@ -146,7 +146,7 @@ def bank_service(problem: Problem, steps_on: Ints) -> BankService:
     if not problem.is_snapshot:
         seen["hours_on"] = hours
     if horizon.chronological:
-        operations = operations_per_day(steps_on, horizon.days())
+        operations = operations_per_day(steps_on, horizon.days(), bool(horizon.repeat_h))
         seen["max_operations_per_day"] = int(operations.max())
         seen["mean_operations_per_day"] = operations.sum() / max(horizon.weights_h.sum() / 24, 1)
     return BankService.model_validate(seen)

@@ -29,12 +29,23 @@ def load_doubts(problem: Problem) -> list[str]:
     return unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
 
 
-def base_warnings(problem: Problem, base: Figures) -> Iterable[str]:
+def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> Iterable[str]:
+    """One for what is outside the limits. `after` is None if there is no plan to speak of."""
+    today = _violations(problem, base)
+    if after is None or not (planned := _violations(problem, after)):
+        if today:
+            yield f"Today, {today}." + " The plan cures that." * (after is not None)
+        return
+    by_service = problem.study.voltage_at == "service"
+    nodes = (base.service_violations or 0) if by_service else base.voltage_violations
+    counts = f"Today's counts are {nodes:,} for the nodes and {base.overloads:,} for the overloads."
+    yield f"With the plan, {planned}. {counts}"
+
+
+def base_warnings(problem: Problem) -> Iterable[str]:
     yield from trip_warnings(problem.horizon, problem.existing)
     yield from load_doubts(problem)
     yield from (*problem.feeder.case.warnings, *problem.horizon.warnings, *problem.space.warnings)
-    if text := _violations(problem, base):
-        yield f"Today, {text}."
     if problem.existing.hunting:
         when = _hunting(problem, problem.existing)
         yield f"The model's own controls hunt in the base case {when}"
@@ -47,8 +58,7 @@ def plan_warnings(
     study = problem.study
     if verified.violations:
         yield f"This plan breaks the limits: {'; '.join(verified.violations)}."
-    if verified.series is not problem.existing and (text := _violations(problem, after)):
-        yield f"With the plan, {text}."
+    yield from limit_warnings(problem, base, None if verified.series is problem.existing else after)
     if verified.series is not problem.existing and verified.series.hunting:
         yield f"With the plan, the model's own controls hunt {_hunting(problem, verified.series)}"
     if verified.series is not problem.existing:

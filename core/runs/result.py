@@ -64,7 +64,7 @@ def build_result(
         *plan_warnings(problem, verified, base, after),
         *(check.message for check in checks if not check.passed),
         *_cvr_warnings(decision, economics),
-        *base_warnings(problem, base),
+        *base_warnings(problem),
         *sides.held_back(),
         *_search_warnings(decision, evaluator.engines.crashes - earlier_crashes),
     ]
@@ -86,7 +86,7 @@ def build_result(
         estimated_side_figures=not sides.in_full and len(plan) > 1,
         checks=checks,
         search=decision.record,
-        assumptions=tuple(assumptions(evaluator, verified, sides.in_full)),
+        assumptions=tuple(assumptions(evaluator, verified, economics, sides.in_full)),
         warnings=tuple(dict.fromkeys(warnings)),
         actions=tuple(planned_actions(evaluator, verified, savings)),
         voltage_limits=voltage_limits(problem),

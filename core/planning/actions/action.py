@@ -44,7 +44,7 @@ class Action(ABC):
     annual_cost: float
     price_names: tuple[str, ...] = ()
     """The study's settings that its cost comes from."""
-    complications: int = 0
+    complications: float = 0
     """How many things about it a utility would accept only for a clear gain."""
     takes_out: BankDevice | None = None
     """An existing bank that no longer runs as it does today."""

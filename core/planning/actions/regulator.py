@@ -51,18 +51,18 @@ class SetRegulator(Action):
         self.regulator_settings = dict(zip(numbers, self.new, strict=True))
         self.installed_cost = study.regulator_cost
         self.annual_cost = study.regulator_cost * capital_recovery(study)
-        pairs = list(zip(device.existing, self.new, strict=True))
-        shifts = {round(new.vreg - old.vreg, 6) for old, new in pairs}
-        parted = min(len(shifts), len({new.vreg for new in self.new})) > 1
-        raised = all(new.vreg >= old.vreg for old, new in pairs) and shifts != {0}
-        self.complications = (
-            parted
-            + raised
-            + sum(
-                any(old[part] != new[part] for old, new in pairs)
-                for part in (slice(1, 2), slice(2, 4))
-            )
-        )
+        self.complications = self._complications()
+
+    def _complications(self) -> float:
+        """A higher set point, a new band, and, by their size, parted units and compensation."""
+        pairs, volt = list(zip(self.device.existing, self.new, strict=True)), self.device.volt
+        shifts = [round(new.vreg - old.vreg, 6) for old, new in pairs]
+        points = [new.vreg for new in self.new]
+        parted = min(max(shifts) - min(shifts), max(points) - min(points)) / volt
+        compensation = max(abs(new.r - old.r) + abs(new.x - old.x) for old, new in pairs) / volt
+        by_size = sum(1 + volts / 3 for volts in (parted, compensation) if volts > 1e-6)
+        raised = min(shifts) >= 0 and max(shifts) > 0
+        return by_size + raised + any(old.band != new.band for old, new in pairs)
 
     @property
     def bus(self) -> int:

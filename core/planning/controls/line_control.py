@@ -30,7 +30,8 @@ _LEAST_VOLTAGE_BAND_V = 3.0
 _BAND_OVER_OWN_STEP = 1.5
 _KVAR_BAND_OVER_BANK = 0.25
 _LEAST_FLOW_OVER_BANK = 0.4
-_CURRENT_BAND_OVER_PEAK = 0.08
+_CURRENT_BAND_OVER_PEAK = 0.15
+_LEAST_CURRENT_BAND_A = 5.0
 _MOST_MISSED = 0.25
 _OVERRIDE_MARGIN_PU = 0.002
 _RANGE_B_PU = 0.917, 1.0584
@@ -65,6 +66,7 @@ class LineControlTuner:
     def __init__(self, problem: Problem, periods: Periods, model: PlanModel, band_scale: float):
         self._problem, self._periods, self._model = problem, periods, model
         self._band_scale, self._days = band_scale, problem.horizon.days()
+        self._repeats = bool(problem.horizon.repeat_h)
         self._feeder, self._schedules = model.feeder, model.schedules
 
     def design(self, plan: Plan) -> ControlSettings:
@@ -133,7 +135,9 @@ class LineControlTuner:
             for found in self._thresholds(task, kind, place):
                 controller = self._controller(task, place, found, delays)
                 if controller and (action.type.level is None or self._serves(task, found)):
-                    operations = switching.operations_per_day(found.steps_on, self._days).max()
+                    operations = switching.operations_per_day(
+                        found.steps_on, self._days, self._repeats
+                    ).max()
                     excess = max(operations - most, 0) if most < math.inf else 0
                     missed = task.costs.total(found.steps_on) - ideal + _HANDICAPS[kind]
                     ranked.append((excess, missed, len(ranked), controller, found.steps_on))
@@ -291,13 +295,10 @@ class LineControlTuner:
         if np.abs(kva).max() < bank.kvar and not chosen:
             return None
         phase_kv = problem.circuit.bus_kv[task.action.bus] * self._voltage_pu(task, place.node)[0]
-        amps = (
-            np.abs(self._flow(task, rows)[0])
-            / phase_kv
-            / problem.circuit.phases_implied
-            / ct_ratio(self._peak_a(place, task))
-        )
-        return amps, 0.0, _CURRENT_BAND_OVER_PEAK * float(amps.max()), 0.05
+        ratio = ct_ratio(self._peak_a(place, task))
+        amps = np.abs(self._flow(task, rows)[0]) / phase_kv / problem.circuit.phases_implied
+        band = max(_CURRENT_BAND_OVER_PEAK * float(amps.max()), _LEAST_CURRENT_BAND_A)
+        return amps / ratio, 0.0, band / ratio, 0.05
 
     def _controller(
         self, task: _Task, place: _Place, found: Thresholds, delays: tuple[float, ...]

@@ -144,6 +144,7 @@ def significant(value: float, scale: float) -> float:
     return round(value, 1 - math.floor(math.log10(max(abs(scale), 1e-9))))
 
 
-def operations_per_day(steps_on: Ints, days: Ints) -> Ints:
-    moves = np.abs(np.diff(steps_on.astype(int), prepend=int(steps_on[0])))
+def operations_per_day(steps_on: Ints, days: Ints, repeats: bool = False) -> Ints:
+    """If the horizon `repeats`, its first step follows its last."""
+    moves = np.abs(np.diff(steps_on.astype(int), prepend=int(steps_on[-1 if repeats else 0])))
     return np.bincount(days - days[0], moves).astype(int)

@@ -98,7 +98,8 @@ class CapControlTuner:
         return self._load_settings[site]
 
     def operations(self, steps_on: Ints) -> int:
-        return int(switching.operations_per_day(steps_on, self._days).max())
+        repeats = bool(self._problem.horizon.repeat_h)
+        return int(switching.operations_per_day(steps_on, self._days, repeats).max())
 
     def _best_setting(self, plan: Plan, index: int, steps_on: Ints) -> Thresholds | None:
         problem = self._problem

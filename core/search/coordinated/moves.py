@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 
@@ -92,6 +93,31 @@ class Moves:
         else:
             actions = self._banks(slot, rest)
         yield from (plus(rest, action) for action in dict.fromkeys(actions) if action != now)
+
+    def uncrossed(self, plan: Plan) -> Plan:
+        """Of two like banks that are both moved, each goes to the place nearer to it."""
+        moves = [a for a in self._space.free(plan) if isinstance(a, MoveBank)]
+        for one, other in combinations(moves, 2):
+            homes = [self._spacing.metres_from(a.takes_out.site.bus) for a in (one, other)]
+            shorter = (
+                homes[0][other.bus] + homes[1][one.bus] < homes[0][one.bus] + homes[1][other.bus]
+            )
+            if not shorter or one.type.kvar != other.type.kvar:
+                continue
+            swapped = [self._in_place_of(a.takes_out, b) for a, b in ((one, other), (other, one))]
+            if swapped[0] and swapped[1]:
+                return self.uncrossed(plus(minus(plan, one, other), swapped[0], swapped[1]))
+        return plan
+
+    def _in_place_of(self, device: BankDevice, move: MoveBank) -> MoveBank | None:
+        site, ways = move.units[0][0], self._space.devices.switchings(device)
+        way = next(
+            (n for n, (_, level) in reversed(list(enumerate(ways))) if level == move.type.level),
+            None,
+        )
+        if way is None or not self._space.devices.fits(device, site):
+            return None
+        return self._moved(device.number, self._space.site_numbers[site], way)
 
     def _near(self, bus: int) -> list[int]:
         nearest = self._spacing.nearest(bus)

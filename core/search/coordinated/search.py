@@ -19,6 +19,7 @@ _SOLVE_WITH_TAPS = 2.5
 _LEAST_PLANS, _MOST_PLANS, _MOST_SMOOTH_PLANS = 12, 400, 60
 _SPRINT_STEPS = 5
 _MOST_SWEEPS = 4
+_TRIES_IN_A_SLOT = 4
 _BAND_SHARES = None, 0.3, 0.7, 1.0
 _WORTHWHILE_SHARE = 2e-3
 # A bank and the setting that makes room for it must often change together. A descent that first
@@ -64,12 +65,12 @@ class CoordinatedSearch:
             plan = min((minus(plan, bank) for bank in banks), key=predict)
         while predict(plan) == math.inf and space.free(plan):
             plan = minus(plan, self._random.choice(space.free(plan)))
+        while (culprit := self._evaluator.design(plan).culprit) and culprit not in space.pinned:
+            plan = minus(plan, culprit)
         for penalty in penalties:
+            if self._can_be_set(uncrossed := self._moves.uncrossed(plan)):
+                plan = uncrossed
             plan = self._sweep(plan, most_banks, penalty)
-        if culprit := self._evaluator.design(plan).culprit:
-            self._surrogate.ban(culprit)
-            if culprit not in space.pinned:
-                return self._descend(minus(plan, culprit), most_banks, penalties[-1:])
         return plan
 
     def _sweep(self, plan: Plan, most_banks: int, penalty: float) -> Plan:
@@ -79,12 +80,24 @@ class CoordinatedSearch:
             start = value
             for slot in self._moves.slots(plan, most_banks):
                 self._state.check_time()
+                better, bound = list[tuple[float, Plan]](), value
                 for other in self._moves.around(plan, slot):
-                    if (lower := predict(other, penalty, value)) < value:
-                        value, plan = lower, other
+                    if (lower := predict(other, penalty, bound)) < bound:
+                        better = sorted([*better, (lower, other)])[:_TRIES_IN_A_SLOT]
+                        bound = better[-1][0] if len(better) == _TRIES_IN_A_SLOT else value
+                value, plan = next(
+                    (b for b in better if self._can_be_set(b[1], plan)), (value, plan)
+                )
             if not value < start - least_gain:
                 break
         return plan
+
+    def _can_be_set(self, plan: Plan, trusted: Plan | None = None) -> bool:
+        """Whether every bank has a control. An action new to `trusted` that has none is banned."""
+        culprit = self._evaluator.design(plan).culprit
+        if culprit and trusted is not None and culprit not in trusted:
+            self._surrogate.ban(culprit)
+        return culprit is None
 
     def _neighbours(self, plan: Plan, most_banks: int) -> list[Plan]:
         slots = self._moves.slots(plan, most_banks)
@@ -102,9 +115,7 @@ class CoordinatedSearch:
         for plan in sorted(scores, key=scores.__getitem__):
             if len(found) == count or scores[plan] == math.inf:
                 break
-            if culprit := self._evaluator.design(plan).culprit:
-                self._surrogate.ban(culprit)
-            else:
+            if self._can_be_set(plan, self._best):
                 found.append(plan)
         return found
 
@@ -129,6 +140,8 @@ class CoordinatedSearch:
             state.evaluate([plan])
             plans.append(plan)
             self._correct_at(plan)
+            if step and state.evaluations[plan].feasible and plan != self._best:
+                break
         return plans
 
     def first_plans(self, size: int) -> list[Plan]:

@@ -70,7 +70,6 @@ class CoordinatedSurrogate:
 
     def ban(self, action: Action) -> None:
         self._usable[action] = action in self._problem.space.pinned
-        self._known.clear()
 
     def _is_usable(self, action: Action) -> bool:
         if action not in self._usable:
@@ -85,10 +84,10 @@ class CoordinatedSurrogate:
         return self._usable[action]
 
     def predict(self, plan: Plan, penalty: float = HARD_PENALTY, bound: float = math.inf) -> float:
-        """A score at or above `bound` may be too low, since the limits are then not looked at."""
+        """A score at or above `bound` may be too low, since not every limit is then looked at."""
+        if installed_cost(plan) > self.budget or not all(map(self._is_usable, plan)):
+            return math.inf
         if plan not in self._known:
-            if installed_cost(plan) > self.budget or not all(map(self._is_usable, plan)):
-                return math.inf
             model = self.model
             change = model.change(plan, place=None if self._band_share is None else 0.0)
             power = model.power(change)
@@ -100,8 +99,10 @@ class CoordinatedSurrogate:
                 return math.inf
             lowest, highest = self._extremes(change)
             violation = model.violation(lowest - self._below, highest + self._above, power)
-            violation += self._band_violation(plan, change)
-            self._known[plan] = value + model.violation_cost(lowest, highest), violation
+            value += model.violation_cost(lowest, highest)
+            if value + penalty * model.stake * violation >= bound:
+                return value + penalty * model.stake * violation
+            self._known[plan] = value, violation + self._band_violation(plan, change)
         value, violation = self._known[plan]
         return value + penalty * self.model.stake * violation
 
@@ -143,7 +144,7 @@ class CoordinatedSurrogate:
                 # A node that is not followed may be lower than any that is.
                 room = (found - self._bottom.floor)[judged].min(initial=np.inf)
                 seen = (found - self._bottom.floor)[served][judged[served]].min(initial=np.inf)
-                error -= seen - room if room < min(seen, 0) < np.inf else 0
+                error = error - (seen - room if room < 0 and room < seen < np.inf else 0)
                 self._bottom_error = np.where(judged[served], error, self._bottom_error)
         self.look(self._band_share)
 

@@ -18,8 +18,9 @@ from feeders import (
     solved,
 )
 from outcomes import outcome_of
-from support import needs_data
+from support import ROOT, needs_data
 from varplan.core.planning.controls import tuner as controllers
+from varplan.models.errors import InputError
 
 MODES = ["fixed", "semi-automatic", "automatic", "mixed"]
 
@@ -177,3 +178,50 @@ def test_shapes_finer_than_the_steps_are_told_of(tmp_path):
     master = saved(tmp_path, chain(more=SHAPED.replace("interval=1", "minterval=15")))
     warnings = plan(master, horizon="daily", banks=[]).result.warnings
     assert any("read once an hour: given" in text for text in warnings)
+
+
+CIRCUITS = ROOT / "tests/data/circuits"
+
+
+def test_a_clock_that_runs_past_midnight_closes_every_night(tmp_path):
+    master = CIRCUITS / "clock-past-midnight/Master.dss"
+    outcome = plan(master, horizon="daily", banks=["mill:1200:automatic"], control="time")
+    dss = loaded(master, f'Redirect "{exported(outcome, tmp_path) / "banks.dss"}"')
+    dss("Set mode=daily number=1 stepsize=1h")
+    days = [sum(solved(dss).loss_kw for _ in range(24)) for _ in range(3)]
+    assert days == pytest.approx([outcome.result.plan.loss_kwh] * 3, rel=1e-5)
+    assert days[2] < 0.7 * outcome.result.base.loss_kwh
+
+
+@pytest.mark.parametrize("max_steps", [1, 4])
+def test_a_one_phase_delta_bank_gets_no_control_that_senses_voltage(max_steps, tmp_path):
+    master = CIRCUITS / "one-phase-delta/Master.dss"
+    study = {"horizon": "daily", "single_phase": True, "max_steps": max_steps}
+    outcome = plan(master, banks=["farm:300:automatic"], **study)
+    day = plain_day(master, exported(outcome, tmp_path), outcome.result.banks)
+    assert np.ptp(day.steps_on) > 0 and day.loss_kwh < 108
+    assert outcome.result.plan.loss_kwh == pytest.approx(day.loss_kwh, rel=1e-4)
+    with pytest.raises(InputError, match="cannot sense"):
+        plan(master, banks=["farm:300:automatic"], control="voltage", **study)
+
+
+def test_a_battery_is_searched_with_the_charge_that_it_really_has():
+    study = {"objective": "losses", "max_banks": 1, "sizes": "150,300,450,600,900,1200"}
+    outcome = plan(CIRCUITS / "storage/Master.dss", horizon="daily", search="exhaustive", **study)
+    assert [(bank.bus, bank.kvar) for bank in outcome.result.banks] == [("mill", 1200)]
+    assert outcome.result.plan.loss_kwh == pytest.approx(594.3, abs=0.1)
+
+
+def test_sizes_suit_the_load_that_the_shapes_hold():
+    result = plan(CIRCUITS / "nameplate-1-kw/Master.dss", horizon="daily", mode="mixed").result
+    assert result.economics.annual_saving == pytest.approx(9356, abs=1)
+
+
+def test_a_load_of_nothing_does_not_fail_the_resonance_check():
+    result = plan(CIRCUITS / "zero-load/Master.dss", checks={"enforce": ["resonance"]}).result
+    assert {bank.bus: bank.kvar for bank in result.banks} == {"town": 600, "mill": 1200}
+
+
+def test_a_feeder_whose_fuse_blows_can_be_planned():
+    result = plan(CIRCUITS / "fuse-blows/snapshot.dss", preset="utility", max_solves=400).result
+    assert any("Fuse.f" in text and "kW" in text for text in result.warnings)

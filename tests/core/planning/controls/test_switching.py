@@ -1,0 +1,71 @@
+"""The switching logic, against a control that is stepped by hand."""
+
+import numpy as np
+import pytest
+
+from varplan.core.planning.controls import switching
+from varplan.core.planning.controls.instruments import ct_ratio, pt_ratio
+
+
+def stepped(signal, drop, steps, on, off):
+    closed, found = steps, []
+    for value in signal:
+        while closed > 0 and value - drop * closed < off:
+            closed -= 1
+        while closed < steps and value - drop * closed > on:
+            closed += 1
+        found.append(closed)
+    return found
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_thresholds_act_as_a_control_with_a_dead_band_does(seed):
+    draw = np.random.default_rng(seed)
+    signal, steps = np.cumsum(draw.normal(0, 120, 200)) % 900, 1 + seed % 4
+    found = switching.follow_threshold(signal, 150, steps, 130, -70)
+    assert found.tolist() == stepped(signal, 150, steps, 130, -70)
+    assert len(set(found)) > 1
+
+
+def test_the_best_threshold_parts_the_steps_that_gain_from_those_that_lose():
+    signal = np.array([100.0, 150, 200, 600, 650, 700, 180, 120])
+    loss = np.where(signal > 400, -1.0, 1.0)[None]
+    on = switching.best_threshold(signal, 0, 100, switching.StepCosts(loss, 0 * loss), 0)
+    assert switching.follow_threshold(signal, 0, 1, on, on - 100).tolist() == [
+        0,
+        0,
+        0,
+        1,
+        1,
+        1,
+        0,
+        0,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "window"), [(range(9, 18), (8.5, 17.5)), ([24, *range(1, 8)], (22.5, 7.5))]
+)
+def test_a_clock_covers_the_hours_that_gain_and_closes_before_midnight(wanted, window):
+    hours = np.arange(1.0, 25)
+    loss = np.where(np.isin(hours, list(wanted)), -2.0, 1.0)[None]
+    assert switching.best_window(hours % 24, 1, switching.StepCosts(loss, 0 * loss)) == window
+
+
+def test_a_day_that_repeats_operates_at_midnight_too():
+    on, days = np.array([0, 0, 1, 1]), np.zeros(4, int)
+    assert switching.operations_per_day(on, days).tolist() == [1]
+    assert switching.operations_per_day(on, days, repeats=True).tolist() == [2]
+    assert switching.operations_per_day(on, np.array([3, 3, 4, 4])).tolist() == [0, 1]
+
+
+def test_instruments_have_standard_ratios():
+    assert [pt_ratio(volts) for volts in (277, 2402, 7199.6, 7621, 14376, 19919)] == [
+        2.4,
+        20,
+        60,
+        63.5,
+        120,
+        166,
+    ]
+    assert [5 * ct_ratio(amps) for amps in (10, 160, 340)] == [25, 200, 600]

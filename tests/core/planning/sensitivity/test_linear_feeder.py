@@ -1,0 +1,41 @@
+"""The plan model, against plain OpenDSS with a regulator fine enough to have no steps."""
+
+import pytest
+
+from feeders import day_of, evaluator_of, regulated, saved
+from varplan.core.planning.actions.regulator import SetRegulator
+
+FINE = """\
+Edit Transformer.reg wdg=2 numtaps=4000 maxtap={top}
+Edit RegControl.reg band=0.02 maxtapchange=4000 r=2 x=1
+"""
+CHANGES = {
+    "set point": ({"vreg": 119}, "Edit RegControl.reg vreg=119"),
+    "compensation": ({"r": 5}, "Edit RegControl.reg r=5"),
+    "bank": ({}, "New Capacitor.new bus1=b3 kv=12.47 kvar=600"),
+}
+
+
+@pytest.mark.parametrize("top", [1.1, 1.04], ids=["free", "at the end of its range"])
+def test_energy_and_voltage_move_as_predicted(top, tmp_path):
+    master = saved(tmp_path, regulated(vreg=122, more=FINE.format(top=top)))
+    today = day_of(master)
+    study = {"horizon": "daily", "objective": "energy", "regulators": "optimize", "sizes": "600"}
+    with evaluator_of(master, **study) as evaluator:
+        problem, model = evaluator.problem, evaluator.plan_model
+    space, (device,) = problem.space, problem.space.devices.regulators
+    start = model.totals(model.power(model.change(())))
+    for name, (settings, command) in CHANGES.items():
+        action = SetRegulator(problem.study, device, [device.existing[0]._replace(**settings)])
+        if not settings:
+            action = space.add([site.name for site in space.sites].index("b3"), 0)
+        change, real = model.change((action,)), day_of(master, command)
+        totals, (lowest, highest) = model.totals(model.power(change)), model.extremes(change)
+        drawn_kwh = 365 * (real.source_kw.sum() - today.source_kw.sum())
+        assert abs(drawn_kwh) > 5000, name
+        assert totals.annual_source_kwh - start.annual_source_kwh == pytest.approx(
+            drawn_kwh, rel=0.12
+        ), name
+        served = len(model.served)
+        assert lowest[:served] == pytest.approx(real.lowest, abs=0.0015), name
+        assert highest[:served] == pytest.approx(real.highest, abs=0.0015), name
