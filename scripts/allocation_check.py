@@ -131,7 +131,7 @@ def check(
     yield "unexplained kvar steps", allocated.allocation.unexplained_steps
     yield "plan from the export", " ".join(str(bank.spec()) for bank in allocated.banks)
 
-    true_study = varplan.build_study(model, profile=known, **settings)
+    true_study = varplan.build_study(model, profile=known, meter=meter, **settings)
     best = varplan.optimize(true_study).result
     yield "plan from the true loads", " ".join(str(bank.spec()) for bank in best.banks)
     yield "its yearly saving", best.economics.annual_saving
