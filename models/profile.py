@@ -62,4 +62,6 @@ class Profile:
         """When a step starts, as the file writes it. A repeated profile starts again."""
         step %= len(self.kw_multipliers)
         moved_s = sum(seconds for first, seconds in self.clock_changes if first <= step)
-        return self.start and self.start + timedelta(minutes=step * self.step_minutes, seconds=moved_s)
+        return self.start and self.start + timedelta(
+            minutes=step * self.step_minutes, seconds=moved_s
+        )

@@ -41,6 +41,8 @@ FEEDERS = {
         ),
     ),
 }
+# At the default prices no new bank pays on ckt5, and two empty plans would prove nothing.
+PRICES = {"ieee123": {}, "ckt5": {"bank_cost": 300, "kvar_cost": 1}}
 
 
 class Metered(NamedTuple):
@@ -156,7 +158,14 @@ def main() -> None:
     parser.add_argument("--hours", type=int, default=8760)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        figures = check(given.master, *FEEDERS[given.feeder], given.hours, Path(folder), workers=1)
+        figures = check(
+            given.master,
+            *FEEDERS[given.feeder],
+            given.hours,
+            Path(folder),
+            workers=1,
+            **PRICES[given.feeder],
+        )
         for name, value in figures:
             print(
                 f"{name}: {value:,.3f}" if isinstance(value, float) else f"{name}: {value}",

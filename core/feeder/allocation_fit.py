@@ -164,7 +164,7 @@ def _unexplained_steps(request: AllocateLoads, kw: Floats, kvar: Floats) -> tupl
     moving &= kw_rise != 0
     slope = np.median(kvar_rise[moving] / kw_rise[moving]) if moving.any() else 0.0
     jumps = kvar_rise - slope * kw_rise
-    least = max(_LEAST_BANK_SHARE * kw.max(), 4 * np.quantile(np.abs(jumps), 0.75))
+    least = max(_LEAST_BANK_SHARE * kw.max(), 6 * np.quantile(np.abs(jumps), 0.75))
     measured_rise = np.diff(request.totals["kvar"]) - slope * kw_rise
     found = (np.abs(jumps) > least) & (np.abs(jumps) > 0.5 * np.abs(kw_rise))
     found &= measured_rise * np.sign(jumps) > least / 2
@@ -194,7 +194,7 @@ def _warnings(report: AllocationReport, load_kvar: Floats, horizon: Horizon) -> 
     if report.largest_steps:
         listed = sorted(report.largest_steps, key=lambda step: -abs(step.kvar))[:3]
         warnings.append(
-            f"At {report.unexplained_steps:,} steps the measured kvar jumps as if a bank had"
+            f"In {report.unexplained_steps:,} of the steps the measured kvar jumps as if a bank had"
             " switched, and no bank of the model does: "
             + "; ".join(f"{step.kvar:+,.0f} kvar at {step.when}" for step in listed)
             + ". The jumps were given to the loads. Add that bank to the model, or correct its"

@@ -243,5 +243,7 @@ def _profile(
         warnings=tuple(f"{name}: {warning}" for warning in dict.fromkeys(grid.warnings)),
         reading=reading,
         measured=measured,
-        clock_changes=tuple((int(n) + 1, int(moved_s[n])) for n in np.flatnonzero(abs(moved_s) >= 1800)),
+        clock_changes=tuple(
+            (int(n) + 1, int(moved_s[n])) for n in np.flatnonzero(abs(moved_s) >= 1800)
+        ),
     )
