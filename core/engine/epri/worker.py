@@ -23,8 +23,9 @@ if TYPE_CHECKING:  # it brings SciPy, which this process need not wait for
     from varplan.models.circuit import Ints
 
 _TICK_SECONDS = 0.2
-_POLL_SECONDS = 0.005
-_BUSY = 0
+_POLL_SECONDS = 0.001
+_PATIENCE_SECONDS = 300
+_SECONDS_AFTER_ERROR = 5
 _SNAPSHOT = 0
 _SAME_HOUR = 1e-4
 
@@ -68,29 +69,36 @@ class _Engine:
         os.chdir(folder)
         self.dss.text("Set DataPath=.")
 
-    def _command(self, text: str) -> tuple[int, str]:
-        """The error's number and text. A fault that the engine passes over has no number."""
-        _text(lambda: self.dss.text(text))
-        errors = self.dss.errorinterface
-        # The Delphi engine solves in a thread, and a command can return before that is done.
-        while not (code := errors.error_code) and self._threaded and self._is_busy():
-            time.sleep(_POLL_SECONDS)
+    def _error(self) -> tuple[int, str]:
+        """The latest one's number and text. A fault that the engine passes over has no number."""
+        code = self.dss.errorinterface.error_code
         return code, " ".join((self._error_text() or b"").decode("latin-1").split())
-
-    def _is_busy(self) -> bool:
-        return _BUSY in self.dss.parallel.actor_status
 
     def load(self, script: str) -> str:
         """Returns the last fault that the engine passed over, or nothing."""
-        code, said = self._command(f"Redirect {script}")
+        _text(lambda: self.dss.text(f"Redirect {script}"))
+        code, said = self._error()
         if code:
             raise _RefusedError(f"refuses the export: {said or f'error {code}'}")
         return said
 
     def solve(self) -> str:
         """One step. Returns why it did not settle, or nothing."""
-        _, said = self._command("Solve")
-        return said or ("" if self.dss.solution.converged else "it does not converge")
+        solution = self.dss.solution
+        if self._threaded:
+            solution.total_time = 0.0
+        _text(lambda: self.dss.text("Solve"))
+        # The Delphi engine solves in a thread, and a few in a hundred of its Solve commands return
+        # before that is done, with the thread shown as idle. Its last act is to add to the timer.
+        said, deadline = "", time.monotonic() + _PATIENCE_SECONDS
+        while self._threaded and not solution.total_time and time.monotonic() < deadline:
+            if not said and (said := self._error()[1]):
+                deadline = time.monotonic() + _SECONDS_AFTER_ERROR
+            time.sleep(_POLL_SECONDS)
+        said = self._error()[1] or said
+        if self._threaded and not solution.total_time:
+            return said or "it gives no answer"
+        return said or ("" if solution.converged else "it does not converge")
 
     def places(self, node_names: tuple[str, ...]) -> Ints:
         """Where each node stands in the engine's voltages, after a ground in front. -1 if not."""
