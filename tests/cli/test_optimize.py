@@ -23,7 +23,16 @@ def test_the_classic_experiment(tmp_path, monkeypatch):
 
     (folder,) = (tmp_path / "runs").iterdir()
     assert {path.name for path in folder.iterdir()} == {
-        *("result.json", "banks.dss", "run.dss", "banks.csv", "study.toml", "report.html"),
+        *(
+            "result.json",
+            "banks.dss",
+            "run.dss",
+            "banks.csv",
+            "actions.csv",
+            "violations.csv",
+            "study.toml",
+            "report.html",
+        ),
         *("manifest.json", "model"),
     }
     result = result_of(folder)
@@ -82,7 +91,7 @@ def test_a_failure_names_its_cause_and_leaves_no_folder(
 def test_no_bank_paying_is_a_result(tmp_path):
     master = write_master(tmp_path / "model")
     done = varplan("optimize", master, "--bank-cost", "1e6", "--out", tmp_path / "run")
-    assert "No bank pays for itself" in done.stdout
+    assert "No bank was found that pays for itself" in done.stdout
     assert result_of(tmp_path / "run")["banks"] == []
 
 
