@@ -17,8 +17,9 @@ from varplan.core.feeder.feeder import Feeder, solve_feeder
 from varplan.core.files.text import read_bytes
 from varplan.core.planning.limits import nominal_limits, service_nodes
 from varplan.core.progress import Progress
+from varplan.core.report.tables import SERIES_TABLE
 from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault, read_manifest
-from varplan.core.runs.run_folder import REPORT, SERIES_TABLE
+from varplan.core.runs.run_folder import REPORT
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.bank import Bank
 from varplan.models.circuit import Floats, Ints
