@@ -68,6 +68,11 @@ def _table(
     )
 
 
+def _short(element: str) -> str:
+    """The table's title gives the class."""
+    return element.split(".", 1)[-1]
+
+
 def _change(words: Callable[[Service], str], before: Service | None, after: Service | None) -> str:
     return " → ".join(dict.fromkeys(words(side) for side in (before, after) if side)) or MISSING
 
@@ -80,7 +85,7 @@ def _in_service(service: BankService) -> str:
 
 def _bank_row(bank: ExistingBankReport, currency: str) -> EquipmentRow:
     cells = [
-        *(bank.name, bank.bus, exact(round(bank.kvar, 1)), bank.control),
+        *(_short(bank.name), bank.bus, exact(round(bank.kvar, 1)), bank.control),
         _change(_in_service, bank.before, bank.after),
         _change(lambda side: number(side.max_operations_per_day, 0), bank.before, bank.after),
         money(bank.annual_saving, currency),
@@ -94,7 +99,7 @@ def _taps(low: int, high: int) -> str:
 
 def _regulator_row(unit: RegulatorReport) -> EquipmentRow:
     cells = [
-        *(unit.name, unit.bus, exact(unit.vreg), exact(unit.band)),
+        *(_short(unit.name), unit.bus, exact(unit.vreg), exact(unit.band)),
         f"{exact(unit.r)}, {exact(unit.x)}" if unit.r or unit.x else MISSING,
         number(unit.base_v, 1),
         _change(lambda side: _taps(side.lowest_tap, side.highest_tap), unit.before, unit.after),

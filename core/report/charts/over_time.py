@@ -31,7 +31,7 @@ _MOST_COLUMNS = 800
 _MOST_CALENDARS = 8
 _MOST_CALENDAR_DAYS = 750
 _MOST_LANES = 48
-_MOST_TAP_CHARTS = 24
+_MOST_TAP_CHARTS, _MOST_WIDE_TAP_CHARTS = 24, 3
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
         return []
     edges_h = _edges_h(series)
     everything, floor = slice(0, len(series.hours)), outcome.study.min_pf
+    tap_px = FULL_PX if len(series.taps) <= _MOST_WIDE_TAP_CHARTS else THIRD_PX
     lanes, changes = _lanes(outcome, series), has_changes(outcome.result)
     if not series.chronological or edges_h[-1] - edges_h[0] <= 24 * _MOST_DAYS_IN_FULL:
         narrow = len(series.hours) <= 100
@@ -92,7 +93,7 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
         return [
             *([pair] if narrow else [[figure] for figure in pair]),
             *_states(_stretch(series, edges_h, everything, FULL_PX), lanes, "Banks in service"),
-            *_taps(series, _stretch(series, edges_h, everything, THIRD_PX), changes),
+            *_taps(series, _stretch(series, edges_h, everything, tap_px), changes),
         ]
 
     days = (edges_h[:-1] // 24).astype(int)
@@ -106,7 +107,7 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
     if calendars:
         rows += [[_calendar(series, edges_h, banks[i], lanes[i])] for i in switched]
     rows += _states(whole, lanes[len(banks) * calendars :], "Banks in service, day by day")
-    rows += _taps(series, _stretch(series, edges_h, everything, THIRD_PX, days), changes)
+    rows += _taps(series, _stretch(series, edges_h, everything, tap_px, days), changes)
     worst = int(days[series.base_loss_kw.argmax()])
     steps = slice(*np.searchsorted(days, (worst, worst + 1)))
     day, name = _stretch(series, edges_h, steps, HALF_PX), day_name(series.start, worst)
@@ -183,7 +184,7 @@ def _sides(before: Floats, after: Floats, changes: bool) -> list[tuple[Floats, s
 
 
 def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Markup]]:
-    """A small chart for each regulator, all on one scale."""
+    """A chart for each regulator, all on one scale."""
     tracks, figures = series.taps[:_MOST_TAP_CHARTS], []
     ends = [float(end(side)) for _, *sides in tracks for side in sides for end in (np.min, np.max)]
     y = Axis("Tap", span=(min(ends, default=0) - 1, max(ends, default=0) + 1), whole=True)
@@ -194,7 +195,9 @@ def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Mar
                 marks.append(stretch.ranges(taps, colour, ""))
             marks.append(stretch.stairs(stretch.means(taps), colour, side))
         title = f"Taps of {shortened(name, 26)}"
-        figures.append(chart(title, replace(stretch.axis, label=""), y, marks, (), (THIRD_PX, 150)))
+        figures.append(_aligned(title, stretch.axis, y, marks, (stretch.width_px, 160)))
+    if stretch.width_px == FULL_PX:
+        return [[figure] for figure in figures]
     figures += [Markup("<div></div>")] * (-len(figures) % 3)
     return [figures[first : first + 3] for first in range(0, len(figures), 3)]
 

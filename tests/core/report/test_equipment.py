@@ -64,7 +64,7 @@ def test_existing_banks_are_shown_as_they_run_today_and_with_the_plan(outcome):
     on = {name: (b.sum(), a.sum()) for name, b, a in outcome.series.existing_banks}
     assert on == {"old": (48, 48), "idle": (0, 48), "spare": (48, 0)}
     shown = section(render_report(outcome, ""), "equipment")
-    assert "0 h → 48 h" in rows(shown)["Capacitor.idle"]
+    assert "0 h → 48 h" in rows(shown)["idle"]
     assert "never closes" in shown
     [(_, before, after)] = outcome.series.taps
     assert np.ptp(before) > 0 > (after - before).mean()
