@@ -4,7 +4,7 @@ Nodes are numbered as in the engine: 0 is the ground. Voltages are complex volts
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -19,6 +19,8 @@ Sparse = Any
 """A SciPy sparse matrix. SciPy ships no types."""
 OPEN_SIEMENS = 1e-9
 """The engine leaves an open conductor an admittance below this."""
+DEAD_PU = 0.3
+"""A node that protection cuts off falls below this."""
 
 
 class Branch(NamedTuple):
@@ -267,6 +269,8 @@ class Circuit:
     held_switches: tuple[HeldSwitch, ...] = ()
     held_banks: tuple[BankState, ...] = ()
     """With `held_switches`: what the script sets, and a change of mode would undo."""
+    switched_off: Mapping[str, float] = field(default_factory=dict)
+    """Loads, with their kW, and generators that the script opens. They are in no other field."""
     voltage_levels_kv: tuple[float, ...] = ()
     """Line-to-line bases that were worked out, if the model sets none at all."""
 

@@ -168,7 +168,10 @@ class ScriptWriter:
         if banks:
             lines += [line for bank in self.circuit.held_banks for line in _bank_state_lines(bank)]
         comment = "! These stay as the model leaves them. 'Set mode' would otherwise reset them."
-        return ["", comment, *lines] if lines else []
+        lines = ["", comment, *lines] if lines else []
+        if opened := disable_lines([*self.circuit.switched_off]):
+            lines += ["", "! The model opens these. OpenDSS solves that reliably only so.", *opened]
+        return lines
 
     def _base_state(self) -> list[str]:
         """What run.dss does to the model before the plan is added."""

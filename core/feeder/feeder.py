@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +26,7 @@ _log = logging.getLogger(__name__)
 
 _LIGHTER_LOADS = 0.3, 0.03
 _SPARE_BASE_KV = 0.1
+_CUT_OFF = "is cut off from the source, and is in no figure"
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,19 @@ def solve_feeder(
         circuit = replace(circuit, bus_kv=bases, voltage_levels_kv=unset)
     if len(changed) or not bases.all():
         case = _with_bases(case, circuit, changed.tolist())
-    case = replace(case, warnings=(*case.warnings, *_state_warnings(circuit, topology)))
+    dead = _dead_load(circuit, topology, [load.peaks.snapshot.real for load in circuit.loads])
+    case = replace(case, warnings=(*case.warnings, *dead, *_state_warnings(circuit)))
     _log.info(
         "Solved %s: %d nodes, to a tolerance of %g.",
         *(case.name, len(circuit.node_bus) - 1, circuit.tolerance),
     )
     return Feeder(case, circuit, topology, _monitored(circuit, topology), given)
+
+
+def with_protection(feeder: Feeder, tripped: Sequence[Conductor], engines: EnginePool) -> Feeder:
+    """The feeder of a time series, in which protection has opened just those poles."""
+    held = (pole for switch in feeder.circuit.held_switches for pole in switch.opened)
+    return solve_feeder(feeder.given, engines, over_time=True, tripped=(*tripped, *held))
 
 
 def over_horizon(feeder: Feeder, horizon: Horizon, study: Study, engines: EnginePool) -> Feeder:
@@ -109,14 +117,19 @@ def over_horizon(feeder: Feeder, horizon: Horizon, study: Study, engines: Engine
             raise unsolved_base(feeder.case, f" at {horizon.when(0)}", error) from None
         if tripped != circuit.tripped:
             _log.info("Protection acts otherwise over the horizon than in the snapshot.")
-            held = (pole for switch in circuit.held_switches for pole in switch.opened)
-            feeder = solve_feeder(feeder.given, engines, over_time=True, tripped=(*tripped, *held))
+            feeder = with_protection(feeder, tripped, engines)
     peaks = _peak_kva(feeder.circuit.loads, horizon)
     loads = tuple(
         load._replace(kw=kva.real, kvar=kva.imag)
         for load, kva in zip(feeder.circuit.loads, peaks, strict=True)
     )
-    return replace(feeder, circuit=replace(feeder.circuit, loads=loads))
+    dead = _dead_load(feeder.circuit, feeder.topology, [load.kw for load in loads])
+    others = (warning for warning in feeder.case.warnings if _CUT_OFF not in warning)
+    return replace(
+        feeder,
+        case=replace(feeder.case, warnings=(*dead, *others)),
+        circuit=replace(feeder.circuit, loads=loads),
+    )
 
 
 def _peak_kva(loads: tuple[Load, ...], horizon: Horizon) -> Iterator[complex]:
@@ -139,25 +152,28 @@ def _peak_kva(loads: tuple[Load, ...], horizon: Horizon) -> Iterator[complex]:
             yield load.peaks.yearly
 
 
-def _state_warnings(circuit: Circuit, topology: Topology) -> Iterator[str]:
+def _dead_load(circuit: Circuit, topology: Topology, peaks_kw: list[float]) -> Iterator[str]:
     live, phase = topology.live.tolist(), circuit.node_phase.tolist()
-    dead = {}
-    for load in circuit.loads:
+    dead = {name: kw for name, kw in circuit.switched_off.items() if kw}
+    total = sum(peaks_kw) + sum(dead.values())
+    for load, kw in zip(circuit.loads, peaks_kw, strict=True):
         fed = [live[node] for node in load.nodes if phase[node] <= 3 or live[node]]
-        if not all(fed) and load.kw:
-            dead[load.name] = load.peaks.snapshot.real * fed.count(False) / len(fed)
+        if kw and not (fed and all(fed)):
+            dead[load.name] = kw * (fed.count(False) / len(fed) if fed else 1)
+    if dead:
+        names = sorted(dead, key=lambda name: -dead[name])
+        yield (
+            f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load"
+            f" {_CUT_OFF}: {_some(names)}."
+        )
+
+
+def _state_warnings(circuit: Circuit) -> Iterator[str]:
     if circuit.operated:
         yield (
             f"Protection operates in the base case: {_some([*circuit.operated])}. If it should not,"
             " raise its rating or disable it. A fuse or recloser with a rating but no curve is"
             " given an older default curve: in EPRI's OpenDSS 11 it does not trip."
-        )
-    if dead:
-        names = sorted(dead, key=lambda name: -dead[name])
-        total = sum(load.peaks.snapshot.real for load in circuit.loads)
-        yield (
-            f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load is cut"
-            f" off from the source, and is in no figure: {_some(names)}."
         )
     held = [*(s.element for s in circuit.held_switches), *(b.name for b in circuit.held_banks)]
     if held:

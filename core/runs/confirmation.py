@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.epri.client import replay, require_epri
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
-from varplan.core.feeder.feeder import Feeder, solve_feeder
+from varplan.core.feeder.feeder import Feeder, solve_feeder, with_protection
 from varplan.core.files.text import read_bytes
 from varplan.core.planning.limits import nominal_limits, service_nodes
 from varplan.core.progress import Progress
@@ -22,7 +22,7 @@ from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault,
 from varplan.core.runs.run_folder import REPORT
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.bank import Bank
-from varplan.models.circuit import Floats, Ints
+from varplan.models.circuit import DEAD_PU, Floats, Ints
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
 from varplan.models.result import Figures, Result
@@ -64,12 +64,14 @@ def confirm_run(
     progress = progress or Progress()
     progress.stage("Reading the export")
     feeder = _feeder(folder, manifest, files, over_time=result.base.loss_kwh is not None)
+    circuit, monitored = feeder.circuit, feeder.monitored
+    dead_below_v = monitored.base_v * (DEAD_PU if circuit.protection else 0)
     request = Replay(
-        RUN_SCRIPT, feeder.circuit.node_names, feeder.monitored.node, feeder.monitored.other_node
+        RUN_SCRIPT, circuit.node_names, monitored.node, monitored.other_node, dead_below_v
     )
     service = service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities
-    nodes, share = _Nodes(feeder.monitored.base_v, service), tolerance_pct / 100
-    switched = any(bank.controls for bank in feeder.circuit.banks)
+    nodes, share = _Nodes(monitored.base_v, service), tolerance_pct / 100
+    switched = any(bank.controls for bank in circuit.banks)
     base = _solve_base(files, request, result.base, nodes, share, switched, progress)
     capacitors = tuple(element for bank in _switched_banks(result) for element in bank.elements)
     request = replace(request, capacitors=capacitors, unsettled_hours=_unsettled(result.plan))
@@ -163,7 +165,15 @@ def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes], over_time
     except ValidationError as error:
         raise damaged(folder / MANIFEST, first_fault(error)) from None
     with EnginePool() as engines:
-        return solve_feeder(case, engines, over_time=over_time)
+        feeder = solve_feeder(case, engines, over_time=over_time)
+        circuit = feeder.circuit
+        if not (over_time and circuit.operated):
+            return feeder
+        # What is cut off at the nameplate load may be live over the horizon.
+        by_script = [
+            p for p in circuit.tripped if circuit.protection[p.element][0] not in circuit.operated
+        ]
+        return with_protection(feeder, by_script, engines)
 
 
 def _switched_banks(result: Result) -> list[Bank]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from bus_branch import matpower_text, published
+from circuits import town
 from command_line import FEEDER, result_of, snapshot, varplan, write_master
 from feeders import DAY
 from support import DATA, ROOT, needs_data, needs_epri
@@ -59,6 +60,12 @@ def test_each_figure_is_printed_beside_ours_and_nothing_is_written(run):
     (line,) = (line for line in said.splitlines() if line.startswith("Plan: losses"))
     assert line.count(f"{loss_kw:,.3f}") == 2
     assert snapshot(run) == before
+
+
+def test_a_fuse_that_blows_only_at_the_days_peak_is_confirmed(tmp_path):
+    master = town(tmp_path, "New Fuse.f monitoredobj=Line.b ratedcurrent=40 fusecurve=tlink")
+    figures = confirmed(tmp_path, master, "--horizon", "daily", "--bank", "town:300")
+    assert figures["Base: lowest voltage"] == pytest.approx(0.988, abs=1e-3)
 
 
 def test_another_plan_in_the_export_exits_1_unless_the_tolerance_allows_it(run):

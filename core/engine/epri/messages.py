@@ -19,6 +19,8 @@ class Replay:
     node: Ints
     other_node: Ints
     """Voltages are read between `node` and this. Both index `node_names`."""
+    dead_below_v: Floats
+    """A lower voltage is that of a node which protection has cut off, and is not counted."""
     capacitors: tuple[str, ...] = ()
     """Those whose states are recorded."""
     unsettled_hours: tuple[float, ...] = ()

@@ -156,7 +156,9 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
         if counted[step]:
             volts = np.array([0.0, 0.0, *circuit.y_node_varray]).view(complex)
             magnitude_v = abs(volts[node] - volts[other_node])
-            np.minimum(lowest_v, magnitude_v, out=lowest_v)
+            np.minimum(
+                lowest_v, magnitude_v, out=lowest_v, where=magnitude_v >= request.dead_below_v
+            )
             np.maximum(highest_v, magnitude_v, out=highest_v)
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()

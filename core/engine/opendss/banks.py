@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from varplan.core.engine.opendss.session import each, given_properties
 from varplan.models.circuit import BankControl, ExistingBank, Ints
 
@@ -40,23 +42,37 @@ def find_banks(
         nodes = assembly.nodes if assembly else tuple(ref for ref in near if ref)
         nodes = nodes or tuple(ref for ref in far if ref)
         delta = bool(capacitor.IsDelta())
+        unit_kv = capacitor.kV() / (1 if delta or phases == 1 else math.sqrt(3))
         others = [part for part in (assembly.parts if assembly else ()) if part != name]
         banks.append(
             ExistingBank(
                 name=name,
                 bus=int(node_bus[list(nodes)].max()),
                 nodes=nodes,
-                kvar=capacitor.kvar() * phases_implied,
+                kvar=_rated_kvar(dss, unit_kv) * phases_implied,
                 kv=capacitor.kV(),
                 steps=capacitor.NumSteps(),
                 delta=delta,
                 controls=tuple(controls[capacitor.Name()]),
                 units=tuple(zip(near, far or [*near[1:], near[0]], strict=True))[:phases],
-                unit_kv=capacitor.kV() / (1 if delta or phases == 1 else math.sqrt(3)),
+                unit_kv=unit_kv,
                 reactors=tuple(others) if all(o.startswith("Reactor.") for o in others) else (),
             )
         )
     return tuple(banks), {*assemblies, *(bank.name for bank in banks)}
+
+
+def _rated_kvar(dss: Any, unit_kv: float) -> float:
+    """Of the active capacitor. The engine gives 0 for a cmatrix, and next to nothing for cuf."""
+    stated, phases = float(dss.Capacitors.kvar()), dss.CktElement.NumPhases()
+    if stated:
+        microfarads = sum(map(float, dss.Properties.Value("cuf").strip("[]").split()))
+        siemens = phases * math.tau * float(dss.Properties.Value("basefreq")) * microfarads / 1e6
+    else:
+        own = np.asarray(dss.CktElement.YPrim())[1::2]
+        siemens = own[:: math.isqrt(len(own)) + 1][:phases].sum()
+    found = float(f"{1e3 * siemens * unit_kv**2:.4g}")
+    return stated if stated > found / 1e3 else found
 
 
 def _assemblies(dss: Any, node_bus: Ints) -> dict[str, _Assembly]:

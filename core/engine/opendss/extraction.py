@@ -1,6 +1,7 @@
 """Describe a loaded, solved circuit as plain data."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -39,7 +40,7 @@ _GENERATION = "Generator", "PVSystem", "Storage", "Isource"
 # These hand a state of their own from one solve to the next, and only a reload puts it back.
 _DISPATCHERS = "Storage", "StorageController", "GenDispatcher", "ExpControl", "ESPVLControl"
 REMEMBERING = (*_DISPATCHERS, "InvControl", "UPFCControl")
-_PLACEHOLDER_AMPS = 400, 600
+_PLACEHOLDER_AMPS = 400
 _LONGEST_DAILY_SHAPE_H = 31 * 24
 _NEXT_TO_NO_LOAD = 0.01
 
@@ -54,6 +55,8 @@ def extract_circuit(session: Session, request: ExtractCircuit) -> Circuit:
             " Plan one feeder at a time, with `varplan fleet`."
         )
     script, devices = ScriptState(session, request.deck), Devices(session)
+    switched_off = _switched_off(dss, devices)
+    session.enable([*switched_off], False)
     if direct_mode := dss.Solution.Mode() != 0:
         session.set_mode("snap")
     bus_kv, scaler = _bus_kv(dss), LoadScaler(session)
@@ -67,7 +70,27 @@ def extract_circuit(session: Session, request: ExtractCircuit) -> Circuit:
             raise DivergedError(0, session.last_error)
     scaler.scale(1, 1)
     circuit = _described(session, devices, bus_kv, direct_mode)
-    return script.applied_to(replace(circuit, light_volts=_light_volts(session, scaler, circuit)))
+    light_volts = _light_volts(session, scaler, circuit)
+    return script.applied_to(replace(circuit, light_volts=light_volts, switched_off=switched_off))
+
+
+def _switched_off(dss: Any, devices: Devices) -> dict[str, float]:
+    """The loads and generators whose own terminal the script opens, each load with its kW.
+
+    They are disabled instead: with an open one, the engine's meters corrupt the solution.
+    """
+    element, names = dss.CktElement, []
+    more = dss.Circuit.FirstPCElement()
+    while more:
+        if all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())):
+            names.append(element.Name())
+        more = dss.Circuit.NextPCElement()
+    found = {name: 0.0 for name in names if name.lower() not in devices.protection}
+    for name in found:
+        if name.startswith("Load."):
+            dss.Loads.Name(name.partition(".")[2])
+            found[name] = dss.Loads.kW() * dss.Solution.LoadMult()
+    return found
 
 
 def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: bool) -> Circuit:
@@ -229,7 +252,7 @@ def _branches(
                 conductors=len(refs) // terminals,
                 phases=element.NumPhases(),
                 shunt=shunt,
-                rating_a=element.NormalAmps()
+                rating_a=max(element.NormalAmps(), 0)
                 if name not in unrated and _is_rated(dss, name)
                 else 0,
                 length_m=lengths.get(name, math.nan),
@@ -259,21 +282,26 @@ def _is_rated(dss: Any, name: str) -> bool:
 
 def _unrated_lines(dss: Any) -> set[str]:
     """The lines whose 400 A is the engine's placeholder, for neither they nor their code set it."""
-    codes: dict[str, list[str]] = {}
-    for _ in each(dss.Lines):
-        line = dss.Lines
-        if (line.NormAmps(), line.EmergAmps()) != _PLACEHOLDER_AMPS or line.Geometry():
+    rated_codes = {
+        dss.LineCodes.Name()
+        for _ in each(dss.LineCodes)
+        if dss.LineCodes.NormAmps() == _PLACEHOLDER_AMPS and "normamps" in given_properties(dss)
+    }
+    line, unrated = dss.Lines, set()
+    for _ in each(line):
+        if line.NormAmps() != _PLACEHOLDER_AMPS or line.Geometry():
             continue
-        # A line code marks three ratings as set on the line, straight after itself.
-        given = " ".join(given_properties(dss)).replace("linecode ratings normamps emergamps", "")
-        if "normamps" not in given:
-            codes.setdefault(line.LineCode(), []).append(dss.CktElement.Name())
-    unrated = set(codes.pop("", []))
-    dss.Circuit.SetActiveClass("LineCode")
-    for code, lines in codes.items():
-        dss.ActiveClass.Name(code)
-        if "normamps" not in given_properties(dss):
-            unrated.update(lines)
+        given = " ".join(given_properties(dss))
+        # A line code marks its ratings as set on the line, straight after itself.
+        if line.LineCode():
+            rated = line.LineCode() in rated_codes
+            rated |= "normamps" in given.replace("linecode ratings normamps", "")
+        elif "ratings normamps emergamps" in given and not re.search("seasons|spacing", given):
+            rated = bool(rated_codes)  # switch=yes or an impedance has wiped out the code's name
+        else:
+            rated = "normamps" in given
+        if not rated:
+            unrated.add(dss.CktElement.Name())
     return unrated
 
 

@@ -1,6 +1,7 @@
 """Scale the whole of a circuit's load."""
 
 from functools import cached_property
+from typing import Any
 
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.opendss.shapes import STATUS_EXEMPT, STATUS_FIXED, multipliers
@@ -75,7 +76,17 @@ class LoadScaler:
             shape.Name(name)
             copy = f"varplan_scaled_copy_{number}"
             copies[copy] = multipliers(shape)
-            dss.Text.Command(f"New Loadshape.{copy} like={quoted(name)} useactual=yes")
+            dss.Text.Command(f"New Loadshape.{copy} {_copied_properties(shape)}")
             for load in loads:  # by text, since Loads.Daily(name) crashes the engine
                 dss.Text.Command(f"Edit {quoted(load)} {key}={copy}")
         return copies
+
+
+def _copied_properties(shape: Any) -> str:
+    """Those of the active shape. On one with its own hours, `like` crashes the engine."""
+    if shape.HrInterval():
+        return f"like={quoted(shape.Name())} useactual=yes"
+    kw, kvar = multipliers(shape)
+    arrays = {"hour": shape.TimeArray(), "mult": kw} | ({} if kvar is None else {"qmult": kvar})
+    listed = (f"{key}=[{' '.join(map(str, values))}]" for key, values in arrays.items())
+    return f"npts={len(kw)} interval=0 useactual=yes {' '.join(listed)}"

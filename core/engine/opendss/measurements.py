@@ -1,12 +1,20 @@
 """Read voltages and currents from a solved circuit, fast enough to do it at every step."""
 
+from functools import cached_property
+
 import numpy as np
 
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.session import Session
-from varplan.models.circuit import Circuit, Complexes, Conductor, Floats, MonitoredQuantities
-
-_DEAD_PU = 0.3
+from varplan.models.circuit import (
+    DEAD_PU,
+    Circuit,
+    Complexes,
+    Conductor,
+    Flags,
+    Floats,
+    MonitoredQuantities,
+)
 
 
 class Measurements:
@@ -51,18 +59,25 @@ class Measurements:
         amps = self.admittance @ volts
         readings = self._monitored.read(volts, amps)
         if self._tripped != self._circuit.tripped:
-            # A node that protection has cut off is no low voltage, so it reads as a middling one.
+            # A node that protection has cut off is no low voltage. It reads as a middling service.
             voltage_pu = readings[self._monitored.voltages]
-            live = voltage_pu > _DEAD_PU
-            voltage_pu[~live] = np.median(voltage_pu[live]) if live.any() else 0
+            live = voltage_pu > DEAD_PU
+            others = live & self._served if (live & self._served).any() else live
+            voltage_pu[~live] = np.median(voltage_pu[others]) if live.any() else 0
         return volts, amps, readings
+
+    @cached_property
+    def _served(self) -> Flags:
+        return np.isin(
+            self._monitored.node, [n for load in self._circuit.loads for n in load.nodes]
+        )
 
     def dead_kw(self) -> float:
         """The peak load on the nodes that have lost their voltage."""
         before = np.abs(self._circuit.volts)
-        dead, kw = np.abs(self.volts()) < _DEAD_PU * before, 0.0
+        dead, kw = np.abs(self.volts()) < DEAD_PU * before, 0.0
         for load in self._circuit.loads:
             nodes = np.array(load.nodes, int)
-            phases = nodes[before[nodes] > _DEAD_PU * before[nodes].max(initial=0)]
+            phases = nodes[before[nodes] > DEAD_PU * before[nodes].max(initial=0)]
             kw += load.kw * dead[phases].mean() if len(phases) else 0
         return float(kw)

@@ -233,12 +233,42 @@ def test_a_bank_between_two_phases_is_judged_across_them(engines):
         ("linecode=rated", 400),
         ("linecode=bare normamps=400", 400),
         ("switch=yes normamps=400", 400),
+        ("emergamps=800", 0),
+        ("linecode=bare length=2 emergamps=800", 0),
     ],
 )
 def test_the_engines_400_amperes_are_no_rating(line, amps, engines, tmp_path):
     more = "New Linecode.bare r1=0.3\nNew Linecode.rated r1=0.3 normamps=400\n"
     run = simulated(engines, town(tmp_path, f"{more}New Line.x bus1=mill bus2=x {line}"))
     assert run.circuit.branches[-1].rating_a == amps
+
+
+@pytest.mark.parametrize("more", ["switch=yes", "r1=0.1"])
+@pytest.mark.parametrize(("rating", "amps"), [("", 0), ("normamps=400", 400)])
+def test_a_line_that_overrides_its_code_has_its_rating(more, rating, amps, engines, tmp_path):
+    text = f"New Linecode.k r1=0.3 {rating}\nNew Line.x bus1=mill bus2=x linecode=k {more}"
+    assert simulated(engines, town(tmp_path, text)).circuit.branches[-1].rating_a == amps
+
+
+@pytest.mark.parametrize(
+    "size", ["cuf=20.47", "conn=delta cuf=6.823", "cmatrix=[20.47|0 20.47|0 0 20.47]"]
+)
+def test_a_bank_given_in_microfarads_has_its_kvar(size, engines, tmp_path):
+    master = town(tmp_path, f"New Capacitor.c bus1=mill kv=12.47 {size}")
+    assert simulated(engines, master).circuit.banks[0].kvar == 1200
+
+
+def test_a_load_that_the_script_opens_is_named_and_stays_off(engines, tmp_path):
+    run = simulated(engines, town(tmp_path, "", "Open Load.mill 1"), horizon="daily")
+    assert "1,500 kW of the model's 2,700 kW" in run.warnings and "Load.mill" in run.warnings
+    assert (run.loss, run_script_loss(run.deck, tmp_path / "run")) == approx([86.94] * 2, abs=0.01)
+
+
+def test_dead_load_is_named_with_its_peak_and_not_its_nameplate(engines, tmp_path):
+    more = "New Loadshape.kw npts=2 interval=12 mult=(300 1500)\n"
+    master = town(tmp_path, more + "BatchEdit Load..* kw=1 kvar=0.5 daily=kw", "Open Line.b 1")
+    warnings = simulated(engines, master, horizon="daily").warnings
+    assert "1,500 kW of the model's 3,000 kW" in warnings and warnings.count("cut off") == 1
 
 
 def test_a_bank_in_a_positive_sequence_model_delivers_its_rating(engines, tmp_path):

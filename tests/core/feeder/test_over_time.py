@@ -119,8 +119,9 @@ ACTUAL = "BatchEdit Load..* kw=1500 pf=0.75\n" + shape([500, 1500], more="useact
         ACTUAL,
         ACTUAL + "Edit Load.mill status=exempt",
         shape([500, 1500], more="useactual=yes qmult=(300 900)"),
+        shape([500, 1500], 0, "useactual=yes hour=(1 24) qmult=(300 900)"),
     ],
-    ids=["exempt", "fixed", "actual", "actual-exempt", "actual-kvar"],
+    ids=["exempt", "fixed", "actual", "actual-exempt", "actual-kvar", "actual-own-hours"],
 )
 def test_scaling_moves_every_load_once(more, horizon, engines, tmp_path):
     run = simulated(
