@@ -1,5 +1,6 @@
 """The steps of a study's horizon, and where the load at each one comes from."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -171,7 +172,8 @@ def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
 def _daily_grid(shapes: Sequence[Shape]) -> tuple[int, float]:
     """The hours to cover and the step: whole shapes, if that is needed and not too long."""
     spans = [round(shape.span_h) for shape in shapes if _divides(24, shape.span_h)]
-    span_h = max((span for span in spans if span <= _MOST_SHAPE_STEPS), default=24)
+    spans = [24, *(span for span in spans if span <= _MOST_SHAPE_STEPS)]
+    span_h = math.lcm(*spans) if math.lcm(*spans) <= _MOST_SHAPE_STEPS else max(spans)
     if np.mean([s.hourly_error * (s.span_h >= 24) for s in shapes]) <= _HOURLY_ERROR_ALLOWED:
         return span_h, 1.0
     minutes = round(60 * min(shape.interval_h for shape in shapes), 3)

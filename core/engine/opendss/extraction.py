@@ -16,7 +16,7 @@ from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.script_state import ScriptState
 from varplan.core.engine.opendss.session import MODEL_PV_BUS, Session, each, given_properties
-from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_shapes
+from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_curve, read_shapes
 from varplan.core.engine.requests import ExtractCircuit
 from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import (
@@ -110,6 +110,8 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         if dss.Loads.Status() != STATUS_FIXED
     ]
     names = [*dss.Circuit.AllElementNames(), *shapes]
+    curves = _curve_names(session)
+    shapes |= {name: read_curve(dss, name) for pair in curves for name in pair if name}
     control_mode = _control_mode(dss.Solution.ControlMode())
     clocked = any(c.type in ("time", "follow") for bank in banks for c in bank.controls)
     return Circuit(
@@ -142,8 +144,8 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         restorable=devices.restorable
         and not (devices.reversible or session.enabled(REMEMBERING) or _is_dispatched(session))
         and not _is_delayed(session, control_mode),
-        shapes=_followed([*demand, *supply.values()], shapes),
-        supply_shapes=_followed(supply.values(), shapes),
+        shapes=_followed([*demand, *supply.values(), *curves], shapes),
+        supply_shapes=_followed([*supply.values(), *curves], shapes),
         frequency_hz=dss.Solution.Frequency(),
         default_frequency_hz=float(session.option("basefrequency")),
         phases_implied=phases_implied,
@@ -322,6 +324,17 @@ def _shape_names(dss: Any, element: str) -> tuple[str, str]:
     dss.Circuit.SetActiveElement(element)
     daily, yearly = dss.Properties.Value("daily"), dss.Properties.Value("yearly")
     return daily, yearly if element.startswith("Generator.") else yearly or daily
+
+
+def _curve_names(session: Session) -> set[tuple[str, str]]:
+    """The temperatures of PV systems and the price, in daily and in yearly mode."""
+    dss, found = session.dss, set()
+    for _ in each(dss.PVsystems):
+        daily, yearly = (dss.Properties.Value(key) for key in ("tdaily", "tyearly"))
+        found.add((daily and f"TShape.{daily}", yearly and f"TShape.{yearly}"))
+    if price := session.option("pricecurve"):
+        found.add((f"PriceShape.{price}",) * 2)
+    return found
 
 
 def _followed(

@@ -14,7 +14,7 @@ from varplan.models.case import MASTER
 from varplan.models.circuit import Circuit, Conductor, HeldSwitch
 from varplan.models.solves import MODEL_FOLDER, Deck
 
-_SOLVE = re.compile(rb"(?im)^\s*?solve\b")
+_SOLVE = re.compile(rb"(?im)^solve\b($)?")
 
 
 class ScriptState:
@@ -39,7 +39,9 @@ class ScriptState:
 
         # With no Solve, whatever has moved was moved by the script and not by a control.
         name = f"{MODEL_FOLDER}/{MASTER}"
-        unsolved = _SOLVE.sub(b"Set", self._deck.files[name])
+        unsolved = _SOLVE.sub(
+            lambda found: b"Set" if found[1] is None else b"MakeBusList", self._deck.files[name]
+        )
         session.load(replace(self._deck, files={**self._deck.files, name: unsolved}))
         devices, loaded = Devices(session), self._switches()
         if dss.SwtControls.Count():  # their actions wait for a solve

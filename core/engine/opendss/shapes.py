@@ -15,6 +15,17 @@ def read_shapes(dss: Any) -> dict[str, Shape]:
     return {dss.LoadShape.Name(): _shape(dss.LoadShape) for _ in each(dss.LoadShape)}
 
 
+def read_curve(dss: Any, name: str) -> Shape:
+    """A TShape or a PriceShape, by its class and name. Only its timing is read."""
+    kind, _, own = name.partition(".")
+    dss.Circuit.SetActiveClass(kind)
+    dss.ActiveClass.Name(own)
+    interval_h, points = (float(dss.Properties.Value(key)) for key in ("interval", "npts"))
+    hours = [0.0, *map(float, dss.Properties.Value("hour").strip("[]").split())]
+    span_h = interval_h * points or max(hours)
+    return Shape(name, points > 1, span_h, interval_h or span_h / (points or 1), 0, False, 1, None)
+
+
 def multipliers(shape: Any) -> tuple[Floats, Floats | None]:
     """Of the active shape, for kW and for kvar. The engine gives one zero for a missing array."""
     kw, kvar = np.array(shape.PMult()), np.array(shape.QMult())

@@ -91,6 +91,13 @@ def test_a_switch_that_the_script_closes_stays_closed(engines, tmp_path):
     assert run.series.source_kva.real.max() > 2700
 
 
+def test_an_open_tie_does_not_cost_a_model_the_lines_that_need_its_solve(engines, tmp_path):
+    master = tmp_path / "master.dss"
+    lines = [TOWN, *OPEN_POINTS["relay"], "SetBusXY mill 1 2"]
+    master.write_text("\n".join(lines), encoding="utf-8")
+    assert "left out" not in simulated(engines, master).warnings
+
+
 def test_a_normally_open_recloser_is_no_news(engines, tmp_path):
     control = TIE + "New Recloser.r monitoredobj=Line.tie phasetrip=800 normal=open state=open"
     run = simulated(engines, town(tmp_path, control), horizon="daily")

@@ -71,6 +71,27 @@ def test_a_daily_shape_of_a_week_is_used_whole(engines, tmp_path):
     assert run_script_loss(run.deck, tmp_path) == approx(run.loss, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("more", "hours"),
+    [
+        (
+            "New Loadshape.two npts=2 interval=24 mult=(.2 1)\nEdit Load.mill daily=two\n"
+            "New Loadshape.three npts=3 interval=24 mult=(.2 .3 1)\nEdit Load.town daily=three",
+            144,
+        ),
+        (
+            "New Tshape.t npts=2 interval=24 temp=(10 60)\n"
+            "New PVSystem.p bus1=mill kv=12.47 daily=day tdaily=t",
+            48,
+        ),
+        ("New Priceshape.p npts=2 interval=0 hour=(1 72) price=(10 60)\nSet pricecurve=p", 72),
+    ],
+    ids=["two-and-three-days", "temperature", "price"],
+)
+def test_a_daily_horizon_lasts_until_every_shape_comes_round(more, hours, engines, tmp_path):
+    assert simulated(engines, town(tmp_path, more), horizon="daily").horizon.repeat_h == hours
+
+
 def test_a_daily_shape_that_is_too_long_is_named(engines, tmp_path):
     run = simulated(engines, town(tmp_path, shape([0.5, 1] * 500)), horizon="daily")
     assert len(run.series.loss_kw) == 24 and "first 24 hours are used" in run.warnings
