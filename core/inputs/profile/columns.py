@@ -12,17 +12,21 @@ from varplan.core.inputs.profile.roles import (
     USED,
     column_kinds,
     counts_up,
+    holds_meter_constant,
     is_other_quantity,
     phase_columns,
     sample,
 )
+from varplan.core.inputs.tables.dates import is_date, split_stamp
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading
 from varplan.core.inputs.tables.table import Table
 
 _LOAD_ROLES = ("kw", "multiplier", "load")
 _REACTIVE_ROLES = ("kvar", "kvar_multiplier", "reactive")
 _TIME_LIKE = re.compile(r"\d\d?[:.]\d\d[:.]\d\d|\d\d?:\d\d|\d+[-/.]\w+[-/.]\d\d|^1\d{9}(\d{3})*$")
-_REACTIVE_LIKE = re.compile(r"(?i)[km]var|\bvars?\b|reactiv|reativ|blind")
+_REACTIVE_LIKE = re.compile(r"(?i)[km]va?r|(?<![a-z])(vars?|[km]x|q)(?![a-z])|reactiv|reativ|blind")
+_QUALITY_LIKE = re.compile(r"quali|calidad|flag|status|valid|(^|_)(qc|opc|(is)?(good|bad))(_|$)")
+_DIRECTIONS = {"lead", "lag", "leading", "lagging", "ind", "cap", "inductive", "capacitive"}
 _OBVIOUS_COUNTS = (24, 8760, 8784, 35040, 35136)
 """Rows of a day or a year, whose step is plain without their times."""
 _LOOKS = {
@@ -30,6 +34,7 @@ _LOOKS = {
     "unit": ("a unit", "unit"),
     "quality": ("a quality flag", "quality"),
     "pf": ("a power factor", "pf"),
+    "angle": ("an angle or a direction, from which kvar could follow", ""),
     "kva": ("apparent power, from which kvar could follow", "kva"),
     "kvar": ("reactive power", "kvar"),
 }
@@ -111,10 +116,10 @@ def _set_meter_constants_aside(
     if not (spare or "load" in table.roles or "kw" in table.roles):
         return
     for column in table.columns("multiplier"):
-        cells = {row.cell(column) for row in table.rows} - {""}
-        if column not in named and len(cells) == 1:
-            table.roles[column], constant = "constant", cells.pop()
-            if not re.fullmatch(r"1([.,]0*)?", constant):
+        if column not in named and holds_meter_constant(table, column):
+            table.roles[column], constant = "constant", sample(table, column)[0]
+            is_applied = any(abs(one.factor) != 1 for one in named.values())
+            if not is_applied and not re.fullmatch(r"1([.,]0*)?", constant):
                 table.warnings.append(
                     f"{label(table, column)} is {quoted(constant)} throughout, like a meter's"
                     " constant, and was not applied. If the readings lack it, give"
@@ -211,7 +216,7 @@ def label(table: Table, column: int) -> str:
     return quoted(text) if text else f"Column {column + 1}"
 
 
-def left_out(table: Table, used: set[int], is_timed: bool) -> list[str]:
+def left_out(table: Table, used: set[int], columns: ProfileColumns) -> list[str]:
     """The labels of the columns that were not read. One that may matter gets a warning too."""
     labels = []
     for column, (heading, role) in enumerate(zip(table.headings, table.roles, strict=True)):
@@ -222,16 +227,21 @@ def left_out(table: Table, used: set[int], is_timed: bool) -> list[str]:
         if not (looks := role != "ignore" and _looks_like(heading, role, cells)):
             continue
         what, key = _LOOKS[looks]
-        if looks == "time" and not is_timed and len(table.rows) not in _OBVIOUS_COUNTS:
+        if looks == "time" and not columns.times and len(table.rows) not in _OBVIOUS_COUNTS:
             raise table.problems.fatal(
                 table.rows[0].line,
-                f"{labels[-1]} looks like a time, and {quoted(cells[0])} cannot be read as one."
-                " Write it like 2024-01-31 13:00, or give --columns ignore=NAME to count rows as"
-                " hours.",
+                f"{labels[-1]} looks like a time, and {quoted(cells[0])} was not read as one."
+                " Try --columns time=NAME, or write it like 2024-01-31 13:00. --columns"
+                " ignore=NAME counts rows as hours.",
             )
+        remedy = f"--columns {key}=NAME reads it, and"
+        if columns.load.role == "amps" and key in ("pf", "kvar"):
+            remedy = "It can be used only beside kW or kVA. --columns"
+        elif not key:
+            remedy = "Add a column of kvar, negative where it leads. --columns"
         table.warnings.append(
-            f"{labels[-1]} looks like {what}, and was left out. --columns {key}=NAME reads it, and"
-            " ignore=NAME ends this warning."
+            f"{labels[-1]} looks like {what}, and was left out. {remedy} ignore=NAME ends this"
+            " warning."
         )
     return labels
 
@@ -244,11 +254,21 @@ def _looks_like(heading: Heading, role: str | None, cells: list[str]) -> str | N
     timelike = sum(bool(_TIME_LIKE.search(cell)) for cell in cells)
     if role in ("time", "hour", "minute") or (2 * timelike > len(cells) and len(set(cells)) > 1):
         return "time"
+    flags = {cell.lower() for cell in cells}
+    if heading.has("angle", "tan", "phi", "quadrant") or flags <= _DIRECTIONS:
+        return "angle"
     if role is not None:
         return None
+    if _holds_serial_dates(cells):
+        return "time"
     if all(cell.lower() in KW_PER_UNIT | KVAR_PER_UNIT for cell in cells):
         return "unit"
-    flags = {cell.lower() for cell in cells}
-    if flags & {"good", "bad"} or heading.has("quality", "flag", "status", "valid", "qc"):
+    if flags & {"good", "bad"} or _QUALITY_LIKE.search("_".join(heading.words)):
         return "quality"
     return "kvar" if get_close_matches(heading.name, ["kvar"], cutoff=0.75) else None
+
+
+def _holds_serial_dates(cells: list[str]) -> bool:
+    """Numbers that a spreadsheet would show as dates, and that only ever move one way."""
+    is_ordered = cells in (sorted(cells), sorted(cells, reverse=True)) and len(set(cells)) > 2
+    return is_ordered and all(is_date(split_stamp(cell)[0]) for cell in cells)

@@ -15,6 +15,7 @@ from varplan.core.inputs.profile.roles import (
     TIME_KINDS,
     USED,
     column_kinds,
+    holds_meter_constant,
     is_other_quantity,
     profile_role,
     sample,
@@ -110,17 +111,22 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
         paired = [c for c in stamps if table.roles[c + 1] in _MEASURED]
         if len(paired) > 1:
             return _spread_pairs(table, paired)
+    times = [c for c, role in enumerate(table.roles) if _tells_time(table, c, role, kinds.get(c))]
+    for column in table.columns("tag"):
+        is_phase = table.headings[column].name == "phase" and len(set(table.cells(column))) > 1
+        if times and is_phase and {"kw", "kva", "amps"} & set(table.roles):
+            return _spread_phases(table, column, times)
     values = table.columns("load") or [
         c
         for c, kind in kinds.items()
         if kind == "number" and not table.roles[c] and not is_other_quantity(table.headings[c])
     ]
-    if len(values) != 1 or "kw" in table.roles or "multiplier" in table.roles:
+    has_shape = not all(holds_meter_constant(table, c) for c in table.columns("multiplier"))
+    if len(values) != 1 or "kw" in table.roles or has_shape:
         return "", {}
     keys = [c for c, role in enumerate(table.roles) if _holds_tags(table, c, role, kinds.get(c))]
     keys += [column for column in named if table.roles[column] == "tag" and column not in keys]
     units = table.columns("unit")
-    times = [c for c, role in enumerate(table.roles) if _tells_time(table, c, role, kinds.get(c))]
     if not (keys or units):
         return "", {}
     value, tag, unit, headings = table.headings[values[0]], "", "", []
@@ -159,15 +165,18 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
 
 
 def _move_units_to_headings(table: Table) -> None:
-    """Where a column of kW or kvar has its unit in the next column."""
+    """Where a column of kW or kvar has its unit in the next column, or the only one anywhere."""
+    powers = [column for column, role in enumerate(table.roles) if role in _POWER_ROLES]
+    bare = [c for c in powers if len(powers) == 1 and not table.headings[c].unit(_UNITS)]
     for column in () if "tag" in table.roles else table.columns("unit"):
         units = {row.cell(column) for row in table.rows} - {""}
-        if column and len(units) == 1 and table.roles[column - 1] in _POWER_ROLES:
-            unit, heading = Heading.of(units.pop()), table.headings[column - 1]
-            if (role := profile_role(unit)) == _POWER_ROLES[table.roles[column - 1]]:
-                table.roles[column - 1 : column + 1] = role, USED
+        power = column - 1 if column - 1 in powers else next(iter(bare), None)
+        if power is not None and len(units) == 1:
+            unit, heading = Heading.of(units.pop()), table.headings[power]
+            if (role := profile_role(unit)) == _POWER_ROLES[table.roles[power]]:
+                table.roles[power], table.roles[column] = role, USED
                 if heading.unit(_UNITS) != unit.unit(_UNITS):
-                    table.headings[column - 1] = Heading.of(f"{heading.text} ({unit.text})")
+                    table.headings[power] = Heading.of(f"{heading.text} ({unit.text})")
 
 
 def _holds_tags(table: Table, column: int, role: str | None, kind: str | None) -> bool:
@@ -180,6 +189,21 @@ def _holds_tags(table: Table, column: int, role: str | None, kind: str | None) -
 def _tells_time(table: Table, column: int, role: str | None, kind: str | None) -> bool:
     is_period = role == "index" and table.headings[column].has("period", "interval")
     return kind in TIME_KINDS or role in ("time", "hour", "minute") or is_period
+
+
+def _spread_phases(table: Table, phase: int, times: list[int]) -> tuple[str, Lines]:
+    values = [column for column, role in enumerate(table.roles) if role in _MEASURED]
+    is_bad = bad_rows(table)
+    if len(set(table.cells(phase))) > _MOST_TAGS:
+        return "", {}
+    readings = [
+        _Reading(row, f"{table.headings[column].text} {row.cell(phase)}", "" if bad else cell)
+        for column in values
+        for row, cell, bad in zip(table.rows, table.cells(column), is_bad, strict=True)
+    ]
+    for column in (*values, phase, *table.columns("quality")):
+        table.roles[column] = USED
+    return "a row for each phase", _spread(table, readings, times)
 
 
 def _spread_pairs(table: Table, stamps: list[int]) -> tuple[str, Lines]:

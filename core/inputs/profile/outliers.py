@@ -45,7 +45,7 @@ class LeaveOut:
         for word in sorted(words - set(_WORDS)):
             raise InputError(
                 f"--leave-out has {quoted(word)}.{suggestion(word, _WORDS)} Give transfers,"
-                " outages, keep-spikes, or times such as 2024-07-20T14:00/2024-07-20T19:00."
+                " outages, spikes, keep-spikes, or times such as 2024-07-20T14:00/2024-07-20T19:00."
             )
         return cls(frozenset(words), tuple(item for item in items if item[:1].isdigit()))
 
@@ -86,7 +86,7 @@ def _instants(text: str, has_dates: bool) -> tuple[int, int] | None:
 
 
 def without_spikes(
-    values: Floats, label: str, least_high: float, grid: TimeGrid, keep: bool
+    values: Floats, label: str, least_high: float, grid: TimeGrid, leave: LeaveOut
 ) -> Floats:
     """`values` are rows in order of time. Bad ones become NaN unless they are to be kept.
 
@@ -109,8 +109,19 @@ def without_spikes(
     # Among kW that are otherwise all positive, a lone negative one is a lost reading.
     is_lone = (known < 0) & (nearby > 0.2 * high) & (not least_high and nearby.min() > 0)
     is_bad = is_stuck.copy()
-    for some in (is_spike & ~is_stuck, is_lone):
-        is_bad |= some & (some.sum() <= max(2, _MOST_SPIKES * len(known)))
+    keep, most = "keep-spikes" in leave.words, max(2, _MOST_SPIKES * len(known))
+    is_spike &= ~is_stuck
+    if is_spike.sum() <= most or "spikes" in leave.words:
+        is_bad |= is_spike
+    elif not keep:
+        worst = int(np.argmax(sizes * is_spike))
+        grid.warnings.append(
+            f"{label} has {int(is_spike.sum()):,} spikes, up to {known[worst]:,.6g} at"
+            f" {grid.where_row(rows[worst])}, which is {sizes[worst] / high:,.1f} times the usual"
+            " high. So many were taken to be the load's own, and they set the scale. If they are"
+            " bad readings, give --leave-out spikes; keep-spikes ends this warning."
+        )
+    is_bad |= is_lone & (is_lone.sum() <= most)
     if not is_bad.any():
         return values
     runs = runs_of(np.flatnonzero(is_bad))

@@ -11,7 +11,8 @@ from varplan.core.inputs.profile.grid import MAX_MISSING_SHARE
 from varplan.core.inputs.tables.table import Table
 
 _BAD = re.compile(
-    r"(?i)(?<!no )\b(bad|invalid|fail|error|suspect|questionable|uncertain|missing|stale|offline)"
+    r"(?i)(?<!no )\b(bad|invalid|fail|error|suspect|questionable|uncertain|missing|stale|offline"
+    r"|not (good|ok|valid)|time ?out)"
 )
 _GOOD = re.compile(r"(?i)|good.*|ok|valid|normal|actual|no error")
 _CODE = re.compile(r"(?i)-?[0-9]{1,10}(\.0+)?|0x[0-9a-f]{1,8}|true|false")

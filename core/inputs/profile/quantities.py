@@ -11,7 +11,7 @@ from varplan.core.inputs.profile.columns import ProfileColumns, Quantity, label
 from varplan.core.inputs.profile.grid import Floats, TimeGrid
 from varplan.core.inputs.profile.layouts import Lines
 from varplan.core.inputs.profile.named import NamedColumn
-from varplan.core.inputs.profile.outliers import without_spikes
+from varplan.core.inputs.profile.outliers import LeaveOut, without_spikes
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.series import Series
 from varplan.core.inputs.tables.table import Table
@@ -57,8 +57,8 @@ class QuantityReader:
                 for column in quantity.whole or quantity.phases:
                     self._column(column, quantity.role)
 
-    def read(self, grid: TimeGrid, keep_spikes: bool) -> Readings:
-        self._grid, self._keep_spikes = grid, keep_spikes
+    def read(self, grid: TimeGrid, leave: LeaveOut) -> Readings:
+        self._grid, self._leave = grid, leave
         load, first = self._columns.load, self._first
         known = sum(np.nan_to_num(self._series[c].values) for c in load.whole or load.phases)
         is_reversed = np.sum(known < 0) >= _REVERSED_SHARE * max(np.sum(known != 0), 1)
@@ -71,6 +71,7 @@ class QuantityReader:
         found = Readings(self._whole(load, 0.0), first, name, used=self._used)
         if found.load.sum(axis=0).max() <= 0:
             raise grid.problems.fatal(None, f"{name} is 0 throughout. Check the export.")
+        self._load: Floats = np.abs(found.load.sum(axis=0))
         found.unit = {"amps": "A", "kva": "kVA"}.get(load.role, "kW")
         if reactive := self._columns.reactive:
             found.kvar_label = self._label(reactive)
@@ -112,11 +113,23 @@ class QuantityReader:
             )
         if role == "pf":  # as kvar per kW, which passes smoothly from lagging to leading
             values = np.sign(values) * np.tan(np.arccos(np.abs(values)))
+            values = self._without_kvar_spikes(values, series.label, grid)
         elif not series.is_multiplier:
-            values = without_spikes(values, series.label, least_high, grid, self._keep_spikes)
+            values = without_spikes(values, series.label, least_high, grid, self._leave)
         placed = grid.place(values, series.label)
         self._used.append(series)
         return placed
+
+    def _without_kvar_spikes(self, kvar_per_kw: Floats, label: str, grid: TimeGrid) -> Floats:
+        """A low power factor is usual at light load, so it is judged by the kvar that it gives."""
+        reactive = self._columns.reactive
+        load = self._load[grid.slots] / (3 if reactive and not reactive.whole else 1)
+        kvar = load * kvar_per_kw
+        if self._columns.load.role == "kva":
+            kvar /= np.hypot(1, kvar_per_kw)
+        least_high = LEAST_KVAR_SHARE * float(load.max())
+        kept = without_spikes(kvar, f"The kvar from {label}", least_high, grid, self._leave)
+        return np.where(np.isnan(kept), np.nan, kvar_per_kw)
 
     def _whole(self, quantity: Quantity, least_high: float) -> Floats:
         """The phases where there are any. Beside a total, they only say how it is shared."""

@@ -25,7 +25,11 @@ from varplan.core.inputs.profile.outliers import (
     span_text,
 )
 from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, QuantityReader, Readings
-from varplan.core.inputs.profile.roles import adopt_unknown_header, join_calendar_columns
+from varplan.core.inputs.profile.roles import (
+    adopt_quality_codes,
+    adopt_unknown_header,
+    join_calendar_columns,
+)
 from varplan.core.inputs.profile.times import read_times
 from varplan.core.inputs.tables.dates import DateOrder
 from varplan.core.inputs.tables.table import Table, read_table
@@ -55,6 +59,7 @@ def read_profile(
     if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
         adopt_unknown_header(table)
     join_calendar_columns(table)
+    adopt_quality_codes(table)
     named: dict[int, NamedColumn] = {}
     later = assign(table, given, named)
     tags, lines = spread_tags(table, named)
@@ -71,7 +76,7 @@ def read_profile(
         raise
     quantities = QuantityReader(table, chosen, named, lines)
     table.problems.raise_if_any()
-    readings = quantities.read(grid, keep_spikes="keep-spikes" in leave.words)
+    readings = quantities.read(grid, leave)
     is_own = _leave_out(readings, leave, grid)
     # A register's last reading only ends the step before it.
     steps = grid.steps - readings.first.is_register
@@ -191,7 +196,7 @@ def _describe(
         parts.append(f"{', '.join(labels)} as {meaning}" + " by phase" * bool(phased & {*labels}))
     parts += [f"{label(table, column)} as the quality" for column in table.columns("quality")]
     used = {*timed, *(series.column for series in readings.used)}
-    unused = left_out(table, used, is_timed=bool(timed))
+    unused = left_out(table, used, columns)
     span = f"{duration(steps * grid.step_s)} with no dates"
     if grid.has_dates:
         first, last = (moment(s) for s in grid.clocks_s()[[0, steps - 1]])

@@ -24,7 +24,10 @@ _OTHER_QUANTITY = (
 _OTHER_UNITS = ("v", "kv", "a", "factor")
 _TIME = ("timestamp", "datetime", "date", "time", "stamp", "dttm")
 _AMPS = re.compile(r"(^|_)(amps?|amperes?|current|i_?(l?[123]|[abc]|avg))(_|[abc]?$)")
-_PF = re.compile(r"(^|_)(pf[abc123]?|power_?factor|cos_?(phi|φ)?)(_|$)")
+_PF = re.compile(
+    r"(^|_)(pf[abc123]?|dpf|fp|(power|pwr)_?fact(or)?|cos_?(phi|fi|φ)?|leistungsfaktor)(_|$)"
+    r"|^p_f(_|$)"
+)
 _PHASE = r"(_?(ph(ase)?_?)?([abc]|l?[123]|total|tot|sum))?"
 _NAMES = {
     "hour": r"(hours?|hr|h|he)(_(ending|end|beginning|starting|of_day|of_year|index))?|hourending",
@@ -45,6 +48,8 @@ _PHASE_LABELS = ("abc", "123", "rst", "ryb", "uvw")
 _NOT_A_PHASE = re.compile(r"(feeder|fdr|circuit|ckt|bank|meter|transformer|bus|sub|line)[\W_]*$")
 _NUMBERED_PHASE = re.compile(r"((?<![a-z])[lpqi]|ph|phase|fase)[\W_]*$")
 _NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
+_DATE_AND_TIME_DIGITS = (12, 14)
+_OPC_CODES = {str(code) for code in range(256)}
 _SAMPLE_ROWS = 50
 
 
@@ -61,7 +66,7 @@ def profile_role(heading: Heading) -> str | None:
     if heading.unit(KVA_PER_UNIT) and not heading.has("pct", "pu"):
         # VA alone is as likely to be the voltage of phase A.
         return None if heading.unit(KVA_PER_UNIT) == "va" else "kva"
-    if not power_unit and (_AMPS.search(words) or re.search(r"[(\[]A[)\]]$", heading.text)):
+    if not power_unit and (_AMPS.search(words) or re.search(r"[(\[]k?A[)\]]$", heading.text)):
         return "amps"
     is_reactive = heading.unit(KVAR_PER_UNIT) or heading.has("q", "qmult", "reactive")
     # A tag such as SUB_12KV_MW names the feeder's voltage, and still holds power.
@@ -146,6 +151,19 @@ def adopt_unknown_header(table: Table) -> None:
     table.roles = [None] * width
 
 
+def adopt_quality_codes(table: Table) -> None:
+    """OPC's 192 in most rows marks a column of quality, even one that is headed Q."""
+    for column, role in enumerate(table.roles):
+        if role in (None, "reactive") and not is_other_quantity(table.headings[column]):
+            cells = sample(table, column)
+            if cells.count("192") > 0.75 * len(cells) and set(cells) <= _OPC_CODES:
+                table.roles[column] = "quality"
+
+
+def holds_meter_constant(table: Table, column: int) -> bool:
+    return len({row.cell(column) for row in table.rows} - {""}) == 1
+
+
 def join_calendar_columns(table: Table) -> None:
     """Turn year, month and day columns into one of dates."""
     year, month, day = (table.column(role) for role in ("year", "month", "day"))
@@ -162,7 +180,8 @@ def _kind(cells: list[str], role: str | None, heading: Heading) -> str:
     may_be_serial = role == "time" or not heading.text or bool(suggestion(heading.name, _TIME))
     for cell in filter(None, cells):
         day, clock = split_stamp(cell)
-        if is_number(cell) and not (may_be_serial and is_date(day)):
+        is_compact = cell.isdecimal() and len(cell) in _DATE_AND_TIME_DIGITS
+        if is_number(cell) and not ((may_be_serial or is_compact) and is_date(day)):
             kinds.append("number")
         elif is_date(day):
             kinds.append("stamp" if clock else "date")

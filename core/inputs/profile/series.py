@@ -15,6 +15,7 @@ from varplan.core.inputs.tables.table import Table
 
 MAX_MULTIPLIER = 3.0
 _USUAL_MAX_MULTIPLIER = 1.3
+_MOST_KVAR_PER_KW = 10.0
 _MAX_READING = 1e15
 _NO_READING = (-999.0, -9999.0, -99999.0, -999999.0, -32768.0)
 _UNITS = {**KW_PER_UNIT, **KVAR_PER_UNIT, **KVA_PER_UNIT}
@@ -40,6 +41,7 @@ class Series:
         heading = table.headings[column]
         self.label = label(table, column)
         is_named_multiplier = role in ("multiplier", "kvar_multiplier")
+        self._is_in_ka = role == "amps" and heading.has("ka")
         if role == "pf":
             self._sign_leading_cells()
         quantities = table.quantities(column, near_one=is_named_multiplier or role == "pf")
@@ -53,6 +55,7 @@ class Series:
             ]
         )
         self.values[is_bad] = np.nan
+        self.values *= 1e3 if self._is_in_ka else 1.0
         self.values *= named.factor if named else 1.0
         self.unit = self.unit or next(iter(units & set(_UNITS)), "")
         self.is_register = False
@@ -63,7 +66,8 @@ class Series:
             self.is_multiplier = False
         elif load:
             self.is_multiplier = load.is_multiplier
-            self.unit = "kvarh" if load.unit.endswith("h") else "kvar"
+            if not self.is_multiplier:
+                self._take_unit_of(load)
         else:
             self.is_multiplier = self._holds_multipliers()
         self._report_bad_cells([quantity is None for quantity in quantities])
@@ -82,7 +86,7 @@ class Series:
                 else "multipliers"
             )
         if self.role in ("pf", "amps"):
-            return "the power factor" if self.role == "pf" else "amperes"
+            return "the power factor" if self.role == "pf" else "kilo" * self._is_in_ka + "amperes"
         unit = self.unit.replace("w", "W").replace("m", "M")
         unit = unit if "var" in unit else unit.replace("va", "VA")
         if self.is_register:
@@ -147,6 +151,15 @@ class Series:
         # kw=NAME says what the column is. Only another key, such as mw=, overrules its heading.
         family = {"kw": KW_PER_UNIT, "kvar": KVAR_PER_UNIT, "kva": KVA_PER_UNIT}.get(named.key, {})
         return in_heading if in_heading in family else named.key
+
+    def _take_unit_of(self, load: "Series") -> None:
+        """Q beside MW is in Mvar, unless that makes it many times the load."""
+        prefix = load.unit[0] if load.unit[:1] in ("k", "m") else ""
+        own, beside = (np.abs(np.nan_to_num(series.values)).mean() for series in (self, load))
+        if own * KVAR_PER_UNIT[f"{prefix}var"] > _MOST_KVAR_PER_KW * beside:
+            prefix = "k"
+        self.unit, self._is_assumed = f"{prefix}var" + "h" * load.unit.endswith("h"), True
+        self.values *= KVAR_PER_UNIT[self.unit]
 
     def _holds_multipliers(self) -> bool:
         known = np.abs(self.values[~np.isnan(self.values)])

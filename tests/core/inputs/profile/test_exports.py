@@ -245,6 +245,67 @@ def test_a_plants_shifts_and_a_banks_switching_are_not_bad_readings(saved):
     assert not read_profile(saved(plain(kw, 0.6 * kw - 1200 * working))).warnings
 
 
+def test_frequent_spikes_are_named_and_can_be_left_out(saved):
+    path = saved(plain(changed(KW, slice(7, None, 30), 9000 + HOURS[7::30])))
+    assert "6 spikes, up to 9,157 at 2024-07-21 13:00" in said(read_profile(path))
+    assert read_profile(path, leave_out=["spikes"]).peak_kw == KW.max()
+    assert not read_profile(path, leave_out=["keep-spikes"]).warnings
+
+
+def test_a_bad_power_factor_is_left_out(saved):
+    pf = changed(np.full(len(KW), np.cos(np.arctan(0.4))), 50, 0.01)
+    profile = read_profile(saved(table("time,kW,PF", "{},{},{:.5f}".format, KW, pf)))
+    assert "'PF' has 1 bad reading" in said(profile)
+    assert profile.measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,MW,Q", lambda t, p, q: f"{t},{p / 1e3:.4f},{q / 1e3:.4f}"),
+        ("time,MW,Q", lambda t, p, q: f"{t},{p / 1e3:.4f},{q}"),
+        ("Zeit,kW,kvar", lambda t, p, q: f"{t:%Y%m%d%H%M},{p},{q}"),
+        (
+            "time,Phase,kW,kvar",
+            lambda t, p, q: "\n".join(f"{t},{phase},{p / 3},{q / 3}" for phase in "ABC"),
+        ),
+    ],
+)
+def test_forms_that_would_pass_for_another_load(saved, header, row):
+    profile = read_profile(saved(table(header, row)))
+    assert profile.start == START
+    assert total(profile.measured.kw) == pytest.approx(KW)
+    assert total(profile.measured.kvar) == pytest.approx(KVAR)
+
+
+def test_a_meters_constant_does_not_hide_the_unit(saved):
+    path = saved(
+        table("time,Usage,Multiplier,UOM", lambda t, p, q: f"{t},{p / 160},40,kWh", minutes=15)
+    )
+    assert read_profile(path).peak_kw == pytest.approx(KW.max() / 40)
+    applied = read_profile(path, columns=["kw=Usage*40"])
+    assert (applied.peak_kw, applied.warnings) == (pytest.approx(KW.max()), ())
+
+
+def test_kiloamperes(saved):
+    profile = read_profile(saved(table("time,Current (kA)", lambda t, p, q: f"{t},{p / 2e4}")))
+    assert profile.measured.amps[0] == pytest.approx(KW / 20)
+
+
+def test_opc_codes_under_q_are_not_kvar(saved):
+    codes = changed(np.full(len(KW), 192), 40, 0)
+    profile = read_profile(saved(table("time,kW,Q", "{},{},{}".format, KW, codes)))
+    assert profile.peak_kvar is None
+    assert "1 h from 2024-07-16 16:00" in said(profile)
+
+
+def test_serial_dates_under_a_strange_heading_are_not_dropped(saved):
+    path = saved("Zeit,kW\n" + "\n".join(f"{45488 + n / 96:.5f},{p}" for n, p in enumerate(KW)))
+    with pytest.raises(InputError, match="'Zeit' looks like a time"):
+        read_profile(path)
+    assert read_profile(path, columns=["time=Zeit"]).step_minutes == 15
+
+
 def test_outages_can_be_left_out(saved):
     path = saved(plain(changed(KW, slice(60, 66), 0), changed(KVAR, slice(60, 66), 0)))
     assert "--leave-out outages" in said(read_profile(path))
@@ -259,6 +320,12 @@ def test_outages_can_be_left_out(saved):
         ("Chk", "Good", "a quality flag"),
         ("PF", "0.9", "a power factor"),
         ("Blindleistung", "700", "reactive power"),
+        ("FDR1.MX", "0.7", "reactive power"),
+        ("IsGood", "True", "a quality flag"),
+        ("Pwr Factor", "0.9", "a power factor"),
+        ("FP", "0.9", "a power factor"),
+        ("tan phi", "0.4", "an angle"),
+        ("Sense", "Lead", "an angle or a direction"),
     ],
 )
 def test_a_column_that_may_matter_is_not_left_out_in_silence(saved, heading, cell, looks):
