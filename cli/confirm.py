@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from varplan.core.files.paths import user_path
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 
 
@@ -33,7 +34,7 @@ def confirm(
     from varplan.core.runs.confirmation import confirm_run
 
     with shown_progress() as progress:
-        found = confirm_run(run_dir.expanduser(), tolerance, progress)
+        found = confirm_run(user_path(run_dir), tolerance, progress)
     _print(found)
     if not found.agrees:
         raise typer.Exit(1)

@@ -14,6 +14,7 @@ from varplan.core.feeder.feeder import Feeder, unsolved_base
 from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.meter import Meter, meter_phases
 from varplan.core.feeder.shapes import allocated_shape
+from varplan.core.feeder.topology import terminal_bus
 from varplan.core.progress import Progress
 from varplan.models.circuit import Complexes, Floats, Load
 from varplan.models.errors import InputError, suggestion
@@ -149,19 +150,39 @@ def unlike_the_model(profile: Profile | None, feeder: Feeder, meter: Meter) -> l
     if profile is None or profile.allocated:
         return []
     loads = [load for load in feeder.circuit.loads if meter.behind[load.bus]]
-    kw, kvar = sum(load.kw for load in loads), sum(load.kvar for load in loads)
+    # At a multiplier of 1. A load's own `kw` is its peak, which a load transfer raises.
+    rated = sum(load.peaks.unshaped if load.follows_shapes else load.peaks.yearly for load in loads)
+    kw, kvar = rated.real, rated.imag
     # The meter sees the loads' kvar less what existing banks give.
     net_kvar = kvar - sum(bank.kvar for bank in feeder.circuit.banks if meter.behind[bank.bus])
+    sizes = [
+        (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
+        (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
+    ]
+    if (measured := profile.measured) and not measured.kw:
+        kva = abs(rated)
+        if measured.kva:
+            peak_kva = float(np.sum(measured.kva, axis=0).max())
+            sizes.append((peak_kva, 0.8 * kw, kva, 1.25 * kva, "kVA"))
+        elif kv := _meter_kv(feeder, meter):
+            least, amps = (power / (3 * kv) for power in (0.8 * kw, kva))
+            peak_amps = float(np.mean(measured.amps, axis=0).max())
+            sizes.append((peak_amps, least, amps, 1.25 * amps, "A"))
     return [
-        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {rated:,.0f}"
+        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {total:,.0f}"
         f" {unit}. Only the profile's shape is used: its peak is the model's load. Add --allocate"
         " to plan on the measured load."
-        for peak, least, rated, most, unit in (
-            (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
-            (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
-        )
+        for peak, least, total, most, unit in sizes
         if peak and not least < peak < most
     ]
+
+
+def _meter_kv(feeder: Feeder, meter: Meter) -> float:
+    """Line to neutral."""
+    circuit = feeder.circuit
+    if meter.branch:
+        return float(circuit.bus_kv[terminal_bus(circuit, meter.branch, meter.terminal)])
+    return float(circuit.bus_kv[circuit.node_bus[circuit.source_nodes[0]]])
 
 
 def _rated_kva(loads: list[Load]) -> complex:

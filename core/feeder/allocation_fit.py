@@ -59,7 +59,7 @@ def refuse_unreached(
         runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
         spans = [f"{_stamp(horizon, run[0])}/{_stamp(horizon, run[-1])}" for run in runs]
         more = f", and {len(runs) - _LISTED:,} more spans" * (len(runs) > _LISTED)
-        raise InputError(
+        error = InputError(
             f"--allocate cannot reach the measured {unit} at {meter} in {len(steps):,} of"
             f" {'the first ' * (tried < len(readings))}{tried:,} steps:"
             f" {', '.join(spans[:_LISTED])}{more}. At"
@@ -67,6 +67,12 @@ def refuse_unreached(
             f" draws {modelled[worst]:,.0f}. {cause} Correct the model, or leave readings out, as"
             f" in --leave-out {spans[0]}."
         )
+        # How the file was read is the likeliest cause, and nothing else would show it.
+        assert horizon.profile
+        error.add_note(f"Profile: {horizon.profile.reading}")
+        for warning in horizon.profile.warnings:
+            error.add_note(f"Warning: {warning}")
+        raise error
 
 
 def compare_with_meter(

@@ -146,8 +146,9 @@ def test_hours_out_of_reach_are_refused_until_they_are_left_out(allocated):
     model, kw = chain(more="Edit Load.d1 status=fixed"), 2000 * KW + 500
     kw[30:33] = 200
     span = "2025-01-02T06:00/2025-01-02T08:00"
-    with pytest.raises(InputError, match=f"in 3 of 72 steps: {span}.*read 200 kW"):
+    with pytest.raises(InputError, match=f"in 3 of 72 steps: {span}.*read 200 kW") as refused:
         allocated(model, {"kW": kw})
+    assert "'kW' as kW" in refused.value.__notes__[0]
     assert (
         allocated(model, {"kW": kw}, leave_out=span).allocation.report.mismatch[0].worst_pct < 0.5
     )
@@ -175,6 +176,24 @@ def test_a_profile_of_another_size_is_offered_allocation(allocated):
     profile, feeder, meter = problem.horizon.profile, problem.feeder, problem.meter
     assert "Add --allocate" in unlike_the_model(profile, feeder, meter)[0]
     assert not unlike_the_model(replace(profile, peak_kw=2700), feeder, meter)
+
+
+def test_a_load_transfer_does_not_make_the_model_look_larger(allocated):
+    kw = 2700 * KW / KW.max()
+    kw[38:44] *= 1.8
+    problem = allocated(chain(), {"kW": kw}, allocate=False)
+    assert max(problem.horizon.profile.kw_multipliers) > 1.4
+    assert not unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
+
+
+@pytest.mark.parametrize(("heading", "like_the_model"), [("Amps", 140), ("kVA", 3000)])
+def test_so_is_one_of_amperes_or_kva(allocated, heading, like_the_model):
+    def offers(peak):
+        problem = allocated(chain(), {heading: peak * KW / KW.max()}, allocate=False)
+        return unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
+
+    assert "Add --allocate" in offers(like_the_model / 2)[0]
+    assert not offers(like_the_model)
 
 
 def test_the_run_folder_reproduces_the_meter(run, tmp_path):
