@@ -43,6 +43,14 @@ class _Reading(NamedTuple):
     value: str
 
 
+def drop_footer(table: Table, column: int) -> None:
+    if footer := table.drop_footer(column):
+        table.warnings.append(
+            f"The rows from line {footer[0].line}, {quoted(footer[0].filled[0])}, are not data"
+            " and were left out."
+        )
+
+
 def unfold_days(table: Table) -> str:
     """Turn a row for each day into a row for each step. Returns what was done, for the user."""
     first = next((n for n, row in enumerate(table.rows[:HEAD_ROWS]) if _is_a_day(row)), None)
@@ -129,10 +137,14 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
     units = table.columns("unit")
     if not (keys or units):
         return "", {}
+    if times:  # or a last row of totals would pass for a tag
+        drop_footer(table, times[0])
+    spellings: dict[str, str] = {}
     value, tag, unit, headings = table.headings[values[0]], "", "", []
     for row in table.rows:  # a report prints a tag only on its first row
         tag = " ".join(filter(None, map(row.cell, keys))) or tag
         unit = " ".join(filter(None, map(row.cell, units))) or unit
+        unit = spellings.setdefault(unit.lower(), unit)
         headings.append(f"{tag or value.text} ({unit})" if unit else tag or value.text)
     counts = Counter(headings)
     is_repeated = 3 * len({tuple(map(row.cell, times)) for row in table.rows}) < 2 * len(table.rows)

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.profile.columns import ProfileColumns, choose_columns, label, left_out
 from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment
-from varplan.core.inputs.profile.layouts import spread_tags, unfold_days
+from varplan.core.inputs.profile.layouts import drop_footer, spread_tags, unfold_days
 from varplan.core.inputs.profile.named import (
     NamedColumn,
     assign,
@@ -65,7 +64,7 @@ def read_profile(
     tags, lines = spread_tags(table, named)
     refuse_absent(table, assign(table, later, named))
     chosen = choose_columns(table, named)
-    _drop_footer(table, chosen.load.columns[0] if chosen.stamp is None else chosen.stamp)
+    drop_footer(table, chosen.load.columns[0] if chosen.stamp is None else chosen.stamp)
     table.refuse_split_cells()
     try:
         grid = read_times(table, chosen, date_order)
@@ -83,14 +82,6 @@ def read_profile(
     reading = _describe(table, chosen, readings, grid, steps, [layout, tags])
     _log.info("%s: %s", path.name, reading)
     return _profile(readings, is_own, grid, steps, reading, path.name)
-
-
-def _drop_footer(table: Table, column: int) -> None:
-    if footer := table.drop_footer(column):
-        table.warnings.append(
-            f"The rows from line {footer[0].line}, {quoted(footer[0].filled[0])}, are not data"
-            " and were left out."
-        )
 
 
 def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:

@@ -287,6 +287,12 @@ def test_a_meters_constant_does_not_hide_the_unit(saved):
     assert (applied.peak_kw, applied.warnings) == (pytest.approx(KW.max()), ())
 
 
+def test_a_long_table_with_a_total_and_two_spellings_of_its_unit(saved):
+    text = table("Tag,time,Value,UOM", lambda t, p, q: f"F1.P,{t},{p},kW").replace(",kW", ",KW", 1)
+    profile = read_profile(saved(f"{text}\nTotal,,{KW.sum()},"))
+    assert profile.measured.kw[0] == pytest.approx(KW)
+
+
 def test_kiloamperes(saved):
     profile = read_profile(saved(table("time,Current (kA)", lambda t, p, q: f"{t},{p / 2e4}")))
     assert profile.measured.amps[0] == pytest.approx(KW / 20)
