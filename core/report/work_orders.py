@@ -90,8 +90,7 @@ def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
     if bank := action.bank:
         yield from _bank(bank, new=action.kind in ("add", "resize"))
     if bank and bank.controller:
-        seen = service_rows(bank).items()
-        yield from ((name.partition(",")[0], text) for name, text in seen if text != MISSING)
+        yield from (row for row in service_rows(bank).items() if row[1] != MISSING)
 
 
 def _bank(bank: Bank, new: bool) -> Iterator[tuple[str, str]]:
