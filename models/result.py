@@ -119,6 +119,8 @@ class Alternative(Record):
     estimated: bool
     """Solved at the representative periods or days, not at every step."""
     rejected_because: str = ""
+    summaries: tuple[str, ...] = ()
+    """What to do, in a sentence for each action."""
 
 
 class OverTime(Record):

@@ -54,7 +54,7 @@ def upkeep_and_recovery(study: Study, installed_cost: float) -> float:
 
 def default_sizes(kv: float, load_kva: complex, single_phase: bool) -> tuple[float, ...]:
     """Standard sizes, up to what the voltage allows and the load can use."""
-    usable_kvar = 0.6 * max(load_kva.imag, 0.2 * load_kva.real)
+    usable_kvar = round(0.6 * max(load_kva.imag, 0.2 * load_kva.real), 1)
     by_voltage = next(kvar for top_kv, kvar in _LARGEST_KVAR if kv <= top_kv)
     # A heavily loaded network takes larger banks than its voltage alone suggests.
     largest = max(min(by_voltage, usable_kvar), usable_kvar / 8, 50 if kv > 1 else 15)

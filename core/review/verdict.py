@@ -134,9 +134,8 @@ def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
 
 
 def _rejected(plan: Alternative, currency: str) -> str:
-    what = ", ".join(map(str, (*plan.actions, *plan.banks)))
     cost, net = (in_money(abs(v), currency) for v in (plan.installed_cost, plan.annual_saving))
-    text = f"The best plan rejected, {what}, costs {cost} and would"
+    text = f"The best plan rejected is this. {' '.join(plan.summaries)} It costs {cost} and would"
     text += (
         f" {'save' if plan.annual_saving > 0 else 'lose'}"
         f" {'an estimated ' * plan.estimated}{net} a year"

@@ -126,12 +126,9 @@ class SidePlans:
                 yield CurvePoint(bank_count=count, **fields)
 
     def _alternative(self, plan: Plan, found: SideFigures) -> Alternative:
-        tried = self._tried.get(plan)
-        specs = (
-            stated(plan, tried.built.banks)
-            if isinstance(tried, Verified)
-            else self._evaluator.stated(plan)
-        )
+        tried, bus_name = self._tried.get(plan), self._problem.feeder.bus_name
+        banks = (tried.built if isinstance(tried, Verified) else self._evaluator.build(plan)).banks
+        specs = stated(plan, banks)
         return Alternative(
             banks=specs.banks,
             actions=specs.actions,
@@ -143,6 +140,7 @@ class SidePlans:
             service_violations=found.service_violations,
             estimated=found.estimated,
             rejected_because=found.violation,
+            summaries=tuple(a.summary(banks.get(a), bus_name(a.bus)) for a in plan),
         )
 
     def settings_only(self) -> Alternative | None:
@@ -153,7 +151,14 @@ class SidePlans:
         """If nothing is changed: the plan that would have done best, limits and checks aside."""
         if self._decision.verified.plan:
             return None
-        solved = [p for p, found in self._evaluations.items() if p and found.score < math.inf]
+        today_kwh = self._problem.horizon.annual_kwh(self._problem.reference.loss_kw)
+        solved = [
+            plan
+            for plan, found in self._evaluations.items()
+            if plan and found.score < math.inf
+            # A job that changes nothing, such as closing a closed bank, is no rival.
+            if not math.isclose(found.annual_loss_kwh, today_kwh, rel_tol=1e-6)
+        ]
         for plan in sorted(solved, key=lambda p: self._evaluations[p].score)[:_TRIES_PER_COUNT]:
             if found := self._figures(plan):
                 return self._alternative(plan, found)

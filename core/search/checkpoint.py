@@ -1,6 +1,6 @@
 """The checkpoint: a line of JSON for each plan solved.
 
-A search is decided by its seed and its verdicts. Run again with the verdicts at hand, it retraces
+A search is decided by its seed and its evaluations. Run again with those at hand, it retraces
 its steps without solving, and goes on as if it had never stopped.
 """
 
@@ -18,7 +18,7 @@ def _keys(plan: Plan) -> list[list[float]]:
 
 
 class Checkpoint:
-    """With no path it keeps nothing. `fingerprint` identifies what the verdicts were made from."""
+    """With no path it keeps nothing. `fingerprint` identifies what the scores were made from."""
 
     def __init__(self, path: Path | None = None, fingerprint: str = "") -> None:
         self._path = path

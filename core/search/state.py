@@ -1,4 +1,4 @@
-"""The account of one search: every verdict, what it has cost, and the best plan so far."""
+"""The account of one search: every evaluation, what it has cost, and the best plan so far."""
 
 import logging
 import time

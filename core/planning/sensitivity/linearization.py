@@ -23,7 +23,7 @@ class Linearization:
     gradient: Floats
     """kW per kvar, by site and period."""
     monitored: Floats
-    """By period and gauge."""
+    """By period and quantity."""
     source_kva: Complexes
     controls: tuple[ControlState, ...]
 
@@ -68,7 +68,7 @@ class Sensitivities:
 
     @cached_property
     def regulator_quantity(self) -> Ints:
-        """By gauge: the voltage gauge at the nearest live regulator upstream, or -1."""
+        """By quantity: the voltage at the nearest live regulator upstream, or -1."""
         feeder = self._problem.feeder
         circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
         found = np.full(monitored.loadings.stop, -1)

@@ -1,6 +1,6 @@
 """The few limits that bind, as linear constraints on a plan's kvar.
 
-A feeder has thousands of gauges at every period. One is added here only when a proposed plan is
+A feeder has thousands of limits at every period. One is added here only when a proposed plan is
 predicted to break it, as in a cutting-plane method.
 """
 
@@ -17,14 +17,14 @@ _SOURCE_PF = -1
 
 
 class ActiveSet:
-    """A plan comes as its sites and its change in kvar from the anchor, by site and period."""
+    """A plan comes as its sites and its kvar less the linearised plan's, by site and period."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._model, self._limits = evaluator.sensitivities(), evaluator.limits
         self._site_count, self._period_count = self._model.reference.gradient.shape
         study = evaluator.problem.study
         self._bounded = study.limits != "off" or study.overload_rule != "off"
-        self._entries: list[tuple[int, int, int]] = []  # gauge, period, and 1 for a high limit
+        self._entries: list[tuple[int, int, int]] = []  # quantity, period, and 1 for a high limit
         self._source_kva = float(np.abs(self._model.reference.source_kva).max()) or 1.0
 
     def move_to(self, linearization: Linearization) -> None:

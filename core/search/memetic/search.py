@@ -65,7 +65,7 @@ class MemeticSearch:
         return list(dict.fromkeys(scalings))
 
     def first_plans(self, size: int) -> list[Plan]:
-        """The optimum through each lens, then the best of some randomised greedy plans."""
+        """The optimum at each scaling, then the best of some randomised greedy plans."""
         local = self._local
         reached = self._sprint()
         plans = [
@@ -83,7 +83,7 @@ class MemeticSearch:
         """
         state, local, scaling = self._state, self._local, self._scaling
         for _ in range(_MOST_SPRINT_STEPS):
-            # The first anchor has no bank at all, not even the pinned ones.
+            # The first linearisation has no bank, not even the pinned ones.
             linearized = self._linearized or self._problem.space.pinned
             starts = [local.greedy(scaling, spread=0), state.ranked()[0], linearized]
             plan = self._ranked([local.improve(start, scaling) for start in starts])[0]
@@ -135,7 +135,7 @@ class MemeticSearch:
         return accurate and not self._misjudged and not self._problem.taps_live
 
     def _catch_up(self, leaders: list[Plan]) -> None:
-        """Linearise at the best plan, then measure the model against the real verdicts."""
+        """Linearise at the best plan, then measure the model against the real scores."""
         state = self._state
         self._linearize_at(leaders[0])
         recent = list(state.evaluations)[-2 * _BATCH :]
@@ -149,7 +149,7 @@ class MemeticSearch:
             return
         feasible = np.array([state.evaluations[plan].feasible for plan in solved])
         if self._problem.taps_live:
-            # Whether taps absorb a bank's rise varies by feeder. Believe what the verdicts show.
+            # Whether taps absorb a bank's rise varies by feeder. Believe what the solves show.
             self._scaling = min(
                 (self._scaling._replace(regulated=regulated) for regulated in (True, False)),
                 key=lambda scaling: sum(

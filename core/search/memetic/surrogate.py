@@ -91,7 +91,7 @@ class Surrogate:
         self._parts.clear()
 
     def _change(self, kvar: dict[int, Floats]) -> tuple[list[int], Floats]:
-        """The sites at which a plan differs from the anchor, and by how much at each period."""
+        """The sites at which a plan differs from the linearised one, and by how much by period."""
         sites = sorted({*kvar, *self.linearization.kvar})
         change = [kvar.get(site, 0.0) - self.linearization.kvar.get(site, 0.0) for site in sites]
         return sites, np.array(change).reshape(len(sites), len(self._value))
@@ -135,7 +135,7 @@ class Surrogate:
         return levels
 
     def parts(self, plan: Plan, scaling: ModelScaling) -> tuple[float, float, float]:
-        """The predicted score is the first, plus the lens's curvature times the second.
+        """The predicted score is the first, plus the scaling's curvature times the second.
 
         The third is the predicted violation.
         """
