@@ -12,7 +12,7 @@ from varplan.core.engine.allocation import (
     reading_scale,
     total_reading,
 )
-from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.horizon import Horizon, with_reading
 from varplan.models.allocation import AllocationReport, KvarStep, MeterSeries, Mismatch
 from varplan.models.circuit import Complexes, Floats, Ints
 from varplan.models.errors import InputError
@@ -67,12 +67,7 @@ def refuse_unreached(
             f" draws {modelled[worst]:,.0f}. {cause} Correct the model, or leave readings out, as"
             f" in --leave-out {spans[0]}."
         )
-        # How the file was read is the likeliest cause, and nothing else would show it.
-        assert horizon.profile
-        error.add_note(f"Profile: {horizon.profile.reading}")
-        for warning in horizon.profile.warnings:
-            error.add_note(f"Warning: {warning}")
-        raise error
+        raise with_reading(error, horizon)
 
 
 def compare_with_meter(

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from varplan.models.profile import Profile
 from varplan.models.study import Study
 
 Shaped = Literal["daily", "yearly"]
+Error = TypeVar("Error", bound=Exception)
 HOURS_PER_YEAR = 8760
 _HOURS_PER_LEAP_YEAR = 8784
 _MOST_SHAPE_STEPS = 31 * 24
@@ -76,10 +76,18 @@ class Horizon:
         if self.hours is None:
             return "the snapshot"
         text = f"hour {self.hours[step]:g}"
-        if self.profile and self.profile.start:
-            moment: datetime = self.profile.start + timedelta(hours=step * self.step_h)
+        if self.profile and (moment := self.profile.file_time(step)):
             text += f" ({moment:%Y-%m-%d %H:%M})"
         return text
+
+
+def with_reading(error: Error, horizon: Horizon) -> Error:
+    """Add how the profile was read. That is a likely cause, and nothing else would show it."""
+    if horizon.profile and horizon.profile.reading:
+        error.add_note(f"Profile: {horizon.profile.reading}")
+        for warning in horizon.profile.warnings:
+            error.add_note(f"Warning: {warning}")
+    return error
 
 
 def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | None) -> Horizon:

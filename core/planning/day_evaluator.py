@@ -224,5 +224,7 @@ def make_evaluator(
     problem: Problem, engines: EnginePool, periods: Periods, limits: Limits
 ) -> Evaluator:
     """By whole days where a step on its own would mislead, and else by periods."""
-    by_days = problem.space.coordinated or (problem.circuit.keeps_time and not problem.is_snapshot)
+    short = problem.horizon.chronological and problem.step_count <= _WHOLE_HORIZON_STEPS
+    remembers = problem.circuit.keeps_time or (problem.taps_live and short)
+    by_days = problem.space.coordinated or (remembers and not problem.is_snapshot)
     return (DayEvaluator if by_days else Evaluator)(problem, engines, periods, limits)

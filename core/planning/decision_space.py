@@ -132,7 +132,11 @@ def make_decision_space(
         )
     sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
     stated = [(*study.actions, *plan) for plan in (study.banks or (), *plans)]
-    coordinated = bool(free) or _needs_coordination(study, [*study.pin, *sum(stated, ())])
+    line_controls = bool(free) or _needs_coordination(study, [*study.pin, *sum(stated, ())])
+    # Taps that depend on the hours before mislead a search by periods, which then has to verify
+    # plan after plan. A large feeder cannot afford that.
+    tapping = study.over_time and study.controls == "live" and bool(feeder.circuit.regulated)
+    coordinated = line_controls or (tapping and feeder.is_large)
     offered = prices.options(sizes, coordinated and study.over_time) if buying else []
 
     pins = [bank for spec in study.pin for bank in _bank(spec, "pin", study, finder, prices)]
@@ -178,7 +182,7 @@ def make_decision_space(
         allowed[row, : len(offered)] = [
             site.bus not in taken
             and not _unfit(site, option, study, coordinated)
-            and (not coordinated or _suits_load(site, option))
+            and (not line_controls or _suits_load(site, option))
             for option in offered
         ]
     warnings = [

@@ -41,12 +41,12 @@ class Devices:
         first = -len(sites) - len(self._installed)
         found = (self._bank(first + n, bank) for n, bank in enumerate(self._installed))
         self.banks = tuple(filter(None, found))
-        """All but those of a connection that no site can stand for."""
+        """All but those that are cut off, or of a connection that no site can stand for."""
         everything = [name for bank in self._installed for name in bank.names]
         everything += [name for site in sites for name in site.names]
         for pattern in study.lock:
             if not answers_to(tuple(everything), pattern):
-                hint = suggestion(pattern, everything) or " `varplan inspect` lists them."
+                hint = _hint(pattern, everything)
                 finder.problems.append(f"lock: no bank or regulator matches '{pattern}'.{hint}")
 
     def _bank(self, number: int, bank: InstalledBank) -> BankDevice | None:
@@ -55,6 +55,9 @@ class Devices:
         if not sizes <= {(1, False), (2, True), (3, False), (3, True)} or bank.kvar <= 0:
             return None
         if not all(feeder.topology.live[node] for node in bank.nodes):
+            return None
+        fused = {pole.element for pole in feeder.circuit.tripped}
+        if any(unit.name.lower() in fused for unit in bank.units):
             return None
         units = tuple(site(u.bus, u.nodes, u.delta, u.kv) for u in bank.units)
         whole = units[0]
@@ -150,7 +153,7 @@ class Devices:
         what = "regulator" if spec.kind == "regulator" else "bank"
         if len(found) != 1:
             names = [name for device in devices for name in _names(device)]
-            hint = suggestion(spec.element, names) or " `varplan inspect` lists them."
+            hint = _hint(spec.element, names)
             count = "more than one" if found else "no"
             return self._refuse(spec, f"'{spec.element}' names {count} {what} to change.{hint}")
         device = found[0]
@@ -210,6 +213,11 @@ def _is_plain(device: BankDevice) -> bool:
     installed = device.installed
     whole = len(device.site.nodes) == len(installed.nodes)
     return whole and all(unit.steps == 1 and not unit.reactors for unit in installed.units)
+
+
+def _hint(word: str, names: Sequence[str]) -> str:
+    known = names if "." in word else [name.partition(".")[2] for name in names]
+    return suggestion(word, known) or " `varplan inspect` lists them."
 
 
 def _names(device: Device) -> tuple[str, ...]:

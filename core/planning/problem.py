@@ -14,7 +14,7 @@ from varplan.core.feeder.allocation import allocate
 from varplan.core.feeder.allocation_fit import Fit
 from varplan.core.feeder.export import ScriptWriter
 from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder, unsolved_base
-from varplan.core.feeder.horizon import Horizon, make_horizon
+from varplan.core.feeder.horizon import Horizon, make_horizon, with_reading
 from varplan.core.feeder.meter import Meter, find_meter
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.core.planning.actions.action import Plan, annual_cost
@@ -38,7 +38,6 @@ from varplan.models.study import Study
 
 Cost = TypeVar("Cost", float, Floats)
 _log = logging.getLogger(__name__)
-_LARGE_CIRCUIT_NODES = 1500
 _CLEAR_GAIN_SHARE = 0.003
 _CVR_SHARE = 0.03
 # In nodes times steps: a horizon that is worth a second worker, and one too large for a third.
@@ -90,8 +89,7 @@ class Problem:
 
     @property
     def is_large(self) -> bool:
-        """Whether solves are so costly that each has to count."""
-        return self.node_count > _LARGE_CIRCUIT_NODES
+        return self.feeder.is_large
 
     @property
     def is_snapshot(self) -> bool:
@@ -235,7 +233,8 @@ def prepare(
                 feeder, horizon, nominal, deck, channels, engines, progress, stage
             )
         except DivergedError as error:
-            raise unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error) from None
+            unsolved = unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error)
+            raise with_reading(unsolved, horizon) from None
         if len(series.hunting) == len(series.loss_kw):
             devices = ", ".join(series.hunting[0]) or "one of them"
             raise BaseCaseError(

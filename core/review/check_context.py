@@ -119,6 +119,8 @@ class CheckContext:
         return [self._solved[tuple(job)] for job in jobs]
 
     def _reference_at(self, scale: float) -> list[PowerFlowResult]:
+        if scale == 1 and self.evaluator.operating_points.cache_info().currsize:
+            return [point.reading for point in self.evaluator.operating_points()]
         cases = self._scaled(self.evaluator.reference_cases, scale)
         return self.evaluator.once(f"periods at {scale}", lambda: self._run(cases)[0])
 

@@ -34,12 +34,14 @@ class Finding(NamedTuple):
     """Follows the message if the check fails."""
     element: str = ""
     details: Mapping[str, float | list[float]] = MappingProxyType({})
-    parts: Mapping[str, float] = MappingProxyType({})
-    """The values that are each held against today's, if there is more than `value`."""
+
+
+Findings = Finding | Mapping[str, Finding]
+"""Several, by part, are each held against today's for the same part."""
 
 
 class Rule(NamedTuple):
-    find: Callable[[CheckContext], Finding]
+    find: Callable[[CheckContext], Findings]
     setting: str | None
     """The one of [checks] that is its limit. With none, the limit is zero."""
     unit: str
@@ -63,18 +65,22 @@ def _voltage_step(context: CheckContext) -> Finding:
     )
 
 
-def _resonance(context: CheckContext) -> Finding:
+def _resonance(context: CheckContext) -> Findings:
     if not (peaks := resonances(context)):
         return Finding("No bank has a parallel resonance between harmonic orders 2 and 25.")
-    worst = min(peaks, key=lambda peak: peak.margin)
-    text = (
-        f"There is a parallel resonance at order {worst.order:.2f}, seen at {worst.bank}:"
-        f" {worst.margin:.2f} from the {worst.harmonic}th harmonic."
-    )
     orders = {bank: [peak.order for peak in peaks if peak.bank == bank] for bank, _ in peaks}
-    margins = {str(peak.harmonic): peak.margin for peak in sorted(peaks, key=lambda p: -p.margin)}
-    remedy, place = "Resize or detune a bank, or study harmonics.", worst.bank.removeprefix("bus ")
-    return Finding(text, worst.margin, remedy, place, orders, margins)
+    nearest = {peak.harmonic: peak for peak in sorted(peaks, key=lambda p: p.margin)[::-1]}
+    return {
+        str(harmonic): Finding(
+            f"There is a parallel resonance at order {peak.order:.2f}, seen at {peak.bank}:"
+            f" {peak.margin:.2f} from the {harmonic}th harmonic.",
+            peak.margin,
+            "Resize or detune a bank, or study harmonics.",
+            peak.bank.removeprefix("bus "),
+            orders,
+        )
+        for harmonic, peak in nearest.items()
+    }
 
 
 def _rating_pct(context: CheckContext, bank: StandingBank) -> float | None:
@@ -89,16 +95,20 @@ def _rating_pct(context: CheckContext, bank: StandingBank) -> float | None:
     return float(100 * volts_kv * across / bank.kv)
 
 
-def _bank_voltage(context: CheckContext) -> Finding:
+def _bank_voltage(context: CheckContext) -> Findings:
     found = [(pct, bank) for bank in context.banks if (pct := _rating_pct(context, bank))]
     if not found:
         return Finding("There is no bank to check.")
-    pct, worst = max(found, key=lambda pair: pair[0])
     percents = {bank.name: value for value, bank in found}
     limit = context.problem.study.checks.max_bank_voltage_pct
-    text = f"The voltage on {worst.name} reaches {pct:.1f}% of its rating."
     remedy = f"That is above {limit:g}%. Use a higher rating, or switch it."
-    return Finding(text, pct, remedy, worst.element, percents, percents)
+    return {
+        bank.name: Finding(
+            f"The voltage on {bank.name} reaches {pct:.1f}% of its rating.",
+            *(pct, remedy, bank.element, percents),
+        )
+        for pct, bank in found
+    }
 
 
 def _lowest_leading(kva: Complexes) -> tuple[float, float]:
@@ -222,7 +232,7 @@ def _regulator_band(context: CheckContext) -> Finding:
     )
 
 
-def _tap_changes(context: CheckContext) -> Finding:
+def _tap_changes(context: CheckContext) -> Findings:
     problem = context.problem
     if not problem.taps_live or not problem.horizon.chronological or not context.series:
         return Finding("No regulator's tap changes were counted.")
@@ -230,10 +240,11 @@ def _tap_changes(context: CheckContext) -> Finding:
     most = {name: float(by_day.max()) for name, by_day in counts.items()}
     if not most:
         return Finding("No regulator's tap changes were counted.")
-    worst = max(most, key=most.__getitem__)
-    text = f"{worst} changes tap up to {most[worst]:.0f} times in a day."
     remedy = f"The limit is {problem.study.checks.max_tap_changes}. Widen its band."
-    return Finding(text, most[worst], remedy, worst, most, most)
+    return {
+        name: Finding(f"{name} changes tap up to {n:.0f} times in a day.", n, remedy, name, most)
+        for name, n in most.items()
+    }
 
 
 # The quickest come first.
@@ -251,12 +262,17 @@ _RULES: dict[CheckName, Rule] = {
 }
 
 
-def _today(context: CheckContext, name: CheckName) -> Finding:
-    def find() -> Finding:
+def _by_part(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
+    found = _RULES[name].find(context)
+    return {"": found} if isinstance(found, Finding) else found
+
+
+def _today(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
+    def find() -> Mapping[str, Finding]:
         try:
-            return _RULES[name].find(CheckContext(context.evaluator, ()))
+            return _by_part(CheckContext(context.evaluator, ()), name)
         except UnsolvedError:
-            return Finding("")
+            return {}
 
     return context.evaluator.once(name, find)
 
@@ -266,7 +282,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     limit = getattr(settings, rule.setting) if rule.setting else 0.0
     known = {"name": name, "enforced": name in settings.enforce, "limit": limit, "unit": rule.unit}
     try:
-        found = rule.find(context)
+        parts = _by_part(context, name)
     except UnsolvedError as error:
         trouble = (
             "makes controls hunt" if error.args[0] is SolveFailure.HUNTING else "does not converge"
@@ -274,28 +290,33 @@ def _check(context: CheckContext, name: CheckName) -> Check:
         message = f"The {name} check cannot be made: a solve for it {trouble}."
         return Check.model_validate(known | {"passed": False, "value": None, "message": message})
 
-    def beyond(finding: Finding) -> dict[str, float]:
-        """How far each part is beyond the limit, for those that are."""
-        parts = finding.parts or ({} if finding.value is None else {"": finding.value})
-        return {k: rule.sign * (v - limit) for k, v in parts.items() if rule.sign * (v - limit) > 0}
+    def beyond(finding: Finding | None) -> float:
+        """How far beyond the limit it is. Not above zero if it is within."""
+        value = finding.value if finding else None
+        return -math.inf if value is None else rule.sign * (value - limit)
 
-    failing, today = beyond(found), Finding("")
+    failing = [part for part, finding in parts.items() if beyond(finding) > 0]
+    todays: Mapping[str, Finding] = {}
     # A scan costs too much to make one just to say that a resonance has gone.
     if rule.slack is not None and (failing or name != "resonance"):
-        today = _today(context, name) if context.plan else found
-    before = beyond(today)
-    passed = all(
-        part in before and by <= before[part] + (rule.slack or 0) for part, by in failing.items()
-    )
+        todays = _today(context, name) if context.plan else parts
+    blamed = [
+        part
+        for part in failing
+        if (by := beyond(todays.get(part))) <= 0 or beyond(parts[part]) > by + (rule.slack or 0)
+    ]
+    part = max(blamed or parts, key=lambda part: beyond(parts[part]))
+    found, passed = parts[part], not blamed
+    today = todays.get(part) if failing else max(todays.values(), key=beyond, default=None)
+    fails_today = beyond(today) > 0
     sentences = [found.message]
-    if before and context.plan:
+    if today and fails_today and context.plan:
         sentences.append(
             f"With no plan it is {today.value:.4g}{' ' * (len(rule.unit) > 1)}{rule.unit}."
         )
     if failing:
-        sentences.append(
-            found.remedy if not passed else "The plan does not make it worse." * bool(context.plan)
-        )
+        excused = passed and context.plan
+        sentences.append("The plan does not make it worse." if excused else found.remedy)
     return Check.model_validate(
         known
         | {
@@ -303,8 +324,8 @@ def _check(context: CheckContext, name: CheckName) -> Check:
             "value": found.value,
             "message": " ".join(filter(None, sentences)),
             "details": dict(found.details),
-            "fails_today": bool(before),
-            "value_today": today.value,
+            "fails_today": fails_today,
+            "value_today": today.value if today else None,
             "element": found.element,
         }
     )

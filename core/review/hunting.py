@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 from varplan.core.engine.requests import SweepLoad
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.problem import Problem
 from varplan.models.solves import Deck
 
 _log = logging.getLogger(__name__)
@@ -23,28 +25,37 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     if not built.devices and not coordinating:
         return ""
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
-    found = _sweep(evaluator, built.deck, () if coordinating else watched)
+    hours = _hours(evaluator.problem, built)
+    found = _sweep(evaluator, built.deck, hours, () if coordinating else watched)
     hunting = [(scale, name) for scale, devices in found for name in devices]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
     if hunting and coordinating and not blamed:
-        today = {
-            name for _, names in _sweep(evaluator, problem.reference_deck, ()) for name in names
-        }
+        reference = partial(_sweep, evaluator, problem.reference_deck, hours, ())
+        today = {n for _, names in evaluator.once(f"sweep at {hours}", reference) for n in names}
         blamed = [(scale, name) for scale, name in hunting if name not in today]
     return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
 
 
+def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
+    """A large circuit skips the light hour if that is only the peak with less load."""
+    kva, profile = problem.reference.source_kva, problem.horizon.profile
+    steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
+    if problem.is_large:
+        controls = [c for bank in problem.circuit.banks for c in bank.controls]
+        kinds = {c.type for c in (*controls, *(b.controller for b in built.banks.values())) if c}
+        uniform = profile and not (profile.allocated or profile.kvar_multipliers)
+        timed = "time" in kinds or problem.circuit.supply_shapes["yearly"]
+        steps = steps[: 1 if uniform and not timed else 2]
+    return list(dict.fromkeys(map(problem.horizon.hour, steps)))
+
+
 def _sweep(
-    evaluator: Evaluator, deck: Deck, watched: Sequence[str]
+    evaluator: Evaluator, deck: Deck, hours: list[float | None], watched: Sequence[str]
 ) -> list[tuple[float, tuple[str, ...]]]:
-    problem, kva = evaluator.problem, evaluator.problem.reference.source_kva
+    problem = evaluator.problem
     stride, (low, high) = 2 if problem.is_large else 1, SWEEP_PCT
     percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
-    steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
-    hours = list(dict.fromkeys(problem.horizon.hour(step) for step in steps[: 4 - stride]))
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales = [percent / 100 for percent in percents]
     request = SweepLoad(deck, hours, scales, problem.feeder.case.translated, watched)
-    if deck is evaluator.problem.reference_deck:
-        return evaluator.once("sweep", lambda: evaluator.engines.ask(request))
     return evaluator.engines.ask(request)

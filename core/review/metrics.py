@@ -115,7 +115,8 @@ def cvr_factor(evaluator: Evaluator) -> float | None:
             )[nodes]
             for v in (point.volts, point.raised_volts)
         )
-        rise = np.abs(point.raised_volts[nodes] / point.volts[nodes]) - 1
+        volts, higher = np.abs(point.volts[nodes]), np.abs(point.raised_volts[nodes])
+        rise = (higher - volts) / np.maximum(volts, 1.0)  # protection may have cut a node off
         sign = np.sign(rise.sum())
         moved += weight * sign * float((after - before).sum())
         raised += weight * sign * float(before @ rise)

@@ -62,7 +62,9 @@ def _least_losses_kw(evaluator: Evaluator) -> Floats:
         model = evaluator.sensitivities()
         gradient, hessian = model.reference.gradient, model.curvature()
     column, moments = cache(hessian.column), periods.moments
-    least_kw = problem.reference.loss_kw[periods.steps]
+    # A period that is solved alone can differ from its step in the horizon, as with a battery.
+    alone_kw = np.array([point.reading.loss_kw for point in evaluator.operating_points()])
+    least_kw = alone_kw.copy()
     kvar, hoped_kw = [], []
     for period, step in enumerate(periods.steps):
         bounds = _floor_kvar(problem, step), _most_kvar(problem, problem.reference.source_kva[step])
@@ -75,7 +77,8 @@ def _least_losses_kw(evaluator: Evaluator) -> Floats:
         for period, solved in zip(short, evaluator.engines.solve(jobs), strict=True):
             if not isinstance(solved, SolveFailure):
                 least_kw[period] = min(least_kw[period], solved[0].loss_kw)
-    return least_kw
+    free_kw: Floats = evaluator.reference_loss_kw * least_kw / np.maximum(alone_kw, 1e-12)
+    return free_kw
 
 
 def _on(kvar: Floats) -> tuple[tuple[int, float], ...]:

@@ -79,6 +79,8 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     if settings.infeasible_reason:
         return Failure(settings.infeasible_reason)
     built = build_plan(problem, plan, settings)
+    if plan:
+        progress.stage(stage, problem.step_count)
     if hunting := hunts_in_sweep(evaluator, built):
         return Failure(hunting, controllers_hunt=True)
 

@@ -15,6 +15,7 @@ from varplan.core.review.potential import estimate_potential
 from varplan.core.review.self_checks import failed_self_checks
 from varplan.core.review.verdict import verdict_of
 from varplan.core.review.views import outcome_of
+from varplan.core.review.violations import check_status
 from varplan.core.review.warnings import base_warnings, load_doubts, plan_warnings, voltage_limits
 from varplan.core.review.work_orders import planned_actions
 from varplan.core.runs.search_and_verify import Decision
@@ -65,6 +66,7 @@ def build_result(
         *(check.message for check in checks if not check.passed),
         *_cvr_warnings(decision, economics),
         *base_warnings(problem),
+        *(check.message for check in checks if check_status(check) == "existing"),
         *sides.held_back(),
         *_search_warnings(decision, evaluator.engines.crashes - earlier_crashes),
     ]

@@ -1,5 +1,6 @@
 """Search, verify the winner over the whole horizon, and search on if that finds a fault."""
 
+import logging
 import math
 from dataclasses import dataclass, field, replace
 from typing import TypeGuard
@@ -25,6 +26,7 @@ from varplan.core.search.run import search
 from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.result import SearchRecord
 
+_log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
 _BAND_SCALES = 1.0, 1.5, 2.5, 4.0
 # Effort goes by the circuit's size, not by the clock, so that a seed gives one plan everywhere.
@@ -128,6 +130,9 @@ class SearchAndVerify:
             self._tried[plan] = verify_plan(
                 self._evaluator, plan, self._progress, "Verifying the plan"
             )
+            found = self._tried[plan]
+            if faults := (found.reason,) if isinstance(found, Failure) else found.violations:
+                _log.info("The plan is set aside: %s", "; ".join(faults))
         return self._tried[plan]
 
     def _verify_leaders(self, state: SearchState) -> list[Plan]:
@@ -141,6 +146,8 @@ class SearchAndVerify:
         exact = self._evaluator.solves_horizon or (
             problem.is_snapshot and not problem.space.switches
         )
+        # Where a full run is this costly, the first plan to pass it is taken.
+        first_passed = exact or (problem.space.coordinated and (problem.is_large or not most))
         if problem.space.coordinated:  # another round would cost more than the next few leaders
             most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
         leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
@@ -150,11 +157,7 @@ class SearchAndVerify:
                 passed += 1
             elif not passed:
                 failed.append(plan)
-            if (
-                passed
-                >= (1 if exact or (problem.is_large and problem.space.coordinated) else _RIVALS)
-                or plan == problem.space.pinned
-            ):
+            if passed >= (1 if first_passed else _RIVALS) or plan == problem.space.pinned:
                 break
         if failed and passed:
             start = problem.score_of(problem.reference, ())

@@ -28,7 +28,8 @@ from varplan.models.solves import (
 ITERATIONS_AFTER_HUNTING = 30
 _TICK_SECONDS = 0.2
 _TEST_SCALE = 0.8
-_SCALED_SHARE = 0.7, 0.97  # wide, since a load also follows the voltage, which rises
+# A load also follows its voltage, which rises: in a deep sag, by enough to keep its kW.
+_LEAST_SHARE, _MOST_SHARE, _MOST_SHARE_OF_IMPEDANCE = 0.7, 0.97, 0.85
 
 
 class _Stepper:
@@ -258,15 +259,20 @@ def _unscaled_kw(
             solve_past_limit_cycle(session, request.circuit) == "diverged"
         ):
             return None
+        element = dss.CktElement
         drawn.append(
-            {dss.CktElement.Name(): dss.CktElement.TotalPowers()[0] for _ in each(dss.Loads)}
+            {
+                element.Name(): (element.TotalPowers()[0], element.VoltagesMagAng()[0] or 1.0)
+                for _ in each(dss.Loads)
+            }
         )
-    low, high = _SCALED_SHARE
-    return {
-        name: float(kw)
-        for name, kw in drawn[0].items()
-        if abs(kw) > 1e-3 and not low < drawn[1][name] / kw < high
-    }
+    unscaled = {}
+    for name, (kw, volts) in drawn[0].items():
+        scaled_kw, risen = drawn[1][name]
+        most = max(_MOST_SHARE, _MOST_SHARE_OF_IMPEDANCE * (risen / volts) ** 2)
+        if abs(kw) > 1e-3 and not _LEAST_SHARE < scaled_kw / kw < most:
+            unscaled[name] = float(kw)
+    return unscaled
 
 
 def _terminal_sums(terminals: Sequence[slice]) -> tuple[list[int], Sparse]:

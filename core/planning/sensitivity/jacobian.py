@@ -45,6 +45,7 @@ class PowerFlowJacobian:
         self._jacobian = self._linearised(self._admittance(counted))
         self._factors = factorise(self._jacobian)
         self._injections = self._unit_injections()
+        self._flows: dict[tuple[int, int], Complexes] = {}
 
     def _admittance(self, weights: Floats) -> Sparse:
         """Between nodes, with a weight for each conductor of each branch."""
@@ -175,12 +176,11 @@ class PowerFlowJacobian:
     def volts_column(self, site: int) -> Complexes:
         return self._phasors(self._factors.solve(self._injections[:, site].toarray()[:, 0]))
 
-    def flow_change_kva(self, site: int, rows: slice) -> complex:
-        """The change in the power into a terminal."""
-        change, nodes = self.volts_column(site), self._feeder.circuit.row_node[rows]
-        amps = self.point.admittance[rows] @ change
-        power = change[nodes] @ self.amps[rows].conj() + self.point.volts[nodes] @ amps.conj()
-        return complex(power) / 1e3 * self._feeder.circuit.phases_implied
+    def flow_change_kva(self, site: int, start: int, stop: int) -> complex:
+        """The change in the power into the terminal of these rows."""
+        if (start, stop) not in self._flows:
+            self._flows[start, stop] = self.flow_gradient(np.arange(start, stop))
+        return complex(self._flows[start, stop][site])
 
     def quantity_column(self, site: int) -> Floats:
         column: Floats = (self._quantity_slopes @ self.volts_column(site)).real

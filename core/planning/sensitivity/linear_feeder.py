@@ -73,9 +73,7 @@ class LinearFeeder:
         self._regulate([one.end.taps for one in solved])
         self.quantity_column = cache(lambda s: self._jacobian.quantity_column(s).astype(np.float32))
         """By quantity, per kvar at a site, with taps held."""
-        self.flow_change_kva = cache(
-            lambda site, start, stop: self._jacobian.flow_change_kva(site, slice(start, stop))
-        )
+        self.flow_change_kva = self._jacobian.flow_change_kva
         self.curvature_column = cache(lambda site: self.hessian.column(site))
 
     @cached_property

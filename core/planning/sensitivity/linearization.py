@@ -62,9 +62,7 @@ class Sensitivities:
         self.curvature = cache(response.curvature)
         self.quantity_column = cache(lambda site: response.quantity_column(site).astype(np.float32))
         self.quantity_row = cache(response.quantity_row)
-        self.flow_change_kva = cache(
-            lambda site, start, stop: response.flow_change_kva(site, slice(start, stop))
-        )
+        self.flow_change_kva = response.flow_change_kva
 
     @cached_property
     def regulator_quantity(self) -> Ints:

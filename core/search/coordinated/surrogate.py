@@ -152,7 +152,7 @@ class CoordinatedSurrogate:
         """The model's error at the peak, with the taps where they really were."""
         model, evaluator = self.model, self._evaluator
         periods = np.flatnonzero(evaluator.periods.steps == evaluator.steps[series.peak_step])
-        for period in periods if self._problem.taps_live else ():
+        for period in periods.tolist() if self._problem.taps_live else ():
             change = model.change(plan)
             change.taps[:, period] = model.feeder.tap_change(series.taps[series.peak_step], period)
             predicted = model.quantities(change)[period]

@@ -217,8 +217,12 @@ class TestSelfChecks:
         )
 
     def test_load_that_does_not_follow_a_scaling_fails(self, engines, tmp_path):
-        master = town(tmp_path, "Edit Load.mill kw=50000 kvar=0 model=2")  # at its line's limit
+        master = town(tmp_path, "Edit Load.mill model=2\nSet loadmodel=admittance")
         assert "scaling the load did not move" in self.failures(engines, master, [])
+
+    def test_load_that_keeps_its_kw_as_a_deep_sag_recovers_passes(self, engines, tmp_path):
+        master = town(tmp_path, "Edit Load.mill kw=50000 kvar=0 model=2")  # at its line's limit
+        assert not self.failures(engines, master, [])
 
     def test_a_bank_that_blows_a_fuse_fails(self, engines, tmp_path):
         master = town(tmp_path, "New Fuse.f monitoredobj=Line.b ratedcurrent=60")

@@ -108,9 +108,10 @@ def test_light_load_shows_a_leading_source_and_a_banks_voltage(tmp_path):
 
 def test_an_existing_bank_is_judged_by_its_own_rating(tmp_path):
     master = saved(tmp_path, chain(more="New Capacitor.low phases=1 bus1=b1.2 kv=6.35 kvar=50"))
-    found = check(plan(master, banks=[]), "bank-voltage")
+    found = check(outcome := plan(master, banks=[]), "bank-voltage")
     volts = solved(loaded(master, "Set loadmult=0.3")).volts[4] * 12.47 / math.sqrt(3)
-    assert found.value == pytest.approx(100 * volts / 6.35, rel=1e-5) and not found.passed
+    assert found.value == pytest.approx(100 * volts / 6.35, rel=1e-5) and found.fails_today
+    assert found.message in outcome.result.warnings
 
 
 def test_back_to_back_goes_by_line_length(tmp_path):

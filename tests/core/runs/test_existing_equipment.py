@@ -4,7 +4,18 @@ from itertools import product
 
 import pytest
 
-from feeders import IEEE, check, day_of, exported_day, plan, planner, regulated, saved
+from feeders import (
+    IEEE,
+    SHAPED,
+    chain,
+    check,
+    day_of,
+    exported_day,
+    plan,
+    planner,
+    regulated,
+    saved,
+)
 from support import DATA, needs_data
 from varplan.models.errors import InputError
 
@@ -201,3 +212,11 @@ def test_settings_alone_reach_the_known_plans(case, objective, figure, most):
     assert not result.banks and result.settings_only.annual_saving == pytest.approx(
         result.economics.annual_saving
     )
+
+
+def test_a_bank_whose_own_fuse_has_blown_is_not_put_to_work(tmp_path):
+    bank = "New Capacitor.c bus1=b5 kv=12.47 kvar=1200\n"
+    bank += "New Fuse.c monitoredobj=Capacitor.c ratedcurrent=15\n"
+    master = saved(tmp_path, chain(more=bank + SHAPED))
+    result = plan(master, preset="utility", max_banks=0).result
+    assert not result.actions and "Fuse.c" in " ".join(result.warnings)

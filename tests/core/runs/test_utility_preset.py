@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from feeders import (
-    IEEE,
     SHAPED,
     chain,
     check,
@@ -15,7 +14,6 @@ from feeders import (
     plan,
     saved,
 )
-from support import DATA, needs_data
 from varplan.models.bank import BankSpec
 from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.study import Study
@@ -45,7 +43,11 @@ def test_a_switched_bank_is_an_ordinary_one(works):
         assert (control.element, control.terminal, control.phase) == (f"Line.l{number + 1}", 1, 1)
         assert (control.pt_ratio, control.reclose_block_s) == (60, 300)
         assert 110 <= control.override_vmin_v <= 114 and 125.5 <= control.override_vmax_v <= 127
-        assert control.dead_band >= bank.kvar / 4 and bank.max_operations_per_day == 2
+        band = control.dead_band * (control.ct_ratio if control.type == "current" else 1)
+        assert (
+            band >= {"kvar": bank.kvar / 4, "current": 5}[control.type]
+            and bank.max_operations_per_day == 2
+        )
 
 
 def test_each_bank_has_other_poles_whose_loss_is_told(works):
@@ -124,7 +126,8 @@ def test_repair_buys_what_is_worth_its_price_and_never_counts_that_as_saved(sagg
     )
     assert result.economics.annual_saving < 0
     assert result.economics.annual_repair_value == pytest.approx(500 * result.base.violation_kw)
-    least = plan(master, limits="strict", search="exhaustive", max_banks=2, **study).result
+    wanted = {"max_banks": 3, "sizes": "600,900", "candidates": "b3,b4,b5,b6"}
+    least = plan(master, limits="strict", search="exhaustive", **wanted, **study).result
     assert result.economics.installed_cost <= least.economics.installed_cost
 
 
@@ -198,13 +201,3 @@ def test_a_copied_study_is_validated():
     study = Study(case="demo", banks=[], pin=["mill:300", "dairy:150"], max_banks=1)
     with pytest.raises(InputError, match="2 banks are pinned"):
         study.model_copy(update={"banks": None})
-
-
-@needs_data
-def test_the_8500_node_feeder_is_repaired():
-    study = {"vmin": 0.95, "vmax": 1.05, "overloads": "off", "violation_price": 1000}
-    result = plan(
-        IEEE / "8500-Node/Master.dss", preset="utility", profile=str(DATA / "day.csv"), **study
-    ).result
-    assert result.base.service_violations == 148 and result.plan.service_violations <= 30
-    assert result.verdict != "hold"

@@ -33,8 +33,10 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
         totals, (lowest, highest) = model.totals(model.power(change)), model.extremes(change)
         drawn_kwh = 365 * (real.source_kw.sum() - today.source_kw.sum())
         assert abs(drawn_kwh) > 5000, name
+        # A bank saves losses and raises the load, and what is left is the difference of the two.
+        lost_kwh = 365 * (real.loss_kw.sum() - today.loss_kw.sum())
         assert totals.annual_source_kwh - start.annual_source_kwh == pytest.approx(
-            drawn_kwh, rel=0.12
+            drawn_kwh, abs=0.12 * (abs(lost_kwh) + abs(drawn_kwh - lost_kwh))
         ), name
         served = len(model.served)
         assert lowest[:served] == pytest.approx(real.lowest, abs=0.0015), name
