@@ -48,6 +48,13 @@ class Devices:
             if not answers_to(tuple(everything), pattern):
                 hint = _hint(pattern, everything)
                 finder.problems.append(f"lock: no bank or regulator matches '{pattern}'.{hint}")
+            elif study.existing == "remove":
+                finder.problems += [
+                    f"lock: {bank.name} is locked, and --existing remove takes out every bank. Use"
+                    " --existing keep, with --action remove:NAME for each of the others."
+                    for bank in self._installed
+                    if answers_to(bank.names, pattern)
+                ][:1]
 
     def _bank(self, number: int, bank: InstalledBank) -> BankDevice | None:
         feeder, site = self._feeder, self._finder.site
@@ -151,6 +158,14 @@ class Devices:
         devices = self.regulators if spec.kind == "regulator" else self.banks
         found = [device for device in devices if answers_to(_names(device), spec.element)]
         what = "regulator" if spec.kind == "regulator" else "bank"
+        if not found and what == "bank":
+            bank = next((b for b in self._installed if answers_to(b.names, spec.element)), None)
+            if bank:
+                return self._refuse(
+                    spec,
+                    f"{bank.name} is cut off, or has a connection that varplan cannot change."
+                    " Change it in the model.",
+                )
         if len(found) != 1:
             names = [name for device in devices for name in _names(device)]
             hint = _hint(spec.element, names)
@@ -164,6 +179,10 @@ class Devices:
         return self._stated_bank(spec, device)
 
     def _stated_regulator(self, spec: ActionSpec, device: RegulatorDevice) -> Action | None:
+        if self._feeder.circuit.control_mode == "off":
+            return self._refuse(
+                spec, "the model turns its controls off. Remove its 'Set controlmode=off'."
+            )
         new = list(device.existing)
         for name in RegulatorSetting._fields:
             if (values := getattr(spec, name)) is None:
@@ -190,8 +209,15 @@ class Devices:
             return self._refuse(
                 spec, "that bank has several steps. Leave it on or off, or remove it."
             )
-        if spec.kvar and not _is_plain(device):
-            return self._refuse(spec, "that bank has a reactor, or two phases. Replace it instead.")
+        if (spec.kvar or spec.bus) and not _is_plain(device):
+            return self._refuse(
+                spec, "that bank has a reactor, two phases or unlike units. Replace it instead."
+            )
+        control = spec.controller.type if spec.controller else spec.control
+        if control == "voltage" and not spec.bus and device.unit_sites[0].reads_no_voltage:
+            return self._refuse(
+                spec, "OpenDSS cannot sense a one-phase delta unit's voltage. Use another control."
+            )
         if spec.kvar:
             return ResizeBank(study, device, spec.kvar, switching, None)
         if not spec.bus:
@@ -209,10 +235,15 @@ class Devices:
 
 
 def _is_plain(device: BankDevice) -> bool:
-    """Whether it is one step on every phase of its site, with no reactor that is tuned to it."""
-    installed = device.installed
-    whole = len(device.site.nodes) == len(installed.nodes)
-    return whole and all(unit.steps == 1 and not unit.reactors for unit in installed.units)
+    """Whether it is one step, alike on every phase of its site, with no reactor tuned to it."""
+    units = device.installed.units
+    alike = all(
+        math.isclose(unit.kvar, units[0].kvar, rel_tol=0.01)
+        and math.isclose(unit.kv, units[0].kv, rel_tol=0.01)
+        for unit in units
+    )
+    whole = len(units) != 2 and len(device.site.nodes) == len(device.installed.nodes)
+    return whole and alike and all(unit.steps == 1 and not unit.reactors for unit in units)
 
 
 def _hint(word: str, names: Sequence[str]) -> str:

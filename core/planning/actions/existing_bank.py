@@ -73,8 +73,20 @@ class ChangeBank(BankAction):
         return [
             f"! {self.kind.capitalize()} an existing bank",
             *lines,
-            *scripts.control_lines(bank),
+            *self._control_lines(scripts, bank),
         ]
+
+    def _control_lines(self, scripts: ScriptWriter, bank: Bank) -> list[str]:
+        """OpenDSS takes a pf control's least kvar as a share of its own unit, not of the bank."""
+        control = bank.controller
+        if not control or control.min_kvar_pct is None:
+            return scripts.control_lines(bank)
+        lines = []
+        for name, (_, share) in zip(bank.elements, self.units, strict=True):
+            own = control.model_copy(update={"min_kvar_pct": control.min_kvar_pct / share})
+            unit = bank.model_copy(update={"elements": (name,), "controller": own})
+            lines += scripts.control_lines(unit)
+        return lines
 
     def _spec(self, bank: Bank | None, exact: bool, **fields: Any) -> ActionSpec:
         if bank:

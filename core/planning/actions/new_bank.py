@@ -35,6 +35,11 @@ class BankAction(Action):
     def switched(self) -> bool:
         return self.type.mode != "fixed"
 
+    @property
+    def reads_no_voltage(self) -> bool:
+        """Whether OpenDSS gives the control of any of its Capacitor elements 0 V."""
+        return self.site.reads_no_voltage or any(s.reads_no_voltage for s, _ in self.units)
+
     def capacitors(self, stem: str) -> tuple[str, ...]:
         """The names of its Capacitor elements. `stem` is free for new ones."""
         steps = self.type.steps

@@ -35,6 +35,7 @@ _LEAST_CURRENT_BAND_A = 5.0
 _MOST_MISSED = 0.25
 _OVERRIDE_MARGIN_PU = 0.002
 _RANGE_B_PU = 0.917, 1.0584
+_USUAL_KINDS: tuple[ControlType, ...] = "kvar", "current", "voltage", "time"
 # A share of the schedule that a kind of control must follow better than var control, to be chosen.
 _HANDICAPS = {"kvar": 0.0, "current": 0.04, "voltage": 0.08, "time": 0.12, "pf": 0.0}
 
@@ -124,7 +125,9 @@ class LineControlTuner:
         asked = (
             "kvar" if action.type.mode == "semi-automatic" else given.control or study.control_type
         )
-        kinds: list[ControlType] = [asked] if asked else ["kvar", "current", "voltage", "time"]
+        # The kind that a bank already has is another action, which does not pay for a new control.
+        owned = {c.type for c in action.takes_out.installed.controls} if action.takes_out else ()
+        kinds = [asked] if asked else [kind for kind in _USUAL_KINDS if kind not in owned]
         ideal, most = task.costs.total(task.wanted), study.max_operations or math.inf
         ranked: list[tuple[float, float, int, Controller, Ints]] = []
         for kind in kinds:
@@ -161,7 +164,7 @@ class LineControlTuner:
         if action.type.mode == "semi-automatic" and site.load:
             return at(site.load.name, 1, site.load.nodes[0], None)
         if kind in ("voltage", "time"):
-            if kind == "voltage" and site.reads_no_voltage:
+            if kind == "voltage" and action.reads_no_voltage:
                 return None
             # The units of an existing bank must all read one phase, to switch together.
             if len(action.units) > 1:
@@ -339,7 +342,7 @@ class LineControlTuner:
         problem, study, action = self._problem, self._problem.study, task.action
         # A user's own settings have no band of ours to widen, so it is the override that goes.
         given = action.type.switching.on is not None
-        if action.site.reads_no_voltage or (given and self._band_scale > 1):
+        if action.reads_no_voltage or (given and self._band_scale > 1):
             return ()
         if place.node not in problem.feeder.node_quantities or not problem.signals.has_voltage(
             place.node
