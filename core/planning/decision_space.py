@@ -224,6 +224,7 @@ def _needs_coordination(study: Study, specs: Sequence[Spec]) -> bool:
     line_controls = study.max_steps == 1 or study.control == "current"
     return (
         line_controls
+        or study.sites == "buildable"
         or study.limits == "repair"
         or study.meter is not None
         or not Objective.money(study).losses_only

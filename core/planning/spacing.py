@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.sparse import csgraph
 
-from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.action import Plan, minus, plus
 from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.problem import Problem
 from varplan.models.circuit import Flags, Floats
@@ -60,3 +60,15 @@ class Spacing:
             for index, bus in enumerate(placed)
             for other in (*others, *placed[:index])
         )
+
+    def thinned(self, plan: Plan) -> Plan:
+        """Without the banks that it places too near another. The first of two such stays."""
+        if self.is_spaced(plan):
+            return plan
+        placed = [a for a in bank_actions(plan) if a.placed and a not in self._pinned]
+        # A bank that is not moved after all stays on its own pole, so each is tried in turn.
+        kept = minus(plan, *placed)
+        for action in placed:
+            if self.is_spaced(longer := plus(kept, action)):
+                kept = longer
+        return kept

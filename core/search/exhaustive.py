@@ -7,8 +7,8 @@ from itertools import combinations, islice, product
 import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan, as_plan
-from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.decision_space import DecisionSpace
+from varplan.core.planning.spacing import Spacing
 from varplan.core.search.state import SearchState
 from varplan.models.bounds import MAX_EXHAUSTIVE_NODE_SOLVES, MAX_EXHAUSTIVE_PLANS
 from varplan.models.errors import InputError
@@ -46,13 +46,13 @@ def _plans(space: DecisionSpace) -> Iterator[Plan]:
         for banks in range(space.room + 1):
             for buses in combinations(by_bus, banks):
                 for actions in product(*buses):
-                    plan = as_plan((*fixed, *actions))
-                    placed = [action.bus for action in bank_actions(plan) if action.placed]
-                    if len(set(placed)) == len(placed):
-                        yield plan
+                    yield as_plan((*fixed, *actions))
 
 
 def enumerate_plans(state: SearchState) -> None:
-    plans = _plans(state.evaluator.problem.space)
+    problem = state.evaluator.problem
+    plans = _plans(problem.space)
+    if problem.space.coordinated:
+        plans = filter(Spacing(problem).is_spaced, plans)
     while batch := list(islice(plans, 256)):
         state.evaluate(batch)

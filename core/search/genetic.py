@@ -8,6 +8,7 @@ from random import Random
 
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.evaluator import Evaluation
+from varplan.core.planning.spacing import Spacing
 from varplan.core.search.genome import Genome, Individual, deap_operators, distance
 from varplan.core.search.guide import LocalGuide
 from varplan.core.search.state import SearchState
@@ -47,7 +48,9 @@ class Evolution:
         self._state, self._random, self._local_search = state, random, local_search
         self._settings, self._scale = problem.study.genetic, problem.scale
         self._memetic = problem.study.search == "memetic"
-        self.genome = Genome(problem.space, random)
+        # A memetic search's guide screens out crowded plans itself.
+        spaced = problem.space.coordinated and not self._memetic
+        self.genome = Genome(problem.space, random, Spacing(problem) if spaced else None)
         self._deap = deap_operators(random)
         self.population: list[Individual] = []
 

@@ -16,6 +16,7 @@ from varplan.core.planning.actions.new_bank import (
     new_banks,
 )
 from varplan.core.planning.decision_space import DecisionSpace
+from varplan.core.planning.spacing import Spacing
 
 
 class _Fitness(base.Fitness):  # type: ignore[misc]
@@ -53,8 +54,8 @@ def deap_operators(random: Random) -> Any:
 class Genome:
     """Translates between genes and plans. `highest` is the most that each gene can be."""
 
-    def __init__(self, space: DecisionSpace, random: Random) -> None:
-        self._space, self._random = space, random
+    def __init__(self, space: DecisionSpace, random: Random, spacing: Spacing | None) -> None:
+        self._space, self._random, self._spacing = space, random, spacing
         self._sites = np.flatnonzero(space.allowed.any(axis=1)).tolist()
         self._options = np.flatnonzero(space.allowed.any(axis=0)).tolist()
         self._site_gene = {site: gene for gene, site in enumerate(self._sites)}
@@ -76,7 +77,8 @@ class Genome:
                 actions.append(space.add(*cell))
         placed = {a.bus: a for a in bank_actions(tuple(actions)) if a.placed}
         others = (a for a in actions if not (isinstance(a, BankAction) and a.placed))
-        return as_plan([*space.pinned, *others, *placed.values()])
+        plan = as_plan([*space.pinned, *others, *placed.values()])
+        return self._spacing.thinned(plan) if self._spacing else plan
 
     def individual(self, plan: Plan) -> Individual:
         free = self._space.free(plan)

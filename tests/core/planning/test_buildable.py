@@ -2,7 +2,7 @@
 
 import pytest
 
-from feeders import evaluator_of, regulated, saved
+from feeders import chain, evaluator_of, placed, plan, regulated, saved
 
 STREET = """\
 New Line.switch bus1=b4 bus2=inner switch=yes
@@ -53,3 +53,11 @@ def test_a_standard_goes_by_voltage_level(settings, low_at_primary, low_at_shop,
     assert limits["b2"] == pytest.approx((low_at_primary, high), abs=2e-4)
     assert limits["shop"] == pytest.approx((low_at_shop, high), abs=2e-4)
     assert limits["pole"] == pytest.approx((-float("inf"), max(high, 1.06)), abs=2e-4)
+
+
+@pytest.mark.parametrize("search", ["memetic", "genetic", "exhaustive"])
+def test_every_search_keeps_new_banks_apart(search, tmp_path):
+    master = saved(tmp_path, chain(4, km=0.03, kw=1200, kvar=900, more="Edit Line.l1 length=6"))
+    study = {"sizes": "600", "search": search, "overloads": "off"}
+    assert len(placed(plan(master, **study))) > 1
+    assert len(placed(plan(master, sites="buildable", **study))) == 1
