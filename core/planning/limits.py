@@ -121,10 +121,12 @@ def enforced_limits(study: Study, feeder: Feeder, existing: TimeSeriesResult) ->
     lowest = existing.lowest[voltages] - VOLTAGE_SLACK_PU
     highest = existing.highest[voltages] + VOLTAGE_SLACK_PU
     if study.limits == "repair":
-        lowest[judged], highest[judged] = (
-            lowest[judged].min(initial=2),
-            highest[judged].max(initial=0),
-        )
+        # Limits differ by voltage level, so a node is held to the worst excess today as well.
+        least, most = low[voltages][judged], high[voltages][judged]
+        under = (least - lowest[judged]).max(initial=0)
+        over = (highest[judged] - most).max(initial=0)
+        lowest[judged] = np.maximum(lowest[judged].min(initial=2), least - under)
+        highest[judged] = np.minimum(highest[judged].max(initial=0), most + over)
     elif study.limits == "strict":
         lowest[judged], highest[judged] = np.inf, 0
     elif study.limits == "off":

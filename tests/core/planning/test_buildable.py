@@ -61,3 +61,16 @@ def test_every_search_keeps_new_banks_apart(search, tmp_path):
     study = {"sizes": "600", "search": search, "overloads": "off"}
     assert len(placed(plan(master, **study))) > 1
     assert len(placed(plan(master, sites="buildable", **study))) == 1
+
+
+def test_repair_gives_no_room_at_one_voltage_level_for_what_another_may_do(tmp_path):
+    shop = """\
+New Transformer.pad buses=[b1 shop] kvs=[12.47 0.48] kvas=[500 500] xhl=4 %loadloss=2
+New Load.shop bus1=shop kv=0.48 kw=400 kvar=300"""
+    master = saved(tmp_path, chain(2, more=shop).replace("=[12.47]", "=[12.47 0.48]"))
+    study = {"limits": "repair", "voltage_at": "service", "voltage_standard": "ansi"}
+    with evaluator_of(master, **study) as evaluator:
+        problem = evaluator.problem
+    service = problem.service
+    assert 0.95 < problem.existing.lowest[service.quantities].min() < 0.97
+    assert problem.limits.low[service.quantities] == pytest.approx(service.low, abs=2e-4)
