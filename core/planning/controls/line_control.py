@@ -127,7 +127,7 @@ class LineControlTuner:
         )
         # The kind that a bank already has is another action, which does not pay for a new control.
         owned = {c.type for c in action.takes_out.installed.controls} if action.takes_out else ()
-        kinds = [asked] if asked else [kind for kind in _USUAL_KINDS if kind not in owned]
+        kinds: list[ControlType] = [asked] if asked else [k for k in _USUAL_KINDS if k not in owned]
         ideal, most = task.costs.total(task.wanted), study.max_operations or math.inf
         ranked: list[tuple[float, float, int, Controller, Ints]] = []
         for kind in kinds:
