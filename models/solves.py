@@ -198,16 +198,23 @@ class TimeSeriesResult:
         return power_factor(self.source_kva)
 
 
+class ScannedBank(NamedTuple):
+    """Ports are places among the nodes of a `Scan`."""
+
+    phase_ports: tuple[int, ...]
+    ports: list[int]
+    """All that it is connected to."""
+    admittance: Complexes
+    """By order, between its ports."""
+
+
 class Scan(NamedTuple):
     """A frequency scan, with every step of every scanned bank in service."""
 
     orders: Floats
     impedance: Complexes
     """Ohms, by harmonic order, between the nodes of the banks."""
-    bank_admittance: Mapping[str, Complexes]
-    """By order, each bank's part in the admittance between those nodes."""
-    bank_ports: Mapping[str, tuple[int, ...]]
-    """Where each bank's phases stand among those nodes."""
+    banks: Mapping[str, ScannedBank]
 
 
 class DivergedError(Exception):

@@ -211,7 +211,9 @@ class Devices:
             )
         if (spec.kvar or spec.bus) and not _is_plain(device):
             return self._refuse(
-                spec, "that bank has a reactor, two phases or unlike units. Replace it instead."
+                spec,
+                "that bank has a reactor, a floating neutral, two phases or unlike units. Replace"
+                " it instead.",
             )
         control = spec.controller.type if spec.controller else spec.control
         if control == "voltage" and not spec.bus and device.unit_sites[0].reads_no_voltage:
@@ -235,7 +237,7 @@ class Devices:
 
 
 def _is_plain(device: BankDevice) -> bool:
-    """Whether it is one step, alike on every phase of its site, with no reactor tuned to it."""
+    """Whether it is one step, alike on every phase of its site, and delta or grounded wye."""
     units = device.installed.units
     alike = all(
         math.isclose(unit.kvar, units[0].kvar, rel_tol=0.01)
@@ -243,7 +245,13 @@ def _is_plain(device: BankDevice) -> bool:
         for unit in units
     )
     whole = len(units) != 2 and len(device.site.nodes) == len(device.installed.nodes)
-    return whole and alike and all(unit.steps == 1 and not unit.reactors for unit in units)
+    grounded = all(unit.delta or 0 in pair for unit in units for pair in unit.units)
+    return (
+        whole
+        and alike
+        and grounded
+        and all(unit.steps == 1 and not unit.reactors for unit in units)
+    )
 
 
 def _hint(word: str, names: Sequence[str]) -> str:

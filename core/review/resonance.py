@@ -4,21 +4,24 @@ The engine scans once, with every bank in service. Each switching state follows 
 exactly, by taking the open banks' own admittances out of it again.
 """
 
+import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.engine.requests import (
-    ScanHarmonics,
-)
+from varplan.core.engine.requests import ScanHarmonics
 from varplan.core.review.check_context import CheckContext, UnsolvedError
-from varplan.models.circuit import Complexes, Floats
-from varplan.models.solves import SolveFailure
+from varplan.models.circuit import Complexes, Floats, Ints
+from varplan.models.solves import Scan, SolveFailure
 
 HARMONICS = 5, 7, 11, 13
 ORDERS = np.arange(2, 25.01, 0.05)
 _LEAST_AMPLIFICATION = 1.1
 _MOST_STATES = 256
+_MOST_CELLS = 2_000_000
+"""Of the impedances held at once. With many banks, the orders are taken a stretch at a time."""
 
 
 class Peak(NamedTuple):
@@ -35,68 +38,72 @@ class Peak(NamedTuple):
 
 
 def resonances(context: CheckContext) -> list[Peak]:
-    problem = context.problem
-    banks = [
-        (bank.name.removeprefix("the bank at "), bank.capacitors, bank.steps)
-        for bank in context.banks
-    ]
-    if not banks:
+    if not (banks := context.banks):
         return []
+    problem, states = context.problem, context.switching_states()[:_MOST_STATES]
+    hour = problem.horizon.hour(int(problem.reference.loss_kw.argmin()))
+    capacitors = [name for bank in banks for name in bank.capacitors]
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
     stride = 20 if problem.is_large else 2
-    request = ScanHarmonics(
-        context.built.deck,
-        problem.horizon.hour(int(problem.reference.loss_kw.argmin())),
-        [element for _, elements, _ in banks for element in elements],
-        ORDERS[::stride].tolist(),
+    stretch = stride * math.ceil(_MOST_CELLS / (3 * len(banks)) ** 2 / stride)
+    parts = []
+    for first, last in pairwise([*range(0, len(ORDERS) - 1, stretch), len(ORDERS) - 1]):
+        orders = ORDERS[first : last + 1]
+        request = ScanHarmonics(context.built.deck, hour, capacitors, orders[::stride].tolist())
+        scan = context.evaluator.engines.ask(request)
+        if scan is None or not np.isfinite(scan.impedance).all():
+            raise UnsolvedError(SolveFailure.DIVERGED)
+        parts.append(_ohms(context, scan, states, orders[bool(first) :]))
+    plain, *by_state = np.concatenate(parts, axis=2)
+    return sorted(
+        {
+            Peak(banks[index].name.removeprefix("the bank at "), order)
+            for state, ohms in zip(states, by_state, strict=True)
+            for index in np.flatnonzero(state)
+            for order in _peak_orders(ohms[index], plain[index])
+        }
     )
-    scan = context.evaluator.engines.ask(request)
-    if scan is None or not np.isfinite(scan.impedance).all():
-        raise UnsolvedError(SolveFailure.DIVERGED)
-    whole = [np.sum([scan.bank_admittance[name] for name in bank[1]], axis=0) for bank in banks]
-    network = _refined(scan.orders, _with(scan.impedance, -np.sum(whole, axis=0)))
-    per_step = [
-        _refined(scan.orders, np.divide(y, bank[2])) for y, bank in zip(whole, banks, strict=True)
-    ]
-    drives = [
-        _drive(
-            tuple(dict.fromkeys(p for e in elements for p in scan.bank_ports[e])), network.shape[1]
-        )
-        for _, elements, _ in banks
-    ]
-
-    peaks = set()
-    for state in context.switching_states()[:_MOST_STATES]:
-        impedance = _with(network, np.tensordot(state, per_step, 1))
-        for index in np.flatnonzero(state):
-            ohms, plain = (
-                np.abs(z @ drives[index] @ drives[index].conj()) for z in (impedance, network)
-            )
-            peaks |= {Peak(banks[index][0], order) for order in _peak_orders(ohms, plain)}
-    return sorted(peaks)
 
 
-def _with(impedance: Complexes, admittance: Complexes) -> Complexes:
-    identity = np.eye(impedance.shape[1])
-    shunted: Complexes = np.linalg.solve(identity + impedance @ admittance, impedance)
-    return shunted
+def _ohms(context: CheckContext, scan: Scan, states: Ints, orders: Floats) -> Floats:
+    """What each bank sees, by state, bank and order. A state with every bank off comes first."""
+    banks, size = context.banks, scan.impedance.shape[1]
+
+    def admittance(shares: Floats) -> Complexes:
+        total = np.zeros(scan.impedance.shape, complex)
+        for bank, share in zip(banks, shares, strict=True):
+            for unit in (scan.banks[name] for name in bank.capacitors):
+                total[:, *np.ix_(unit.ports, unit.ports)] += share * unit.admittance
+        return total
+
+    identity = np.eye(size)
+    without_banks = identity - scan.impedance @ admittance(np.ones(len(banks)))
+    network = _refined(scan.orders, np.linalg.solve(without_banks, scan.impedance), orders)
+    drives = np.column_stack([_drive(scan, bank.capacitors) for bank in banks])
+    volts = network @ drives
+    found = [(volts * drives.conj()).sum(axis=1)]
+    for shares in states / np.array([bank.steps for bank in banks]):
+        shunted = identity + network @ _refined(scan.orders, admittance(shares), orders)
+        found.append((np.linalg.solve(shunted, volts) * drives.conj()).sum(axis=1))
+    ohms: Floats = np.abs(found).transpose(0, 2, 1)
+    return ohms
 
 
-def _refined(orders: Floats, values: Complexes) -> Complexes:
-    """At ORDERS. Reactances and susceptances go with the order, so their ratio to it is smooth."""
-    place = np.interp(ORDERS, orders, np.arange(len(orders)))
-    below = np.minimum(place.astype(int), len(orders) - 2)
-    share, ratio = (place - below)[:, None, None], values / orders[:, None, None]
-    refined: Complexes = (ratio[below] * (1 - share) + ratio[below + 1] * share) * ORDERS[
-        :, None, None
-    ]
+def _refined(scanned: Floats, values: Complexes, orders: Floats) -> Complexes:
+    """Reactances and susceptances go with the order, so their ratio to it is smooth."""
+    place = np.interp(orders, scanned, np.arange(len(scanned)))
+    below = np.minimum(place.astype(int), len(scanned) - 2)
+    share, ratio = (place - below)[:, None, None], values / scanned[:, None, None]
+    between = ratio[below] * (1 - share) + ratio[below + 1] * share
+    refined: Complexes = between * orders[:, None, None]
     return refined
 
 
-def _drive(ports: tuple[int, ...], size: int) -> Complexes:
+def _drive(scan: Scan, capacitors: Sequence[str]) -> Complexes:
     """A balanced set of currents. Harmonics 5 to 13 are of positive or negative sequence."""
-    drive, phases = np.zeros(size, complex), ports[:3]
-    drive[list(phases)] = np.exp(-2j * np.pi * np.arange(len(phases)) / len(phases))
+    ports = dict.fromkeys(port for name in capacitors for port in scan.banks[name].phase_ports)
+    drive, phases = np.zeros(scan.impedance.shape[1], complex), list(ports)[:3]
+    drive[phases] = np.exp(-2j * np.pi * np.arange(len(phases)) / len(phases))
     return drive
 
 

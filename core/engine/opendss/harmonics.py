@@ -6,7 +6,7 @@ import numpy as np
 from opendssdirect import DSSException
 
 from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
-from varplan.models.solves import Scan
+from varplan.models.solves import Scan, ScannedBank
 
 
 def scan(
@@ -51,8 +51,15 @@ def _scan(
     port = {node: index for index, node in enumerate(nodes)}
     shape = len(orders), len(nodes), len(nodes)
     impedance = np.zeros(shape, complex)
-    admittance = {name: np.zeros(shape, complex) for name in banks}
-    incidence = {name: np.equal.outer(nodes, found) * 1.0 for name, (found, _) in refs.items()}
+    scanned, incidence = {}, {}
+    for name, (found, conductors) in refs.items():
+        own = sorted(set(found) - {0})
+        incidence[name] = np.equal.outer(own, found) * 1.0
+        scanned[name] = ScannedBank(
+            tuple(port[ref] for ref in found[:conductors] if ref),
+            [port[ref] for ref in own],
+            np.zeros((len(orders), len(own), len(own)), complex),
+        )
     size = dss.Circuit.NumNodes() + 1
     volts = np.zeros(size, complex)
 
@@ -68,13 +75,8 @@ def _scan(
         for name, places in incidence.items():
             dss.Capacitors.Name(name)
             primitive = session.primitive().reshape(places.shape[1], -1)
-            admittance[name][index] = places @ primitive @ places.T
-
-    ports = {
-        name: tuple(port[ref] for ref in found[:conductors] if ref)
-        for name, (found, conductors) in refs.items()
-    }
-    return Scan(np.array(orders), impedance, admittance, ports)
+            scanned[name].admittance[index] = places @ primitive @ places.T
+    return Scan(np.array(orders), impedance, scanned)
 
 
 def _mend_idle_loads(session: Session) -> None:

@@ -106,7 +106,8 @@ def plus(plan: Plan, *actions: Action) -> Plan:
 
 
 def minus(plan: Plan, *actions: Action) -> Plan:
-    return tuple(action for action in plan if action not in actions)
+    keys = [action.key for action in actions]
+    return tuple(action for action in plan if action.key not in keys)
 
 
 def installed_cost(plan: Plan) -> float:

@@ -69,9 +69,12 @@ class SetRegulator(Action):
         return self.device.site.bus
 
     def lowers(self) -> bool:
-        """Whether the bottom of any unit's band can be lower than today."""
+        """Whether the bottom of any unit's band can be lower than today.
+
+        Any other compensation can be, since power and vars may flow either way.
+        """
         return any(
-            new.vreg - new.band / 2 < old.vreg - old.band / 2 or new.r < old.r or new.x < old.x
+            new.vreg - new.band / 2 < old.vreg - old.band / 2 or (new.r, new.x) != (old.r, old.x)
             for old, new in zip(self.device.existing, self.new, strict=True)
         )
 

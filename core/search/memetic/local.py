@@ -10,6 +10,8 @@ from varplan.core.planning.actions.new_bank import AddBank, new_banks
 from varplan.core.search.memetic.surrogate import ModelScaling, Surrogate
 from varplan.models.circuit import Floats
 
+FEW_BANKS = 8
+"""Larger plans get a less thorough local search, whose time would grow with their size cubed."""
 _GREEDY_SPREAD = 0.5
 _MOST_LESSONS = 12
 
@@ -59,6 +61,8 @@ class LocalSearch:
             plan = longer
         value = self._model.predict(plan, scaling)
         while True:
+            if len(plan) > FEW_BANKS:
+                value, plan = self._sweep(plan, scaling)
             rests = [minus(plan, action) for action in self._space.free(plan)]
             moves = [self._extended(rest, scaling) for rest in rests]
             moves = [move for move in moves if len(move) == len(plan)]
@@ -70,6 +74,27 @@ class LocalSearch:
             if not lower < value:
                 return plan
             value, plan = lower, best
+
+    def _sweep(self, plan: Plan, scaling: ModelScaling) -> tuple[float, Plan]:
+        """Put each bank in turn at its best place. With many, that beats one move for each look."""
+        value = self._model.predict(plan, scaling)
+        for action in self._space.free(plan):
+            moved = self._extended(minus(plan, action), scaling)
+            if len(moved) == len(plan) and (lower := self._model.predict(moved, scaling)) < value:
+                value, plan = lower, moved
+        return value, plan
+
+    def nested(self, plan: Plan, scaling: ModelScaling) -> dict[int, Plan]:
+        """By number of banks: the plan less its least useful ones, or with the next best."""
+        found = {len(plan): plan}
+        shorter = longer = plan
+        while free := self._space.free(shorter):
+            rests = [minus(shorter, action) for action in free]
+            shorter = min(rests, key=lambda rest: self._model.predict(rest, scaling))
+            shorter = found[len(shorter)] = self._sweep(shorter, scaling)[1]
+        while len(longer) < self._most and (more := self._extended(longer, scaling)) != longer:
+            longer = found[len(more)] = self._sweep(more, scaling)[1]
+        return found
 
     def _extended(self, plan: Plan, scaling: ModelScaling) -> Plan:
         table = self._model.additions(plan, scaling)

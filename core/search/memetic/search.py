@@ -9,7 +9,7 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Plan, installed_cost
 from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
-from varplan.core.search.memetic.local import LocalSearch
+from varplan.core.search.memetic.local import FEW_BANKS, LocalSearch
 from varplan.core.search.memetic.surrogate import ModelScaling, Surrogate
 from varplan.core.search.state import SearchState
 
@@ -71,7 +71,8 @@ class MemeticSearch:
         plans = [
             local.improve(local.greedy(scaling, spread=0), scaling) for scaling in self._scalings()
         ]
-        drawn = self.greedy_plans(min(size, _MOST_DRAWN))
+        fewer = max(len(reached) / FEW_BANKS, 1)
+        drawn = self.greedy_plans(math.ceil(min(size, _MOST_DRAWN) / fewer))
         improved = self._ranked([local.improve(plan, self._scaling) for plan in drawn])
         best = list(dict.fromkeys([improved[0], reached, *plans, *improved[:4], *drawn]))
         return best[: min(size, 2 * _BATCH)]
@@ -267,6 +268,10 @@ class MemeticSearch:
         assert state.best is not None
         self._model.shun([])
         counts = range(len(space.pinned) + 1, len(space.pinned) + space.room + 1)
+        if counts.stop > FEW_BANKS + 1:
+            nested = self._local.nested(state.best, self._scaling)
+            state.evaluate([plan for count, plan in nested.items() if count > FEW_BANKS])
+            counts = range(counts.start, FEW_BANKS + 1)
         for linearization in (self._model.linearization, state.evaluator.sensitivities().reference):
             self._model.move_to(linearization)
             plans = []

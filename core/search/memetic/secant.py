@@ -31,11 +31,15 @@ class SecantHessian:
             self._columns[site] = self._reference.column(site) + learnt
         return self._columns[site]
 
+    def columns(self, sites: list[int]) -> Floats:
+        """A row for each of the sites."""
+        return np.array([self.column(site) for site in sites])
+
     def update(self, sites: list[int], step: Floats, seen: Floats) -> None:
         """Make H times `step`, which is the kvar added at `sites`, equal to `seen`."""
         if not step.any():
             return
-        expected = step @ np.array([self.column(site) for site in sites])
+        expected = step @ self.columns(sites)
         old, new = step @ expected[sites], step @ seen[sites]
         if not 0 < _LEAST_RATIO * old < new < _MOST_RATIO * old:
             return

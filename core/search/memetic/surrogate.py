@@ -16,6 +16,7 @@ from varplan.core.search.memetic.secant import SecantHessian
 from varplan.models.circuit import Floats
 
 _MEMO_CELLS = 20_000_000
+_MEMO_BANKS = 400_000
 _SHUNNED_PU = 1e-4
 
 
@@ -99,6 +100,8 @@ class Surrogate:
     def _kvar(self, plan: Plan, scaling: ModelScaling) -> dict[int, Floats]:
         """By site and period. An automatic bank is taken to switch as well as it could."""
         if (plan, scaling) not in self._schedules:
+            if len(self._schedules) * len(plan) > _MEMO_BANKS:
+                self._forget()
             kvar = {site: self._given[site, option] for site, option in cells(plan)}
             adapting = [cell for cell in cells(plan) if self._adapts[cell[1]]]
             for site, option in adapting * min(len(adapting), 2):
@@ -116,7 +119,7 @@ class Surrogate:
         """By site and period: the loss gradient, and the best, least and most kvar to add."""
         slope = self.linearization.gradient[at]
         if sites:
-            columns = np.array([self._curvature.column(site)[at] for site in sites])
+            columns = self._curvature.columns(sites)[:, at]
             slope = slope + 2 * scaling.curvature * columns.T @ change
         wish = -slope / (2 * scaling.curvature * self._curvature.diagonal[at, None])
         if not self._adapts.any():
@@ -146,7 +149,7 @@ class Surrogate:
         curved = 0.0
         if sites:
             linear += (self.linearization.gradient[sites] * change).sum(axis=0) @ self._value
-            curvature = np.array([self._curvature.column(site)[sites] for site in sites])
+            curvature = self._curvature.columns(sites)[:, sites]
             curved = (change * (curvature @ change)).sum(axis=0) @ self._value
         excess = self._active.excess(sites, change, scaling.rise, scaling.regulated)
         self._parts[plan, scaling] = (
