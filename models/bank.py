@@ -133,7 +133,11 @@ class BankSpec(Switching):
             raise InputError(
                 f"The bank '{text}' is not BUS:KVAR[:MODE[:STEPS]]. Write it like 671:600."
             )
-        mode = parts[2].lower() if len(parts) > 2 else None
+        placed = dict(zip(("bus", "kvar", "mode", "steps"), parts, strict=False))
+        if twice := sorted(placed.keys() & named.keys()):
+            raise InputError(f"The bank '{text}' gives its {twice[0]} twice. Give it once.")
+        fields = placed | named
+        mode = fields["mode"].lower() if "mode" in fields else None
         if mode is not None and mode not in BANK_MODES:
             raise InputError(
                 f"The bank '{text}' has the unknown mode '{mode}'.{suggestion(mode, BANK_MODES)}"
@@ -147,14 +151,14 @@ class BankSpec(Switching):
             ) from None
         given = {"bus": size.bus, "kvar": size.kvar, "mode": mode}
         try:
-            return cls.model_validate(dict(zip(["steps"], parts[3:], strict=False)) | named | given)
+            return cls.model_validate(fields | given)
         except ValidationError as error:
             raise InputError(f"The bank '{text}': {first_fault(error)}") from None
 
     def __str__(self) -> str:
         """As `parse` reads it."""
         steps = f":{self.steps}" if self.steps and self.mode == "automatic" else ""
-        mode = f":{self.mode}{steps}" if self.mode else ""
+        mode = f":{self.mode}{steps}" if self.mode else f":steps={self.steps}" * bool(self.steps)
         return f"{self.bus}:{self.kvar:.12g}{mode}{self.switching_text()}"
 
 

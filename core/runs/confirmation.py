@@ -37,7 +37,7 @@ _LEAST_ALLOWED = 1e-3
 _NOT_EXPORT = "inputs/", REPORT, SERIES_TABLE
 _LONGEST_CYCLE_H = 31 * 24
 _LEAD_IN_ROUNDS = (1, 2, 3)
-_CONTROL_MODE = re.compile(rb"\A.*^Set controlmode=\w+", re.I | re.M | re.S)
+_OPENING = re.compile(rb"\A.*^(?:Set controlmode=\w+|CalcVoltageBases)", re.I | re.M | re.S)
 
 
 class _Nodes(NamedTuple):
@@ -151,8 +151,8 @@ def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
 
 
 def _without_plan(banks_script: bytes) -> bytes:
-    """banks.dss may open by setting the control mode, which holds for the base case too."""
-    found = _CONTROL_MODE.match(banks_script)
+    """banks.dss may open by setting voltage bases and the control mode, which the base shares."""
+    found = _OPENING.match(banks_script)
     return (found[0] if found else b"") + b"\n"
 
 

@@ -25,7 +25,7 @@ from varplan.core.runs.search_and_verify import (
 )
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.exhaustive import count_plans, refuse_if_large
-from varplan.models.errors import NoFeasiblePlanError
+from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.result import Inspection, JudgedPlan, SeededRun
@@ -150,10 +150,10 @@ class Planner:
             update=changes
             | {"overloads": "no-worse" if self.study.overload_rule != "off" else "off"}
         )
-        problem = prepare(replace(self._inputs, study=study), self._engines, self._progress)
         try:
+            problem = prepare(replace(self._inputs, study=study), self._engines, self._progress)
             return self._decide(problem, Checkpoint()).verified
-        except UnmetLimitsError:
+        except (UnmetLimitsError, InputError):  # `repair` offers fewer banks, and perhaps none
             return None
 
     def _decide(self, problem: Problem, checkpoint: Checkpoint) -> Decision:

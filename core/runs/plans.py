@@ -46,8 +46,8 @@ def changes_text(changes: Iterable[ActionSpec]) -> str:
 
 def plan_words(text: str) -> list[str]:
     """The banks and actions of a printed plan. A bus's name may hold a space, too."""
-    words = text.split()
-    if words == [NOTHING]:
+    words = text.replace(", ", " ").split()
+    if words in ([NOTHING], ["no", "change"]):
         return []
     return words if words and all(":" in word for word in words) else [text]
 
