@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 
+from varplan.core.feeder.equipment import InstalledBank
 from varplan.core.planning.actions.action import Action, Plan, minus, plus
 from varplan.core.planning.actions.existing_bank import MoveBank
 from varplan.core.planning.actions.new_bank import AddBank, BankAction
 from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.problem import Problem
 from varplan.core.planning.spacing import Spacing
 from varplan.core.review.verification import Verified
 from varplan.models.actions import OtherPole, PlannedAction, SettingChange
-from varplan.models.bank import Controller
+from varplan.models.bank import Bank
 from varplan.models.circuit import BankControl
 
 _OTHER_POLES = 3
@@ -28,12 +30,14 @@ def planned_actions(
         bank, bus = verified.banks_by_action.get(action), feeder.bus_name(action.bus)
         old = action.takes_out.installed if action.takes_out else None
         settings = action.settings(bank)
-        if old or bank:
-            before = old.controls[0] if old and old.controls else None
-            idle = "always on" if bank else "none"
-            settings += _control_settings(
-                before, bank.controller if bank else None, bool(old), idle
-            )
+        if old or (bank and bank.controller):
+            before = _control_today(evaluator.problem, old) if old else {}
+            idle = "none" if action.kind == "remove" else "left open"
+            after = _new_control(bank) if bank else {"Control": idle}
+            settings += [
+                SettingChange(element="", name=n, old=before.get(n, ""), new=after.get(n, ""))
+                for n in {**after, **before}
+            ]
         yield PlannedAction(
             kind=action.kind,
             element=action.elements(bank)[0],
@@ -51,38 +55,50 @@ def planned_actions(
         )
 
 
-def _control_settings(
-    old: BankControl | None, new: Controller | None, existing: bool, idle: str
-) -> list[SettingChange]:
-    """`idle` is what the bank does with no control."""
-    before: dict[str, str] = {"Control": "always on"} if existing else {}
-    after = {"Control": idle}
-    if old:
-        low, high = old.override_v or (None, None)
-        place = f"{old.element}, terminal {old.terminal}"
-        before = _lines(
-            old.type, place, old.on_setting, old.off_setting, old.pt_ratio, old.ct_ratio, low, high
-        )
-        before["Delay"] = f"{old.delay_s:g} s"
-    if new:
-        place = f"{new.element}, terminal {new.terminal}" if new.element else "the bank itself"
-        low, high = new.override_vmin_v, new.override_vmax_v
-        after = _lines(
-            new.type, place, new.on_setting, new.off_setting, new.pt_ratio, new.ct_ratio, low, high
-        )
-        after["Delay"] = f"{', '.join(f'{s:g}' for s in new.delays_s)} s"
-        if new.nominal_v:
-            after["PT gives at nominal voltage"] = f"{new.nominal_v:g} V"
-        if new.phase:
-            after["Sensing phase"] = "ABC"[new.phase - 1] if new.phase <= 3 else str(new.phase)
-        if new.reclose_block_s:
-            after["Reclose block"] = f"{new.reclose_block_s:g} s"
-    if not existing and not new:
-        return []
-    return [
-        SettingChange(element="", name=name, old=before.get(name, ""), new=after.get(name, ""))
-        for name in {**after, **before}
-    ]
+def _control_today(problem: Problem, bank: InstalledBank) -> dict[str, str]:
+    """Where its units' controls differ, a line gives the value of each."""
+    if not bank.controls:
+        on = int(problem.existing.bank_steps[0, list(bank.numbers)].sum())
+        steps = sum(unit.steps for unit in bank.units)
+        words = {0: "left open", steps: "always on"}
+        return {"Control": words.get(on, f"{on} of {steps} steps always on")}
+    each, lines = [_old_control(control) for control in bank.controls], {}
+    for name in (name for one in each for name in one):
+        values = [one.get(name, "none") for one in each]
+        lines[name] = " / ".join(values if len(set(values)) > 1 else values[:1])
+    return lines
+
+
+def _old_control(old: BankControl) -> dict[str, str]:
+    low, high = old.override_v or (None, None)
+    place = f"{old.element}, terminal {old.terminal}"
+    lines = _lines(
+        old.type, place, old.on_setting, old.off_setting, old.pt_ratio, old.ct_ratio, low, high
+    )
+    return lines | {"Delay": f"{old.delay_s:g} s"}
+
+
+def _new_control(bank: Bank) -> dict[str, str]:
+    if not (new := bank.controller):
+        return {"Control": "always on"}
+    place = f"{new.element}, terminal {new.terminal}" if new.element else "the bank itself"
+    low, high = new.override_vmin_v, new.override_vmax_v
+    lines = _lines(
+        new.type, place, new.on_setting, new.off_setting, new.pt_ratio, new.ct_ratio, low, high
+    )
+    if new.min_kvar_pct is not None:
+        least = round(new.min_kvar_pct / 100 * bank.kvar / bank.steps, 1)
+        lines["Close only above"] = f"{least:g} kvar, lagging"
+    lines["Delay"] = f"{', '.join(f'{s:g}' for s in new.delays_s)} s"
+    if len(new.delays_s) > 1:
+        lines["Delay to open"] = f"{', '.join(f'{s:g}' for s in reversed(new.delays_s))} s"
+    if new.nominal_v:
+        lines["PT gives at nominal voltage"] = f"{new.nominal_v:g} V"
+    if new.phase:
+        lines["Sensing phase"] = "ABC"[new.phase - 1] if new.phase <= 3 else str(new.phase)
+    if new.reclose_block_s:
+        lines["Reclose block"] = f"{new.reclose_block_s:g} s"
+    return lines
 
 
 def _lines(
@@ -98,6 +114,9 @@ def _lines(
     def setting(value: float) -> str:
         if kind == "time":
             return "{:02}:{:02}".format(*divmod(round(value * 60) % 1440, 60))
+        if kind == "pf":
+            side = " leading" if value < 0 else " lagging"
+            return f"{abs(value):g}{side * (abs(value) < 1)}"
         return f"{value:g} {_UNITS.get(kind, '')}".strip()
 
     lines = {
