@@ -86,14 +86,20 @@ def assumptions(
     if study.budget is not None:
         yield f"The installed cost may be at most {study.budget:,.0f} ({study.currency})."
     if study.max_operations:
-        yield f"A bank may operate at most {study.max_operations} times in a day."
+        yield (
+            f"A bank that the plan switches may operate at most {study.max_operations} times"
+            " in a day."
+        )
     if problem.feeder.circuit.controls:
         acting = "stay as the base snapshot leaves them" if problem.scripts.frozen else "act"
         yield f"The model's regulators and other controls {acting}."
     if banks := problem.feeder.circuit.banks:
         fate = "removed, and the plan is compared with today" if problem.scripts.removed else "kept"
-        if study.existing == "optimize" and study.banks is None:
+        if any(device in space.devices.banks for device in space.free_devices):
             fate = "open to new settings, a new size or a new place"
+            fate += ", unless locked" * bool(study.lock)
+        elif any(action.takes_out for action in verified.plan):
+            fate = "kept, but for what the plan does to them"
         yield f"The existing banks ({sum(bank.kvar for bank in banks):,.0f} kvar) are {fate}."
     if study.banks is None and study.max_banks:
         yield (
@@ -102,7 +108,7 @@ def assumptions(
             f" {', '.join(f'{kvar:g}' for kvar in space.sizes)} kvar, by the {study.search} search"
             f" with seed {study.seed}."
         )
-    yield "A bank is a constant impedance, rated at its bus's base voltage, and loses nothing."
+    yield "A new bank is a constant impedance, rated at its bus's base voltage, and loses nothing."
     if verified.built.devices:
         low, high = SWEEP_PCT
         yield (

@@ -34,6 +34,8 @@ class Finding(NamedTuple):
     """Follows the message if the check fails."""
     element: str = ""
     details: Mapping[str, float | list[float]] = MappingProxyType({})
+    as_today: bool = False
+    """The feeder has this very value with no plan."""
 
 
 Findings = Finding | Mapping[str, Finding]
@@ -51,18 +53,30 @@ class Rule(NamedTuple):
     """How much worse than today a value may be. None if the feeder has no such value today."""
 
 
-def _voltage_step(context: CheckContext) -> Finding:
+def _voltage_step(context: CheckContext) -> Findings:
     switched = [(bank, bank.action) for bank in context.banks if bank.action and bank.switched]
     steps = [(context.voltage_step_pct(action), bank) for bank, action in switched]
     if not steps:
         return Finding("The plan switches no bank, so there is no voltage step.")
-    step, worst = max(steps, key=lambda pair: pair[0])
-    text = f"The voltage step is {step:.2f}% when {worst.name} switches."
     limit = context.problem.study.checks.max_voltage_step_pct
+    remedy = f"The limit is {limit:g}%. Use smaller steps."
     details = {bank.name.removeprefix("the bank at "): pct for pct, bank in steps}
-    return Finding(
-        text, step, f"The limit is {limit:g}%. Use smaller steps.", worst.element, details
-    )
+    return {
+        f"{bank.name} {bank.nodes}": Finding(
+            f"The voltage step is {pct:.2f}% when {bank.name} switches.",
+            *(pct, remedy, bank.element, details, _steps_so_today(context, bank)),
+        )
+        for pct, bank in steps
+    }
+
+
+def _steps_so_today(context: CheckContext, bank: StandingBank) -> bool:
+    """Whether it is only retuned, and all its units already switch together."""
+    action = bank.action
+    if not action or action.kind != "retune" or not action.takes_out:
+        return False
+    on = context.problem.existing.bank_steps[:, list(action.takes_out.installed.numbers)]
+    return bool(np.diff(on, axis=0).all(axis=1).any())
 
 
 def _resonance(context: CheckContext) -> Findings:
@@ -288,7 +302,9 @@ def _check(context: CheckContext, name: CheckName) -> Check:
             "makes controls hunt" if error.args[0] is SolveFailure.HUNTING else "does not converge"
         )
         message = f"The {name} check cannot be made: a solve for it {trouble}."
-        return Check.model_validate(known | {"passed": False, "value": None, "message": message})
+        unchanged = not (context.plan or context.problem.scripts.removed)
+        unmade = {"passed": False, "value": None, "message": message, "fails_today": unchanged}
+        return Check.model_validate(known | unmade)
 
     def beyond(finding: Finding | None) -> float:
         """How far beyond the limit it is. Not above zero if it is within."""
@@ -296,9 +312,9 @@ def _check(context: CheckContext, name: CheckName) -> Check:
         return -math.inf if value is None else rule.sign * (value - limit)
 
     failing = [part for part, finding in parts.items() if beyond(finding) > 0]
-    todays: Mapping[str, Finding] = {}
-    # A scan costs too much to make one just to say that a resonance has gone.
-    if rule.slack is not None and (failing or name != "resonance"):
+    todays: Mapping[str, Finding] = {part: f for part, f in parts.items() if f.as_today}
+    # On a large circuit a scan costs too much to make one just to say that a resonance has gone.
+    if rule.slack is not None and (failing or name != "resonance" or not context.problem.is_large):
         todays = _today(context, name) if context.plan else parts
     blamed = [
         part

@@ -4,11 +4,15 @@ from collections.abc import Iterator, Sequence
 
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
+from varplan.core.review.violations import find_violations
 from varplan.models.money import in_money
 from varplan.models.result import Alternative, Result, Verdict
 
 # A plan that fails one of these can damage equipment or be seen by customers.
 _GRAVE_CHECKS = "voltage-step", "bank-voltage"
+# Why a plan that gains, and breaks nothing, was not chosen.
+TOO_LITTLE = "its gain is too small for so involved a change"
+UNCONFIRMED = "the search did not confirm its gain over the whole horizon"
 
 
 def verdict_of(
@@ -50,7 +54,7 @@ def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[
     economics = result.economics
     if economics.annual_saving < 0 and not _cures(result) and not _needed(problem):
         loss = in_money(-economics.annual_saving, economics.currency)
-        yield f"It costs {loss} a year more than it saves, and cures no violation."
+        yield f"It costs {loss} a year more than it saves, and leaves no fewer violations."
 
 
 def _needed(problem: Problem) -> bool:
@@ -61,38 +65,70 @@ def _needed(problem: Problem) -> bool:
 
 
 def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[str]:
-    economics, service = result.economics, problem.service
-    if economics.annual_saving < 0 and (_cures(result) or _needed(problem)):
+    economics = result.economics
+    met = _needed(problem) and not verified.violations
+    if economics.annual_saving < 0 and (_cures(result) or met):
         loss = in_money(-economics.annual_saving, economics.currency)
         yield (
             f"It costs {loss} a year more than it saves. It is bought for the limits that it meets."
         )
-    before, after = (
-        service.outside(s.lowest, s.highest) for s in (problem.existing, verified.series)
-    )
-    if caused := int((after & ~before).sum()):
-        yield (
-            f"It takes {caused:,} of the service nodes outside the voltage limits, which"
-            " are within them today."
-        )
-    if (more := result.plan.overloads - result.base.overloads) > 0:
-        yield f"It overloads {more:,} more of the lines and transformers than today."
+    yield from _harm(problem, verified)
+    yield from _busier_banks(problem, result)
     drawn = economics.annual_customer_energy_cost or 0
     for check in result.checks:
         if check.passed or check.enforced or check.name in _GRAVE_CHECKS:
             continue
-        if check.name != "source-energy":
+        outweighs = drawn > max(economics.annual_loss_saving, 0) and not problem.money.prices_source
+        if check.name != "source-energy" or not outweighs:
             yield check.message
-        elif drawn > max(economics.annual_loss_saving, 0) and not problem.money.prices_source:
+        else:
             yield (
                 f"Customers draw {in_money(drawn, economics.currency)} a year more energy at the"
                 " higher voltage, which is more than the losses saved. --objective"
                 " energy counts it."
             )
+    if problem.study.controls == "frozen" and problem.circuit.controls:
+        yield "It was planned with the model's controls frozen. Confirm it with --controls live."
     if problem.horizon.assumed:
         yield "The load cycle is assumed. Confirm the plan on measured load, with --profile."
     elif problem.is_snapshot:
         yield "It was planned for one load level. Confirm it over time, with `varplan plan`."
+
+
+def _harm(problem: Problem, verified: Verified) -> Iterator[str]:
+    """What the plan causes or worsens. What it cures elsewhere does not cancel that."""
+    found = find_violations(problem, verified.series, ())
+    harmed = [one for one in found if one.status in ("caused", "worsened")]
+    nodes = [one for one in harmed if one.kind != "overload"]
+    if caused := {one.element for one in nodes if one.service and one.status == "caused"}:
+        yield (
+            f"It takes {len(caused):,} of the service nodes outside the voltage limits, which"
+            " are within them today."
+        )
+    others = {one.element for one in nodes} - caused
+    if others and problem.study.limits in ("off", "repair"):
+        yield (
+            f"It takes {len(others):,} of the {'other ' * bool(caused)}nodes outside the voltage"
+            " limits, or further outside."
+        )
+    if overloaded := len(harmed) - len(nodes):
+        yield (
+            f"It takes {overloaded:,} of the lines and transformers above their rating, or further"
+            " above."
+        )
+
+
+def _busier_banks(problem: Problem, result: Result) -> Iterator[str]:
+    """The limit on operations binds only the banks that the plan switches."""
+    limit = problem.study.max_operations
+    for bank in result.existing_banks:
+        before = bank.before.max_operations_per_day or 0
+        after = (bank.after.max_operations_per_day or 0) if bank.after else 0
+        if limit and after > max(before, limit):
+            yield (
+                f"With it, {bank.name} operates up to {after} times in a day, against {before}"
+                f" today and a limit of {limit}."
+            )
 
 
 def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
@@ -122,7 +158,10 @@ def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
         )
         bounds += ["the budget"] * (study.budget is not None)
         within = f" within {' and '.join(bounds)}" if bounds else ""
-        yield f"No {what} was found that {problem.objective.gain}{within}."
+        rival = result.best_rejected
+        gains = rival and rival.rejected_because in (TOO_LITTLE, UNCONFIRMED)
+        gain = "brings a clear gain" if gains else problem.objective.gain
+        yield f"No {what} was found that {gain}{within}."
     if result.best_rejected:
         yield _rejected(result.best_rejected, study.currency)
     worth = in_money(result.base.annual_cost, study.currency)

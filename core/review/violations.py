@@ -117,7 +117,9 @@ def _checks(problem: Problem, checks: Sequence[Check]) -> Iterator[Violation]:
 def check_status(check: Check) -> ViolationStatus | None:
     """None for a check that passes both today and with the plan."""
     if not check.passed:
-        return "worsened" if check.fails_today else "caused"
+        if not check.fails_today:
+            return "caused"
+        return "existing" if check.value is None else "worsened"
     if not check.fails_today:
         return None
     if check.value is None:

@@ -12,7 +12,7 @@ from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
 from varplan.core.review.over_time import try_over_time
 from varplan.core.review.potential import estimate_potential
-from varplan.core.review.self_checks import failed_self_checks
+from varplan.core.review.self_checks import failed_self_checks, trip_warnings
 from varplan.core.review.verdict import verdict_of
 from varplan.core.review.views import outcome_of
 from varplan.core.review.violations import check_status
@@ -56,8 +56,14 @@ def build_result(
     if lower_budgets:
         sides.search_lower_budgets()
     created = [verified.banks_by_action[a] for a in bank_actions(plan) if a.placed]
+    changed = [
+        unit._replace(kvar=unit.kvar * action.type.kvar / action.takes_out.installed.kvar)
+        for action in bank_actions(plan)
+        if action.takes_out and not action.placed
+        for unit in action.takes_out.installed.units
+    ]
     faults = failed_self_checks(
-        problem.feeder, problem.horizon, problem.existing, verified.series, created
+        problem.feeder, problem.horizon, problem.existing, verified.series, created, changed
     )
     warnings = [
         *faults,
@@ -102,7 +108,8 @@ def build_result(
         allocation=problem.allocation.report if problem.allocation else None,
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
-    verdict, reasons = verdict_of(problem, verified, result, faults, load_doubts(problem))
+    doubts = [*trip_warnings(problem.horizon, problem.existing), *load_doubts(problem)]
+    verdict, reasons = verdict_of(problem, verified, result, faults, doubts)
     return outcome_of(
         problem,
         verified,

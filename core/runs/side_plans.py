@@ -10,6 +10,7 @@ from varplan.core.planning.actions.specs import stated
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.objective import Totals
 from varplan.core.progress import Progress
+from varplan.core.review.verdict import TOO_LITTLE, UNCONFIRMED
 from varplan.core.review.verification import Failure, Verified
 from varplan.core.runs.search_and_verify import Decision, verify_plan
 from varplan.models.result import Alternative, CurvePoint
@@ -148,7 +149,7 @@ class SidePlans:
         return self._alternative(*best) if best else None
 
     def best_rejected(self) -> Alternative | None:
-        """If nothing is changed: the plan that would have done best, limits and checks aside."""
+        """If nothing is changed: the best plan that gains within the limits, or else of any."""
         if self._decision.verified.plan:
             return None
         today_kwh = self._problem.horizon.annual_kwh(self._problem.reference.loss_kw)
@@ -159,10 +160,32 @@ class SidePlans:
             # A job that changes nothing, such as closing a closed bank, is no rival.
             if not math.isclose(found.annual_loss_kwh, today_kwh, rel_tol=1e-6)
         ]
-        for plan in sorted(solved, key=lambda p: self._evaluations[p].score)[:_TRIES_PER_COUNT]:
+        merit = {plan: self._evaluations[plan].score - self._handicap(plan) for plan in solved}
+        start = self._problem.score_of(self._problem.reference, ())
+        gaining = [p for p in solved if merit[p] < start and self._evaluations[p].feasible]
+        for plan in sorted(gaining or solved, key=merit.__getitem__)[:_TRIES_PER_COUNT]:
             if found := self._figures(plan):
-                return self._alternative(plan, found)
+                why = found.violation or self._passed_over(plan, found)
+                return self._alternative(plan, found._replace(violation=why))
         return None
+
+    def _handicap(self, plan: Plan) -> float:
+        """The part of its score that only asks a clear gain of an involved change."""
+        problem = self._problem
+        return problem.tie_break(plan) - sum(problem.tie_breaks(a.annual_cost) for a in plan)
+
+    def _passed_over(self, plan: Plan, found: SideFigures) -> str:
+        """Why a plan within the limits lost to doing nothing. Empty if it just does not pay."""
+        problem, tried = self._problem, self._tried.get(plan)
+        start, score = problem.score_of(problem.reference, ()), self._evaluations[plan].score
+        if isinstance(tried, Verified):
+            score = problem.score_of(tried.series, plan)
+        if score - self._handicap(plan) < start:
+            return UNCONFIRMED if score < start else TOO_LITTLE
+        more_kw = found.violation_kw - problem.service.violation_kw(problem.reference)
+        if problem.violation_price and more_kw > 0:
+            return f"it leaves {more_kw:,.0f} kW more load outside the voltage limits"
+        return ""
 
     def search_lower_budgets(self) -> None:
         """Evaluate the best plan for ever less money, which the main search passes by."""
