@@ -115,6 +115,8 @@ class OtherPole(Record):
     """Along the line, from the chosen place."""
     annual_saving_change: float
     """Estimated, by the sensitivity model."""
+    needs_line_control: bool = False
+    """Whether the bank would have a control on the line there, and not follow its load."""
 
 
 class PlannedAction(Record):

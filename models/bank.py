@@ -73,7 +73,13 @@ class Switching(Record):
             raise ValueError("give control, on and off together, or control alone.")
         if self.control == "pf" and self.on is not None:
             raise ValueError("a pf control takes no on and off. Give target_pf.")
-        if self.on is not None and self.off is not None and self.control != "time":
+        if self.on is not None and self.off is not None and self.control == "time":
+            if not (0 <= self.on <= 24 and 0 <= self.off <= 24) or self.on % 24 == self.off % 24:
+                raise ValueError(
+                    f"on is {self.on:g} and off is {self.off:g}. Give a time control two different"
+                    " hours of the day, from 0 to 24."
+                )
+        elif self.on is not None and self.off is not None:
             closes_above = self.control != "voltage"
             if self.on == self.off or (self.on > self.off) != closes_above:
                 raise ValueError(

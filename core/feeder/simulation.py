@@ -17,7 +17,14 @@ from varplan.core.feeder.export import starting_from
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
 from varplan.models.circuit import Floats
-from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult, Trip
+from varplan.models.solves import (
+    Deck,
+    DivergedError,
+    RecordedChannels,
+    StartState,
+    TimeSeriesResult,
+    Trip,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -62,9 +69,9 @@ def simulate_horizon(
     if (slices := _slice_count(request, horizon, engines.workers)) > 1:
         return deck, _in_slices(request, slices, round(_LEAD_IN_H / horizon.step_h), engines, tick)
     first = series = engines.ask(request, tick)
-    for _ in range(_MOST_RESTARTS):
-        if not series.next_start:
-            break
+    tried: list[StartState] = []
+    while series.next_start and series.next_start not in tried and len(tried) < _MOST_RESTARTS:
+        tried.append(series.next_start)
         _log.info("The banks switch otherwise the second time round: starting from there.")
         request = replace(request, deck=starting_from(deck, series.next_start))
         series = engines.ask(request, tick)

@@ -14,6 +14,10 @@ from varplan.models.solves import BankOutput, TimeSeriesResult, Trip
 _KVAR_TOLERANCE = 0.01
 # A Capacitor of the model may hold a series reactance, which raises its output.
 _EXISTING_TOLERANCE = 0.2
+_UNREPEATED = (
+    "the banks do not switch the same way from one cycle of the horizon to the next. The yearly"
+    " figures repeat the first cycle: study a longer --profile."
+)
 
 
 def failed_self_checks(
@@ -39,14 +43,15 @@ def failed_self_checks(
             f" {max(unscaled, key=lambda name: unscaled[name])}. The checks at other load levels"
             " and the test for hunting do not cover that load."
         )
-    if series.next_start or base.next_start:
-        failures.append(
-            f"{'with the plan' if series.next_start else 'in the base case'}, the banks do not"
-            " switch the same way from one cycle of the horizon to the next. The yearly figures"
-            " repeat the first cycle: study a longer --profile."
-        )
+    if fails_to_repeat(base, series):
+        failures.append(f"with the plan, {_UNREPEATED}")
     failures += [f"with the plan, {_tripping(horizon, trip)}" for trip in new_trips(base, series)]
     return [f"A self-check failed: {text}" for text in failures]
+
+
+def fails_to_repeat(base: TimeSeriesResult, series: TimeSeriesResult) -> bool:
+    """Whether it is the plan that keeps the banks from settling into a cycle."""
+    return bool(series.next_start and not base.next_start)
 
 
 def new_trips(base: TimeSeriesResult, series: TimeSeriesResult) -> list[Trip]:
@@ -57,7 +62,9 @@ def new_trips(base: TimeSeriesResult, series: TimeSeriesResult) -> list[Trip]:
     return [t for t in series.trips if any(t.step < before.get(n, math.inf) for n in t.devices)]
 
 
-def trip_warnings(horizon: Horizon, base: TimeSeriesResult) -> Iterator[str]:
+def base_case_doubts(horizon: Horizon, base: TimeSeriesResult) -> Iterator[str]:
+    if base.next_start:
+        yield f"A self-check failed: in the base case, {_UNREPEATED}"
     for trip in base.trips:
         yield (
             f"In the base case, {_tripping(horizon, trip)} The figures leave that load out. If it"

@@ -15,7 +15,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.signals import feed_rows
 from varplan.core.progress import Progress
 from varplan.core.review.hunting import hunts_in_sweep
-from varplan.core.review.self_checks import new_trips
+from varplan.core.review.self_checks import fails_to_repeat, new_trips
 from varplan.models.bank import Bank
 from varplan.models.circuit import Ints
 from varplan.models.equipment import BankService
@@ -109,6 +109,9 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     ]
     if study.max_operations and horizon.chronological and problem.space.coordinated:
         steps += _busiest_days(problem, built, series)
+    searched = study.banks is None and plan != problem.space.pinned
+    if searched and fails_to_repeat(problem.reference, series):
+        texts.append("its banks do not settle into a cycle that repeats")
     if (cost := installed_cost(plan)) > problem.space.budget:
         texts.append(f"it costs {cost:,.0f}, above the budget of {study.budget:,.0f}")
     return Verified(built, deck, series, channels, banks, tuple(texts), tuple(steps))

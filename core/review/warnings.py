@@ -6,7 +6,7 @@ from varplan.core.feeder.allocation import unlike_the_model
 from varplan.core.planning.limits import judged_buses
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.voltage_standards import limits_in_words
-from varplan.core.review.self_checks import trip_warnings
+from varplan.core.review.self_checks import base_case_doubts
 from varplan.core.review.verification import Verified
 from varplan.models.result import Figures
 from varplan.models.solves import WIDEST_LIMIT_CYCLE_PU, TimeSeriesResult
@@ -43,7 +43,7 @@ def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> It
 
 
 def base_warnings(problem: Problem) -> Iterable[str]:
-    yield from trip_warnings(problem.horizon, problem.existing)
+    yield from base_case_doubts(problem.horizon, problem.existing)
     yield from load_doubts(problem)
     yield from (*problem.feeder.case.warnings, *problem.horizon.warnings, *problem.space.warnings)
     if problem.existing.hunting:

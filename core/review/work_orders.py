@@ -18,6 +18,8 @@ _OTHER_POLES = 3
 _POLES_TRIED = 24
 _ANOTHER_POLE_M = 20.0
 _NEARLY_AS_GOOD = 0.1
+_STILL_WORTH_NAMING = 0.5
+"""Both are shares of what the bank gains where it is."""
 _AS_FEASIBLE_PU = 3e-4
 _UNITS = {"kvar": "kvar", "voltage": "V", "current": "A, secondary", "time": "h"}
 
@@ -136,8 +138,9 @@ def _lines(
 def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[OtherPole]:
     """Near places that the plan model finds about as good, and as far within the limits."""
     problem, space = evaluator.problem, evaluator.problem.space
-    chosen = isinstance(action, BankAction) and action.placed and action not in space.pinned
-    if not chosen or not space.coordinated:
+    if not isinstance(action, BankAction) or not action.placed:
+        return []
+    if action in space.pinned or not space.coordinated:
         return []
     model, spacing = evaluator.plan_model, Spacing(problem)
 
@@ -150,8 +153,8 @@ def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[Other
         return model.violation(*extremes, power), score, money
 
     (violation, score, money), rest = predicted(plan), minus(plan, action)
-    allowance = _NEARLY_AS_GOOD * max(abs(predicted(rest)[1] - score), action.annual_cost)
-    metres, found = spacing.metres_from(action.bus), list[tuple[float, int, float]]()
+    worth = max(abs(predicted(rest)[1] - score), action.annual_cost)
+    metres, found = spacing.metres_from(action.bus), list[tuple[float, int, float, bool]]()
     sites = [
         n for n in spacing.nearest(action.bus) if metres[space.sites[n].bus] >= _ANOTHER_POLE_M
     ]
@@ -162,20 +165,26 @@ def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[Other
             outside, value, cost = predicted(moved)
             if (
                 outside <= violation + _AS_FEASIBLE_PU
+                and value - score <= _STILL_WORTH_NAMING * worth
                 and not evaluator.design(moved).infeasible_reason
             ):
-                found.append((max(value - score, allowance), number, money - cost))
+                shortfall = max(value - score, _NEARLY_AS_GOOD * worth)
+                on_line = isinstance(other, AddBank) and other.type.mode != action.type.mode
+                found.append((shortfall, number, money - cost, on_line))
     poles: list[OtherPole] = []
     buses: list[int] = []
     # The nearest of those that do nearly as well, and then the best of the rest.
-    for _, number, change in sorted(found, key=lambda pole: pole[0]):
+    for _, number, change, on_line in sorted(found, key=lambda pole: pole[0]):
         site = space.sites[number]
         apart = all(spacing.metres_from(bus)[site.bus] >= _ANOTHER_POLE_M for bus in buses)
         if apart and len(poles) < _OTHER_POLES and metres[site.bus] < float("inf"):
             buses.append(site.bus)
             poles.append(
                 OtherPole(
-                    bus=site.label, distance_m=float(metres[site.bus]), annual_saving_change=change
+                    bus=site.label,
+                    distance_m=float(metres[site.bus]),
+                    annual_saving_change=change,
+                    needs_line_control=on_line,
                 )
             )
     return poles
@@ -184,7 +193,16 @@ def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[Other
 def _placed_at(evaluator: Evaluator, action: Action, site: int) -> Action | None:
     space = evaluator.problem.space
     if isinstance(action, AddBank):
-        return space.add(site, action.cell[1]) if space.allowed[site, action.cell[1]] else None
+        # Away from its load, a bank that switches with it goes on a line control.
+        own, types = action.type, [action.cell[1]]
+        if own.mode == "semi-automatic":
+            alike = own.kvar, "automatic", 1, own.level
+            types += [
+                n
+                for n, t in enumerate(space.options)
+                if (t.kvar, t.mode, t.steps, t.level) == alike
+            ]
+        return next((space.add(site, n) for n in types if space.allowed[site, n]), None)
     if isinstance(action, MoveBank) and space.devices.fits(action.takes_out, space.sites[site]):
         return MoveBank(
             space.study, action.takes_out, space.sites[site], action.switching, action.type.level

@@ -12,7 +12,7 @@ from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
 from varplan.core.review.over_time import try_over_time
 from varplan.core.review.potential import estimate_potential
-from varplan.core.review.self_checks import failed_self_checks, trip_warnings
+from varplan.core.review.self_checks import base_case_doubts, failed_self_checks
 from varplan.core.review.verdict import verdict_of
 from varplan.core.review.views import outcome_of
 from varplan.core.review.violations import check_status
@@ -108,7 +108,7 @@ def build_result(
         allocation=problem.allocation.report if problem.allocation else None,
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
-    doubts = [*trip_warnings(problem.horizon, problem.existing), *load_doubts(problem)]
+    doubts = [*base_case_doubts(problem.horizon, problem.existing), *load_doubts(problem)]
     verdict, reasons = verdict_of(problem, verified, result, faults, doubts)
     return outcome_of(
         problem,

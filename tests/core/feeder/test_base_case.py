@@ -18,7 +18,7 @@ from circuits import (
 )
 from support import DATA, needs_data, plain_opendss, reference
 from varplan.core.engine.requests import OpenSolver, ScanHarmonics, SolveCases
-from varplan.core.review.self_checks import trip_warnings
+from varplan.core.review.self_checks import base_case_doubts
 from varplan.models.errors import BaseCaseError
 from varplan.models.solves import Period, PowerFlowCase, SolveFailure
 
@@ -166,7 +166,7 @@ def test_a_bus_is_energised_if_the_horizon_never_blows_its_fuse(last, controls, 
 
 def test_a_fuse_that_blows_during_the_day_is_named_and_stays_blown(engines, tmp_path):
     run = simulated(engines, town(tmp_path, FUSE.format(40)), horizon="daily")
-    (warning,) = trip_warnings(run.horizon, run.series)
+    (warning,) = base_case_doubts(run.horizon, run.series)
     assert "Fuse.f operates at hour" in warning and "1,500 kW" in warning
     assert run.series.vmin_pu.min() > 0.97
     solve = solver(engines, run, "town")
