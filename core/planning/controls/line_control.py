@@ -128,6 +128,9 @@ class LineControlTuner:
         # The kind that a bank already has is another action, which does not pay for a new control.
         owned = {c.type for c in action.takes_out.installed.controls} if action.takes_out else ()
         kinds: list[ControlType] = [asked] if asked else [k for k in _USUAL_KINDS if k not in owned]
+        if not asked and action.type.steps > 1 and self._problem.taps_live:
+            # One tap moves the voltage as far as a step does, so it is no guide to the need.
+            kinds = [kind for kind in kinds if kind != "voltage"]
         ideal, most = task.costs.total(task.wanted), study.max_operations or math.inf
         ranked: list[tuple[float, float, int, Controller, Ints]] = []
         for kind in kinds:
