@@ -328,7 +328,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     sentences = [found.message]
     if today and fails_today and context.plan:
         sentences.append(
-            f"With no plan it is {today.value:.4g}{' ' * (len(rule.unit) > 1)}{rule.unit}."
+            f"With no plan, that figure is {today.value:.4g}{' ' * (len(rule.unit) > 1)}{rule.unit}."
         )
     if failing:
         excused = passed and context.plan

@@ -179,4 +179,5 @@ def _rejected(plan: Alternative, currency: str) -> str:
         f" {'save' if plan.annual_saving > 0 else 'lose'}"
         f" {'an estimated ' * plan.estimated}{net} a year"
     )
-    return f"{text}, but {plan.rejected_because}." if plan.rejected_because else f"{text}."
+    joint = "but" if plan.annual_saving > 0 else "and"
+    return f"{text}, {joint} {plan.rejected_because}." if plan.rejected_because else f"{text}."

@@ -38,8 +38,9 @@ def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> It
         return
     by_service = problem.study.voltage_at == "service"
     nodes = (base.service_violations or 0) if by_service else base.voltage_violations
-    counts = f"Today's counts are {nodes:,} for the nodes and {base.overloads:,} for the overloads."
-    yield f"With the plan, {planned}. {counts}"
+    found = ((nodes, "node", " outside the limits"), (base.overloads, "overload", ""))
+    counts = " and ".join(f"{n:,} {what}{'s' * (n != 1)}{how}" for n, what, how in found if n)
+    yield f"With the plan, {planned}. Today the feeder has {counts or 'no such problem'}."
 
 
 def base_warnings(problem: Problem) -> Iterable[str]:

@@ -73,7 +73,7 @@ def _control_today(problem: Problem, bank: InstalledBank) -> dict[str, str]:
 
 def _old_control(old: BankControl) -> dict[str, str]:
     low, high = old.override_v or (None, None)
-    place = f"{old.element}, terminal {old.terminal}"
+    place = f"{old.element.capitalize()}, terminal {old.terminal}"
     lines = _lines(
         old.type, place, old.on_setting, old.off_setting, old.pt_ratio, old.ct_ratio, low, high
     )

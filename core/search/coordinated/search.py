@@ -48,7 +48,7 @@ class CoordinatedSearch:
         # With devices to change, `finish` solves about as many again.
         least = _LEAST_PLANS * (2 if problem.taps_live and not problem.space.free_devices else 1)
         self._most_plans = int(min(max(affordable, least), most))
-        self._patience = max(self._most_plans // 3, least * 2 // 3 if problem.taps_live else 6)
+        self._patience = max(self._most_plans // 3, least // 2)
         self._batch = min(max(self._most_plans // 12, 2), 16)
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
