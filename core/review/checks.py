@@ -327,9 +327,8 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     fails_today = beyond(today) > 0
     sentences = [found.message]
     if today and fails_today and context.plan:
-        sentences.append(
-            f"With no plan, that figure is {today.value:.4g}{' ' * (len(rule.unit) > 1)}{rule.unit}."
-        )
+        unit = f"{' ' * (len(rule.unit) > 1)}{rule.unit}"
+        sentences.append(f"With no plan, that figure is {today.value:.4g}{unit}.")
     if failing:
         excused = passed and context.plan
         sentences.append("The plan does not make it worse." if excused else found.remedy)

@@ -45,10 +45,7 @@ class CoordinatedSearch:
         work = (problem.node_count + _NODES_OF_OVERHEAD) * len(evaluator.steps)
         affordable = _NODE_SOLVES / (work * (_SOLVE_WITH_TAPS if problem.taps_live else 1))
         most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
-        # With devices to change, `finish` solves about as many again.
-        least = _LEAST_PLANS * (2 if problem.taps_live and not problem.space.free_devices else 1)
-        self._most_plans = int(min(max(affordable, least), most))
-        self._patience = max(self._most_plans // 3, least // 2)
+        self._most_plans = int(min(max(affordable, _LEAST_PLANS), most))
         self._batch = min(max(self._most_plans // 12, 2), 16)
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
@@ -193,7 +190,7 @@ class CoordinatedSearch:
         violation, score = self._state.evaluations[self._best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
-        return solved >= self._most_plans or solved - self._mark[0] >= self._patience
+        return solved >= self._most_plans or solved - self._mark[0] >= max(self._most_plans // 3, 6)
 
     def finish(self) -> None:
         """Drop each action that does not earn its price, and solve the plans beside it."""
