@@ -73,7 +73,8 @@ def _ohms(context: CheckContext, scan: Scan, states: Ints, orders: Floats) -> Fl
         total = np.zeros(scan.impedance.shape, complex)
         for bank, share in zip(banks, shares, strict=True):
             for unit in (scan.banks[name] for name in bank.capacitors):
-                total[:, *np.ix_(unit.ports, unit.ports)] += share * unit.admittance
+                rows, columns = np.ix_(unit.ports, unit.ports)
+                total[:, rows, columns] += share * unit.admittance
         return total
 
     identity = np.eye(size)
