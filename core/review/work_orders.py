@@ -153,7 +153,7 @@ def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[Other
         return model.violation(*extremes, power), score, money
 
     (violation, score, money), rest = predicted(plan), minus(plan, action)
-    worth = max(abs(predicted(rest)[1] - score), action.annual_cost)
+    worth = max(abs(predicted(rest)[1] - score), action.annual_cost * problem.objective.is_money)
     metres, found = spacing.metres_from(action.bus), list[tuple[float, int, float, bool]]()
     sites = [
         n for n in spacing.nearest(action.bus) if metres[space.sites[n].bus] >= _ANOTHER_POLE_M

@@ -10,9 +10,12 @@ from feeders import (
     day_of,
     exported,
     exported_day,
+    loaded,
     plain_day,
     plan,
     saved,
+    solved,
+    wye_banks,
 )
 from varplan.models.bank import BankSpec
 from varplan.models.errors import InputError, NoFeasiblePlanError
@@ -201,3 +204,15 @@ def test_a_copied_study_is_validated():
     study = Study(case="demo", banks=[], pin=["mill:300", "dairy:150"], max_banks=1)
     with pytest.raises(InputError, match="2 banks are pinned"):
         study.model_copy(update={"banks": None})
+
+
+@pytest.mark.parametrize("objective", ["cost", "losses"])
+def test_other_poles_keep_at_least_half_of_the_gain(objective, tmp_path):
+    master = saved(tmp_path, chain(kw=100, kvar=20, more="Edit Load.d6 kw=900 kvar=900"))
+    study = {"sites": "buildable", "max_banks": 1, "sizes": [900], "limits": "off", "workers": 1}
+    buses = ["b1", "b2", "b4", "b5", "b6"]
+    (action,) = plan(master, objective=objective, candidates=buses, **study).result.actions
+    today = solved(loaded(master)).loss_kw
+    gain = {bus: today - solved(loaded(master, *wye_banks({bus: 900}))).loss_kw for bus in buses}
+    assert action.bus == "b6" and gain["b2"] < gain["b6"] / 2 < gain["b4"]
+    assert [pole.bus for pole in action.other_poles] == ["b5", "b4"]
