@@ -3,8 +3,22 @@ import math
 import numpy as np
 import pytest
 
-from feeders import IEEE, SHAPED, chain, check, loaded, placed, plan, saved, solved, wye_banks
+from feeders import (
+    IEEE,
+    SHAPED,
+    chain,
+    check,
+    evaluator_of,
+    loaded,
+    placed,
+    plan,
+    saved,
+    solved,
+    wye_banks,
+)
 from support import needs_data
+from varplan.core.review import resonance
+from varplan.core.review.check_context import CheckContext
 
 SIMPLE = """\
 Clear
@@ -44,6 +58,22 @@ def test_resonance_covers_existing_banks_and_each_switching_state(tmp_path):
     expected = [math.sqrt(SHORT_CIRCUIT_MVA / mvar) for mvar in (1.05, 0.85, 0.65, 0.45)]
     assert orders(outcome, "Capacitor.old") == pytest.approx(expected, rel=0.003)
     assert orders(outcome, "bus bank") == pytest.approx(expected[:3], rel=0.003)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_resonance_is_the_same_however_many_orders_are_scanned_at_once(
+    large, tmp_path, monkeypatch
+):
+    old = "New Capacitor.old bus1=b2.2 phases=1 kv=7.2 kvar=200"
+    study = {"banks": ["b1:600:automatic", "b3:900"], "control": "voltage", "workers": 1}
+    with evaluator_of(saved(tmp_path, chain(buses=3, more=old)), **study) as evaluator:
+        context = CheckContext(evaluator, evaluator.problem.space.pinned)
+        monkeypatch.setattr(type(evaluator.problem), "is_large", property(lambda _: large))
+        whole = resonance.resonances(context)
+        assert {peak.bank for peak in whole} == {"Capacitor.old", "bus b1", "bus b3"}
+        for cells in (1_000, 12_000, 37_000):
+            monkeypatch.setattr(resonance, "_MOST_CELLS", cells)
+            assert resonance.resonances(context) == whole
 
 
 def scanned_peaks(master, bus, commands, grid):

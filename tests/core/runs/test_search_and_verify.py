@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bus_branch import at_level, newton
+from circuits import town
 from feeders import (
     DAY,
     SHAPED,
@@ -164,3 +165,18 @@ def test_a_profile_far_from_the_models_own_load_is_told_of(tmp_path):
         rows = ["kW,kvar", f"2700,{kvar}", "1500,100", "2000,200"]
         warnings = plan(master, profile=profile(tmp_path, rows), banks=[]).result.warnings
         assert any("Only the profile's shape" in text for text in warnings) == told
+
+
+def test_a_plan_whose_banks_never_settle_is_set_aside(tmp_path, caplog):
+    """The battery runs down on the second day, and a current control then switches otherwise."""
+    battery = "New Storage.s bus1=mill kv=12.47 kwrated=1400 kva=2000 kwhrated=30000"
+    master = town(tmp_path, battery + " dispmode=follow daily=day")
+    study = {"horizon": "daily", "control": "current", "max_steps": 1, "workers": 1}
+    with caplog.at_level("INFO", rounds.__name__):
+        found = plan(master, mode="automatic", candidates=["town"], sizes=[900], **study).result
+    assert "set aside: its banks do not settle" in caplog.text
+    assert found.verdict == "none" and not found.banks
+
+    stated = plan(master, banks=["town:900:automatic"], **study).result
+    assert stated.economics.annual_saving > 0 and stated.within_limits
+    assert stated.verdict == "hold" and "do not switch the same" in stated.verdict_reasons[0]

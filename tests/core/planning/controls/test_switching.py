@@ -5,6 +5,7 @@ import pytest
 
 from varplan.core.planning.controls import switching
 from varplan.core.planning.controls.instruments import ct_ratio, pt_ratio
+from varplan.models.bank import Switching
 
 
 def stepped(signal, drop, steps, on, off):
@@ -69,3 +70,15 @@ def test_instruments_have_standard_ratios():
         166,
     ]
     assert [5 * ct_ratio(amps) for amps in (10, 160, 340)] == [25, 200, 600]
+
+
+@pytest.mark.parametrize(("on", "off"), [(8, 25), (-1, 8), (800, 2000), (8, 8), (0, 24), (24, 0)])
+def test_a_clock_needs_two_different_hours_of_the_day(on, off):
+    with pytest.raises(ValueError, match="two different hours of the day"):
+        Switching(control="time", on=on, off=off)
+
+
+@pytest.mark.parametrize(("on", "off"), [(7.5, 21.5), (22, 6), (0, 8), (16, 24)])
+def test_a_clock_may_close_before_or_after_it_opens(on, off):
+    clock = Switching(control="time", on=on, off=off)
+    assert clock.switching_text() == f":control=time:on={on}:off={off}"
