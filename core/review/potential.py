@@ -22,21 +22,29 @@ _MOST_TRANSFERS = 150
 _LEAST_GAIN = 1e-5
 _AS_PREDICTED = 0.9
 _SPARE_KVAR = 0.1
+_UNLIKE_ALONE = 0.1
 
 _log = logging.getLogger(__name__)
 
 
 def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Potential | None:
-    """None for a plan that the user gave, and where the feeder cannot be linearised."""
+    """None for a plan that the user gave, where the feeder cannot be linearised, and where the
+    periods, solved alone, are unlike their steps in the horizon, as with a battery that runs down.
+    """
     problem, periods = evaluator.problem, evaluator.periods
     if problem.study.banks is not None or not problem.space.sites:
         return None
-    try:
-        free_kw = _least_losses_kw(evaluator)
-    except BaseCaseError:
-        return None
     horizon, reference_kw = problem.horizon, problem.reference.loss_kw
     hours = periods.totals(horizon.weights_h * horizon.year_scale)
+    try:
+        alone_kw = np.array([point.reading.loss_kw for point in evaluator.operating_points()])
+        in_order_kw = evaluator.reference_loss_kw
+        if hours @ np.abs(alone_kw - in_order_kw) > _UNLIKE_ALONE * (hours @ in_order_kw):
+            _log.info("The periods depend on the hours before them, so free vars are not tried")
+            return None
+        free_kw = _least_losses_kw(evaluator, alone_kw) * in_order_kw / np.maximum(alone_kw, 1e-12)
+    except BaseCaseError:
+        return None
     free_kwh = horizon.annual_kwh(reference_kw) + hours @ (free_kw - reference_kw[periods.steps])
     saving_kwh = max(base.annual_loss_kwh - float(free_kwh), 0.0)
     peak_saving_kw = max(base.loss_kw - float(free_kw.max()), 0.0)
@@ -52,7 +60,7 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
     )
 
 
-def _least_losses_kw(evaluator: Evaluator) -> Floats:
+def _least_losses_kw(evaluator: Evaluator, alone_kw: Floats) -> Floats:
     """By period. Where a solve falls short of the prediction, half of the vars are tried too."""
     problem, periods = evaluator.problem, evaluator.periods
     if problem.space.coordinated:
@@ -62,8 +70,6 @@ def _least_losses_kw(evaluator: Evaluator) -> Floats:
         model = evaluator.sensitivities()
         gradient, hessian = model.reference.gradient, model.curvature()
     column, moments = cache(hessian.column), periods.moments
-    # A period that is solved alone can differ from its step in the horizon, as with a battery.
-    alone_kw = np.array([point.reading.loss_kw for point in evaluator.operating_points()])
     least_kw = alone_kw.copy()
     kvar, hoped_kw = [], []
     for period, step in enumerate(periods.steps):
@@ -77,8 +83,7 @@ def _least_losses_kw(evaluator: Evaluator) -> Floats:
         for period, solved in zip(short, evaluator.engines.solve(jobs), strict=True):
             if not isinstance(solved, SolveFailure):
                 least_kw[period] = min(least_kw[period], solved[0].loss_kw)
-    free_kw: Floats = evaluator.reference_loss_kw * least_kw / np.maximum(alone_kw, 1e-12)
-    return free_kw
+    return least_kw
 
 
 def _on(kvar: Floats) -> tuple[tuple[int, float], ...]:

@@ -29,17 +29,21 @@ def test_it_is_what_an_optimiser_finds_in_plain_opendss(tmp_path):
     assert result.potential.plan_share_pct == pytest.approx(100 * planned_kw / gain_kw, rel=2e-3)
 
 
-@pytest.mark.parametrize(("kwh", "least_share"), [(50_000, 0.98), (2_000, 0.6)])
-def test_with_a_battery_it_is_near_the_best_bank_of_each_hour(kwh, least_share, tmp_path):
-    """A battery that runs down is still charged at a period solved alone, which understates it."""
+def test_with_a_battery_that_runs_down_there_is_no_estimate():
+    """It is still charged at a period solved alone, which would understate the gain by a third."""
+    study = {"candidates": ["mill"], "max_banks": 1, "sizes": [600], "workers": 1}
+    assert plan(CIRCUITS / "storage/Master.dss", horizon="daily", **study).result.potential is None
+
+
+def test_with_a_large_battery_it_is_near_the_best_bank_of_each_hour(tmp_path):
     text = (CIRCUITS / "storage/Master.dss").read_text(encoding="utf-8")
-    master = saved(tmp_path, text.replace("kwhrated=2000", f"kwhrated={kwh}"))
+    master = saved(tmp_path, text.replace("kwhrated=2000", "kwhrated=50000"))
     study = {"candidates": ["mill"], "max_banks": 1, "sizes": [600], "workers": 1}
     potential = plan(master, horizon="daily", **study).result.potential
     banks = (wye_banks({"mill": kvar}) for kvar in range(100, 2000, 100))
     loss_kw = np.array([day_of(master, *bank).loss_kw for bank in ([], *banks)])
     best_kwh = 365 * (loss_kw[0] - loss_kw.min(axis=0)).sum()
-    assert least_share < potential.annual_loss_saving_kwh / best_kwh < 1.02
+    assert 0.98 < potential.annual_loss_saving_kwh / best_kwh < 1.02
 
 
 @pytest.mark.parametrize("seed", range(6))
