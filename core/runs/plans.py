@@ -33,8 +33,9 @@ def with_plan(study: Study, plan: Iterable[Spec]) -> Study:
 def banks_text(banks: Sequence[Bank], study_mode: str) -> str:
     """As --bank takes them under `study_mode`, in an order that does not depend on the search."""
     specs = [bank.spec() for bank in sorted(banks, key=lambda b: (len(b.bus), b.bus, b.nodes))]
+    unsaid = {"mode": None, "steps": None}
     return " ".join(
-        str(spec.model_copy(update={"mode": None}) if spec.mode == study_mode == "fixed" else spec)
+        str(spec.model_copy(update=unsaid) if spec.mode == study_mode == "fixed" else spec)
         for spec in specs
     )
 

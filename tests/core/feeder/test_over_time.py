@@ -217,7 +217,8 @@ class TestSelfChecks:
         )
 
     def test_load_that_does_not_follow_a_scaling_fails(self, engines, tmp_path):
-        master = town(tmp_path, "Edit Load.mill model=2\nSet loadmodel=admittance")
+        """This load takes its kW back as the voltage rises."""
+        master = town(tmp_path, "Edit Load.mill model=4 cvrwatts=100 kw=100")
         assert "scaling the load did not move" in self.failures(engines, master, [])
 
     def test_load_that_keeps_its_kw_as_a_deep_sag_recovers_passes(self, engines, tmp_path):
