@@ -96,7 +96,7 @@ set_up_wine >&2
 install_checkout >&2
 readme='tests/test_docs.py::test_examples_work[README]'
 case "${1:-all}" in
-all) run_tests -n0 "$readme" && run_tests --deselect "$readme" ;;
+all) run_tests -n0 "$readme" && run_tests --slow --deselect "$readme" ;;
 readme) run_tests -n0 "$readme" ;;
 test) run_tests "${@:2}" ;;
 varplan) windows_python -m varplan "${@:2}" ;;

@@ -133,15 +133,16 @@ def broken_links(page):
     return broken
 
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-
-
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.stem,
+)
 def test_examples_work(page, tmp_path):
     try_page(page, tmp_path)
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_resolve(page):
     assert broken_links(page) == []
 

@@ -31,6 +31,7 @@ def weak(master, tmp_path_factory):
     return out, varplan("experiment", master, *WEAK, "--runs", 6, "--workers", 2, "--out", out)
 
 
+@pytest.mark.slow
 def test_the_classic_experiment_ends_at_150_kvar_on_bus_14(tmp_path):
     varplan("experiment", "ieee14", "--preset", "classic", "--runs", 100, "--out", tmp_path)
     rows = rows_of(tmp_path)

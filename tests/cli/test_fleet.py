@@ -81,6 +81,7 @@ def test_broken_feeders_do_not_stop_the_rest(open_page):  # noqa: F811
     assert "<b>x" in page.inner_text("body")
 
 
+@pytest.mark.slow
 def test_only_what_is_unfinished_or_changed_is_redone():
     catalog = Path("prices.csv")
     catalog.write_text("kvar,installed_cost\n600,7000\n1200,12000\n", encoding="utf-8")
@@ -109,6 +110,7 @@ def test_a_feeder_that_breaks_has_its_result_set_aside_until_it_is_mended():
     assert stamps() == before
 
 
+@pytest.mark.slow
 def test_the_budget_buys_the_best_set_that_enumeration_finds():
     study = "--sizes", 900, "--energy-price", 0.3
     Path("plans.csv").write_text(
@@ -133,6 +135,7 @@ def test_the_budget_buys_the_best_set_that_enumeration_finds():
     assert len(set(savings)) == 5
 
 
+@pytest.mark.slow
 def test_the_run_folder_holds_the_chosen_plan():
     study = "--horizon", "daily", "--mode", "automatic", "--energy-price", 0.5, "--sizes", 900
     rows = fleet(ALL, *study, "--budget", 20000)
@@ -145,6 +148,7 @@ def test_the_run_folder_holds_the_chosen_plan():
     assert plain_opendss(Path("out/east/run.dss").absolute()).Capacitors.Count() == 0
 
 
+@pytest.mark.slow
 def test_another_budget_needs_no_new_search():
     free = fleet(ALL)
     ample = fleet(ALL, "--budget", 1e6)

@@ -14,6 +14,8 @@ from dask_cluster import Cluster, is_gone, wait_until
 from generated_feeder import write_feeder
 from varplan.core.batch.executors import processes
 
+pytestmark = pytest.mark.slow
+
 FEEDERS = 8
 
 
