@@ -42,6 +42,8 @@ def print_controllers(banks: Sequence[Bank]) -> None:
 
 def _column(bank: Bank, control: Controller) -> dict[str, str]:
     settings = controller_settings(bank, control) | service_rows(bank)
+    nominal_v = control.nominal_v if control.nominal_v != 120 else None
+    settings["PT gives at nominal voltage"] = f"{nominal_v:g} V" if nominal_v else MISSING
     return {"Controller at bus": bank.label} | {
         name: plain(text) for name, text in settings.items()
     }

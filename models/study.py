@@ -116,9 +116,11 @@ class CheckSettings(Record):
     max_bank_voltage_pct: Positive = Field(110.0, description="Of a bank's rated voltage.")
     min_leading_pf: PowerFactor = Field(0.98, description="Lowest leading source power factor.")
     light_load_pct: Positive = Field(30.0, le=100, description="A snapshot's light load.")
-    back_to_back_m: NonNegative = Field(150.0, description="Least line between switched banks.")
+    back_to_back_m: NonNegative = Field(
+        150.0, description="Least line between two banks, if one switches."
+    )
     min_kept_frozen_pct: float = Field(90.0, description="Of the loss saving, with taps held.")
-    min_kept_off_load_pct: float = Field(60.0, description="Of the loss saving, at load ±10%.")
+    min_kept_off_load_pct: float = Field(60.0, description="Of the gain, at load ±10%.")
     max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
     max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
     enforce: Annotated[tuple[CheckName, ...], Listed] = Field(
@@ -206,7 +208,8 @@ class Study(Record):
     )
     columns: Names = Field((), description="A profile's columns, as time=A,kw=B,kvar=C.")
     leave_out: Names = Field(
-        (), description="Readings to treat as gaps: transfers, outages, or START/END times."
+        (),
+        description="Any of gaps, transfers, outages, spikes, keep-spikes and START/END times.",
     )
     encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
     allocate: bool = Field(False, description="Scale the loads to the profile's kW and kvar.")

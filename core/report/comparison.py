@@ -152,7 +152,7 @@ def money_rows(study: Study, result: Result) -> Iterator[MoneyRow]:
     yield row(f"Saving in {Objective.money(study).priced}, a year", e.annual_loss_saving)
     if e.annual_capacity_value:
         yield row("Value of the capacity released", e.annual_capacity_value)
-    yield row("Less the plan’s cost, a year", e.annual_bank_cost - e.annual_maintenance)
+    yield row("Less the capital cost, a year", e.annual_bank_cost - e.annual_maintenance)
     if e.annual_maintenance:
         yield row("Less upkeep", e.annual_maintenance)
     yield row("Net saving, a year", e.annual_saving, total=True)

@@ -153,9 +153,16 @@ def _saving(result: Result) -> str:
             text += f" It buys better voltage, worth {worth} a year at the violation price."
         return text
     payback = economics.payback_years
-    return f"{yearly} a year after that cost." + (
+    return f"{yearly} a year after that cost{_scaled_up(result)}." + (
         "" if payback is None else f" It pays back in {years(payback)}."
     )
+
+
+def _scaled_up(result: Result) -> str:
+    kwh, annual_kwh = result.base.loss_kwh, result.base.annual_loss_kwh
+    if not kwh or not 0 < kwh < 0.9 * annual_kwh:
+        return ""
+    return f", if the {number(8760 * kwh / annual_kwh, 0)} hours studied are typical of the year"
 
 
 def customers_energy(study: Study, result: Result) -> str:

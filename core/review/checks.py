@@ -125,21 +125,26 @@ def _bank_voltage(context: CheckContext) -> Findings:
     }
 
 
-def _lowest_leading(kva: Complexes) -> tuple[float, float]:
-    """The power factor, and the most kvar sent back."""
-    leading = kva[kva.imag < 0]
-    return float(power_factor(leading).min(initial=1)), -float(leading.imag.min(initial=0))
+def _lowest_leading(kva: Complexes) -> tuple[float, float, float]:
+    """The power factor, the kW that flow then, and the most kvar sent back."""
+    if not len(leading := kva[kva.imag < 0]):
+        return 1.0, 0.0, 0.0
+    factors = power_factor(leading)
+    return float(factors.min()), float(leading[factors.argmin()].real), -float(leading.imag.min())
 
 
 def _leading_pf(context: CheckContext) -> Finding:
     problem, checks = context.problem, context.problem.study.checks
-    (before, _), (after, kvar) = map(_lowest_leading, context.meter_kva())
+    (before, _, _), (after, kw, kvar) = map(_lowest_leading, context.meter_kva())
     when = f"down to {checks.light_load_pct:g}% load" if problem.is_snapshot else "at light load"
     what = f"The power factor at {problem.meter.label}"
     if kvar == 0:
         return Finding(f"{what} stays lagging {when}.", 1.0)
+    when = when if problem.is_snapshot else f"when {kw:z,.0f} kW flow there"
     text = f"{what} reaches {after:.3f} leading {when} (up to {kvar:,.0f} kvar)."
-    remedy = f"The limit is {checks.min_leading_pf:g}. Use smaller or switched banks."
+    remedy = (
+        f"The limit is {checks.min_leading_pf:g}. Use smaller banks, or switch them off sooner."
+    )
     element = problem.meter.branch.name if problem.meter.branch else ""
     return Finding(text, after, remedy, element, {"before": before, "leading_kvar": kvar})
 

@@ -108,8 +108,8 @@ def _harm(problem: Problem, verified: Verified) -> Iterator[str]:
     others = {one.element for one in nodes} - caused
     if others and problem.study.limits in ("off", "repair"):
         yield (
-            f"It takes {len(others):,} of the {'other ' * bool(caused)}nodes outside the voltage"
-            " limits, or further outside."
+            f"At {len(others):,} of the {'other ' * bool(caused)}nodes, the voltage leaves its"
+            " limits, or is outside them today and moves further outside."
         )
     if overloaded := len(harmed) - len(nodes):
         yield (

@@ -98,7 +98,8 @@ def _violations(problem: Problem, figures: Figures) -> str:
     if problem.study.voltage_at == "service" and figures.service_violations:
         parts.append(
             f"voltages are outside {voltage_limits(problem)}, at {figures.service_violations:,} of"
-            f" them (from {figures.service_vmin_pu:.4f} to {figures.service_vmax_pu:.4f})"
+            f" them (the lowest of all is {figures.service_vmin_pu:.4f}, and the highest"
+            f" {figures.service_vmax_pu:.4f})"
         )
     elif figures.voltage_violations and problem.study.voltage_at == "service":
         parts.append(

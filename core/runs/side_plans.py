@@ -246,7 +246,10 @@ class SidePlans:
             if not found.violations or problem.score_of(found.series, rival) >= enough:
                 return
             why = found.violations[0]
+        remedy = "Wider limits (--vmin, --vmax) or switched banks"
+        if why.startswith("it fails the"):
+            remedy = "A looser limit on that check"
         yield (
-            f"The limits hold the plan back. {self._evaluator.stated(rival)} would do better, but"
-            f" {why}. Wider limits (--vmin, --vmax) or switched banks may save more."
+            f"The limits hold the plan back. Another would do better, but {why}. {remedy} may save"
+            f" more. That plan is: {self._evaluator.stated(rival)}"
         )

@@ -14,6 +14,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 MAX_MISSING_SHARE = 0.25
+LONGEST_SHORT_GAP_S = 2 * 3600
+"""Across a longer one, a straight line misses the daily cycle."""
 _MAX_CONFLICT_SHARE = 0.1
 _USUAL_STEPS_S = (60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600)
 _CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
@@ -43,6 +45,8 @@ class TimeGrid:
     warnings: list[str]
     uneven_s: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """Seconds from the start of the first step. Empty if each row stands for one step."""
+    long_gaps: set[int] = field(default_factory=set)
+    """Steps of long gaps, in any series that has been placed."""
 
     @property
     def steps(self) -> int:
@@ -100,7 +104,9 @@ class TimeGrid:
                 " Check the times, or keep a period that is more complete.",
             )
         if len(missing):
-            gaps = len(runs_of(missing))
+            runs, longest = runs_of(missing), LONGEST_SHORT_GAP_S / self.step_s
+            self.long_gaps.update(int(step) for run in runs if len(run) > longest for step in run)
+            gaps = len(runs)
             self.warnings.append(
                 f"{label} has {gaps:,} gap{'s' * (gaps > 1)}, filled by interpolation:"
                 f" {self.listed(missing)}."

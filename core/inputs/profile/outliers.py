@@ -10,13 +10,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment, runs_of
+from varplan.core.inputs.profile.grid import (
+    LONGEST_SHORT_GAP_S,
+    Floats,
+    TimeGrid,
+    duration,
+    moment,
+    runs_of,
+)
 from varplan.core.inputs.tables.dates import DAY_S
 from varplan.models.errors import InputError, suggestion
 
 Flags = NDArray[np.bool_]
 
-_WORDS = ("transfers", "outages", "spikes", "sentinels", "keep-spikes")
+_WORDS = ("gaps", "transfers", "outages", "spikes", "sentinels", "keep-spikes")
 _SPIKE_RATIO = 1.5
 """Over the usual high: one or two such readings in a row are a spike."""
 _STUCK_RATIO = 5.0
@@ -44,7 +51,7 @@ class LeaveOut:
         words = {item.lower() for item in items if not item[:1].isdigit()}
         for word in sorted(words - set(_WORDS)):
             raise InputError(
-                f"--leave-out has {quoted(word)}.{suggestion(word, _WORDS)} Give transfers,"
+                f"--leave-out has {quoted(word)}.{suggestion(word, _WORDS)} Give gaps, transfers,"
                 " outages, spikes, keep-spikes, or times such as 2024-07-20T14:00/2024-07-20T19:00."
             )
         return cls(frozenset(words), tuple(item for item in items if item[:1].isdigit()))
@@ -217,7 +224,7 @@ def refilled(values: Floats, is_left_out: Flags, grid: TimeGrid) -> Floats:
     filled = np.interp(steps, steps[~is_left_out], values[~is_left_out])
     is_long = np.zeros(len(values), bool)
     for run in runs_of(np.flatnonzero(is_left_out)):
-        is_long[run] = len(run) * grid.step_s > 7200
+        is_long[run] = len(run) * grid.step_s > LONGEST_SHORT_GAP_S
     per_day = max(DAY_S // grid.step_s, 1)
     for time in np.unique(steps[is_long] % per_day):
         same = steps[time::per_day]

@@ -30,7 +30,7 @@ from varplan.core.inputs.profile.roles import (
     join_calendar_columns,
 )
 from varplan.core.inputs.profile.times import read_times
-from varplan.core.inputs.tables.dates import DateOrder
+from varplan.core.inputs.tables.dates import DAY_S, DateOrder
 from varplan.core.inputs.tables.table import Table, read_table
 from varplan.models.errors import InputError
 from varplan.models.profile import Measured, Phases, Profile
@@ -97,7 +97,16 @@ def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
                 f" {grid.listed(np.flatnonzero(steps))}."
             )
 
-    refill(leave.named_steps(grid), "the times that --leave-out names")
+    named = leave.named_steps(grid)
+    gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps)) & ~named
+    refill(named, "the times that --leave-out names")
+    if "gaps" in leave.words:
+        refill(gaps, "long gaps")
+    elif gaps.any() and grid.steps * grid.step_s > DAY_S:
+        grid.warnings.append(
+            "A straight line across a long gap misses the daily cycle. Give --leave-out gaps, to"
+            " fill it from the nearest days."
+        )
     if "outages" in leave.words:
         load = readings.load.sum(axis=0)
         refill(np.abs(load) <= _OUTAGE_SHARE * load.max(), "outages")

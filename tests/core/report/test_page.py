@@ -58,7 +58,7 @@ def test_the_money_adds_up(settings):
     [net] = table["Net saving, a year"]
     total = sum(table[term][0] * (-1 if term.startswith("Less") else 1) for term in terms)
     assert total == pytest.approx(net, abs=2.01)
-    income = net + table["Less the plan’s cost, a year"][0]
+    income = net + table["Less the capital cost, a year"][0]
     assert table["Installed cost"][0] / income == pytest.approx(table["Payback"][0], abs=0.06)
     present_value = sum(net / 1.08**year for year in range(1, 21))
     assert table["Net present value"][0] == pytest.approx(present_value, abs=6)

@@ -238,6 +238,18 @@ def test_transfers_are_named_and_can_be_left_out(saved, steps, kw_times, kvar_ti
         assert measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
 
 
+def test_a_long_gap_can_be_filled_from_the_nearest_days(saved):
+    rows = plain().splitlines()
+    path = saved("\n".join(rows[:53] + rows[77:]))
+    straight = read_profile(path)
+    assert np.ptp(straight.measured.kw[0][52:76]) < 100 and "--leave-out gaps" in said(straight)
+    for setting in ("gaps", "2024-07-17T04:00/2024-07-18T03:00"):
+        filled = read_profile(path, leave_out=[setting])
+        assert filled.measured.kw[0] == pytest.approx(KW, rel=0.01)
+        assert "straight line" not in said(filled)
+    assert "straight line" not in said(read_profile(saved("\n".join(rows[:53] + rows[55:]))))
+
+
 def test_a_plants_shifts_and_a_banks_switching_are_not_bad_readings(saved):
     hours = np.arange(24 * 28)
     working = (hours % 24 >= 7) & (hours % 24 < 16) & (hours // 24 % 7 < 5)
