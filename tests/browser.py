@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from support import UNDER_WINE
+
 _NAMES = ("chromium", "chromium-browser", "google-chrome", "chrome", "msedge")
 
 
@@ -18,6 +20,8 @@ def _unavailable(reason):
 # Not for the session: while Playwright runs, its event loop keeps Dask from starting one.
 @pytest.fixture(scope="module")
 def browser():
+    if UNDER_WINE:
+        pytest.skip("Playwright's Node.js does not start under Wine")
     try:
         from playwright.sync_api import sync_playwright
     except ImportError:

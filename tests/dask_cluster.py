@@ -7,6 +7,9 @@ import sys
 import time
 
 import psutil
+import pytest
+
+from support import UNDER_WINE
 
 
 def wait_until(condition, seconds=120):
@@ -30,6 +33,8 @@ class Cluster:
         self._wanted, self._threads = workers, threads
 
     def __enter__(self):
+        if UNDER_WINE:
+            pytest.skip("Dask's scheduler does not answer under Wine")
         try:
             file = self._folder / "scheduler.json"
             self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", str(file))

@@ -1,5 +1,6 @@
 """What the tests share: the public data, and a plain OpenDSS that owes nothing to varplan."""
 
+import ctypes
 import os
 import platform
 import sys
@@ -14,6 +15,7 @@ __all__ = [
     "DATA",
     "REFEREE",
     "ROOT",
+    "UNDER_WINE",
     "needs_data",
     "needs_epri",
     "plain_opendss",
@@ -23,6 +25,7 @@ __all__ = [
 
 ROOT = Path(__file__).resolve().parents[1]
 REFEREE = ROOT / "scripts" / "referee.py"
+UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version")
 
 # In CI a missing folder fails these tests, so that they cannot go unrun.
 needs_data = pytest.mark.skipif(
