@@ -48,7 +48,7 @@ jobs:
       - name: Run the README's first command
         run: python scripts/run.py optimize ieee14 --preset classic
       - name: Run the tests
-        run: python scripts/check.py --slow
+        run: python scripts/check.py --slow --basetemp "${{ runner.temp }}/tests"
 
   lint-and-package:
     name: Lint, the wheel, and the oldest dependencies
