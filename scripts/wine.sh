@@ -78,11 +78,11 @@ windows_python() {
 # On Windows a test's timeout ends its whole process, so the tests run in workers. pytest's fault
 # handler would print every exception that the engine raises and catches itself. Under Wine, plain
 # OpenDSS corrupts its process's memory when a script is on another drive than the working folder,
-# so the tests' files stay on the checkout's. varplan's engines read only their working folder.
+# so temporary files stay on the checkout's. varplan's engines read only their working folder.
 run_tests() {
-  (cd "$home/checkout/varplan" &&
+  (cd "$home/checkout/varplan" && mkdir -p "$home/temp" && export TMPDIR=$home/temp &&
     windows_python -m pytest -p no:cacheprovider -p no:faulthandler \
-      --basetemp="Z:$home/tests" -nauto --maxprocesses=8 --timeout=900 "$@")
+      -nauto --maxprocesses=8 --timeout=900 "$@")
 }
 
 case "${1:-all}" in

@@ -48,7 +48,9 @@ jobs:
       - name: Run the README's first command
         run: python scripts/run.py optimize ieee14 --preset classic
       - name: Run the tests
-        run: python scripts/check.py --slow --basetemp "${{ runner.temp }}/tests"
+        run: python scripts/check.py --slow
+        env: # on the drive of the checkout, for the reason in scripts/wine.sh
+          TMPDIR: ${{ runner.temp }}
 
   lint-and-package:
     name: Lint, the wheel, and the oldest dependencies

@@ -1,5 +1,7 @@
 """The base case is the circuit that the user's script leaves, as plain OpenDSS solves it."""
 
+import sys
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -318,6 +320,7 @@ def test_a_control_senses_the_phase_that_it_names(engines, tmp_path):
     assert steps_on[0] == 0 < steps_on[1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it rests on the rounding of that build")
 def test_the_precision_that_remains_is_stated(engines):
     run = simulated(engines, CIRCUITS / "floating-conductor/Master.dss")
     assert 1e-8 < run.circuit.tolerance <= 1e-5 and "Losses are good to about" in run.warnings
