@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from command_line import FEEDER, result_of, snapshot, varplan, write_master
-from support import DATA, needs_data, plain_opendss, reference
+from support import DATA, UNDER_WINE, needs_data, plain_opendss, reference
 from varplan.cli.main import app
 
 BASES = "Set voltagebases=[12.47]\nCalcVoltageBases\n"
@@ -121,6 +121,7 @@ def test_a_fault_in_an_include_names_the_users_file_and_line(tmp_path, line, cau
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.skipif(UNDER_WINE, reason="Wine ends the crashed thread, and leaves its process")
 def test_a_model_that_aborts_the_engine_gets_a_message(tmp_path):
     bank = "New Capacitor.c bus1=mill phases=3 conn=delta cmatrix=[2 | -1 2 | -1 -1 2]\n"
     master = write_master(tmp_path / "model", FEEDER.replace(BASES, bank + BASES))
