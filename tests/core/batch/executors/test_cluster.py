@@ -9,10 +9,13 @@ import psutil
 import pytest
 
 from dask_cluster import Cluster, is_gone, wait_until
+from support import UNDER_WINE
 from varplan.core.batch.executors import cluster as executor_dask
 from varplan.core.batch.executors.executor import open_executor
 from varplan.core.batch.executors.processes import WorkerLostError
 from varplan.models.errors import InputError
+
+pytestmark = pytest.mark.skipif(UNDER_WINE, reason="Dask's connections hang under Wine")
 
 
 @pytest.fixture(scope="module")
