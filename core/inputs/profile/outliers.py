@@ -36,6 +36,7 @@ _LEAST_JUMP = 0.18
 _NEARBY_DAYS = 7
 _LONGEST_TRANSFER_DAYS = 45
 _MOST_LEFT_OUT = 0.5
+_OUTAGE_SHARE = 0.01
 _LISTED = 5
 
 
@@ -55,6 +56,10 @@ class LeaveOut:
                 " outages, spikes, keep-spikes, or times such as 2024-07-20T14:00/2024-07-20T19:00."
             )
         return cls(frozenset(words), tuple(item for item in items if item[:1].isdigit()))
+
+    def outage_steps(self, load: Floats) -> Flags:
+        is_out: Flags = np.abs(load) <= _OUTAGE_SHARE * load.max()
+        return is_out & ("outages" in self.words)
 
     def named_steps(self, grid: TimeGrid) -> Flags:
         """Both ends of a span are in it, and a date stands for its whole day."""
@@ -210,8 +215,10 @@ def span_text(grid: TimeGrid, span: range) -> str:
     return "/".join(f"{moment(s):%Y-%m-%dT%H:%M}" for s in grid.clocks_s()[[span[0], span[-1]]])
 
 
-def refilled(values: Floats, is_left_out: Flags, grid: TimeGrid) -> Floats:
-    """With those steps taken from the same time on other days, or else from their neighbours."""
+def refilled(values: Floats, is_left_out: Flags, is_unfit: Flags, grid: TimeGrid) -> Floats:
+    """With the steps left out taken from the same time on other days, or else from their
+    neighbours. Nothing is taken from an unfit step.
+    """
     if not is_left_out.any():
         return values
     if is_left_out.mean() > _MOST_LEFT_OUT:
@@ -221,13 +228,14 @@ def refilled(values: Floats, is_left_out: Flags, grid: TimeGrid) -> Floats:
             " half of the profile. Remove those rows from the file instead.",
         )
     steps = np.arange(len(values))
-    filled = np.interp(steps, steps[~is_left_out], values[~is_left_out])
+    is_good = ~is_left_out & ~is_unfit if (~is_left_out & ~is_unfit).any() else ~is_left_out
+    filled = np.where(is_left_out, np.interp(steps, steps[is_good], values[is_good]), values)
     is_long = np.zeros(len(values), bool)
     for run in runs_of(np.flatnonzero(is_left_out)):
         is_long[run] = len(run) * grid.step_s > LONGEST_SHORT_GAP_S
     per_day = max(DAY_S // grid.step_s, 1)
     for time in np.unique(steps[is_long] % per_day):
         same = steps[time::per_day]
-        if len(kept := same[~is_left_out[same]]):
+        if len(kept := same[is_good[same]]):
             filled[same[is_long[same]]] = np.interp(same[is_long[same]], kept, values[kept])
     return filled

@@ -11,7 +11,7 @@ from varplan.core.inputs.profile.columns import ProfileColumns, Quantity, label
 from varplan.core.inputs.profile.grid import Floats, TimeGrid
 from varplan.core.inputs.profile.layouts import Lines
 from varplan.core.inputs.profile.named import NamedColumn
-from varplan.core.inputs.profile.outliers import LeaveOut, without_spikes
+from varplan.core.inputs.profile.outliers import LeaveOut, refilled, without_spikes
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.series import Series
 from varplan.core.inputs.tables.table import Table
@@ -98,7 +98,7 @@ class QuantityReader:
     def _placed(self, column: int, role: str, least_high: float) -> Floats:
         series, grid = self._column(column, role), self._grid
         self._table.problems.raise_if_any()
-        grid = replace(grid, problems=self._table.problems)
+        grid = replace(grid, problems=self._table.problems, long_gaps=set())
         if lines := self._lines.get(column):
             grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
         values = series.in_order(
@@ -117,6 +117,12 @@ class QuantityReader:
         elif not series.is_multiplier:
             values = without_spikes(values, series.label, least_high, grid, self._leave)
         placed = grid.place(values, series.label)
+        self._grid.long_gaps |= grid.long_gaps
+        if "gaps" in self._leave.words:
+            load = placed if column in self._columns.load.columns else self._load
+            is_unfit = self._leave.named_steps(grid) | self._leave.outage_steps(load)
+            gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps))
+            placed = refilled(placed, gaps, is_unfit, grid)
         self._used.append(series)
         return placed
 

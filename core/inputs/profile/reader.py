@@ -37,7 +37,6 @@ from varplan.models.profile import Measured, Phases, Profile
 
 _log = logging.getLogger(__name__)
 
-_OUTAGE_SHARE = 0.01
 _KVAR_TRANSFER_RATIO = 1.3
 """Banks step the kvar too, so a step in kvar alone counts only if it raises the peak this much."""
 _LISTED = 5
@@ -87,29 +86,31 @@ def read_profile(
 def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
     """Refill the steps that the user leaves out. Returns those that may set the scale."""
 
-    def refill(steps: Flags, what: str) -> None:
-        for arrays in (readings.load, readings.kvar, readings.amps):
-            for series in () if arrays is None else arrays:
-                series[:] = refilled(series, steps, grid)
+    named, outages = leave.named_steps(grid), leave.outage_steps(readings.load.sum(axis=0))
+    gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps)) & ~named
+
+    def tell(steps: Flags, what: str) -> None:
         if steps.any():
             grid.warnings.append(
                 f"Left out {what}, and filled in from the times around:"
                 f" {grid.listed(np.flatnonzero(steps))}."
             )
 
-    named = leave.named_steps(grid)
-    gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps)) & ~named
-    refill(named, "the times that --leave-out names")
-    if "gaps" in leave.words:
-        refill(gaps, "long gaps")
+    def refill(steps: Flags, what: str) -> None:
+        for arrays in (readings.load, readings.kvar, readings.amps):
+            for series in () if arrays is None else arrays:
+                series[:] = refilled(series, steps, named | outages | gaps, grid)
+        tell(steps, what)
+
+    if "gaps" in leave.words:  # each column's own were filled as it was read
+        tell(gaps, "long gaps")
     elif gaps.any() and grid.steps * grid.step_s > DAY_S:
         grid.warnings.append(
             "A straight line across a long gap misses the daily cycle. Give --leave-out gaps, to"
             " fill it from the nearest days."
         )
-    if "outages" in leave.words:
-        load = readings.load.sum(axis=0)
-        refill(np.abs(load) <= _OUTAGE_SHARE * load.max(), "outages")
+    refill(named, "the times that --leave-out names")
+    refill(outages & ~named, "outages")
     is_transfer = np.zeros(grid.steps, bool)
     if readings.first.is_multiplier:
         return ~is_transfer

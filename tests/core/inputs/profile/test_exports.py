@@ -250,6 +250,20 @@ def test_a_long_gap_can_be_filled_from_the_nearest_days(saved):
     assert "straight line" not in said(read_profile(saved("\n".join(rows[:53] + rows[55:]))))
 
 
+def test_a_gap_in_kvar_costs_no_reading_of_kw(saved):
+    kw, kvar = changed(KW, slice(60, 68), KW[60:68] + 300), changed(KVAR, slice(58, 70), np.nan)
+    found = read_profile(saved(plain(kw, kvar).replace("nan", "")), leave_out=["gaps"]).measured
+    assert found.kw[0] == tuple(kw) and found.kvar[0] == pytest.approx(KVAR, rel=0.01)
+
+
+@pytest.mark.parametrize("other", ["outages", "2024-07-18"])
+def test_nothing_is_filled_from_readings_that_are_left_out(saved, other):
+    rows = plain(*(changed(values, slice(82, 90), 0) for values in (KW, KVAR))).splitlines()
+    found = read_profile(saved("\n".join(rows[:49] + rows[73:])), leave_out=["gaps", other])
+    assert found.measured.kw[0] == pytest.approx(KW, rel=0.01)
+    assert found.measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
+
+
 def test_a_plants_shifts_and_a_banks_switching_are_not_bad_readings(saved):
     hours = np.arange(24 * 28)
     working = (hours % 24 >= 7) & (hours % 24 < 16) & (hours // 24 % 7 < 5)
