@@ -60,6 +60,10 @@ class TimeGrid:
     def elapsed_s(self) -> Ints:
         return self.uneven_s if self.is_uneven else self.slots * self.step_s
 
+    def in_long_gap(self) -> NDArray[np.bool_]:
+        """By step."""
+        return np.isin(np.arange(self.steps), list(self.long_gaps))
+
     def clocks_s(self) -> Ints:
         """By step: its start on the local clock."""
         steps = np.arange(self.steps)

@@ -228,7 +228,9 @@ def refilled(values: Floats, is_left_out: Flags, is_unfit: Flags, grid: TimeGrid
             " half of the profile. Remove those rows from the file instead.",
         )
     steps = np.arange(len(values))
-    is_good = ~is_left_out & ~is_unfit if (~is_left_out & ~is_unfit).any() else ~is_left_out
+    is_good = ~is_left_out & ~is_unfit
+    if not is_good.any():
+        is_good = ~is_left_out
     filled = np.where(is_left_out, np.interp(steps, steps[is_good], values[is_good]), values)
     is_long = np.zeros(len(values), bool)
     for run in runs_of(np.flatnonzero(is_left_out)):

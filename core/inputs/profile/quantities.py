@@ -121,8 +121,7 @@ class QuantityReader:
         if "gaps" in self._leave.words:
             load = placed if column in self._columns.load.columns else self._load
             is_unfit = self._leave.named_steps(grid) | self._leave.outage_steps(load)
-            gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps))
-            placed = refilled(placed, gaps, is_unfit, grid)
+            placed = refilled(placed, grid.in_long_gap(), is_unfit, grid)
         self._used.append(series)
         return placed
 

@@ -87,7 +87,7 @@ def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
     """Refill the steps that the user leaves out. Returns those that may set the scale."""
 
     named, outages = leave.named_steps(grid), leave.outage_steps(readings.load.sum(axis=0))
-    gaps = np.isin(np.arange(grid.steps), list(grid.long_gaps)) & ~named
+    gaps = grid.in_long_gap() & ~named
 
     def tell(steps: Flags, what: str) -> None:
         if steps.any():
