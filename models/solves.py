@@ -161,8 +161,6 @@ class TimeSeriesResult:
     heaviest: StepFlows
     lightest: StepFlows
     """The settled steps of the highest and of the lowest source kW."""
-    entered: ControlState
-    """Where the controls stood before the first recorded step."""
     trips: tuple[Trip, ...] = ()
     """Beyond `Circuit.tripped`. The nodes that they cut off are left out of the extremes."""
     bank_output: Mapping[str, BankOutput] = field(default_factory=dict)

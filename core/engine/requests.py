@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Generic, TypeVar
 
 from varplan.models.circuit import Circuit, Conductor, Floats, MonitoredQuantities
@@ -18,6 +19,19 @@ from varplan.models.solves import (
 )
 
 Answer = TypeVar("Answer")
+
+
+class Precision(Enum):
+    """How closely a run follows plain OpenDSS. The value is the loosest tolerance, in per unit."""
+
+    EXACT = None
+    """To the last digit."""
+    CONVERGED = 0.0
+    """To the deck's own tolerance. The admittance matrix is updated in place."""
+    STEERING = 1e-5
+    """For a search, and never for the figures of a plan."""
+    WHAT_IF = 1e-4
+    """OpenDSS's own default, for a check at other loads than the study's."""
 
 
 class Request(Generic[Answer]):
@@ -61,12 +75,9 @@ class Simulate(Request[TimeSeriesResult]):
     """The hours that each step stands for in that count. One each by default."""
     start: ControlState | None = None
     """In place of the taps and bank states that the deck leaves."""
-    lead_in: Sequence[float] = ()
-    """Hours that are solved first, and not recorded."""
     repeat_h: float = 0.0
     """If not zero, go on this many hours later to see whether the banks switch as before."""
-    steering: bool = False
-    """Quicker, and good to about 1e-5 pu: for a search, never for a reported figure."""
+    precision: Precision = Precision.EXACT
     self_check: bool = False
     """Measure what the recorded banks deliver, and whether every load can be scaled."""
 
@@ -81,6 +92,7 @@ class SweepLoad(Request[list[tuple[float, tuple[str, ...]]]]):
     scale_generation: bool
     watched: Sequence[str] = ()
     """The Capacitors around whose switching every scale is tried. By default all that switch."""
+    precision: Precision = Precision.STEERING
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,8 @@ class ScanHarmonics(Request[Scan | None]):
     hour: float | None
     banks: Sequence[str]
     orders: Sequence[float]
+    precision: Precision = Precision.EXACT
+    """Of the power flow that it starts from."""
 
 
 @dataclass(frozen=True)

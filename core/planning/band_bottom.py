@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import Simulate
+from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.export import word
 from varplan.core.planning.actions.action import Plan, RegulatorSetting
 from varplan.core.planning.actions.regulator import RegulatorDevice, SetRegulator
@@ -106,7 +106,7 @@ class BandBottom:
             problem.monitored,
             self._hours,
             RecordedChannels(),
-            steering=problem.is_large,
+            precision=Precision.STEERING if problem.is_large else Precision.CONVERGED,
         )
         found = next(self._engines.simulate([request]))
         if not isinstance(found, TimeSeriesResult) or not len(found.settled):

@@ -7,13 +7,14 @@ that hold its extremes and a few typical days stand for the rest.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import Simulate
+from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.controls.switching import ControlSettings
@@ -56,6 +57,10 @@ class DayEvaluator(Evaluator):
         self._runs: dict[tuple[Plan, float], DayRun] = {}
         self._tripping_today = {name for trip in problem.reference.trips for name in trip.devices}
         self._scaled: dict[float, TimeSeriesResult | SolveFailure] = {}
+        self._gains: dict[tuple[tuple[str, ...], float], float | SolveFailure] = {}
+        self._precision = Precision.EXACT if self.solves_horizon else Precision.CONVERGED
+        if problem.is_large and problem.taps_live:
+            self._precision = Precision.STEERING
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
         problem = self.problem
@@ -71,7 +76,7 @@ class DayEvaluator(Evaluator):
             channels,
             load_scale,
             generation,
-            steering=problem.is_large and problem.taps_live,
+            precision=self._precision,
         )
 
     def _simulated(self, requests: Sequence[Simulate]) -> Iterator[TimeSeriesResult | SolveFailure]:
@@ -84,19 +89,14 @@ class DayEvaluator(Evaluator):
                 found = SolveFailure.TRIPPED
             yield SolveFailure.DIVERGED if isinstance(found, DivergedError) else found
 
-    def _reference_at(self, load_scale: float) -> TimeSeriesResult | SolveFailure:
-        if self.solves_horizon and load_scale == 1:
-            return self.problem.reference
-        if load_scale not in self._scaled:
-            built = self.build(())
-            request = self.request(built.deck, built.channels, load_scale)
-            self._scaled[load_scale] = next(self._simulated([request]))
-        return self._scaled[load_scale]
-
     @cached_property
     def reference(self) -> TimeSeriesResult:
         """With no plan, on the same days."""
-        if isinstance(found := self._reference_at(1.0), SolveFailure):
+        if self.solves_horizon:
+            return self.problem.reference
+        built = self.build(())
+        found = next(self._simulated([self.request(built.deck, built.channels)]))
+        if isinstance(found, SolveFailure):
             raise BaseCaseError(
                 f"The base case {self.problem.feeder.case.name} solves from start to end, but not"
                 f" on single days ({found.value}). Check its controls, or use --horizon daily."
@@ -178,12 +178,28 @@ class DayEvaluator(Evaluator):
     def _whole(self) -> Totals:
         return Totals.of(self.problem.reference, self.problem.horizon)
 
-    def gain(self, built: BuiltPlan, load_scale: float) -> float | SolveFailure:
-        """The fall in the objective, before the plan's own cost, with every load scaled."""
-        run = self.known_run(built.plan) if load_scale == 1 else None
+    def gains(self, built: BuiltPlan, load_scales: Sequence[float]) -> list[float | SolveFailure]:
+        """The fall in the objective, before the plan's own cost, with every load so scaled."""
+        lines = tuple(built.lines)
+        if (lines, 1) not in self._gains and (run := self.known_run(built.plan)):
+            self._gains[lines, 1] = self._gain(run.series, self.reference)
+        self._scaled[1] = self.reference
+        new = [scale for scale in load_scales if (lines, scale) not in self._gains]
+        unknown = [scale for scale in new if scale not in self._scaled]
+        requests = [self._what_if(self.build(()), scale) for scale in unknown]
+        solved = self._simulated([*requests, *(self._what_if(built, scale) for scale in new)])
+        self._scaled |= {scale: next(solved) for scale in unknown}
+        self._gains |= {(lines, s): self._gain(next(solved), self._scaled[s]) for s in new}
+        return [self._gains[lines, scale] for scale in load_scales]
+
+    def _what_if(self, built: BuiltPlan, load_scale: float) -> Simulate:
         request = self.request(built.deck, built.channels, load_scale)
-        series = run.series if run else next(self._simulated([request]))
-        reference = self._reference_at(load_scale)
+        loose = self.problem.is_large and load_scale != 1
+        return replace(request, precision=Precision.WHAT_IF) if loose else request
+
+    def _gain(
+        self, series: TimeSeriesResult | SolveFailure, reference: TimeSeriesResult | SolveFailure
+    ) -> float | SolveFailure:
         if isinstance(series, SolveFailure):
             return series
         if isinstance(reference, SolveFailure):

@@ -144,20 +144,31 @@ class CheckContext:
         before, after = (np.array([r.loss_kw for r in readings]) for readings in both)
         return float(sample.annual_hours @ (before[sample.periods] - after))
 
-    def gain(self, load_scale: float) -> float:
+    def live_saving_kwh(self) -> float:
+        """The loss that a plan of new banks saves, from its run over whole days if it has one."""
+        evaluator = self.evaluator
+        if not isinstance(evaluator, DayEvaluator) or not self.series:
+            return self.loss_saving_kwh()
+        hours = evaluator.step_hours[self.steps]
+        if self.reference is not self.problem.reference:
+            hours = hours * evaluator.weights
+        return float(hours @ (self.reference.loss_kw - self.series.loss_kw))
+
+    def gains(self, *load_scales: float) -> list[float]:
         """What the plan brings at so much load, in any unit that is the same at every load.
 
         The violations that it cures count as they do at the study's own load.
         """
         evaluator, problem = self.evaluator, self.problem
         if not isinstance(evaluator, DayEvaluator) or not self.series:
-            return self.loss_saving_kwh(load_scale)
-        if isinstance(gain := evaluator.gain(self.built, load_scale), SolveFailure):
-            raise UnsolvedError(gain)
-        cured_kw = problem.service.violation_kw(self.reference) - problem.service.violation_kw(
-            self.series
-        )
-        return gain + problem.violation_price * max(cured_kw, 0)
+            return [self.loss_saving_kwh(scale) for scale in load_scales]
+        before_kw, after_kw = map(problem.service.violation_kw, (self.reference, self.series))
+        found = []
+        for gain in evaluator.gains(self.built, load_scales):
+            if isinstance(gain, SolveFailure):
+                raise UnsolvedError(gain)
+            found.append(gain + problem.violation_price * max(before_kw - after_kw, 0))
+        return found
 
     def voltage_step_pct(self, action: BankAction) -> float:
         """The most that any voltage moves, before a tap can, with a bank's first or last step."""

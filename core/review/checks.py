@@ -189,7 +189,7 @@ def _tap_dependence(context: CheckContext) -> Finding:
         return Finding("No regulator or other control of the model acts in this study.")
     if context.plan != new_banks(context.plan):
         return Finding("The plan sets the feeder's own equipment, so that is not tested frozen.")
-    saving = context.loss_saving_kwh() if context.plan else 0.0
+    saving = context.live_saving_kwh() if context.plan else 0.0
     if saving <= 1e-6 * problem.horizon.annual_kwh(problem.reference.loss_kw):
         return Finding("There is no loss saving to test with the model's controls frozen.")
     kept = 100 * context.loss_saving_kwh(held=True) / saving
@@ -204,9 +204,9 @@ def _load_sensitivity(context: CheckContext) -> Finding:
     problem = context.problem
     losses = problem.horizon.annual_kwh(problem.reference.loss_kw)
     least = 1e-6 * (problem.scale if problem.space.coordinated else losses)
-    if not context.plan or (gain := context.gain(1.0)) <= least:
+    if not context.plan or (gain := context.gains(1.0)[0]) <= least:
         return Finding("There is no saving to test at other loads.")
-    lower, higher = (100 * context.gain(scale) / gain for scale in _OFF_LOAD)
+    lower, higher = (100 * other / gain for other in context.gains(*_OFF_LOAD))
     text = f"With load 10% lower, {lower:.0f}% of {_saving(context)} remains;"
     text += f" 10% higher, {higher:.0f}%."
     remedy = "The saving rests on this exact load: check the load data."

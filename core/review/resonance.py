@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.engine.requests import ScanHarmonics
+from varplan.core.engine.requests import Precision, ScanHarmonics
 from varplan.core.review.check_context import CheckContext, UnsolvedError
 from varplan.models.circuit import Complexes, Floats, Ints
 from varplan.models.solves import Scan, SolveFailure
@@ -44,12 +44,13 @@ def resonances(context: CheckContext) -> list[Peak]:
     hour = problem.horizon.hour(int(problem.reference.loss_kw.argmin()))
     capacitors = [name for bank in banks for name in bank.capacitors]
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
-    stride = 20 if problem.is_large else 2
+    stride, precision = (20, Precision.WHAT_IF) if problem.is_large else (2, Precision.EXACT)
     stretch = stride * math.ceil(_MOST_CELLS / (3 * len(banks)) ** 2 / stride)
     parts = []
     for first, last in pairwise([*range(0, len(ORDERS) - 1, stretch), len(ORDERS) - 1]):
         orders = ORDERS[first : last + 1]
-        request = ScanHarmonics(context.built.deck, hour, capacitors, orders[::stride].tolist())
+        scanned = orders[::stride].tolist()
+        request = ScanHarmonics(context.built.deck, hour, capacitors, scanned, precision)
         scan = context.evaluator.engines.ask(request)
         if scan is None or not np.isfinite(scan.impedance).all():
             raise UnsolvedError(SolveFailure.DIVERGED)

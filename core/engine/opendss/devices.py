@@ -67,7 +67,8 @@ class Devices:
         for name, winding in self._taps:
             self._dss.Transformers.Name(name)
             self._dss.Transformers.Wdg(winding)
-            taps.append(self._dss.Transformers.Tap())
+            # A tap is a running sum, so its last digits tell only of the way that it came.
+            taps.append(round(self._dss.Transformers.Tap(), 11))
         return ControlState(tuple(taps), tuple(map(self.steps, self._banks)), self.tripped())
 
     def tripped(self) -> tuple[Conductor, ...]:

@@ -1,34 +1,31 @@
 """A frequency scan of a loaded deck, seen from its capacitor banks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from opendssdirect import DSSException
 
 from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
+from varplan.core.engine.requests import ScanHarmonics
 from varplan.models.solves import Scan, ScannedBank
 
 
-def scan(
-    session: Session, hour: float | None, banks: Sequence[str], orders: Sequence[float]
-) -> Scan | None:
+def scan(session: Session, request: ScanHarmonics) -> Scan | None:
     """Inject a current at each node of each bank, at each harmonic order. None if unsolvable.
 
     The circuit is left in harmonic mode.
     """
     try:
-        return _scan(session, hour, banks, orders)
+        return _scan(session, request)
     except DSSException:
         return None
 
 
-def _scan(
-    session: Session, hour: float | None, banks: Sequence[str], orders: Sequence[float]
-) -> Scan | None:
-    dss = session.dss
-    if hour is not None:
-        dss.Solution.DblHour(hour)
+def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
+    dss, banks, orders = session.dss, request.banks, request.orders
+    if request.hour is not None:
+        dss.Solution.DblHour(request.hour)
+    session.set_precision(request.precision)
     session.solve()
+    session.update_in_place(False)
     dss.Solution.ControlMode(-1)
     for name in banks:
         dss.Capacitors.Name(name)

@@ -1,5 +1,6 @@
 """Read voltages and currents from a solved circuit, fast enough to do it at every step."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from varplan.models.circuit import (
     Conductor,
     Flags,
     Floats,
+    Ints,
     MonitoredQuantities,
 )
 
@@ -33,11 +35,12 @@ class Measurements:
         self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
         self._tapped = {name.lower() for name in devices.tapped}
         self._tripped = circuit.tripped
+        self._sums_agree: bool | None = None
 
     def follow_controls(self, tripped: tuple[Conductor, ...]) -> None:
         """Call after a solve in which a tap or a switch may have moved."""
         switched = {pole.element for pole in set(tripped).symmetric_difference(self._tripped)}
-        self._tripped = tripped
+        self._tripped, self._sums_agree = tripped, None
         for name in (self._tapped | switched) & self._branches.keys():
             branch = self._branches[name]
             self._session.dss.Circuit.SetActiveElement(branch.name)
@@ -65,6 +68,28 @@ class Measurements:
             others = live & self._served if (live & self._served).any() else live
             voltage_pu[~live] = np.median(voltage_pu[others]) if live.any() else 0
         return volts, amps, readings
+
+    def loss_kw(self, volts: Complexes, amps: Complexes) -> float:
+        """The engine's figure, which on a large feeder costs a third of a solve.
+
+        It is the power that the series branches take in. So it is asked for after each move of
+        a control, and until the next is summed here, if that gave the same.
+        """
+        rows, nodes = self._series_rows
+        summed = np.vdot(amps[rows], volts[nodes]).real * self._circuit.phases_implied / 1e3
+        if self._sums_agree:
+            return float(summed)
+        loss_kw = self._session.loss_kw()
+        self._sums_agree = math.isclose(summed, loss_kw, rel_tol=1e-8)
+        return loss_kw
+
+    @cached_property
+    def _series_rows(self) -> tuple[Ints, Ints]:
+        """With the node of each."""
+        branches = self._circuit.branches
+        sizes = [branch.terminals * branch.conductors for branch in branches]
+        rows = np.flatnonzero(np.repeat([not branch.shunt for branch in branches], sizes))
+        return rows, self._circuit.row_node[rows]
 
     @cached_property
     def _served(self) -> Flags:

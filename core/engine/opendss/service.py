@@ -58,11 +58,11 @@ def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
 
 @respond.register
 def _simulate(request: requests.Simulate, engine: Engine) -> TimeSeriesResult:
-    if request.steering:
+    if request.precision is not requests.Precision.EXACT:
         try:
             return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
         except DivergedError:  # a matrix that is updated in place can lose its conditioning
-            request = replace(request, steering=False)
+            request = replace(request, precision=requests.Precision.EXACT)
     return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
 
 
@@ -73,7 +73,7 @@ def _sweep(request: requests.SweepLoad, engine: Engine) -> list[tuple[float, tup
 
 @respond.register
 def _scan(request: requests.ScanHarmonics, engine: Engine) -> Scan | None:
-    return harmonics.scan(engine.loaded(request.deck), request.hour, request.banks, request.orders)
+    return harmonics.scan(engine.loaded(request.deck), request)
 
 
 @respond.register

@@ -11,6 +11,7 @@ import numpy as np
 from opendssdirect import DSSException
 from opendssdirect import dss as prime
 
+from varplan.core.engine.requests import Precision
 from varplan.models.case import MASTER, RefusedLineError
 from varplan.models.circuit import Complexes
 from varplan.models.errors import BaseCaseError, InputError
@@ -20,7 +21,6 @@ SolveStatus = Literal["settled", "hunting", "diverged"]
 
 _TOO_MANY_CONTROL_ITERATIONS = 485
 MODEL_PV_BUS = 3
-_STEERING_TOLERANCE = 1e-5
 WHOLE_MATRIX = 2
 _REUSE_FACTORS = 3
 _CONTROL_CLASSES = (
@@ -79,6 +79,7 @@ class Session:
         # Meters and monitors change no solution, and sampling them can double a year's time.
         self.enable([f"EnergyMeter.{name}" for name in dss.Meters.AllNames()], False)
         self.enable([f"Monitor.{name}" for name in dss.Monitors.AllNames()], False)
+        dss.Text.Command("Set sampleenergymeters=no")  # the system's own meter cannot be disabled
 
     def _write(self, deck: Deck) -> None:
         """Only the files that differ from the last deck's."""
@@ -135,12 +136,12 @@ class Session:
         """For a search: a solve that needs many times the usual iterations is going in circles."""
         self.dss.Solution.MaxIterations(self.dss.Solution.MaxIterations() // 25 * 3)
 
-    def steer(self) -> None:
-        """Trade the last digits for speed, unless generators hold voltages: they need them all."""
-        dss = self.dss
-        self.update_in_place(True)
-        if not any(dss.Generators.Model() == MODEL_PV_BUS for _ in each(dss.Generators)):
-            dss.Solution.Convergence(max(dss.Solution.Convergence(), _STEERING_TOLERANCE))
+    def set_precision(self, precision: Precision) -> None:
+        """Trade digits for speed. Generators that hold voltages need the deck's own tolerance."""
+        dss, tolerance = self.dss, precision.value
+        self.update_in_place(precision is not Precision.EXACT)
+        if tolerance and all(dss.Generators.Model() != MODEL_PV_BUS for _ in each(dss.Generators)):
+            dss.Solution.Convergence(max(dss.Solution.Convergence(), tolerance))
             self.give_up_sooner()
 
     def option(self, name: str) -> str:

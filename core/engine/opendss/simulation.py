@@ -12,7 +12,7 @@ from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
 from varplan.core.engine.opendss.session import Session, each, quoted
-from varplan.core.engine.requests import Simulate
+from varplan.core.engine.requests import Precision, Simulate
 from varplan.models.circuit import Complexes, Floats, Sparse
 from varplan.models.solves import (
     BankOutput,
@@ -118,11 +118,8 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     scaler = LoadScaler(session)
     if (request.load_scale, request.generation_scale) != (1, 1):
         scaler.scale(request.load_scale, request.generation_scale)
-    if request.steering:
-        session.steer()
+    session.set_precision(request.precision)
     stepper = _Stepper(session, request)
-    for hour in request.lead_in:
-        stepper.solve(hour, 0)
     series = _record(session, request, stepper, tick)
     if request.repeat_h and stepper.state.bank_steps:
         series = replace(series, next_start=_next_start(request, stepper, series))
@@ -155,6 +152,7 @@ def _record(
     bank_output: dict[str, BankOutput] = {}
     entered, tripped = stepper.state, set(circuit.tripped)
     most_iterations, ticked = 0, time.monotonic()
+    exact = request.precision is Precision.EXACT
 
     for step, hour in enumerate(hours):
         stepper.solve(hour, step)
@@ -184,7 +182,8 @@ def _record(
 
         taps[step, : len(state.taps)] = state.taps
         volts, amps, readings = read = measurements.read()
-        loss_kw[step], source_kva[step] = session.loss_kw(), session.source_kva()
+        loss_kw[step] = session.loss_kw() if exact else measurements.loss_kw(volts, amps)
+        source_kva[step] = session.source_kva()
         voltage_pu = readings[monitored.voltages]
         vmin_pu[step], vmax_pu[step] = voltage_pu.min(), voltage_pu.max()
         if stepper.hunters is None and not stepper.rough:
@@ -221,7 +220,6 @@ def _record(
         hours_above=extremes.hours_above,
         heaviest=extremes.flows(heaviest=True),
         lightest=extremes.flows(heaviest=False),
-        entered=entered,
         trips=tuple(trips),
         bank_output=bank_output,
         hunting=hunting,

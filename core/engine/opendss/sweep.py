@@ -21,7 +21,7 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
     dss, scales = session.dss, request.scales
     devices, scaler = Devices(session), LoadScaler(session)
     session.enable(devices.protective, False)  # a fuse that blew would hide all behind it
-    session.steer()
+    session.set_precision(request.precision)
     dss.Solution.MaxControlIterations(ITERATIONS_AFTER_HUNTING)
     watched = request.watched or [bank.name.partition(".")[2] for bank in devices.bank_states()]
     # A long stride saves nothing where taps must follow it, one control iteration at a time.

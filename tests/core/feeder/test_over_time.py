@@ -18,7 +18,7 @@ from circuits import (
 )
 from support import plain_opendss
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import Simulate, SweepLoad
+from varplan.core.engine.requests import Precision, Simulate, SweepLoad
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.core.review.self_checks import failed_self_checks
 from varplan.models.solves import RecordedChannels
@@ -250,7 +250,7 @@ def test_hours_outside_limits_and_the_extreme_flows_are_recorded(engines, tmp_pa
 def test_a_steering_run_is_close_to_the_reported_one(engines, tmp_path):
     run = simulated(engines, town(tmp_path, REGULATOR.format(1)), horizon="daily")
     given = run.deck, run.circuit, run.feeder.monitored, run.horizon.hours, RecordedChannels()
-    quick = engines.ask(Simulate(*given, steering=True))
+    quick = engines.ask(Simulate(*given, precision=Precision.STEERING))
     assert quick.loss_kw == approx(run.series.loss_kw, rel=1e-4)
     assert quick.starts == run.series.starts and len(set(quick.starts)) > 1
 
