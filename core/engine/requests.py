@@ -92,6 +92,8 @@ class SweepLoad(Request[list[tuple[float, tuple[str, ...]]]]):
     scale_generation: bool
     watched: Sequence[str] = ()
     """The Capacitors around whose switching every scale is tried. By default all that switch."""
+    until: Sequence[str] = ()
+    """If given, the walk ends once each of these devices has hunted."""
     precision: Precision = Precision.STEERING
 
 

@@ -12,7 +12,6 @@ from varplan.models.solves import Deck
 
 _log = logging.getLogger(__name__)
 SWEEP_PCT = 5, 120
-_NEAR = 0.065
 
 
 def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
@@ -27,27 +26,16 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
         return ""
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
     hours = _hours(evaluator.problem, built)
-    found = _sweep(evaluator, built.deck, hours, _scales(problem), () if coordinating else watched)
+    found = _sweep(evaluator, built.deck, hours, () if coordinating else watched)
     hunting = [(scale, name) for scale, devices in found for name in devices]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
     if hunting and coordinating and not blamed:
-        blamed = _new_hunters(evaluator, hours, hunting)
-    return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
-
-
-def _new_hunters(
-    evaluator: Evaluator, hours: list[float | None], hunting: list[tuple[float, str]]
-) -> list[tuple[float, str]]:
-    """Those that do not hunt today. One that does mostly does so near the same load."""
-    walk = partial(_sweep, evaluator, evaluator.problem.reference_deck, hours)
-    scales = _scales(evaluator.problem)
-    near = [scale for scale in scales if any(abs(scale - at) < _NEAR for at, _ in hunting)]
-    for tried in (near, scales):
-        found = evaluator.once(f"sweep of {tried} at {hours}", partial(walk, tried))
+        suspects = sorted({name for _, name in hunting})
+        reference = partial(_sweep, evaluator, problem.reference_deck, hours, (), suspects)
+        found = evaluator.once(f"sweep at {hours} for {suspects}", reference)
         today = {name for _, names in found for name in names}
-        if not (hunting := [(scale, name) for scale, name in hunting if name not in today]):
-            break
-    return hunting
+        blamed = [(scale, name) for scale, name in hunting if name not in today]
+    return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
 
 
 def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
@@ -63,21 +51,18 @@ def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
     return list(dict.fromkeys(map(problem.horizon.hour, steps)))
 
 
-def _scales(problem: Problem) -> list[float]:
-    stride, (low, high) = 2 if problem.is_large else 1, SWEEP_PCT
-    percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
-    return [percent / 100 for percent in percents]
-
-
 def _sweep(
     evaluator: Evaluator,
     deck: Deck,
     hours: list[float | None],
-    scales: Sequence[float],
-    watched: Sequence[str] = (),
+    watched: Sequence[str],
+    until: Sequence[str] = (),
 ) -> list[tuple[float, tuple[str, ...]]]:
     problem = evaluator.problem
+    stride, precision = (2, Precision.WHAT_IF) if problem.is_large else (1, Precision.STEERING)
+    low, high = SWEEP_PCT
+    percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
-    precision = Precision.WHAT_IF if problem.is_large else Precision.STEERING
-    request = SweepLoad(deck, hours, scales, problem.feeder.case.translated, watched, precision)
+    scales, translated = [percent / 100 for percent in percents], problem.feeder.case.translated
+    request = SweepLoad(deck, hours, scales, translated, watched, until, precision)
     return evaluator.engines.ask(request)

@@ -26,7 +26,7 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
     watched = request.watched or [bank.name.partition(".")[2] for bank in devices.bank_states()]
     # A long stride saves nothing where taps must follow it, one control iteration at a time.
     longest = 1 if devices.tapped or session.enabled(REMEMBERING) else _LONGEST_STRIDE
-    found = []
+    found: list[tuple[float, tuple[str, ...]]] = []
 
     def settles(scale: float) -> bool:
         scaler.scale(scale, scale if request.scale_generation else 1)
@@ -42,6 +42,8 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
             dss.Solution.DblHour(hour)
         here, switched_by, steady = 0, None, settles(scales[0])
         while here < len(scales) - 1:
+            if request.until and {name for _, names in found for name in names} >= {*request.until}:
+                return found
             if not steady:
                 there = here + 1
             elif switched_by is None:

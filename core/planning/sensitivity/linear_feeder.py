@@ -17,7 +17,7 @@ from varplan.core.planning.candidates import Site
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.hessian import LossHessian
 from varplan.core.planning.sensitivity.jacobian import PowerFlowJacobian
-from varplan.models.circuit import Complexes, Floats
+from varplan.models.circuit import Complexes, Floats, Ints
 from varplan.models.solves import OperatingPoint
 
 
@@ -144,15 +144,23 @@ class LinearFeeder:
 
         `place` is where in its band every regulator rests, from -1 to 1. By default, as today.
         """
-        wanted = self._wanted(tuple(settings.items()), place) - self._by_site[:, columns] @ kvar
+        return self.taps_to_meet(self.wanted(settings, place), columns, kvar)
+
+    def wanted(self, settings: Mapping[int, RegulatorSetting], place: float | None) -> Floats:
+        """By unit and period, the change in the volts that each regulator measures."""
+        return self._wanted(tuple(settings.items()), place)
+
+    def taps_to_meet(self, wanted: Floats, columns: list[int] | Ints, kvar: Floats) -> Floats:
+        """Each array may have a first axis more, for several plans at once."""
+        wanted = wanted - self._by_site.T[columns].swapaxes(-1, -2) @ kvar
         taps: Floats = self._inverse @ wanted
         for _ in range(4):
             within = np.minimum(np.maximum(taps, self._least), self._most)
-            if (within == taps).all():
-                break
+            if (free := within == taps).all():
+                return taps
             # The others make up for a tap at the end of its range.
-            short = (wanted - self._by_tap @ within) * (within == taps)
-            taps = within + (self._inverse @ short) * (within == taps)
+            free &= ~free.all(axis=(-1, -2), keepdims=True)
+            taps = within + (self._inverse @ ((wanted - self._by_tap @ within) * free)) * free
         return np.clip(taps, self._least, self._most, out=taps)
 
     def tap_change(self, ratios: Floats, period: int) -> Floats:
@@ -171,10 +179,10 @@ class LinearFeeder:
             [settings.get(u.number, u.control).band / 2 for u in self.units], np.float32
         )
 
-    def power_change(self, columns: list[int], kvar: Floats, taps: Floats) -> Complexes:
-        """As `gradient`, by period, to first order."""
-        change: Complexes = (self.gradient[:, columns] * kvar).sum(axis=1)
-        change += (self._tap_gradient * taps).sum(axis=1)
+    def power_change(self, columns: list[int] | Ints, kvar: Floats, taps: Floats) -> Complexes:
+        """As `gradient`, by period, to first order. A first axis of plans becomes the second."""
+        change: Complexes = (self.gradient[:, columns] * kvar).sum(axis=-2)
+        change += np.einsum("krp,...rp->k...p", self._tap_gradient, taps)
         return change
 
     @cached_property

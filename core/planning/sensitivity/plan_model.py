@@ -1,7 +1,7 @@
 """Predict what a whole plan does, from the linear feeder. It proposes; it never decides."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -114,8 +114,8 @@ class PlanModel:
         voltages = self.quantities(change)
         self.low_error = lowest[self.watched] - voltages.min(axis=0)
         self.high_error = highest[self.watched] - voltages.max(axis=0)
-        self._objective_error = 0.0
-        self._objective_error = objective - self.objective(plan, self.power(change))
+        self.objective_error = 0.0
+        self.objective_error = objective - self.objective(plan, self.power(change))
 
     def change(
         self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None, place: float | None = None
@@ -124,6 +124,12 @@ class PlanModel:
 
         `place` is where regulators rest in their bands: see `LinearFeeder.taps`.
         """
+        columns, kvar, settings = self._actions(plan, steps_on)
+        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings, place))
+
+    def _actions(
+        self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None
+    ) -> tuple[list[int], Floats, dict[int, RegulatorSetting]]:
         columns: list[int] = []
         rows: list[Floats] = [np.zeros((0, len(self._steps)))]
         settings: dict[int, RegulatorSetting] = {}
@@ -138,8 +144,7 @@ class PlanModel:
             columns += part[0]
             rows.append(part[1])
             settings |= action.regulator_settings
-        kvar = np.concatenate(rows)
-        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings, place))
+        return columns, np.concatenate(rows), settings
 
     def _part(self, action: Action, on: Ints | None) -> tuple[list[int], Floats]:
         by_column: dict[int, Floats] = {}
@@ -152,27 +157,59 @@ class PlanModel:
 
     def power(self, change: Change) -> Complexes:
         """By period: the loss, the kVA at the source, and the kVA at the meter."""
-        columns, kvar = change.columns, change.kvar
-        power: Complexes = self._power + self.feeder.power_change(columns, kvar, change.taps)
-        if columns:
-            curvature = np.array([self.feeder.curvature_column(c)[columns] for c in columns])
-            power[:2] += CURVATURE_SCALE * (kvar * (curvature @ kvar)).sum(axis=0)
+        power: Complexes = self._powers(
+            np.array([change.columns], int), change.kvar[None], change.taps[None]
+        )[:, 0]
+        return power
+
+    def _powers(self, columns: Ints, kvar: Floats, taps: Floats) -> Complexes:
+        """The first axis of each argument runs over plans, as does the second of the result."""
+        power: Complexes = self._power[:, None] + self.feeder.power_change(columns, kvar, taps)
+        if columns.size:
+            used = np.array(sorted(set(columns.ravel().tolist())))
+            among = np.array([self.feeder.curvature_column(c)[used] for c in used.tolist()])
+            places = used.searchsorted(columns)
+            curvature = among[places[:, :, None], places[:, None, :]]
+            power[:2] += CURVATURE_SCALE * (kvar * (curvature @ kvar)).sum(axis=1)
         return power
 
     def totals(self, power: Complexes) -> Totals:
-        loss, drawn = (power - self._power)[:2].real
-        loss_kwh = float(self.loss_hours @ loss)
-        return Totals(
-            self._totals.annual_loss_kwh + loss_kwh,
-            float(power[0].real.max()),
-            self._totals.annual_source_kwh + loss_kwh + float(self.load_hours @ (drawn - loss)),
-            float(power[1].real.max()),
-            float(np.abs(power[1]).max()),
+        return Totals(*self._totals_by_plan(power[:, None])[:, 0].tolist())
+
+    def _totals_by_plan(self, power: Complexes) -> Floats:
+        loss, drawn = power[:2].real - self._power[:2, None].real
+        loss_kwh = loss @ self.loss_hours
+        return np.array(
+            [
+                self._totals.annual_loss_kwh + loss_kwh,
+                power[0].real.max(axis=1),
+                self._totals.annual_source_kwh + loss_kwh + (drawn - loss) @ self.load_hours,
+                power[1].real.max(axis=1),
+                np.abs(power[1]).max(axis=1),
+            ]
         )
 
     def objective(self, plan: Plan, power: Complexes) -> float:
         value = self.problem.objective.value(self.totals(power), annual_cost(plan))
-        return value + self._objective_error
+        return value + self.objective_error
+
+    def raw_objectives(self, plans: Sequence[Plan], place: float | None) -> list[float]:
+        """Before `objective_error` is added. Many plans take little longer than one."""
+        parts = [self._actions(plan) for plan in plans]
+        width = max(len(own) for own, _, _ in parts)
+        # A plan with fewer columns than another is filled up with no kvar.
+        columns = np.zeros((len(plans), width), int)
+        kvar = np.zeros((len(plans), width, len(self._steps)))
+        for row, (own, sizes, _) in enumerate(parts):
+            columns[row, : len(own)], kvar[row, : len(own)] = own, sizes
+        wanted = np.array([self.feeder.wanted(settings, place) for _, _, settings in parts])
+        power = self._powers(columns, kvar, self.feeder.taps_to_meet(wanted, columns, kvar))
+        objective = self.problem.objective
+        costs = np.array([annual_cost(plan) for plan in plans]) * objective.is_money
+        values: list[float] = (
+            np.array(objective.weights) @ self._totals_by_plan(power) + costs
+        ).tolist()
+        return values
 
     def quantities(self, change: Change) -> Floats:
         """By period and watched quantity, uncorrected."""

@@ -1,6 +1,6 @@
 """The plans that differ from a plan in one action."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import combinations
 
@@ -71,6 +71,7 @@ class Moves:
         )
         self._devices = {d.number: d for d in space.free_devices if isinstance(d, BankDevice)}
         self._moved = cache(self._move)
+        self._settings = cache(lambda device, now: list(self._settings_around(device, now)))
 
     def slots(self, plan: Plan, most_banks: int) -> list[Slot]:
         banks = new_banks(self._space.free(plan))
@@ -84,6 +85,7 @@ class Moves:
         rest = minus(plan, now) if now else plan
         if now:
             yield rest
+        actions: Iterable[Action]
         if isinstance(slot, RegulatorDevice):
             actions = self._settings(
                 slot, now.new if isinstance(now, SetRegulator) else slot.existing
@@ -177,7 +179,7 @@ class Moves:
             if space.devices.fits(device, space.sites[site]):
                 yield self._moved(device.number, site, way)
 
-    def _settings(
+    def _settings_around(
         self, device: RegulatorDevice, now: tuple[RegulatorSetting, ...]
     ) -> Iterator[Action]:
         volt, count = device.volt, len(now)

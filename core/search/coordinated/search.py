@@ -1,5 +1,6 @@
 """Which whole plans are worth a simulation, and when to stop."""
 
+import heapq
 import math
 from collections.abc import Sequence
 from random import Random
@@ -81,7 +82,8 @@ class CoordinatedSearch:
             for slot in self._moves.slots(plan, most_banks):
                 self._state.check_time()
                 better, bound = list[tuple[float, Plan]](), value
-                for other in self._moves.around(plan, slot):
+                self._surrogate.expect(others := list(self._moves.around(plan, slot)))
+                for other in others:
                     if (lower := predict(other, penalty, bound)) < bound:
                         better = sorted([*better, (lower, other)])[:_TRIES_IN_A_SLOT]
                         bound = better[-1][0] if len(better) == _TRIES_IN_A_SLOT else value
@@ -106,17 +108,19 @@ class CoordinatedSearch:
     def _ranked(self, plans: Sequence[Plan], count: int, noise: float = 0.0) -> list[Plan]:
         """The most promising of those that are not yet solved."""
         predict, solved = self._surrogate.predict, self._state.evaluations
-        scores = {
-            plan: predict(plan) + self._random.gauss(0, noise)
-            for plan in dict.fromkeys(plans)
-            if plan not in solved
-        }
+        new = [plan for plan in dict.fromkeys(plans) if plan not in solved]
+        self._surrogate.expect(new)
+        luck = [self._random.gauss(0, noise) for _ in new]
+        # Limits only add to a score, so a plan's are looked at once it has come to the front.
+        queue = [(predict(p, bound=-math.inf) + luck[n], n, False) for n, p in enumerate(new)]
+        heapq.heapify(queue)
         found: list[Plan] = []
-        for plan in sorted(scores, key=scores.__getitem__):
-            if len(found) == count or scores[plan] == math.inf:
-                break
-            if self._can_be_set(plan, self._best):
-                found.append(plan)
+        while len(found) < count and queue and queue[0][0] < math.inf:
+            _, n, whole = heapq.heappop(queue)
+            if not whole:
+                heapq.heappush(queue, (predict(new[n]) + luck[n], n, True))
+            elif self._can_be_set(new[n], self._best):
+                found.append(new[n])
         return found
 
     def _correct_at(self, plan: Plan) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _BLAME_SHARE = 0.03
 _LOW_SHARE = 0.7
 _MARGIN_OVER_EXCESS = 0.5
 _MOST_MARGIN_PU = 0.001
+_PLANS_AT_ONCE = 128
+_KEPT_VALUES = 100_000
 
 
 class CoordinatedSurrogate:
@@ -44,6 +47,8 @@ class CoordinatedSurrogate:
         self._usable: dict[Action, bool] = dict.fromkeys(problem.space.pinned, True)
         self._blame: Counter[Action] = Counter()
         self._known: dict[Plan, tuple[float, float]] = {}
+        self._unlimited: dict[float | None, dict[Plan, float]] = {None: {}, 0.0: {}}
+        """By where the taps rest: a plan's score before limits, corrections and blame."""
         self._peak_error: Floats = np.zeros(len(problem.limits.low))
         self._band_share: float | None = None
         self.look(None)
@@ -51,6 +56,7 @@ class CoordinatedSurrogate:
     def look(self, band_share: float | None) -> None:
         """Take the wide view with this share of each band, or with None the near view."""
         self._band_share = band_share if self._problem.taps_live else None
+        self._place = None if self._band_share is None else 0.0
         watched = self.model.watched
         self._below, self._above = self._margins[:, watched] * (band_share is not None)
         self._low_error = self._peak_error[watched]
@@ -83,21 +89,37 @@ class CoordinatedSurrogate:
             self._usable[action] = bool(usable)
         return self._usable[action]
 
+    def _is_open(self, plan: Plan) -> bool:
+        return installed_cost(plan) <= self.budget and all(map(self._is_usable, plan))
+
+    def expect(self, plans: Iterable[Plan]) -> None:
+        """Make `predict` quick for these plans, by working out their objectives together."""
+        values = self._unlimited[self._place]
+        if len(values) > _KEPT_VALUES:
+            values.clear()
+        new = [plan for plan in plans if plan not in values and self._is_open(plan)]
+        for first in range(0, len(new), _PLANS_AT_ONCE):
+            batch = new[first : first + _PLANS_AT_ONCE]
+            found = zip(batch, self.model.raw_objectives(batch, self._place), strict=True)
+            values |= {plan: value + self._problem.tie_break(plan) for plan, value in found}
+
     def predict(self, plan: Plan, penalty: float = HARD_PENALTY, bound: float = math.inf) -> float:
         """A score at or above `bound` may be too low, since not every limit is then looked at."""
-        if installed_cost(plan) > self.budget or not all(map(self._is_usable, plan)):
+        if not self._is_open(plan):
             return math.inf
         if plan not in self._known:
-            model = self.model
-            change = model.change(plan, place=None if self._band_share is None else 0.0)
-            power = model.power(change)
-            blame = _BLAME_SHARE * model.stake * sum(self._blame[action] for action in plan)
-            value = model.objective(plan, power) + self._problem.tie_break(plan) + blame
+            model, values = self.model, self._unlimited[self._place]
+            if plan not in values:
+                self.expect([plan])
+            value = values[plan] + model.objective_error
+            if self._blame:
+                value += _BLAME_SHARE * model.stake * sum(self._blame[action] for action in plan)
             if value >= bound:
                 return value
             if not self.spacing.is_spaced(plan):
                 return math.inf
-            lowest, highest = self._extremes(change)
+            change = model.change(plan, place=self._place)
+            power, (lowest, highest) = model.power(change), self._extremes(change)
             violation = model.violation(lowest - self._below, highest + self._above, power)
             value += model.violation_cost(lowest, highest)
             if value + penalty * model.stake * violation >= bound:
