@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import Simulate
+from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.export import starting_from
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
@@ -52,6 +52,7 @@ def simulate_horizon(
         limits=limits,
         weights_h=horizon.weights_h.tolist() if limits else None,
         repeat_h=horizon.repeat_h,
+        precision=Precision.CONVERGED if hours and feeder.is_large else Precision.EXACT,
         self_check=self_check,
     )
     if can_slice(request, horizon.step_h):
