@@ -277,9 +277,10 @@ class Circuit:
     def bank_voltage_pu(self, volts: Complexes) -> Floats:
         """By bank, the highest voltage across any of its units, over their rating."""
         if not self.banks:
-            return np.zeros(0)
+            return np.zeros((*volts.shape[:-1], 0))
         one, other, rated_v, firsts = self._bank_units
-        highest: Floats = np.maximum.reduceat(np.abs(volts[one] - volts[other]), firsts) / rated_v
+        across = np.abs(volts[..., one] - volts[..., other])
+        highest: Floats = np.maximum.reduceat(across, firsts, axis=-1) / rated_v
         return highest
 
     @cached_property
@@ -310,5 +311,7 @@ class MonitoredQuantities:
         return slice(len(self.node), len(self.node) + len(self.row))
 
     def read(self, volts: Complexes, amps: Complexes) -> Floats:
-        voltage_pu = np.abs(volts[self.node] - volts[self.other_node]) / self.base_v
-        return np.concatenate([voltage_pu, np.abs(amps[self.row]) / self.rating_a])
+        """Nodes and rows run along the last axis."""
+        across = volts.take(self.node, axis=-1) - volts.take(self.other_node, axis=-1)
+        loading = np.abs(amps.take(self.row, axis=-1)) / self.rating_a
+        return np.concatenate([np.abs(across) / self.base_v, loading], axis=-1)

@@ -194,7 +194,7 @@ class DayEvaluator(Evaluator):
 
     def _what_if(self, built: BuiltPlan, load_scale: float) -> Simulate:
         request = self.request(built.deck, built.channels, load_scale)
-        loose = self.problem.is_large and load_scale != 1
+        loose = (self.problem.is_large or not self.solves_horizon) and load_scale != 1
         return replace(request, precision=Precision.WHAT_IF) if loose else request
 
     def _gain(

@@ -165,7 +165,7 @@ def year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     plain_s, plain_kwh = plain_steps(master, 8760)
     options = ("--horizon", "yearly", "--mode", "mixed", "--workers", "1")
     cost, result = run_study(setting, "optimize", master, *options)
-    if abs(result["base"]["loss_kwh"] / plain_kwh - 1) > 1e-3:
+    if not abs(result["base"]["loss_kwh"] / plain_kwh - 1) < 1e-3:
         raise RuntimeError(f"The years differ: {result['base']['loss_kwh']} and {plain_kwh} kWh")
     yield BenchmarkRow(
         "Yearly mixed study of ckt5, in plain 8,760-step runs",

@@ -61,7 +61,7 @@ def _gist(result: Any) -> str:
 
 def _require_same_steps(result: Any, plain_kwh: float) -> None:
     """A ratio to other work than the study's would mean nothing."""
-    if abs(result["base"]["loss_kwh"] / plain_kwh - 1) > 5e-3:
+    if not abs(result["base"]["loss_kwh"] / plain_kwh - 1) < 5e-3:
         raise RuntimeError(f"The base cases differ: {result['base']['loss_kwh']}, {plain_kwh} kWh")
 
 

@@ -105,7 +105,8 @@ def plain_solve_seconds(master: Path, solves: int) -> float:
 def plain_steps(master: Path, steps: int, profile: Sequence[float] = ()) -> tuple[float, float]:
     """The seconds and the kWh of losses of so many hourly steps. Loading is not timed.
 
-    Every load follows `profile`, or else its own yearly shape.
+    Every load follows `profile`, or else its own yearly shape. As in a plain run, a step that does
+    not converge keeps its last iteration: J1 has such hours, where a load's model jumps.
     """
     _load(master)
     if profile:
@@ -113,12 +114,10 @@ def plain_steps(master: Path, steps: int, profile: Sequence[float] = ()) -> tupl
         dss("BatchEdit Load..* yearly=plain")
     dss("Set mode=yearly number=1 stepsize=1h")
     start, loss_kwh = time.perf_counter(), 0.0
-    for hour in range(1, steps + 1):
+    for _ in range(steps):
         try:
             dss.Solution.Solve()
         except DSSException:  # controls that hunt leave a solution, as they do in a plain run
             dss.Text.Command("Get mode")
-        if not dss.Solution.Converged():
-            raise RuntimeError(f"{master} does not converge at hour {hour}")
         loss_kwh += dss.Circuit.Losses()[0] / 1e3
     return time.perf_counter() - start, loss_kwh

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -33,15 +34,21 @@ class Measurements:
         self.admittance = circuit.admittance.copy()
         movable = {*map(str.lower, devices.tapped), *devices.protection}
         self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
-        self._tapped = {name.lower() for name in devices.tapped}
-        self._tripped = circuit.tripped
+        self._tapped = [name.lower() for name in devices.tapped]
+        self._taps: tuple[float, ...] = ()
+        self.tripped = circuit.tripped
         self._sums_agree: bool | None = None
 
-    def follow_controls(self, tripped: tuple[Conductor, ...]) -> None:
-        """Call after a solve in which a tap or a switch may have moved."""
-        switched = {pole.element for pole in set(tripped).symmetric_difference(self._tripped)}
-        self._tripped, self._sums_agree = tripped, None
-        for name in (self._tapped | switched) & self._branches.keys():
+    def follow_controls(self, tripped: tuple[Conductor, ...], taps: tuple[float, ...] = ()) -> None:
+        """Call after a solve in which a tap or a switch may have moved.
+
+        A transformer is not read again if `taps` shows that it stands where it did.
+        """
+        moved = {pole.element for pole in set(tripped).symmetric_difference(self.tripped)}
+        places = zip_longest(self._tapped, self._taps, taps)
+        moved.update(name for name, old, new in places if old is None or old != new)
+        self._taps, self.tripped, self._sums_agree = taps, tripped, None
+        for name in moved & self._branches.keys():
             branch = self._branches[name]
             self._session.dss.Circuit.SetActiveElement(branch.name)
             values = self._session.primitive()
@@ -56,18 +63,21 @@ class Measurements:
             self._order = np.array([number.get(name, 0) for name in self._circuit.node_names])
         return self._session.volts()[self._order]
 
-    def read(self) -> tuple[Complexes, Complexes, Floats]:
-        """Volts by node, amperes by row, and the monitored quantities."""
+    def flows(self) -> tuple[Complexes, Complexes]:
+        """Volts by node, and amperes by row."""
         volts = self.volts()
-        amps = self.admittance @ volts
+        return volts, self.admittance @ volts
+
+    def readings(self, volts: Complexes, amps: Complexes) -> Floats:
+        """The monitored quantities. The flows may be those of several steps, one to a row."""
         readings = self._monitored.read(volts, amps)
-        if self._tripped != self._circuit.tripped:
+        if self.tripped != self._circuit.tripped:
             # A node that protection has cut off is no low voltage. It reads as a middling service.
-            voltage_pu = readings[self._monitored.voltages]
-            live = voltage_pu > DEAD_PU
-            others = live & self._served if (live & self._served).any() else live
-            voltage_pu[~live] = np.median(voltage_pu[others]) if live.any() else 0
-        return volts, amps, readings
+            for voltage_pu in np.atleast_2d(readings)[:, self._monitored.voltages]:
+                live = voltage_pu > DEAD_PU
+                others = live & self._served if (live & self._served).any() else live
+                voltage_pu[~live] = np.median(voltage_pu[others]) if live.any() else 0
+        return readings
 
     def loss_kw(self, volts: Complexes, amps: Complexes) -> float:
         """The engine's figure, which on a large feeder costs a third of a solve.

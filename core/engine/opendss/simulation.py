@@ -5,20 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
+from varplan.core.engine.opendss.recorder import Recorder
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.requests import Precision, Simulate
-from varplan.models.circuit import Complexes, Floats, Sparse
+from varplan.models.circuit import Floats
 from varplan.models.solves import (
     BankOutput,
     DivergedError,
     StartState,
-    StepFlows,
     TimeSeriesResult,
     Trip,
 )
@@ -69,50 +68,6 @@ class _Stepper:
             self.state = self.devices.state()
 
 
-class _Extremes:
-    """The highest and lowest readings of the settled steps, and when they came."""
-
-    def __init__(self, request: Simulate) -> None:
-        self._request = request
-        count = request.monitored.loadings.stop
-        self.lowest, self.highest = np.full(count, np.inf), np.full(count, -np.inf)
-        self.lowest_step, self.highest_step = np.zeros(count, int), np.zeros(count, int)
-        self.hours_below, self.hours_above = np.zeros((2, count if request.limits else 0))
-        self.bank_voltage_pu = np.zeros(len(request.circuit.banks))
-        self.at_peak: Floats = np.zeros(count)
-        self._peak_kw, self._most_kw, self._least_kw = -np.inf, -np.inf, np.inf
-        no_amps = np.zeros(len(request.circuit.row_node), complex)
-        self._heaviest: tuple[int, Complexes, Complexes] = 0, request.circuit.volts, no_amps
-        self._lightest = self._heaviest
-
-    def add(
-        self, step: int, read: tuple[Complexes, Complexes, Floats], loss_kw: float, source_kw: float
-    ) -> None:
-        request, (volts, amps, readings) = self._request, read
-        np.putmask(self.lowest_step, readings < self.lowest, step)
-        np.putmask(self.highest_step, readings > self.highest, step)
-        np.minimum(self.lowest, readings, out=self.lowest)
-        np.maximum(self.highest, readings, out=self.highest)
-        bank_pu = request.circuit.bank_voltage_pu(volts)
-        np.maximum(self.bank_voltage_pu, bank_pu, out=self.bank_voltage_pu)
-        if request.limits:
-            hours = 1.0 if request.weights_h is None else request.weights_h[step]
-            self.hours_below[readings < request.limits[0]] += hours
-            self.hours_above[readings > request.limits[1]] += hours
-        if loss_kw > self._peak_kw:
-            self._peak_kw, self.at_peak = loss_kw, readings
-        if source_kw > self._most_kw:
-            self._most_kw, self._heaviest = source_kw, (step, volts, amps)
-        if source_kw < self._least_kw:
-            self._least_kw, self._lightest = source_kw, (step, volts, amps)
-
-    def flows(self, *, heaviest: bool) -> StepFlows:
-        circuit = self._request.circuit
-        step, volts, amps = self._heaviest if heaviest else self._lightest
-        kva = volts[circuit.row_node] * amps.conj() * (circuit.phases_implied / 1e3)
-        return StepFlows(step, kva.astype(np.complex64))
-
-
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
     """Solve at each of the request's hours on the engine's clock, or once as a snapshot."""
     scaler = LoadScaler(session)
@@ -137,15 +92,9 @@ def _record(
     devices, steps = stepper.devices, len(hours)
     measurements = Measurements(session, circuit, monitored, devices)
     monitors = _monitor_loads(session, channels.loads)
-    extremes = _Extremes(request)
+    recorder = Recorder(request, measurements, steps)
 
-    loss_kw, vmin_pu, vmax_pu, solve_seconds = np.zeros((4, steps))
-    source_kva = np.zeros(steps, complex)
-    rows, totals = _terminal_sums(channels.terminals)
-    totals *= circuit.phases_implied / 1e3
-    row_nodes, watched = circuit.row_node[rows], np.array(channels.monitored, int)
-    terminal_kva = np.zeros((steps, len(channels.terminals)), np.complex64)
-    quantity_pu = np.zeros((steps, len(watched)), np.float32)
+    solve_seconds = np.zeros(steps)
     bank_steps = np.zeros((steps, len(channels.banks)), np.int8)
     taps = np.full((steps, len(circuit.regulators)), np.nan, np.float32)
     starts, hunting, rough, trips = [], {}, [], []
@@ -166,7 +115,9 @@ def _record(
         if monitors and (hour is None or stepper.cut_off):
             _sample_if_missed(session, monitors[0], step + 1)
         if step == 0 or stepper.moved:
-            measurements.follow_controls(state.tripped)
+            if state.tripped != measurements.tripped:
+                recorder.flush()
+            measurements.follow_controls(state.tripped, () if stepper.cut_off else state.taps)
             in_service = [sum(devices.steps(name)) for name in channels.banks]
             if opened := {pole.element for pole in set(state.tripped) - tripped}:
                 names = [name for element in sorted(opened) for name in devices.protection[element]]
@@ -180,35 +131,31 @@ def _record(
         # A snapshot must start where the model leaves it, as it would in the user's own OpenDSS.
         starts.append(entered._replace(tripped=state.tripped) if hour is None else state)
 
-        taps[step, : len(state.taps)] = state.taps
-        volts, amps, readings = read = measurements.read()
-        loss_kw[step] = session.loss_kw() if exact else measurements.loss_kw(volts, amps)
-        source_kva[step] = session.source_kva()
-        voltage_pu = readings[monitored.voltages]
-        vmin_pu[step], vmax_pu[step] = voltage_pu.min(), voltage_pu.max()
-        if stepper.hunters is None and not stepper.rough:
-            extremes.add(step, read, loss_kw[step], source_kva[step].real)
-        if len(rows):
-            terminal_kva[step] = totals @ (volts[row_nodes] * amps[rows].conj())
-        quantity_pu[step], bank_steps[step] = readings[watched], in_service
+        taps[step, : len(state.taps)], bank_steps[step] = state.taps, in_service
+        volts, amps = measurements.flows()
+        loss_kw = session.loss_kw() if exact else measurements.loss_kw(volts, amps)
+        settled = stepper.hunters is None and not stepper.rough
+        recorder.add(volts, amps, loss_kw, session.source_kva(), settled)
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1)
 
     if rough and len({*rough, *hunting}) == steps:
         raise DivergedError(rough[0], "")
+    recorder.flush()
+    extremes = recorder.extremes
     return TimeSeriesResult(
-        loss_kw=loss_kw,
-        source_kva=source_kva,
-        vmin_pu=vmin_pu,
-        vmax_pu=vmax_pu,
+        loss_kw=recorder.loss_kw,
+        source_kva=recorder.source_kva,
+        vmin_pu=recorder.vmin_pu,
+        vmax_pu=recorder.vmax_pu,
         lowest=extremes.lowest,
         highest=extremes.highest,
         lowest_step=extremes.lowest_step,
         highest_step=extremes.highest_step,
         at_peak=extremes.at_peak,
-        terminal_kva=terminal_kva,
-        quantity_pu=quantity_pu,
+        terminal_kva=recorder.terminal_kva,
+        quantity_pu=recorder.quantity_pu,
         load_kvar=_monitored_kvar(session, monitors, steps),
         bank_steps=bank_steps,
         taps=taps,
@@ -271,14 +218,6 @@ def _unscaled_kw(
         if abs(kw) > 1e-3 and not _LEAST_SHARE < scaled_kw / kw < most:
             unscaled[name] = float(kw)
     return unscaled
-
-
-def _terminal_sums(terminals: Sequence[slice]) -> tuple[list[int], Sparse]:
-    """The rows to read, and the matrix that adds them up by terminal."""
-    rows = [row for terminal in terminals for row in range(terminal.start, terminal.stop)]
-    ends = np.cumsum([0, *(terminal.stop - terminal.start for terminal in terminals)])
-    shape = len(terminals), len(rows)
-    return rows, sparse.csr_matrix((np.ones(len(rows)), np.arange(len(rows)), ends), shape=shape)
 
 
 def _monitor_loads(session: Session, loads: Sequence[str]) -> list[str]:

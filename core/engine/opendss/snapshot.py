@@ -164,6 +164,7 @@ class SnapshotSolver:
     def _read(self) -> PowerFlowResult:
         session = self._session
         end = self._standing or self._devices.state()
-        volts, _, monitored = self._measurements.read()
+        volts, amps = self._measurements.flows()
+        monitored = self._measurements.readings(volts, amps)
         loss_kw, bank_pu = session.loss_kw(), self._circuit.bank_voltage_pu(volts)
         return PowerFlowResult(loss_kw, session.source_kva(), monitored, end, self._rough, bank_pu)
