@@ -180,8 +180,8 @@ class DayEvaluator(Evaluator):
 
     def gains(self, built: BuiltPlan, load_scales: Sequence[float]) -> list[float | SolveFailure]:
         """The fall in the objective, before the plan's own cost, with every load so scaled."""
-        lines = tuple(built.lines)
-        if (lines, 1) not in self._gains and (run := self.known_run(built.plan)):
+        lines, run = built.lines, self.known_run(built.plan)
+        if run and run.built.lines == lines:  # verification may have widened its bands
             self._gains[lines, 1] = self._gain(run.series, self.reference)
         self._scaled[1] = self.reference
         new = [scale for scale in load_scales if (lines, scale) not in self._gains]

@@ -17,6 +17,7 @@ from varplan.core.planning.band_bottom import lowered
 from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
 from varplan.core.review.equipment import tap_changes_per_day
 from varplan.core.review.resonance import resonances
+from varplan.core.review.verification import fails
 from varplan.models.circuit import Complexes
 from varplan.models.result import Check
 from varplan.models.solves import SolveFailure, power_factor
@@ -360,4 +361,4 @@ def run_checks(
 def failed_check(context: CheckContext, names: Collection[CheckName]) -> str:
     """The first of these checks that a plan fails. Changing nothing fails none."""
     checks = run_checks(context, names) if context.plan else ()
-    return next((f"it fails the {check.name} check" for check in checks if not check.passed), "")
+    return next((fails(check) for check in checks if not check.passed), "")

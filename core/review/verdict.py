@@ -46,8 +46,8 @@ def _cures(result: Result) -> bool:
 def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[str]:
     if result.over_time and not result.over_time.survives:
         yield result.over_time.message
-    if broken := [text for text in verified.violations if not text.startswith("it fails the")]:
-        yield f"It breaks the limits: {'; '.join(broken)}."
+    if verified.breaches:
+        yield f"It breaks the limits: {'; '.join(verified.breaches)}."
     for check in result.checks:
         if not check.passed and (check.enforced or check.name in _GRAVE_CHECKS):
             yield check.message

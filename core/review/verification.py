@@ -29,6 +29,12 @@ from varplan.models.solves import (
 )
 
 _STEPS_LEARNT = 4
+FAILS_A_CHECK = "it fails the"
+"""How the reason begins, where an enforced check rules a plan out. Checkpoints hold it as text."""
+
+
+def fails(check: Check) -> str:
+    return f"{FAILS_A_CHECK} {check.name} check"
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,17 @@ class Verified:
     """What `series` recorded."""
     banks_by_action: Mapping[Action, Bank]
     """With what the simulation saw of their switching."""
-    violations: tuple[str, ...] = ()
+    breaches: tuple[str, ...] = ()
+    """The limits that it breaks, in words."""
     missed_steps: tuple[int, ...] = ()
-    """Where the violations are at their worst."""
+    """Where the breaches are at their worst."""
     checks: tuple[Check, ...] = ()
     """The enforced ones, once they have been made."""
+
+    @property
+    def violations(self) -> tuple[str, ...]:
+        """All that rules it out."""
+        return *self.breaches, *(fails(check) for check in self.checks if not check.passed)
 
     @property
     def plan(self) -> Plan:

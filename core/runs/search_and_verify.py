@@ -61,8 +61,7 @@ def verify_plan(
         return found
     context = CheckContext(evaluator, plan, found)
     checks = tuple(run_checks(context, evaluator.problem.study.checks.enforce)) if plan else ()
-    failed = (f"it fails the {check.name} check" for check in checks if not check.passed)
-    return replace(found, violations=(*found.violations, *failed), checks=checks)
+    return replace(found, checks=checks)
 
 
 def _has_bands(plan: Plan) -> bool:

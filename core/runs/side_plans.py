@@ -11,7 +11,7 @@ from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.objective import Totals
 from varplan.core.progress import Progress
 from varplan.core.review.verdict import TOO_LITTLE, UNCONFIRMED
-from varplan.core.review.verification import Failure, Verified
+from varplan.core.review.verification import FAILS_A_CHECK, Failure, Verified
 from varplan.core.runs.search_and_verify import Decision, verify_plan
 from varplan.models.result import Alternative, CurvePoint
 
@@ -247,7 +247,7 @@ class SidePlans:
                 return
             why = found.violations[0]
         remedy = "Wider limits (--vmin, --vmax) or switched banks"
-        if why.startswith("it fails the"):
+        if why.startswith(FAILS_A_CHECK):
             remedy = "A looser limit on that check"
         yield (
             f"The limits hold the plan back. Another would do better, but {why}. {remedy} may save"

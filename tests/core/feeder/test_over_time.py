@@ -1,4 +1,4 @@
-"""Horizons, the load's real peaks, scaling, repeating cycles, and long runs in slices."""
+"""Horizons, the load's real peaks, scaling, and repeating cycles."""
 
 from dataclasses import replace
 
@@ -17,7 +17,6 @@ from circuits import (
     town,
 )
 from support import plain_opendss
-from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import Precision, Simulate, SweepLoad
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.core.review.self_checks import failed_self_checks
@@ -264,16 +263,12 @@ def test_the_sweep_finds_hunting_that_lies_within_one_stride(engines, tmp_path):
     assert found == alone and 0 < len(found) < 4
 
 
-@pytest.mark.parametrize("band", [1, 6], ids=["taps-agree", "taps-remember"])
-def test_slices_on_two_workers_give_the_serial_run(band, engines, tmp_path):
-    values = np.repeat([1, 0.2, 0.6, 0.6, 0.6], 300) * np.tile([0.9, 1, 0.95], 500)
-    (tmp_path / "p.csv").write_text("\n".join(f"{v:.3f}" for v in values), "utf-8")
-    master = town(tmp_path, REGULATOR.format(band) + "Edit Line.a length=6")
-    serial = simulated(engines, master, [bank()], profile=str(tmp_path / "p.csv"))
-    with EnginePool() as two:
-        two.grow(2)
-        sliced = simulated(two, master, [bank()], profile=str(tmp_path / "p.csv")).series
-    assert sliced.starts == serial.series.starts and len(set(sliced.starts)) > 1
-    for name in ("loss_kw", "lowest", "highest", "at_peak", "bank_steps", "taps"):
-        assert getattr(sliced, name) == approx(getattr(serial.series, name), rel=1e-5)
-    assert sliced.vmax_pu[sliced.highest_step[sliced.highest.argmax()]] == sliced.highest.max()
+def test_a_sweep_for_known_suspects_ends_once_they_have_hunted(engines, tmp_path):
+    narrow = bank(kvar=300, type="kvar", element="Line.b", on_setting=760, off_setting=470)
+    deck = simulated(engines, town(tmp_path), [narrow]).deck
+    scales = [n / 100 for n in (*range(100, 5, -1), *range(5, 101))]
+    whole = engines.ask(SweepLoad(deck, [None], scales, False))
+    assert len(whole) > 1
+    assert engines.ask(SweepLoad(deck, [None], scales, False, until=whole[0][1])) == whole[:1]
+    innocent = (*whole[0][1], "Capacitor.other")
+    assert engines.ask(SweepLoad(deck, [None], scales, False, until=innocent)) == whole

@@ -8,10 +8,12 @@ from feeders import (
     SHAPED,
     chain,
     check,
+    day_of,
     evaluator_of,
     loaded,
     placed,
     plan,
+    regulated,
     saved,
     solved,
     wye_banks,
@@ -162,6 +164,31 @@ def test_the_saving_is_tried_at_other_loads(master):
     found = check(plan(master, banks=["b6:1800"]), "load-sensitivity")
     assert found.details["load_90_pct"] == pytest.approx(100 * saving_kw(0.9) / saving_kw(1), 1e-4)
     assert found.details["load_110_pct"] == pytest.approx(100 * saving_kw(1.1) / saving_kw(1), 1e-4)
+
+
+@pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
+def test_a_regulated_day_is_tried_at_other_loads_and_with_taps_held(large, tmp_path, monkeypatch):
+    if large:
+        monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+    master, bank = saved(tmp_path, regulated(vreg=122)), wye_banks({"b3": 600})
+
+    def saving_kwh(scale):
+        before, after = (day_of(master, *b, f"Set loadmult={scale}") for b in ((), bank))
+        return (before.loss_kw - after.loss_kw).sum()
+
+    outcome = plan(master, banks=["b3:600"], horizon="daily", objective="losses")
+    details = check(outcome, "load-sensitivity").details
+    for name, scale in (("load_90_pct", 0.9), ("load_110_pct", 1.1)):
+        assert details[name] == pytest.approx(100 * saving_kwh(scale) / saving_kwh(1), abs=0.1)
+
+    today = loaded(master, "Set mode=daily number=1 stepsize=1h")
+    taps = [(solved(today).loss_kw, today.RegControls.TapNumber()) for _ in range(24)]
+    held, held_kwh = loaded(master, *bank, "Set mode=daily number=1 stepsize=1h controlmode=off"), 0
+    for loss_kw, tap in taps:
+        held.RegControls.TapNumber(tap)
+        held_kwh += loss_kw - solved(held).loss_kw
+    kept = check(outcome, "tap-dependence").value
+    assert kept == pytest.approx(100 * held_kwh / saving_kwh(1), abs=1 if large else 0.1)
 
 
 @needs_data

@@ -41,3 +41,20 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
         served = len(model.served)
         assert lowest[:served] == pytest.approx(real.lowest, abs=0.0015), name
         assert highest[:served] == pytest.approx(real.highest, abs=0.0015), name
+
+
+def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
+    master = saved(tmp_path, regulated(vreg=122, more=FINE.format(top=1.04)))
+    study = {"horizon": "daily", "objective": "energy", "regulators": "optimize", "sizes": "600"}
+    with evaluator_of(master, **study) as evaluator:
+        problem, model = evaluator.problem, evaluator.plan_model
+    space, (device,) = problem.space, problem.space.devices.regulators
+    low, high = (
+        SetRegulator(problem.study, device, [device.existing[0]._replace(vreg=vreg)])
+        for vreg in (117, 126)
+    )
+    one, other = space.add(0, 0), space.add(len(space.sites) - 1, 0)
+    plans = [(), (low,), (high,), (other,), (low, one), (high, one, other)]
+    alone = [model.objective(plan, model.power(model.change(plan))) for plan in plans]
+    together = [value + model.objective_error for value in model.raw_objectives(plans, None)]
+    assert together == pytest.approx(alone, rel=1e-12) and len(set(alone)) == len(plans)
