@@ -145,6 +145,9 @@ class _Lines(Progress):
             left = _time_left((now - self._started) * (self._total / done - 1))
             tell(f"{self._stage}: {done / self._total:.0%}, {left}")
 
+    def expect(self, total: int) -> None:
+        self._total = total
+
     def note(self, text: str) -> None:
         tell(text)
 
@@ -160,6 +163,9 @@ class _Bar(Progress):
 
     def update(self, done: int) -> None:
         self._bar.update(self._task, completed=done)
+
+    def expect(self, total: int) -> None:
+        self._bar.update(self._task, total=total)
 
     def note(self, text: str) -> None:
         self._bar.console.print(_text(text))

@@ -10,5 +10,8 @@ class Progress:
     def update(self, done: int) -> None:
         """So many units of the stage are done."""
 
+    def expect(self, total: int) -> None:
+        """The stage is now estimated to take so many units in all."""
+
     def note(self, text: str) -> None:
         """Something that the user should hear now."""

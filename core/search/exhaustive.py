@@ -52,6 +52,7 @@ def _plans(space: DecisionSpace) -> Iterator[Plan]:
 def enumerate_plans(state: SearchState) -> None:
     problem = state.evaluator.problem
     plans = _plans(problem.space)
+    state.expect(count_plans(problem.space) - len(state.evaluations))
     if problem.space.coordinated:
         plans = filter(Spacing(problem).is_spaced, plans)
     while batch := list(islice(plans, 256)):

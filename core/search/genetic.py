@@ -77,11 +77,21 @@ class Evolution:
             return "generations"
         if settings.min_diversity is not None and self.diversity() < settings.min_diversity:
             return "diversity"
+        left = self._plans_left(generation, stagnant, idle)
+        self._state.expect(left)
+        return "stagnation" if left <= 0 else None
+
+    def _plans_left(self, generation: int, stagnant: int, idle: int) -> float:
+        """If none of them gains. Infinite where that cannot be told."""
+        settings, left = self._settings, math.inf
+        in_a_generation = len(self._state.evaluations) / (generation + 1)
         if settings.stagnation:
-            return "stagnation" if stagnant >= settings.stagnation else None
-        if self._memetic and self._local_search and (idle >= 3 or self._local_search.finished()):
-            return "stagnation"
-        return "stagnation" if settings.generations is None and idle >= _IDLE_GENERATIONS else None
+            left = (settings.stagnation - stagnant) * in_a_generation
+        elif self._memetic and self._local_search:
+            left = self._local_search.plans_left() if idle < 3 else 0
+        elif settings.generations is None and idle >= _IDLE_GENERATIONS:
+            left = 0
+        return min(left, ((settings.generations or math.inf) - generation) * in_a_generation)
 
     def diversity(self) -> float:
         """The share of the population that are different plans."""

@@ -18,8 +18,8 @@ class LocalGuide(Protocol):
     def screen(self, offspring: Sequence[Plan]) -> list[Plan]:
         """The plans to solve next, in place of these."""
 
-    def finished(self) -> bool:
-        """Whether more generations are unlikely to gain."""
+    def plans_left(self) -> int:
+        """How many more are worth solving, unless one of them gains. Asked once a generation."""
 
     def finish(self) -> None:
         """Solve the plans that the result is held against."""

@@ -1,6 +1,7 @@
 """The account of one search: every evaluation, what it has cost, and the best plan so far."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable
 
@@ -73,6 +74,24 @@ class SearchState:
         self.tabu_plans: list[Plan] = []
         self.best: Plan | None = None
         """Within the limits if any plan is; else the nearest to them."""
+        self._expected_plans = math.inf
+        self._spent_before = stats.seconds, stats.solves
+
+    def expect(self, plans_left: float) -> None:
+        """Say about how many more plans the search will solve, for the time left."""
+        self._expected_plans = len(self.evaluations) + plans_left
+        self._show_progress()
+
+    def _show_progress(self) -> None:
+        done, total, stats = len(self.evaluations), self._expected_plans, self.stats
+        bounds = self._study.time_limit, self._study.max_solves
+        spent = stats.seconds, stats.solves
+        for bound, before, now in zip(bounds, self._spent_before, spent, strict=True):
+            if bound and now > before:
+                total = min(total, done * (bound - before) / (now - before))
+        if total < math.inf:
+            self._progress.expect(max(math.ceil(total), done))
+        self._progress.update(done)
 
     def spend(self, solves: int) -> None:
         """Count solves that are about to be made, or stop the search if a bound forbids them."""
@@ -160,7 +179,7 @@ class SearchState:
                     )
                 )
         _log.debug("Plan %d: %s, %s", stats.plans, evaluation, plan)
-        self._progress.update(stats.plans)
+        self._show_progress()
 
     def ranked(self) -> list[Plan]:
         return sorted(self.evaluations, key=lambda plan: self.evaluations[plan][:2])

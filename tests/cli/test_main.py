@@ -83,7 +83,14 @@ def test_a_long_stage_tells_the_time_left(monkeypatch, capsys):
         progress.stage("Solving", 400)
         for now, done in ((1.0, 2), (60.0, 100), (61.0, 101)):  # noqa: B007
             progress.update(done)
-    assert capsys.readouterr().err.splitlines() == ["Solving...", "Solving: 25%, about 3 min left"]
+        progress.stage("Searching")
+        progress.expect(30)
+        now += 120
+        progress.update(10)
+    assert capsys.readouterr().err.splitlines() == [
+        *("Solving...", "Solving: 25%, about 3 min left"),
+        *("Searching...", "Searching: 33%, about 4 min left"),
+    ]
 
 
 def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):

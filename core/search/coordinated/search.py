@@ -150,6 +150,7 @@ class CoordinatedSearch:
 
     def first_plans(self, size: int) -> list[Plan]:
         """The best that buys no bank, and then the best of all."""
+        self._state.expect(self._most_plans)
         self._correct_at(self._space.pinned)
         plans, room = [], self._space.room
         if self._space.free_devices and room:
@@ -189,12 +190,12 @@ class CoordinatedSearch:
         chosen += self._ranked([*around, *offspring], self._batch, noise)
         return list(dict.fromkeys(chosen))[: self._batch]
 
-    def finished(self) -> bool:
+    def plans_left(self) -> int:
         solved = len(self._state.evaluations)
         violation, score = self._state.evaluations[self._best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
-        return solved >= self._most_plans or solved - self._mark[0] >= max(self._most_plans // 3, 6)
+        return min(self._most_plans, self._mark[0] + max(self._most_plans // 3, 6)) - solved
 
     def finish(self) -> None:
         """Drop each action that does not earn its price, and solve the plans beside it."""

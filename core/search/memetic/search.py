@@ -255,12 +255,11 @@ class MemeticSearch:
             self._mark = len(state.evaluations), (violation, score)
         return len(state.evaluations) - self._mark[0]
 
-    def finished(self) -> bool:
-        if len(self._state.evaluations) >= self._most_plans:
-            return True
+    def plans_left(self) -> int:
+        patience = self._patience
         if self._trusted and not self._hopeful:
-            return self._stalled >= max(2 * _BATCH, self._patience // 40)
-        return self._stalled >= self._patience
+            patience = max(2 * _BATCH, patience // 40)
+        return min(self._most_plans - len(self._state.evaluations), patience - self._stalled)
 
     def finish(self) -> None:
         """Solve the most promising plans of each size, to show where the next bank stops paying."""
