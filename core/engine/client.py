@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, cast
 
 from varplan.core.engine.process import ProcessPool, WorkerEndedError, WorkerProcess
@@ -33,6 +33,16 @@ _LASTING = (Circuit, MonitoredQuantities)
 def usable_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _in_order(started: dict[int, Future[Answer]]) -> Iterator[Answer]:
+    """Jobs that have not begun are dropped if the caller stops listening."""
+    try:
+        for job in sorted(started):
+            yield started.pop(job).result()
+    finally:
+        for future in started.values():
+            future.cancel()
 
 
 class EnginePool:
@@ -122,8 +132,7 @@ class EnginePool:
         if not self._threads or len(jobs) < 2:
             return map(work, jobs)
         order = sorted(jobs, key=lambda job: -lengths[job])
-        started = {job: self._threads.submit(work, job) for job in order}
-        return (started.pop(job).result() for job in jobs)
+        return _in_order({job: self._threads.submit(work, job) for job in order})
 
     def _or_crashed(self, request: Request[Answer]) -> Answer | SolveFailure:
         try:

@@ -29,7 +29,7 @@ class Precision(Enum):
     CONVERGED = 0.0
     """To the deck's own tolerance. The admittance matrix is updated in place."""
     STEERING = 1e-5
-    """For a search, and never for the figures of a plan."""
+    """For a search, and the checks that reuse its runs. Never for a plan's own figures."""
     WHAT_IF = 1e-4
     """OpenDSS's own default, for a check at other loads than the study's."""
 
@@ -75,6 +75,8 @@ class Simulate(Request[TimeSeriesResult]):
     """The hours that each step stands for in that count. One each by default."""
     start: ControlState | None = None
     """In place of the taps and bank states that the deck leaves."""
+    run_on: Sequence[float] = ()
+    """Hours that are solved after the last, for `TimeSeriesResult.run_on` alone."""
     repeat_h: float = 0.0
     """If not zero, go on this many hours later to see whether the banks switch as before."""
     precision: Precision = Precision.EXACT

@@ -12,7 +12,7 @@ from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.export import starting_from
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
-from varplan.core.feeder.slices import can_slice, simulate_in_slices
+from varplan.core.feeder.slices import simulate_in_slices
 from varplan.models.circuit import Floats
 from varplan.models.solves import (
     Deck,
@@ -55,8 +55,8 @@ def simulate_horizon(
         precision=Precision.CONVERGED if hours and feeder.is_large else Precision.EXACT,
         self_check=self_check,
     )
-    if can_slice(request, horizon.step_h):
-        return deck, simulate_in_slices(request, horizon.step_h, engines, tick)
+    if joined := simulate_in_slices(request, horizon.step_h, engines, tick):
+        return deck, joined
     first = series = engines.ask(request, tick)
     tried: list[StartState] = []
     while series.next_start and series.next_start not in tried and len(tried) < _MOST_RESTARTS:

@@ -2,6 +2,10 @@
 
 The slices depend on the horizon alone, and each is solved from the taps and bank states at which
 the one before it ends. So the figures are the same, to the last digit, on any number of workers.
+
+A model can remember more than its taps and banks, such as that an inverter is off. So each slice
+runs on into the next. If the two differ there, or if protection operates, which counts its shots,
+the horizon is left to one long run.
 """
 
 import logging
@@ -19,13 +23,13 @@ from varplan.models.solves import (
     DivergedError,
     RecordedChannels,
     TimeSeriesResult,
-    Trip,
 )
 
 _log = logging.getLogger(__name__)
 
-_LEAD_IN_H = 24
-_LEAD_INS_PER_SLICE = 20
+_OVERLAP_H = 24
+_OVERLAPS_PER_SLICE = 20
+_SAME_POWER = 1e-4
 _MOST_SLICES = 12
 _BY_STEP = (
     *("loss_kw", "source_kva", "vmin_pu", "vmax_pu", "terminal_kva", "quantity_pu"),
@@ -33,38 +37,33 @@ _BY_STEP = (
 )
 
 
-def can_slice(request: Simulate, step_h: float) -> bool:
-    return request.circuit.restorable and not request.repeat_h and _count(request, step_h) > 1
-
-
-def _lead_in(step_h: float) -> int:
-    """The steps of a day, and at least as many as it has hours."""
-    return round(_LEAD_IN_H / min(step_h, 1))
-
-
-def _count(request: Simulate, step_h: float) -> int:
-    return min(len(request.hours or ()) // (_LEAD_INS_PER_SLICE * _lead_in(step_h)), _MOST_SLICES)
-
-
 def simulate_in_slices(
     whole: Simulate, step_h: float, engines: EnginePool, tick: Callable[[int], None]
-) -> TimeSeriesResult:
-    """Raises DivergedError."""
-    hours = whole.hours or []
-    edges = np.linspace(0, len(hours), _count(whole, step_h) + 1).astype(int).tolist()
+) -> TimeSeriesResult | None:
+    """None if the horizon is short, or slices would not give what one long run does.
+
+    Raises DivergedError.
+    """
+    # The steps of a day, and at least as many as it has hours.
+    hours, overlap = whole.hours or [], round(_OVERLAP_H / min(step_h, 1))
+    count = min(len(hours) // (_OVERLAPS_PER_SLICE * overlap), _MOST_SLICES)
+    if count < 2 or whole.repeat_h or not whole.circuit.restorable:
+        return None
+    edges = np.linspace(0, len(hours), count + 1).astype(int).tolist()
     slices = [
         replace(
             whole,
             hours=hours[first:stop],
+            run_on=hours[stop : stop + overlap],
             weights_h=whole.weights_h and whole.weights_h[first:stop],
             precision=Precision.CONVERGED,
         )
         for first, stop in pairwise(edges)
     ]
-    ahead = _solved_ahead(slices, _lead_in(step_h), engines)
+    ahead = _solved_ahead(slices, overlap, engines)
     parts: list[TimeSeriesResult] = []
-    start = None
     for (first, stop), request in zip(pairwise(edges), slices, strict=True):
+        start = parts[-1].starts[-1] if parts else None
         guess, part = next(ahead, (None, None))
         if not isinstance(part, TimeSeriesResult) or guess != start:
             if part is not None:
@@ -72,13 +71,24 @@ def simulate_in_slices(
             try:
                 part = engines.ask(replace(request, start=start), _counted_from(first, tick))
             except DivergedError as error:
-                if first and not error.step:  # one long run comes to that step from a nearby one
-                    return engines.ask(whole, tick)
+                if first and error.step < overlap:  # its start may be to blame
+                    return None
                 raise DivergedError(first + error.step, error.cause) from None
+        if part.trips or (parts and not _carries_on(parts[-1], part, whole.circuit.tolerance)):
+            _log.info("At step %d the model remembers too much for slices: one run follows.", first)
+            return None
         parts.append(part)
-        start = part.starts[-1]
         tick(stop)
     return _joined(parts, edges[:-1])
+
+
+def _carries_on(before: TimeSeriesResult, part: TimeSeriesResult, tolerance: float) -> bool:
+    """Whether `part` begins as `before` ran on. A step that does not settle has no one answer."""
+    most_kva = max(_SAME_POWER, 10 * tolerance) * np.abs(before.source_kva).max()
+    return all(
+        state == part.starts[step] and abs(kva - part.source_kva[step]) <= most_kva
+        for step, (state, kva) in enumerate(before.run_on[: min(part.unsettled, default=None)])
+    )
 
 
 def _counted_from(first: int, tick: Callable[[int], None]) -> Callable[[int], None]:
@@ -86,7 +96,7 @@ def _counted_from(first: int, tick: Callable[[int], None]) -> Callable[[int], No
 
 
 def _solved_ahead(
-    slices: Sequence[Simulate], lead_in: int, engines: EnginePool
+    slices: Sequence[Simulate], day: int, engines: EnginePool
 ) -> Iterator[tuple[ControlState | None, object]]:
     """With several workers: a guess at each slice's start, and what came of solving from there.
 
@@ -94,13 +104,13 @@ def _solved_ahead(
     """
     if engines.workers < 2:
         return
-    hours = [hour for before in slices[:-1] for hour in (before.hours or ())[-lead_in:]]
+    hours = [hour for before in slices[:-1] for hour in (before.hours or ())[-day:]]
     one = slices[0]
     days = Simulate(
         one.deck, one.circuit, one.monitored, hours, RecordedChannels(), precision=one.precision
     )
     if isinstance(found := next(engines.simulate([days])), TimeSeriesResult):
-        guesses = [None, *found.starts[lead_in - 1 :: lead_in]]
+        guesses = [None, *found.starts[day - 1 :: day]]
         requests = [replace(s, start=guess) for s, guess in zip(slices, guesses, strict=True)]
         yield from zip(guesses, engines.simulate(requests), strict=True)
 
@@ -117,11 +127,6 @@ def _joined(parts: Sequence[TimeSeriesResult], firsts: Sequence[int]) -> TimeSer
     settled = [(part, first) for part, first in placed if len(part.settled)] or placed[:1]
     heavy, heavy_first = max(settled, key=lambda p: p[0].source_kva[p[0].heaviest.step].real)
     light, light_first = min(settled, key=lambda p: p[0].source_kva[p[0].lightest.step].real)
-    trips: dict[str, Trip] = {}
-    for part, first in placed:  # a later slice finds the same devices open at its first step
-        for trip in part.trips:
-            if new := tuple(name for name in trip.devices if name not in trips):
-                trips |= dict.fromkeys(new, trip._replace(step=first + trip.step, devices=new))
     by_step: Any = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _BY_STEP}
     return replace(
         parts[0],
@@ -131,6 +136,7 @@ def _joined(parts: Sequence[TimeSeriesResult], firsts: Sequence[int]) -> TimeSer
         lowest_step=steps_of("lowest_step", stacked("lowest").argmin(axis=0)),
         highest_step=steps_of("highest_step", stacked("highest").argmax(axis=0)),
         at_peak=max(settled, key=lambda p: p[0].loss_kw[p[0].settled].max(initial=0))[0].at_peak,
+        run_on=(),
         starts=tuple(start for part in parts for start in part.starts),
         control_iterations=int(stacked("control_iterations").max()),
         bank_voltage_pu=stacked("bank_voltage_pu").max(axis=0),
@@ -138,7 +144,6 @@ def _joined(parts: Sequence[TimeSeriesResult], firsts: Sequence[int]) -> TimeSer
         hours_above=stacked("hours_above").sum(axis=0),
         heaviest=heavy.heaviest._replace(step=heavy_first + heavy.heaviest.step),
         lightest=light.lightest._replace(step=light_first + light.lightest.step),
-        trips=tuple(dict.fromkeys(trips.values())),
         bank_output={name: out for part in parts[::-1] for name, out in part.bank_output.items()},
         unscaled_kw=heavy.unscaled_kw,
         hunting={first + s: names for part, first in placed for s, names in part.hunting.items()},

@@ -187,6 +187,7 @@ class DayEvaluator(Evaluator):
         new = [scale for scale in load_scales if (lines, scale) not in self._gains]
         unknown = [scale for scale in new if scale not in self._scaled]
         requests = [self._what_if(self.build(()), scale) for scale in unknown]
+        # One batch, for the workers to share: the reference's runs, and then the plan's.
         solved = self._simulated([*requests, *(self._what_if(built, scale) for scale in new)])
         self._scaled |= {scale: next(solved) for scale in unknown}
         self._gains |= {(lines, s): self._gain(next(solved), self._scaled[s]) for s in new}

@@ -140,19 +140,21 @@ class CheckContext:
         cases = sample.flow_cases
         if held:
             cases = [self._held(*pair) for pair in zip(cases, sample.periods, strict=True)]
-        both = self._reference_at(load_scale), *self._run(self._scaled(cases, load_scale))
-        before, after = (np.array([r.loss_kw for r in readings]) for readings in both)
-        return float(sample.annual_hours @ (before[sample.periods] - after))
+        known = self._run_losses_kw() if load_scale == 1 and not held else []
+        others = self._scaled(cases[len(known) :], load_scale)
+        before, after = (
+            [r.loss_kw for r in readings]
+            for readings in (self._reference_at(load_scale), *self._run(others))
+        )
+        return float(sample.annual_hours @ (np.array(before)[sample.periods] - [*known, *after]))
 
-    def live_saving_kwh(self) -> float:
-        """The loss that a plan of new banks saves, from its run over whole days if it has one."""
-        evaluator = self.evaluator
-        if not isinstance(evaluator, DayEvaluator) or not self.series:
-            return self.loss_saving_kwh()
-        hours = evaluator.step_hours[self.steps]
-        if self.reference is not self.problem.reference:
-            hours = hours * evaluator.weights
-        return float(hours @ (self.reference.loss_kw - self.series.loss_kw))
+    def _run_losses_kw(self) -> list[float]:
+        """By period, from the plan's own run, if it was judged on whole days and can stand in."""
+        by_days = isinstance(self.evaluator, DayEvaluator) and self.problem.circuit.restorable
+        if not (by_days and self._verified and self.plan == new_banks(self.plan)):
+            return []
+        losses: list[float] = self._verified.series.loss_kw[self.evaluator.periods.steps].tolist()
+        return losses
 
     def gains(self, *load_scales: float) -> list[float]:
         """What the plan brings at so much load, in any unit that is the same at every load.

@@ -190,7 +190,7 @@ def _tap_dependence(context: CheckContext) -> Finding:
         return Finding("No regulator or other control of the model acts in this study.")
     if context.plan != new_banks(context.plan):
         return Finding("The plan sets the feeder's own equipment, so that is not tested frozen.")
-    saving = context.live_saving_kwh() if context.plan else 0.0
+    saving = context.loss_saving_kwh() if context.plan else 0.0
     if saving <= 1e-6 * problem.horizon.annual_kwh(problem.reference.loss_kw):
         return Finding("There is no loss saving to test with the model's controls frozen.")
     kept = 100 * context.loss_saving_kwh(held=True) / saving

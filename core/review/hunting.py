@@ -32,8 +32,8 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     if hunting and coordinating and not blamed:
         suspects = sorted({name for _, name in hunting})
         reference = partial(_sweep, evaluator, problem.reference_deck, hours, (), suspects)
-        found = evaluator.once(f"sweep at {hours} for {suspects}", reference)
-        today = {name for _, names in found for name in names}
+        known = evaluator.once(f"sweep at {hours} for {suspects}", reference)
+        today = {name for _, names in known for name in names}
         blamed = [(scale, name) for scale, name in hunting if name not in today]
     return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
 

@@ -121,7 +121,7 @@ class _Allocator:
         self.last = latest or before
         if self._request.circuit.keeps_time:
             # Only a solve that advances the clock dispatches and charges storage.
-            self._session.dss.Solution.DblHour(self._request.hours[step] - self._step_h)
+            self._session.set_clock(self._request.hours[step] - self._step_h)
             self._session.solve(advance=True)
         self._learn_trend(before)
 
@@ -178,7 +178,7 @@ class _Allocator:
             dss.LoadShape.Name(name)
             dss.LoadShape.PMult([multiplier.real])
             dss.LoadShape.QMult([multiplier.imag])
-        dss.Solution.DblHour(self._request.hours[step])
+        self._session.set_clock(self._request.hours[step])
         self.solves += 1
 
     def _first_slopes(self) -> tuple[_Solved, Complexes]:

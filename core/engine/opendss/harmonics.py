@@ -22,7 +22,7 @@ def scan(session: Session, request: ScanHarmonics) -> Scan | None:
 def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
     dss, banks, orders = session.dss, request.banks, request.orders
     if request.hour is not None:
-        dss.Solution.DblHour(request.hour)
+        session.set_clock(request.hour)
     session.set_precision(request.precision)
     session.solve()
     session.update_in_place(False)

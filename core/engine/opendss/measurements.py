@@ -37,7 +37,7 @@ class Measurements:
         self._tapped = [name.lower() for name in devices.tapped]
         self._taps: tuple[float, ...] = ()
         self.tripped = circuit.tripped
-        self._sums_agree: bool | None = None
+        self._sums_agree = False
 
     def follow_controls(self, tripped: tuple[Conductor, ...], taps: tuple[float, ...] = ()) -> None:
         """Call after a solve in which a tap or a switch may have moved.
@@ -47,7 +47,7 @@ class Measurements:
         moved = {pole.element for pole in set(tripped).symmetric_difference(self.tripped)}
         places = zip_longest(self._tapped, self._taps, taps)
         moved.update(name for name, old, new in places if old is None or old != new)
-        self._taps, self.tripped, self._sums_agree = taps, tripped, None
+        self._taps, self.tripped, self._sums_agree = taps, tripped, False
         for name in moved & self._branches.keys():
             branch = self._branches[name]
             self._session.dss.Circuit.SetActiveElement(branch.name)
@@ -80,10 +80,10 @@ class Measurements:
         return readings
 
     def loss_kw(self, volts: Complexes, amps: Complexes) -> float:
-        """The engine's figure, which on a large feeder costs a third of a solve.
+        """The power that the series branches take in, as the engine defines losses.
 
-        It is the power that the series branches take in. So it is asked for after each move of
-        a control, and until the next is summed here, if that gave the same.
+        Asking the engine costs a third of a solve. So it is asked after each move of a control,
+        and where our own sum is the same, that serves until the next move.
         """
         rows, nodes = self._series_rows
         summed = np.vdot(amps[rows], volts[nodes]).real * self._circuit.phases_implied / 1e3

@@ -125,6 +125,12 @@ class Session:
         with self.paused(self.controls()):
             self.dss.Text.Command(f"Set mode={mode}")
 
+    def set_clock(self, hour: float) -> None:
+        """In whole seconds, as the engine counts them. At 599.9999 s a time switch acts late."""
+        hours, seconds = divmod(round(hour * 3600, 3), 3600)
+        self.dss.Solution.Hour(int(hours))
+        self.dss.Solution.Seconds(seconds)
+
     def update_in_place(self, wanted: bool) -> None:
         """Whether a tap or a bank that moves updates the factorised admittance matrix.
 

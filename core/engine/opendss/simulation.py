@@ -1,7 +1,8 @@
 """Solve a loaded deck step by step, with its controls live."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from varplan.core.engine.requests import Precision, Simulate
 from varplan.models.circuit import Floats
 from varplan.models.solves import (
     BankOutput,
+    ControlState,
     DivergedError,
     StartState,
     TimeSeriesResult,
@@ -50,7 +52,7 @@ class _Stepper:
         """Raises DivergedError, which names `step`."""
         session, solution = self._session, self._session.dss.Solution
         if hour is not None and abs(solution.DblHour() + self._step_h - hour) > 1e-6:
-            solution.DblHour(hour - self._step_h)
+            session.set_clock(hour - self._step_h)
         began = time.perf_counter()
         outcome = session.solve(advance=True)
         self.seconds, self.iterations = time.perf_counter() - began, solution.ControlIterations()
@@ -76,6 +78,7 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     session.set_precision(request.precision)
     stepper = _Stepper(session, request)
     series = _record(session, request, stepper, tick)
+    series = replace(series, run_on=tuple(_run_on(session, request, stepper)))
     if request.repeat_h and stepper.state.bank_steps:
         series = replace(series, next_start=_next_start(request, stepper, series))
     if request.self_check:
@@ -174,6 +177,17 @@ def _record(
     )
 
 
+def _run_on(
+    session: Session, request: Simulate, stepper: _Stepper
+) -> Iterator[tuple[ControlState, complex]]:
+    with suppress(DivergedError):  # whoever records those hours finds that
+        for hour in request.run_on:
+            stepper.solve(hour, 0)
+            if stepper.cut_off:
+                break
+            yield stepper.state, session.source_kva()
+
+
 def _next_start(request: Simulate, stepper: _Stepper, first: TimeSeriesResult) -> StartState | None:
     """Go through the hours again, until a bank differs or the run rejoins its first pass."""
     start = stepper.devices.start_state()
@@ -196,7 +210,7 @@ def _unscaled_kw(
     dss.Solution.ControlMode(-1)
     dss.Solution.Convergence(max(1e-4, dss.Solution.Convergence()))
     if hour is not None:
-        dss.Solution.DblHour(hour)
+        session.set_clock(hour)
     drawn = []
     for scale in (1, _TEST_SCALE):
         scaler.scale(request.load_scale * scale, request.generation_scale * scale)

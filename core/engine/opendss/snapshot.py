@@ -118,7 +118,7 @@ class SnapshotSolver:
             self._devices.restore(flow_case.period.start)
         self._switch(dict(flow_case.kvar))
         if flow_case.period.hour is not None:
-            dss.Solution.DblHour(flow_case.period.hour)
+            self._session.set_clock(flow_case.period.hour)
         self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)
         dss.Solution.ControlMode(-1 if flow_case.hold_controls else self._control_mode)
         volts, held_kvar = self._first_volts[flow_case.period]

@@ -39,7 +39,7 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
 
     for hour in request.hours:
         if hour is not None:
-            dss.Solution.DblHour(hour)
+            session.set_clock(hour)
         here, switched_by, steady = 0, None, settles(scales[0])
         while here < len(scales) - 1:
             if request.until and {name for _, names in found for name in names} >= {*request.until}:

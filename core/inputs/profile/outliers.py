@@ -57,8 +57,9 @@ class LeaveOut:
             )
         return cls(frozenset(words), tuple(item for item in items if item[:1].isdigit()))
 
-    def outage_steps(self, load: Floats) -> Flags:
-        is_out: Flags = np.abs(load) <= _OUTAGE_SHARE * load.max()
+    def outage_steps(self, load: Floats, named: Flags) -> Flags:
+        """The `named` steps may hold any reading, and so do not count for the peak."""
+        is_out: Flags = np.abs(load) <= _OUTAGE_SHARE * load[~named].max(initial=0)
         return is_out & ("outages" in self.words)
 
     def named_steps(self, grid: TimeGrid) -> Flags:

@@ -98,7 +98,7 @@ class QuantityReader:
     def _placed(self, column: int, role: str, least_high: float) -> Floats:
         series, grid = self._column(column, role), self._grid
         self._table.problems.raise_if_any()
-        grid = replace(grid, problems=self._table.problems, long_gaps=set())
+        grid = replace(grid, problems=self._table.problems, long_gaps=set(), gaps=[])
         if lines := self._lines.get(column):
             grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
         values = series.in_order(
@@ -118,10 +118,15 @@ class QuantityReader:
             values = without_spikes(values, series.label, least_high, grid, self._leave)
         placed = grid.place(values, series.label)
         self._grid.long_gaps |= grid.long_gaps
+        load = placed if column in self._columns.load.columns else self._load
+        named = self._leave.named_steps(grid)
+        is_unfit = named | self._leave.outage_steps(load, named)
         if "gaps" in self._leave.words:
-            load = placed if column in self._columns.load.columns else self._load
-            is_unfit = self._leave.named_steps(grid) | self._leave.outage_steps(load)
             placed = refilled(placed, grid.in_long_gap(), is_unfit, grid)
+        # A line drawn across a gap from a reading that is left out is no better than that reading.
+        beside = grid.gaps_beside(is_unfit)
+        if beside.any():
+            placed = np.where(beside, refilled(placed, beside | is_unfit, is_unfit, grid), placed)
         self._used.append(series)
         return placed
 

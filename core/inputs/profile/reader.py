@@ -85,9 +85,10 @@ def read_profile(
 
 def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
     """Refill the steps that the user leaves out. Returns those that may set the scale."""
-
-    named, outages = leave.named_steps(grid), leave.outage_steps(readings.load.sum(axis=0))
+    named = leave.named_steps(grid)
+    outages = leave.outage_steps(readings.load.sum(axis=0), named)
     gaps = grid.in_long_gap() & ~named
+    is_unfit = named | outages | (gaps & ("gaps" not in leave.words))
 
     def tell(steps: Flags, what: str) -> None:
         if steps.any():
@@ -99,7 +100,7 @@ def _leave_out(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Flags:
     def refill(steps: Flags, what: str) -> None:
         for arrays in (readings.load, readings.kvar, readings.amps):
             for series in () if arrays is None else arrays:
-                series[:] = refilled(series, steps, named | outages | gaps, grid)
+                series[:] = refilled(series, steps, is_unfit, grid)
         tell(steps, what)
 
     if "gaps" in leave.words:  # each column's own were filled as it was read

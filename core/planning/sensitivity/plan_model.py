@@ -204,12 +204,8 @@ class PlanModel:
             columns[row, : len(own)], kvar[row, : len(own)] = own, sizes
         wanted = np.array([self.feeder.wanted(settings, place) for _, _, settings in parts])
         power = self._powers(columns, kvar, self.feeder.taps_to_meet(wanted, columns, kvar))
-        objective = self.problem.objective
-        costs = np.array([annual_cost(plan) for plan in plans]) * objective.is_money
-        values: list[float] = (
-            np.array(objective.weights) @ self._totals_by_plan(power) + costs
-        ).tolist()
-        return values
+        value, totals = self.problem.objective.value, self._totals_by_plan(power).T.tolist()
+        return [value(Totals(*t), annual_cost(p)) for p, t in zip(plans, totals, strict=True)]
 
     def quantities(self, change: Change) -> Floats:
         """By period and watched quantity, uncorrected."""

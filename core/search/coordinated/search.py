@@ -82,7 +82,7 @@ class CoordinatedSearch:
             for slot in self._moves.slots(plan, most_banks):
                 self._state.check_time()
                 better, bound = list[tuple[float, Plan]](), value
-                self._surrogate.expect(others := list(self._moves.around(plan, slot)))
+                self._surrogate.prepare(others := list(self._moves.around(plan, slot)))
                 for other in others:
                     if (lower := predict(other, penalty, bound)) < bound:
                         better = sorted([*better, (lower, other)])[:_TRIES_IN_A_SLOT]
@@ -109,7 +109,7 @@ class CoordinatedSearch:
         """The most promising of those that are not yet solved."""
         predict, solved = self._surrogate.predict, self._state.evaluations
         new = [plan for plan in dict.fromkeys(plans) if plan not in solved]
-        self._surrogate.expect(new)
+        self._surrogate.prepare(new)
         luck = [self._random.gauss(0, noise) for _ in new]
         # Limits only add to a score, so a plan's are looked at once it has come to the front.
         queue = [(predict(p, bound=-math.inf) + luck[n], n, False) for n, p in enumerate(new)]

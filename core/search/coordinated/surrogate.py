@@ -47,7 +47,7 @@ class CoordinatedSurrogate:
         self._usable: dict[Action, bool] = dict.fromkeys(problem.space.pinned, True)
         self._blame: Counter[Action] = Counter()
         self._known: dict[Plan, tuple[float, float]] = {}
-        self._unlimited: dict[float | None, dict[Plan, float]] = {None: {}, 0.0: {}}
+        self._before_limits: dict[float | None, dict[Plan, float]] = {None: {}, 0.0: {}}
         """By where the taps rest: a plan's score before limits, corrections and blame."""
         self._peak_error: Floats = np.zeros(len(problem.limits.low))
         self._band_share: float | None = None
@@ -92,9 +92,9 @@ class CoordinatedSurrogate:
     def _is_open(self, plan: Plan) -> bool:
         return installed_cost(plan) <= self.budget and all(map(self._is_usable, plan))
 
-    def expect(self, plans: Iterable[Plan]) -> None:
+    def prepare(self, plans: Iterable[Plan]) -> None:
         """Make `predict` quick for these plans, by working out their objectives together."""
-        values = self._unlimited[self._place]
+        values = self._before_limits[self._place]
         if len(values) > _KEPT_VALUES:
             values.clear()
         new = [plan for plan in plans if plan not in values and self._is_open(plan)]
@@ -108,9 +108,9 @@ class CoordinatedSurrogate:
         if not self._is_open(plan):
             return math.inf
         if plan not in self._known:
-            model, values = self.model, self._unlimited[self._place]
+            model, values = self.model, self._before_limits[self._place]
             if plan not in values:
-                self.expect([plan])
+                self.prepare([plan])
             value = values[plan] + model.objective_error
             if self._blame:
                 value += _BLAME_SHARE * model.stake * sum(self._blame[action] for action in plan)

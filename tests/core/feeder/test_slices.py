@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import fields
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -36,6 +37,19 @@ New Reactor.tune bus1=mill bus2=can phases=3 r=0.5 x=12
 New Capacitor.can bus1=can kv=12.47 kvar=600
 New CapControl.can capacitor=can element=Line.a type=kvar onsetting=1500 offsetting=100
 """
+RELAY = (
+    FUSE.partition("New TCC")[0]
+    + """\
+New TCC_Curve.low npts=2 c_array=[0.1 1.005] t_array=[0.1 2]
+New Relay.r monitoredobj=Line.c type=voltage kvbase=12.47 undervoltcurve=low shots=2
+~ recloseintervals=(5)
+"""
+)
+# It stays off from the dark until the sun passes 30%, and would start on in between.
+INVERTER = """\
+New Loadshape.sun npts=5 interval=300 mult=(0 0.2 0.2 0.5 0.5)
+New PVSystem.p bus1=mill kv=12.47 pmpp=1500 kva=1600 yearly=sun %cutin=30 %cutout=10
+"""
 KVAR = {"type": "kvar", "element": "Line.a", "on_setting": 900, "off_setting": -100}
 MODELS = {
     "taps that follow the load": (REGULATOR.format(1), [bank()]),
@@ -44,6 +58,12 @@ MODELS = {
     "a clock": ("", [bank(type="time", on_setting=7, off_setting=22)]),
     "a fuse that blows at once": (FUSE.format(22), []),
     "a fuse that blows late": (FUSE.format(25), []),
+    "a relay that locks out": (RELAY, []),
+    "an inverter that stays off": (INVERTER, [bank(**KVAR)]),
+    "loads held as admittances": (
+        "Set loadmodel=admittance",
+        [bank(type="time", on_setting=7, off_setting=22)],
+    ),
     "a filter with losses of its own": (FILTER, []),
 }
 
@@ -53,12 +73,12 @@ def profiled(engines, folder, more, banks):
     return simulated(engines, town(folder, more), banks, profile=str(folder / "p.csv"))
 
 
-def plain_run(deck, folder):
+def plain_run(deck, folder, steps=STEPS):
     """By step: the loss, the kW from the source, and the mill's lowest voltage."""
     script = written(deck, folder) / "run.dss"
     script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
     dss, found = plain_opendss(script), []
-    for _ in range(STEPS):
+    for _ in range(steps):
         dss.Solution.Solve()
         dss.Circuit.SetActiveBus("mill")
         mill_pu = min(dss.Bus.puVmagAngle()[::2])
@@ -88,11 +108,26 @@ def test_slices_give_the_plain_run_and_the_same_on_two_workers(
 
     with caplog.at_level(logging.INFO, "varplan"):
         two = profiled(two_engines, tmp_path, *MODELS[name]).series
+    in_one_run = any(word in name for word in ("fuse", "relay", "inverter", "admittances"))
+    assert ("one run follows" in caplog.text) == in_one_run
     if "remember" in name or "follow" in name:
         assert ("is solved again" in caplog.text) == ("remember" in name)
     for field in fields(one):
         if field.name != "seconds_per_solve":
             np.testing.assert_equal(getattr(two, field.name), getattr(one, field.name), field.name)
+
+
+def test_a_clock_switches_on_time_where_steps_are_no_round_share_of_an_hour(engines, tmp_path):
+    first, steps = datetime(2025, 1, 1), 4400
+    rows = (
+        f"{first + timedelta(minutes=20 * n):%Y-%m-%d %H:%M},{LOAD[n % STEPS]}"
+        for n in range(steps)
+    )
+    (tmp_path / "p.csv").write_text("time,multiplier\n" + "\n".join(rows), "utf-8")
+    clock = bank(type="time", on_setting=8, off_setting=20)
+    run = simulated(engines, town(tmp_path), [clock], profile=str(tmp_path / "p.csv"))
+    loss_kw = plain_run(run.deck, tmp_path / "plain", steps)[0]
+    assert run.series.loss_kw == approx(loss_kw, rel=1e-5, abs=1e-4)
 
 
 def test_extremes_and_hours_outside_are_those_of_the_plain_run(engines, tmp_path):

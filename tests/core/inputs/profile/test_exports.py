@@ -264,6 +264,23 @@ def test_nothing_is_filled_from_readings_that_are_left_out(saved, other):
     assert found.measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("reading", "bad", "gap", "leave_out"),
+    [
+        (0, slice(56, 58), slice(58, 70), ["outages", "gaps"]),
+        (0, slice(56, 60), slice(60, 61), ["outages"]),
+        (3000, slice(72, 96), slice(96, 97), ["2024-07-18"]),
+        (140_000, slice(72, 96), slice(0, 0), ["2024-07-18", "outages", "keep-spikes"]),
+    ],
+    ids=["long-gap", "short-gap", "gap-after-a-named-day", "stuck-day"],
+)
+def test_what_is_left_out_spoils_no_other_step(saved, reading, bad, gap, leave_out):
+    kw, kvar = (changed(changed(values, bad, reading), gap, np.nan) for values in (KW, KVAR))
+    found = read_profile(saved(plain(kw, kvar).replace("nan", "")), leave_out=leave_out).measured
+    assert found.kw[0] == pytest.approx(KW, rel=0.03)
+    assert found.kvar[0] == pytest.approx(KVAR, rel=0.03)
+
+
 def test_a_plants_shifts_and_a_banks_switching_are_not_bad_readings(saved):
     hours = np.arange(24 * 28)
     working = (hours % 24 >= 7) & (hours % 24 < 16) & (hours // 24 % 7 < 5)
