@@ -40,8 +40,8 @@ New CapControl.can capacitor=can element=Line.a type=kvar onsetting=1500 offsett
 RELAY = (
     FUSE.partition("New TCC")[0]
     + """\
-New TCC_Curve.low npts=2 c_array=[0.1 1.005] t_array=[0.1 2]
-New Relay.r monitoredobj=Line.c type=voltage kvbase=12.47 undervoltcurve=low shots=2
+New TCC_Curve.high npts=2 c_array=[1.022 2] t_array=[2 0.1]
+New Relay.r monitoredobj=Line.c type=voltage kvbase=12.47 overvoltcurve=high shots=2
 ~ recloseintervals=(5)
 """
 )
