@@ -46,8 +46,9 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
     except BaseCaseError:
         return None
     free_kwh = horizon.annual_kwh(reference_kw) + hours @ (free_kw - reference_kw[periods.steps])
-    saving_kwh = max(base.annual_loss_kwh - float(free_kwh), 0.0)
-    peak_saving_kw = max(base.loss_kw - float(free_kw.max()), 0.0)
+    # Rounded, since the last digits are the solver's noise and vary with the workers.
+    saving_kwh = round(max(base.annual_loss_kwh - float(free_kwh), 0.0), 1)
+    peak_saving_kw = round(max(base.loss_kw - float(free_kw.max()), 0.0), 4)
     planned_kwh = base.annual_loss_kwh - plan.annual_loss_kwh
     _log.info("Free vars, solved at %d periods, save %.0f kWh a year", len(hours), saving_kwh)
     return Potential(

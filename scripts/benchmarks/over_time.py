@@ -142,7 +142,7 @@ def plan_year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     measure = "`plan` over ckt5's year on two workers"
     yield _time_row(f"{measure}, in plain years", 1.2, two, year_s, _gist(result))
     one, alone = run_study(setting, "plan", master, *options, *_ONE_WORKER)
-    unlike = [key for key in ("actions", "base", "plan", "economics") if result[key] != alone[key]]
+    unlike = [key for key in result if key != "search" and result[key] != alone[key]]
     yield BenchmarkRow(
         f"{measure}, against one worker",
         "the same plan and figures",
