@@ -161,8 +161,8 @@ class TimeSeriesResult:
     heaviest: StepFlows
     lightest: StepFlows
     """The settled steps of the highest and of the lowest source kW."""
-    run_on: tuple[tuple[ControlState, complex], ...] = ()
-    """The controls and the source's kVA at further hours, up to the first that does not settle."""
+    run_on: tuple[tuple[ControlState, complex] | None, ...] = ()
+    """The controls and the source's kVA at further hours. None where a step does not settle."""
     trips: tuple[Trip, ...] = ()
     """Beyond `Circuit.tripped`. The nodes that they cut off are left out of the extremes."""
     bank_output: Mapping[str, BankOutput] = field(default_factory=dict)

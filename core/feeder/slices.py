@@ -70,10 +70,10 @@ def simulate_in_slices(
                 _log.info("The slice from step %d is solved again, from the one before it.", first)
             try:
                 part = engines.ask(replace(request, start=start), _counted_from(first, tick))
-            except DivergedError as error:
-                if first and error.step < overlap:  # its start may be to blame
+            except DivergedError:
+                if first:  # its start may be to blame
                     return None
-                raise DivergedError(first + error.step, error.cause) from None
+                raise
         if part.trips or (parts and not _carries_on(parts[-1], part, whole.circuit.tolerance)):
             _log.info("At step %d the model remembers too much for slices: one run follows.", first)
             return None
@@ -83,12 +83,20 @@ def simulate_in_slices(
 
 
 def _carries_on(before: TimeSeriesResult, part: TimeSeriesResult, tolerance: float) -> bool:
-    """Whether `part` begins as `before` ran on. A step that does not settle has no one answer."""
+    """Whether `part` is seen to begin as `before` ran on.
+
+    A step that does not settle has no one answer, and may leave the controls anywhere.
+    """
     most_kva = max(_SAME_POWER, 10 * tolerance) * np.abs(before.source_kva).max()
-    return all(
-        state == part.starts[step] and abs(kva - part.source_kva[step]) <= most_kva
-        for step, (state, kva) in enumerate(before.run_on[: min(part.unsettled, default=None)])
-    )
+    agreed = disturbed = False
+    for step, seen in enumerate(before.run_on):
+        if seen is None or step in part.unsettled:
+            disturbed = True
+        elif seen[0] == part.starts[step] and abs(seen[1] - part.source_kva[step]) <= most_kva:
+            agreed = True
+        elif seen[0] == part.starts[step] or not disturbed:
+            return False
+    return agreed
 
 
 def _counted_from(first: int, tick: Callable[[int], None]) -> Callable[[int], None]:

@@ -140,21 +140,22 @@ class CheckContext:
         cases = sample.flow_cases
         if held:
             cases = [self._held(*pair) for pair in zip(cases, sample.periods, strict=True)]
-        known = self._run_losses_kw() if load_scale == 1 and not held else []
+        known = self._run_savings_kw() if load_scale == 1 and not held else []
         others = self._scaled(cases[len(known) :], load_scale)
         before, after = (
-            [r.loss_kw for r in readings]
+            np.array([r.loss_kw for r in readings])
             for readings in (self._reference_at(load_scale), *self._run(others))
         )
-        return float(sample.annual_hours @ (np.array(before)[sample.periods] - [*known, *after]))
+        saved = before[sample.periods[len(known) :]] - after
+        return float(sample.annual_hours @ [*known, *saved])
 
-    def _run_losses_kw(self) -> list[float]:
+    def _run_savings_kw(self) -> list[float]:
         """By period, from the plan's own run, if it was judged on whole days and can stand in."""
         by_days = isinstance(self.evaluator, DayEvaluator) and self.problem.circuit.restorable
         if not (by_days and self._verified and self.plan == new_banks(self.plan)):
             return []
-        losses: list[float] = self._verified.series.loss_kw[self.evaluator.periods.steps].tolist()
-        return losses
+        loss_kw = self._verified.series.loss_kw[self.evaluator.periods.steps]
+        return [*(self.evaluator.reference_loss_kw - loss_kw)]
 
     def gains(self, *load_scales: float) -> list[float]:
         """What the plan brings at so much load, in any unit that is the same at every load.

@@ -1,7 +1,6 @@
 """Answer each kind of request, inside the engine process."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from pathlib import Path
@@ -60,13 +59,10 @@ def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
 @respond.register
 def _simulate(request: requests.Simulate, engine: Engine) -> TimeSeriesResult:
     if request.precision is not requests.Precision.EXACT:
-        # A matrix that is updated in place can lose its conditioning.
-        with suppress(DivergedError):
-            series = simulation.simulate(engine.loaded(request.deck), request, engine.tick)
-            # On balanced phases, the last digit decides which fuse blows first.
-            if not series.trips or request.precision is not requests.Precision.CONVERGED:
-                return series
-        request = replace(request, precision=requests.Precision.EXACT)
+        try:
+            return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
+        except DivergedError:  # a matrix that is updated in place can lose its conditioning
+            request = replace(request, precision=requests.Precision.EXACT)
     return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
 
 

@@ -179,13 +179,11 @@ def _record(
 
 def _run_on(
     session: Session, request: Simulate, stepper: _Stepper
-) -> Iterator[tuple[ControlState, complex]]:
+) -> Iterator[tuple[ControlState, complex] | None]:
     with suppress(DivergedError):  # whoever records those hours finds that
         for hour in request.run_on:
             stepper.solve(hour, 0)
-            if stepper.cut_off:
-                break
-            yield stepper.state, session.source_kva()
+            yield None if stepper.cut_off else (stepper.state, session.source_kva())
 
 
 def _next_start(request: Simulate, stepper: _Stepper, first: TimeSeriesResult) -> StartState | None:
