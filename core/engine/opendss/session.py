@@ -126,7 +126,7 @@ class Session:
             self.dss.Text.Command(f"Set mode={mode}")
 
     def set_clock(self, hour: float) -> None:
-        """In hours and round seconds, as the engine counts. At 599.9999 s a time switch acts late."""
+        """In round seconds, as the engine counts. At 599.9999 s a time switch acts late."""
         hours, seconds = divmod(round(hour * 3600, 3), 3600)
         self.dss.Solution.Hour(int(hours))
         self.dss.Solution.Seconds(seconds)

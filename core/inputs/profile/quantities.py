@@ -95,10 +95,11 @@ class QuantityReader:
     def _label(self, quantity: Quantity) -> str:
         return " + ".join(label(self._table, c) for c in quantity.whole or quantity.phases)
 
-    def _placed(self, column: int, role: str, least_high: float) -> Floats:
+    def _placed(self, column: int, role: str, least_high: float) -> tuple[Floats, TimeGrid]:
+        """With straight lines across its gaps, and a grid that knows those gaps alone."""
         series, grid = self._column(column, role), self._grid
         self._table.problems.raise_if_any()
-        grid = replace(grid, problems=self._table.problems, long_gaps=set(), gaps=[])
+        grid = replace(grid, problems=self._table.problems, long_gaps=set(), short_gaps=[])
         if lines := self._lines.get(column):
             grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
         values = series.in_order(
@@ -118,16 +119,17 @@ class QuantityReader:
             values = without_spikes(values, series.label, least_high, grid, self._leave)
         placed = grid.place(values, series.label)
         self._grid.long_gaps |= grid.long_gaps
-        load = placed if column in self._columns.load.columns else self._load
-        named = self._leave.named_steps(grid)
-        is_unfit = named | self._leave.outage_steps(load, named)
-        if "gaps" in self._leave.words:
-            placed = refilled(placed, grid.in_long_gap(), is_unfit, grid)
-        # A line drawn across a gap from a reading that is left out is no better than that reading.
-        beside = grid.gaps_beside(is_unfit)
-        if beside.any():
-            placed = np.where(beside, refilled(placed, beside | is_unfit, is_unfit, grid), placed)
         self._used.append(series)
+        return placed, grid
+
+    def _gaps_filled(self, placed: Floats, grid: TimeGrid, load: Floats) -> Floats:
+        named = self._leave.named_steps(grid)
+        left_out, long_gaps = named | self._leave.outage_steps(load, named), grid.in_long_gap()
+        # A line drawn from a reading that is left out is no better than that reading.
+        if (beside := grid.short_gaps_beside(left_out)).any():
+            placed = np.where(beside, refilled(placed, beside | left_out, long_gaps, grid), placed)
+        if "gaps" in self._leave.words:
+            placed = refilled(placed, long_gaps, left_out, grid)
         return placed
 
     def _without_kvar_spikes(self, kvar_per_kw: Floats, label: str, grid: TimeGrid) -> Floats:
@@ -145,7 +147,10 @@ class QuantityReader:
         """The phases where there are any. Beside a total, they only say how it is shared."""
 
         def placed(columns: list[int]) -> Floats:
-            return np.array([self._placed(c, quantity.role, least_high) for c in columns])
+            each = [self._placed(column, quantity.role, least_high) for column in columns]
+            is_load = columns[0] in self._columns.load.columns
+            load = np.sum([values for values, _ in each], axis=0) if is_load else self._load
+            return np.array([self._gaps_filled(values, grid, load) for values, grid in each])
 
         if not quantity.whole:
             return placed(quantity.phases)

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
+from opendssdirect import DSSException
 from pytest import approx
 
 from circuits import bank, engines, simulated, town, written  # noqa: F401
@@ -50,6 +51,10 @@ INVERTER = """\
 New Loadshape.sun npts=5 interval=300 mult=(0 0.2 0.2 0.5 0.5)
 New PVSystem.p bus1=mill kv=12.47 pmpp=1500 kva=1600 yearly=sun %cutin=30 %cutout=10
 """
+HUNTER = """\
+New Capacitor.c bus1=mill kv=12.47 kvar=900
+New CapControl.c capacitor=c element=Line.b type=kvar onsetting=700 offsetting=100
+"""
 KVAR = {"type": "kvar", "element": "Line.a", "on_setting": 900, "off_setting": -100}
 MODELS = {
     "taps that follow the load": (REGULATOR.format(1), [bank()]),
@@ -79,7 +84,10 @@ def plain_run(deck, folder, steps=STEPS):
     script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
     dss, found = plain_opendss(script), []
     for _ in range(steps):
-        dss.Solution.Solve()
+        try:
+            dss.Solution.Solve()
+        except DSSException:  # controls that hunt leave a solution
+            dss("Get mode")
         dss.Circuit.SetActiveBus("mill")
         mill_pu = min(dss.Bus.puVmagAngle()[::2])
         found.append((dss.Circuit.Losses()[0] / 1e3, -dss.Circuit.TotalPower()[0], mill_pu))
@@ -115,6 +123,13 @@ def test_slices_give_the_plain_run_and_the_same_on_two_workers(
     for field in fields(one):
         if field.name != "seconds_per_solve":
             np.testing.assert_equal(getattr(two, field.name), getattr(one, field.name), field.name)
+
+
+def test_hunting_at_a_join_hides_no_memory(engines, tmp_path):
+    run = profiled(engines, tmp_path, HUNTER + INVERTER, [])
+    assert {500, 1000} <= set(run.series.hunting)
+    settled, loss_kw = run.series.settled, plain_run(run.deck, tmp_path / "plain")[0]
+    assert run.series.loss_kw[settled] == approx(loss_kw[settled], rel=1e-5, abs=1e-4)
 
 
 def test_a_clock_switches_on_time_where_steps_are_no_round_share_of_an_hour(engines, tmp_path):

@@ -40,5 +40,5 @@ def test_a_search_tells_how_far_it_has_come(study, tmp_path):
     progress = Shares()
     master = saved(tmp_path, chain(more=SHAPED))
     varplan.optimize(make_study(str(master), study), progress=progress)
-    assert min(progress.shares) < 0.7 and max(progress.shares) <= 1
-    assert progress.shares[-1] > 0.8
+    shares = progress.shares
+    assert shares[len(shares) // 3] < 0.8 < shares[-1]

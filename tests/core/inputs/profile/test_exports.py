@@ -281,6 +281,16 @@ def test_what_is_left_out_spoils_no_other_step(saved, reading, bad, gap, leave_o
     assert found.kvar[0] == pytest.approx(KVAR, rel=0.03)
 
 
+@pytest.mark.parametrize("gap", [slice(50, 51), slice(48, 53)], ids=["short", "long"])
+def test_one_column_at_zero_is_no_outage(saved, gap):
+    hours = np.arange(len(KW)) % 24
+    plant = np.where((hours >= 8) & (hours < 17), 600.0, 0)
+    rows = plain(KW, changed(plant, gap, np.nan)).replace("nan", "").splitlines()
+    path = saved("\n".join(["time,town,plant", *rows[1:]]))
+    found = read_profile(path, columns=["kw=town", "kw=plant"], leave_out=["outages", "gaps"])
+    assert found.measured.kw[0] == pytest.approx(KW + plant, abs=0.1)
+
+
 def test_a_plants_shifts_and_a_banks_switching_are_not_bad_readings(saved):
     hours = np.arange(24 * 28)
     working = (hours % 24 >= 7) & (hours % 24 < 16) & (hours // 24 % 7 < 5)
