@@ -44,7 +44,12 @@ class CoordinatedSearch:
         self._surrogate = CoordinatedSurrogate(evaluator)
         self._moves = Moves(self._surrogate, evaluator.periods)
         work = (problem.node_count + _NODES_OF_OVERHEAD) * len(evaluator.steps)
-        affordable = _NODE_SOLVES / (work * (_SOLVE_WITH_TAPS if problem.taps_live else 1))
+        affordable = _NODE_SOLVES / work
+        if problem.taps_live:
+            # The base case and the winner each take the whole horizon. So may the search.
+            affordable = max(
+                affordable / _SOLVE_WITH_TAPS, problem.step_count / len(evaluator.steps)
+            )
         most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
         self._most_plans = int(min(max(affordable, _LEAST_PLANS), most))
         self._batch = min(max(self._most_plans // 12, 2), 16)
