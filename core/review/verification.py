@@ -86,15 +86,22 @@ class Failure:
     controllers_hunt: bool = False
 
 
-def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> Verified | Failure:
-    problem, settings = evaluator.problem, evaluator.design(plan)
+def built_and_swept(evaluator: Evaluator, plan: Plan) -> BuiltPlan | Failure:
+    """The quick part of verifying: its controls can be set, and do not hunt at any load."""
+    settings = evaluator.design(plan)
     if settings.infeasible_reason:
         return Failure(settings.infeasible_reason)
-    built = build_plan(problem, plan, settings)
+    built = build_plan(evaluator.problem, plan, settings)
+    hunting = hunts_in_sweep(evaluator, built)
+    return Failure(hunting, controllers_hunt=True) if hunting else built
+
+
+def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> Verified | Failure:
+    problem = evaluator.problem
     if plan:
         progress.stage(stage, problem.step_count)
-    if hunting := hunts_in_sweep(evaluator, built):
-        return Failure(hunting, controllers_hunt=True)
+    if isinstance(built := built_and_swept(evaluator, plan), Failure):
+        return built
 
     deck, series, channels = problem.reference_deck, problem.reference, problem.channels
     horizon = problem.horizon

@@ -2,8 +2,9 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import failed_check, run_checks
-from varplan.core.review.verification import Failure, Verified, verify
+from varplan.core.review.verification import Failure, Verified, built_and_swept, verify
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.guide import LocalGuide
@@ -26,6 +27,7 @@ from varplan.core.search.run import search
 from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.result import SearchRecord
 
+Found = TypeVar("Found")
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
 _BAND_SCALES = 1.0, 1.5, 2.5, 4.0
@@ -52,16 +54,24 @@ class Decision:
 def verify_plan(
     evaluator: Evaluator, plan: Plan, progress: Progress, stage: str
 ) -> Verified | Failure:
-    """Verify a plan, widening its controllers' dead bands for as long as they hunt."""
-    for scale in _BAND_SCALES:
-        found = verify(evaluator.with_bands(scale), plan, progress, stage)
-        if not (isinstance(found, Failure) and found.controllers_hunt and _has_bands(plan)):
-            break
+    """Solve it over the whole horizon, and make the enforced checks."""
+    found = _widening(evaluator, plan, lambda wider: verify(wider, plan, progress, stage))
     if isinstance(found, Failure):
         return found
     context = CheckContext(evaluator, plan, found)
     checks = tuple(run_checks(context, evaluator.problem.study.checks.enforce)) if plan else ()
     return replace(found, checks=checks)
+
+
+def _widening(
+    evaluator: Evaluator, plan: Plan, attempt: Callable[[Evaluator], Found | Failure]
+) -> Found | Failure:
+    """Try with ever wider dead bands, for as long as the plan's controllers hunt."""
+    for scale in _BAND_SCALES:
+        found = attempt(evaluator.with_bands(scale))
+        if not (isinstance(found, Failure) and found.controllers_hunt and _has_bands(plan)):
+            break
+    return found
 
 
 def _has_bands(plan: Plan) -> bool:
@@ -118,11 +128,18 @@ class SearchAndVerify:
     def _tabu(self, plan: Plan) -> str:
         if plan in self._tried:
             return "" if passes(self._tried[plan]) else "it failed over the whole horizon"
-        names = self._problem.study.checks.enforce
-        if self._problem.is_large and self._problem.space.coordinated:
+        problem, evaluator = self._problem, self._evaluator
+        names, costly = problem.study.checks.enforce, problem.is_large and problem.space.coordinated
+        if costly:
             # It takes two more simulations, and seldom fails. Verification makes it.
             names = tuple(name for name in names if name != "load-sensitivity")
-        return failed_check(CheckContext(self._evaluator, plan), names) if names else ""
+        if failure := failed_check(CheckContext(evaluator, plan), names) if names else "":
+            return failure
+        if costly and problem.taps_live and not evaluator.solves_horizon:
+            # A sweep costs less than one plan's days here, and a further round far more.
+            swept = _widening(evaluator, plan, lambda wider: built_and_swept(wider, plan))
+            return swept.reason if isinstance(swept, Failure) else ""
+        return ""
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:
