@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.engine.requests import Precision, Simulate
+from varplan.core.engine.requests import Simulate
 from varplan.core.feeder.export import starting_from
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
@@ -43,8 +43,6 @@ def simulate_horizon(
     round ends. If that does not make it repeat, the first round is returned with its `next_start`.
     """
     hours = None if horizon.hours is None else horizon.hours.tolist()
-    # On balanced phases, the last digit decides which fuse blows first.
-    in_place = hours and feeder.is_large and not feeder.circuit.protection
     request = Simulate(
         deck,
         feeder.circuit,
@@ -54,7 +52,6 @@ def simulate_horizon(
         limits=limits,
         weights_h=horizon.weights_h.tolist() if limits else None,
         repeat_h=horizon.repeat_h,
-        precision=Precision.CONVERGED if in_place else Precision.EXACT,
         self_check=self_check,
     )
     if joined := simulate_in_slices(request, horizon.step_h, engines, tick):
