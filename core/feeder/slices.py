@@ -93,7 +93,7 @@ def _carries_on(before: TimeSeriesResult, part: TimeSeriesResult, tolerance: flo
         if seen is None or step in part.unsettled:
             disturbed = True
         elif seen[0] == part.starts[step] and abs(seen[1] - part.source_kva[step]) <= most_kva:
-            agreed = True
+            agreed, disturbed = True, False
         elif seen[0] == part.starts[step] or not disturbed:
             return False
     return agreed

@@ -58,7 +58,9 @@ class DayEvaluator(Evaluator):
         self._tripping_today = {name for trip in problem.reference.trips for name in trip.devices}
         self._scaled: dict[float, TimeSeriesResult | SolveFailure] = {}
         self._gains: dict[tuple[tuple[str, ...], float], float | SolveFailure] = {}
-        self._precision = Precision.EXACT if self.solves_horizon else Precision.CONVERGED
+        # On balanced phases, the last digit decides which fuse blows first.
+        exact = self.solves_horizon or self._tripping_today
+        self._precision = Precision.EXACT if exact else Precision.CONVERGED
         if problem.is_large and problem.taps_live:
             self._precision = Precision.STEERING
 

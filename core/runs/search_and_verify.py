@@ -136,7 +136,7 @@ class SearchAndVerify:
         if failure := failed_check(CheckContext(evaluator, plan), names) if names else "":
             return failure
         if costly and problem.taps_live and not evaluator.solves_horizon:
-            # A sweep costs less than one plan's days here, and a further round far more.
+            # A sweep costs about what one plan's days do, and a further round far more.
             swept = _widening(evaluator, plan, lambda wider: built_and_swept(wider, plan))
             return swept.reason if isinstance(swept, Failure) else ""
         return ""

@@ -235,6 +235,8 @@ class SidePlans:
             p
             for p, found in self._evaluations.items()
             if not found.feasible and found.score < enough
+            # No limit is to blame where a plan's controls hunt.
+            if not found.failure or found.failure.startswith(FAILS_A_CHECK)
         ]
         if not better or not self._decision.state:
             return

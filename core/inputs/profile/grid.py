@@ -47,8 +47,8 @@ class TimeGrid:
     """Seconds from the start of the first step. Empty if each row stands for one step."""
     long_gaps: set[int] = field(default_factory=set)
     """Steps of long gaps, in any series that has been placed."""
-    short_gaps: list[Ints] = field(default_factory=list)
-    """The steps of each of the others."""
+    gaps: list[Ints] = field(default_factory=list)
+    """The steps of each gap, long or short, likewise."""
 
     @property
     def steps(self) -> int:
@@ -66,10 +66,10 @@ class TimeGrid:
         """By step."""
         return np.isin(np.arange(self.steps), list(self.long_gaps))
 
-    def short_gaps_beside(self, steps: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """By step: whether it lies in a short gap that begins or ends at one of these."""
+    def gaps_beside(self, steps: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """By step: whether it lies in a gap that begins or ends at one of these."""
         found = np.zeros(self.steps, bool)
-        for gap in self.short_gaps:
+        for gap in self.gaps:
             found[gap] |= steps[max(gap[0] - 1, 0)] | steps[min(gap[-1] + 1, self.steps - 1)]
         return found
 
@@ -119,7 +119,7 @@ class TimeGrid:
         if len(missing):
             runs, longest = runs_of(missing), LONGEST_SHORT_GAP_S / self.step_s
             self.long_gaps.update(int(step) for run in runs if len(run) > longest for step in run)
-            self.short_gaps += [run for run in runs if len(run) <= longest]
+            self.gaps += runs
             gaps = len(runs)
             self.warnings.append(
                 f"{label} has {gaps:,} gap{'s' * (gaps > 1)}, filled by interpolation:"

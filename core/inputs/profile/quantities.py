@@ -99,7 +99,7 @@ class QuantityReader:
         """With straight lines across its gaps, and a grid that knows those gaps alone."""
         series, grid = self._column(column, role), self._grid
         self._table.problems.raise_if_any()
-        grid = replace(grid, problems=self._table.problems, long_gaps=set(), short_gaps=[])
+        grid = replace(grid, problems=self._table.problems, long_gaps=set(), gaps=[])
         if lines := self._lines.get(column):
             grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
         values = series.in_order(
@@ -125,11 +125,11 @@ class QuantityReader:
     def _gaps_filled(self, placed: Floats, grid: TimeGrid, load: Floats) -> Floats:
         named = self._leave.named_steps(grid)
         left_out, long_gaps = named | self._leave.outage_steps(load, named), grid.in_long_gap()
-        # A line drawn from a reading that is left out is no better than that reading.
-        if (beside := grid.short_gaps_beside(left_out)).any():
-            placed = np.where(beside, refilled(placed, beside | left_out, long_gaps, grid), placed)
         if "gaps" in self._leave.words:
             placed = refilled(placed, long_gaps, left_out, grid)
+        # A line drawn from a reading that is left out is no better than that reading.
+        if (beside := grid.gaps_beside(left_out)).any():
+            placed = np.where(beside, refilled(placed, beside | left_out, long_gaps, grid), placed)
         return placed
 
     def _without_kvar_spikes(self, kvar_per_kw: Floats, label: str, grid: TimeGrid) -> Floats:

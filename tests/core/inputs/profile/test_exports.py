@@ -270,9 +270,10 @@ def test_nothing_is_filled_from_readings_that_are_left_out(saved, other):
         (0, slice(56, 58), slice(58, 70), ["outages", "gaps"]),
         (0, slice(56, 60), slice(60, 61), ["outages"]),
         (3000, slice(72, 96), slice(96, 97), ["2024-07-18"]),
+        (3000, slice(72, 96), slice(96, 106), ["2024-07-18"]),
         (140_000, slice(72, 96), slice(0, 0), ["2024-07-18", "outages", "keep-spikes"]),
     ],
-    ids=["long-gap", "short-gap", "gap-after-a-named-day", "stuck-day"],
+    ids=["long-gap", "short-gap", "after-a-named-day", "long-after-a-named-day", "stuck-day"],
 )
 def test_what_is_left_out_spoils_no_other_step(saved, reading, bad, gap, leave_out):
     kw, kvar = (changed(changed(values, bad, reading), gap, np.nan) for values in (KW, KVAR))
