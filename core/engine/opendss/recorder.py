@@ -20,7 +20,7 @@ class Recorder:
     def __init__(self, request: Simulate, measurements: Measurements, steps: int) -> None:
         self._request, self._measurements = request, measurements
         circuit, channels = request.circuit, request.channels
-        self.extremes = Extremes(request)
+        self.extremes = Extremes(request, steps)
         self.loss_kw, self.vmin_pu, self.vmax_pu = np.zeros((3, steps))
         self.source_kva = np.zeros(steps, complex)
         self.terminal_kva = np.zeros((steps, len(channels.terminals)), np.complex64)
@@ -70,13 +70,13 @@ class Recorder:
 class Extremes:
     """The highest and lowest readings of the settled steps, and when they came."""
 
-    def __init__(self, request: Simulate) -> None:
+    def __init__(self, request: Simulate, steps: int) -> None:
         self._request = request
         count = request.monitored.loadings.stop
         self.lowest, self.highest = np.full(count, np.inf), np.full(count, -np.inf)
         self.lowest_step, self.highest_step = np.zeros(count, int), np.zeros(count, int)
         self.hours_below, self.hours_above = np.zeros((2, count if request.limits else 0))
-        self._hours = np.array(request.weights_h or [1.0] * len(request.hours or [None]))
+        self._hours = np.ones(steps) if request.weights_h is None else np.array(request.weights_h)
         self.bank_voltage_pu = np.zeros(len(request.circuit.banks))
         self.at_peak: Floats = np.zeros(count)
         self._peak_kw, self._most_kw, self._least_kw = -np.inf, -np.inf, np.inf
