@@ -119,9 +119,17 @@ class DayEvaluator(Evaluator):
 
     def evaluations(self, jobs: Sequence[Job]) -> Iterator[Evaluation]:
         plans = [build_plan(self.problem, job.plan, job.settings) for job in jobs]
-        solved = self._simulated([self.request(b.deck, b.channels) for b in plans if b.plan])
+        known = {job.plan: run.series for job in jobs if (run := self.known_run(job.plan))}
+        requests = [
+            self.request(b.deck, b.channels) for b in plans if b.plan and b.plan not in known
+        ]
+        if self.solves_horizon and self._precision is Precision.STEERING:
+            # One step more mostly shows whether verifying has to start from where the run ends.
+            repeat_h = self.problem.horizon.repeat_h
+            requests = [replace(one, repeat_h=repeat_h, repeat_steps=1) for one in requests]
+        solved = self._simulated(requests)
         for job, built in zip(jobs, plans, strict=True):
-            series = next(solved) if job.plan else self.reference
+            series = known.get(job.plan) or (next(solved) if job.plan else self.reference)
             if isinstance(series, SolveFailure):
                 yield Evaluation(math.inf, math.inf, solves=job.solves, failure=series.value)
             elif len(series.hunting) > len(self.reference.hunting) or self._new_hunter(

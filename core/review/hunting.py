@@ -12,6 +12,7 @@ from varplan.models.solves import Deck
 
 _log = logging.getLogger(__name__)
 SWEEP_PCT = 5, 120
+_NEAR_PCT = 15
 
 
 def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
@@ -25,17 +26,47 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     if not built.devices and not coordinating:
         return ""
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
-    hours = _hours(evaluator.problem, built)
-    found = _sweep(evaluator, built.deck, hours, () if coordinating else watched)
-    hunting = [(scale, name) for scale, devices in found for name in devices]
+    hours, stride = _hours(problem, built), 2 if problem.is_large else 1
+    found = _sweep(evaluator, built.deck, hours, _whole(stride), () if coordinating else watched)
+    hunting = [(scale, name) for scale, devices in found for name in _leaders(devices)]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
-    if hunting and coordinating and not blamed:
-        suspects = sorted({name for _, name in hunting})
-        reference = partial(_sweep, evaluator, problem.reference_deck, hours, (), suspects)
-        known = evaluator.once(f"sweep at {hours} for {suspects}", reference)
-        today = {name for _, names in known for name in names}
-        blamed = [(scale, name) for scale, name in hunting if name not in today]
+    if coordinating and not blamed:
+        blamed = _new_hunters(evaluator, hours, hunting)
     return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
+
+
+def _leaders(devices: Sequence[str]) -> Sequence[str]:
+    """Where a bank hunts, taps only follow it."""
+    return [name for name in devices if name.startswith("Capacitor.")] or devices
+
+
+def _new_hunters(
+    evaluator: Evaluator, hours: list[float | None], hunting: list[tuple[float, str]]
+) -> list[tuple[float, str]]:
+    """Those that are not seen to hunt with no plan: in the base case, near that load, or at any.
+
+    A control may hunt only within a few percent of load, so these sweeps always move by 1%.
+    """
+    problem = evaluator.problem
+    today = {name for names in problem.reference.hunting.values() for name in names}
+    for walk in (_near, lambda _: _whole(1)):
+        if new := [(scale, name) for scale, name in hunting if name not in today]:
+            percents, suspects = walk(new[0][0]), sorted({name for _, name in new})
+            find = partial(_sweep, evaluator, problem.reference_deck, hours, percents, (), suspects)
+            found = evaluator.once(f"sweep of {percents} at {hours} for {suspects}", find)
+            today.update(name for _, names in found for name in names)
+    return [(scale, name) for scale, name in hunting if name not in today]
+
+
+def _whole(stride: int) -> list[int]:
+    low, high = SWEEP_PCT
+    return [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
+
+
+def _near(scale: float) -> list[int]:
+    low = max(round(100 * scale) - _NEAR_PCT, SWEEP_PCT[0])
+    high = min(round(100 * scale) + _NEAR_PCT, SWEEP_PCT[1])
+    return [*range(low, high), *range(high, low - 1, -1)]
 
 
 def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
@@ -55,13 +86,12 @@ def _sweep(
     evaluator: Evaluator,
     deck: Deck,
     hours: list[float | None],
+    percents: Sequence[int],
     watched: Sequence[str],
     until: Sequence[str] = (),
 ) -> list[tuple[float, tuple[str, ...]]]:
     problem = evaluator.problem
-    stride, precision = (2, Precision.WHAT_IF) if problem.is_large else (1, Precision.STEERING)
-    low, high = SWEEP_PCT
-    percents = [*range(100, low, -stride), *range(low, high, stride), *range(high, 100, -stride)]
+    precision = Precision.WHAT_IF if problem.is_large else Precision.STEERING
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales, translated = [percent / 100 for percent in percents], problem.feeder.case.translated
     request = SweepLoad(deck, hours, scales, translated, watched, until, precision)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from varplan.core.feeder.export import starting_from
 from varplan.core.planning.actions.action import Action, Plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.controls.switching import operations_per_day
+from varplan.core.planning.day_evaluator import DayEvaluator
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.problem import Problem
@@ -106,9 +108,9 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     deck, series, channels = problem.reference_deck, problem.reference, problem.channels
     horizon = problem.horizon
     if plan:
-        channels, engines = built.channels, evaluator.engines
+        deck, channels, engines = _first_deck(evaluator, built), built.channels, evaluator.engines
         try:
-            deck, series = problem.simulate(built.deck, channels, engines, progress, stage)
+            deck, series = problem.simulate(deck, channels, engines, progress, stage)
         except DivergedError as error:
             return Failure(f"it does not converge at {horizon.when(error.step)}", (error.step,))
     for trip in new_trips(problem.reference, series):
@@ -134,6 +136,13 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     if (cost := installed_cost(plan)) > problem.space.budget:
         texts.append(f"it costs {cost:,.0f}, above the budget of {study.budget:,.0f}")
     return Verified(built, deck, series, channels, banks, tuple(texts), tuple(steps))
+
+
+def _first_deck(evaluator: Evaluator, built: BuiltPlan) -> Deck:
+    """A first round is not solved again if the search has seen that the second differs."""
+    run = evaluator.known_run(built.plan) if isinstance(evaluator, DayEvaluator) else None
+    start = run.series.next_start if run else None
+    return starting_from(built.deck, start) if start else built.deck
 
 
 def _hunting(problem: Problem, built: BuiltPlan, series: TimeSeriesResult) -> Failure | None:

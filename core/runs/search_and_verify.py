@@ -26,6 +26,7 @@ from varplan.core.search.guide import LocalGuide
 from varplan.core.search.run import search
 from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.result import SearchRecord
+from varplan.models.study import CheckName
 
 Found = TypeVar("Found")
 _log = logging.getLogger(__name__)
@@ -89,6 +90,13 @@ def passes(found: Verified | Failure) -> TypeGuard[Verified]:
     return isinstance(found, Verified) and not found.violations
 
 
+def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
+    """Load sensitivity takes two more simulations, and seldom fails."""
+    problem = evaluator.problem
+    costly = problem.space.coordinated and (problem.is_large or not evaluator.solves_horizon)
+    return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
+
+
 class SearchAndVerify:
     """Rounds of search. Each ends by solving its leaders over the whole horizon."""
 
@@ -97,6 +105,8 @@ class SearchAndVerify:
         self._checkpoint, self._progress = checkpoint, progress
         self._stats = SearchStats()
         self._tried: dict[Plan, Verified | Failure] = {}
+        self._put_off = _costly_checks(evaluator)
+        """Enforced checks that are made of the search's winner, and not of each leader."""
 
     def decide(self) -> Decision:
         seeds: list[Plan] = []
@@ -107,6 +117,9 @@ class SearchAndVerify:
                 self._evaluator, self._stats, self._checkpoint, self._progress, self._tabu
             )
             guide = search(state, seeds)
+            if number < _MOST_ROUNDS and self._put_off_in_vain(state):
+                self._put_off, seeds = set(), state.ranked()[:_SEEDS]
+                continue
             failed = self._verify_leaders(state)
             if not failed or self._stats.bound or number == _MOST_ROUNDS:
                 break
@@ -129,17 +142,22 @@ class SearchAndVerify:
         if plan in self._tried:
             return "" if passes(self._tried[plan]) else "it failed over the whole horizon"
         problem, evaluator = self._problem, self._evaluator
-        names, costly = problem.study.checks.enforce, problem.is_large and problem.space.coordinated
-        if costly:
-            # It takes two more simulations, and seldom fails. Verification makes it.
-            names = tuple(name for name in names if name != "load-sensitivity")
+        names = set(problem.study.checks.enforce) - self._put_off
         if failure := failed_check(CheckContext(evaluator, plan), names) if names else "":
             return failure
+        costly = problem.is_large and problem.space.coordinated
         if costly and problem.taps_live and not evaluator.solves_horizon:
             # A sweep costs about what one plan's days do, and a further round far more.
             swept = _widening(evaluator, plan, lambda wider: built_and_swept(wider, plan))
             return swept.reason if isinstance(swept, Failure) else ""
         return ""
+
+    def _put_off_in_vain(self, state: SearchState) -> bool:
+        """Whether the winner fails such a check. Another search costs less than a long run."""
+        best = state.best
+        if self._evaluator.solves_horizon or self._stats.bound or not (self._put_off and best):
+            return False
+        return bool(failed_check(CheckContext(self._evaluator, best), self._put_off))
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:

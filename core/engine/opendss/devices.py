@@ -10,6 +10,7 @@ from varplan.models.circuit import BankState, Conductor
 from varplan.models.solves import ControlState, StartState
 
 _WATCHED_ITERATIONS = 24
+_ROUNDS_OF_A_CYCLE = 3
 
 
 def switch_controls(dss: Any, collections: Sequence[Any]) -> dict[str, list[str]]:
@@ -45,6 +46,7 @@ class Devices:
         windings = [(regulator.Transformer(), regulator.TapWinding()) for _ in each(regulator)]
         transformers = set(dss.Transformers.AllNames())
         self._taps = [tap for tap in windings if tap[0] in transformers]
+        self._tap_places = [(_number(dss.Transformers, name), at) for name, at in self._taps]
         self._banks: dict[str, list[str]] = {}
         for _ in each(dss.CapControls):
             self._banks.setdefault(dss.CapControls.Capacitor(), []).append(dss.CktElement.Name())
@@ -63,12 +65,12 @@ class Devices:
         self._pv_buses = [generators.Name() for _ in each(generators) if generators.Model() == 3]
 
     def state(self) -> ControlState:
-        taps = []
-        for name, winding in self._taps:
-            self._dss.Transformers.Name(name)
-            self._dss.Transformers.Wdg(winding)
+        taps, transformer = [], self._dss.Transformers
+        for number, winding in self._tap_places:
+            transformer.Idx(number)
+            transformer.Wdg(winding)
             # A tap is a running sum, so its last digits tell only of the way that it came.
-            taps.append(round(self._dss.Transformers.Tap(), 11))
+            taps.append(round(transformer.Tap(), 11))
         return ControlState(tuple(taps), tuple(map(self.steps, self._banks)), self.tripped())
 
     def tripped(self) -> tuple[Conductor, ...]:
@@ -137,21 +139,49 @@ class Devices:
                 return True
         return False
 
-    def hunters(self) -> tuple[str, ...] | None:
-        """After a solve ran out of control iterations: what still moves, or None if it settles."""
+    def hunters(self, allowed: int) -> tuple[str, ...] | None:
+        """After a solve ran out of control iterations: what still moves, or None if it settles.
+
+        The solve goes on to `allowed` iterations in all. Once the controls go round a cycle, whole
+        rounds of it are skipped, so they are left where that many would leave them.
+        """
         solution = self._dss.Solution
-        states = []
+        done, limit = solution.ControlIterations(), solution.MaxControlIterations()
+        last = max(allowed, done + _WATCHED_ITERATIONS)
+        states, period = [self.state()], 0
+        solution.MaxControlIterations(last + 1)
         try:
-            for _ in range(_WATCHED_ITERATIONS):
-                states.append(self.state())
-                solution.ControlIterations(2)
+            for iteration in range(done, last):
+                if period and (allowed - iteration) % period == 0:
+                    break
+                solution.ControlIterations(iteration)
                 solution.CheckControls()
                 if solution.ControlActionsDone():
                     return None
                 solution.SolveNoControl()
+                states.append(self.state())
+                period = period or _period(states)
         except DSSException:
             self._dss.Text.Command("Get mode")
+        finally:
+            solution.MaxControlIterations(limit)
+        states = states[-(period or _WATCHED_ITERATIONS) :]
         names = [f"Transformer.{name}" for name, _ in self._taps]
         names += [f"Capacitor.{name}" for name in self._banks]
         places = zip(*([*state.taps, *state.bank_steps] for state in states), strict=True)
         return tuple(name for name, seen in zip(names, places, strict=True) if len(set(seen)) > 1)
+
+
+def _number(collection: Any, name: str) -> int:
+    """By which an element is found sooner than by its name."""
+    collection.Name(name)
+    return int(collection.Idx())
+
+
+def _period(states: Sequence[ControlState]) -> int:
+    """The length of the cycle that the last states go round, or 0 if they go round none."""
+    for period in range(2, len(states) // _ROUNDS_OF_A_CYCLE + 1):
+        last = states[-period * _ROUNDS_OF_A_CYCLE :]
+        if last[period:] == last[:-period] and len(set(last)) > 1:
+            return period
+    return 0

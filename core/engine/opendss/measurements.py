@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 
@@ -36,24 +35,45 @@ class Measurements:
         self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
         self._tapped = [name.lower() for name in devices.tapped]
         self._taps: tuple[float, ...] = ()
+        self._at_taps: dict[tuple[str, tuple[float, ...]], Complexes] = {}
         self.tripped = circuit.tripped
         self._sums_agree = False
 
-    def follow_controls(self, tripped: tuple[Conductor, ...], taps: tuple[float, ...] = ()) -> None:
-        """Call after a solve in which a tap or a switch may have moved.
+    def follow_controls(self, tripped: tuple[Conductor, ...]) -> None:
+        """Call after a solve in which a tap or a switch may have moved."""
+        switched = {pole.element for pole in set(tripped).symmetric_difference(self.tripped)}
+        self._taps, self.tripped, self._sums_agree = (), tripped, False
+        if switched:
+            self._at_taps.clear()
+        for name in {*switched, *self._tapped} & self._branches.keys():
+            self._enter(name, self._read(name))
 
-        A transformer is not read again if `taps` shows that it stands where it did.
-        """
-        moved = {pole.element for pole in set(tripped).symmetric_difference(self.tripped)}
-        places = zip_longest(self._tapped, self._taps, taps)
-        moved.update(name for name, old, new in places if old is None or old != new)
-        self._taps, self.tripped, self._sums_agree = taps, tripped, False
-        for name in moved & self._branches.keys():
-            branch = self._branches[name]
-            self._session.dss.Circuit.SetActiveElement(branch.name)
-            values = self._session.primitive()
-            start = self.admittance.indptr[branch.first_row]
-            self.admittance.data[start : start + len(values)] = values
+    def follow_taps(self, taps: tuple[float, ...]) -> None:
+        """The same, where nothing else has moved. A transformer is read once at each tap."""
+        for name, places in self._tap_places.items():
+            own = tuple([taps[place] for place in places])
+            if not self._taps or own != tuple([self._taps[place] for place in places]):
+                if (name, own) not in self._at_taps:
+                    self._at_taps[name, own] = self._read(name)
+                self._enter(name, self._at_taps[name, own])
+        self._taps = taps
+
+    @cached_property
+    def _tap_places(self) -> dict[str, list[int]]:
+        """By transformer, where its taps come in a `ControlState`."""
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self._tapped):
+            if name in self._branches:
+                places.setdefault(name, []).append(place)
+        return places
+
+    def _read(self, name: str) -> Complexes:
+        self._session.dss.Circuit.SetActiveElement(self._branches[name].name)
+        return self._session.primitive()
+
+    def _enter(self, name: str, primitive: Complexes) -> None:
+        start = self.admittance.indptr[self._branches[name].first_row]
+        self.admittance.data[start : start + len(primitive)] = primitive
 
     def volts(self) -> Complexes:
         """By the Circuit's node numbers, which adding or removing elements can change."""
@@ -82,8 +102,8 @@ class Measurements:
     def loss_kw(self, volts: Complexes, amps: Complexes) -> float:
         """The power that the series branches take in, as the engine defines losses.
 
-        Asking the engine costs a third of a solve. So it is asked after each move of a control,
-        and where our own sum is the same, that serves until the next move.
+        Asking the engine costs a third of a solve. So it is asked after each `follow_controls`,
+        and where our own sum is the same, that serves until the next.
         """
         rows, nodes = self._series_rows
         summed = np.vdot(amps[rows], volts[nodes]).real * self._circuit.phases_implied / 1e3

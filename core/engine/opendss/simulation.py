@@ -24,9 +24,8 @@ from varplan.models.solves import (
     Trip,
 )
 
-# A step that hunts uses every control iteration allowed. Once one has, later steps get fewer
-# before they are watched, which either finishes them or shows what keeps moving.
-ITERATIONS_AFTER_HUNTING = 30
+# A step that hunts uses every control iteration allowed, unless it is watched for a cycle.
+_UNWATCHED_ITERATIONS = 30
 _TICK_SECONDS = 0.2
 _TEST_SCALE = 0.8
 # A load also follows its voltage, which rises: in a deep sag, by enough to keep its kW.
@@ -44,9 +43,20 @@ class _Stepper:
         self.state = self.devices.state()
         self._step_h = session.dss.Solution.StepSize() / 3600
         session.dss.Solution.Number(1)
+        self._allowed = session.dss.Solution.MaxControlIterations()
+        if request.precision is not Precision.EXACT and self._circuit.restorable:
+            self._watch_sooner()
+        self._switches = any(c.lower().startswith("swtcontrol.") for c in self._circuit.controls)
         self.iterations, self.seconds = 0, 0.0
-        self.rough = self.cut_off = self.moved = False
+        self.rough = self.cut_off = self.moved = self.only_taps_moved = False
         self.hunters: tuple[str, ...] | None = None
+
+    @property
+    def settled(self) -> bool:
+        return self.hunters is None and not self.rough
+
+    def _watch_sooner(self) -> None:
+        self._session.dss.Solution.MaxControlIterations(min(_UNWATCHED_ITERATIONS, self._allowed))
 
     def solve(self, hour: float | None, step: int) -> None:
         """Raises DivergedError, which names `step`."""
@@ -55,19 +65,29 @@ class _Stepper:
             session.set_clock(hour - self._step_h)
         began = time.perf_counter()
         outcome = session.solve(advance=True)
-        self.seconds, self.iterations = time.perf_counter() - began, solution.ControlIterations()
-        self.cut_off = outcome != "settled"
+        self.seconds, self.cut_off = time.perf_counter() - began, outcome != "settled"
+        self.hunters = None
+        if outcome == "hunting":
+            hunters = self.devices.hunters(self._allowed)
+            if not session.converged():
+                outcome = "diverged"
+            elif hunters is not None:
+                self.hunters = hunters
+                self._watch_sooner()
+        self.iterations = solution.ControlIterations()
         self.rough = outcome == "diverged" and hour is not None
         if self.rough:
             outcome = solve_past_limit_cycle(session, self._circuit)
-        self.hunters = self.devices.hunters() if outcome == "hunting" else None
-        if self.hunters is not None:
-            solution.MaxControlIterations(ITERATIONS_AFTER_HUNTING)
-        if outcome == "diverged" or (outcome == "hunting" and not session.converged()):
+        if outcome == "diverged":
             raise DivergedError(step, session.last_error)
-        self.moved = self.iterations > 1
+        self.moved, self.only_taps_moved = self.iterations > 1, False
         if self.moved:
-            self.state = self.devices.state()
+            before, self.state = self.state, self.devices.state()
+            self.only_taps_moved = (
+                (before.bank_steps, before.tripped) == (self.state.bank_steps, self.state.tripped)
+                and self.devices.restorable
+                and not (self.cut_off or self._switches)
+            )
 
 
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
@@ -117,10 +137,12 @@ def _record(
             most_iterations = max(most_iterations, stepper.iterations)
         if monitors and (hour is None or stepper.cut_off):
             _sample_if_missed(session, monitors[0], step + 1)
-        if step == 0 or stepper.moved:
+        if step and stepper.only_taps_moved:
+            measurements.follow_taps(state.taps)
+        elif step == 0 or stepper.moved:
             if state.tripped != measurements.tripped:
                 recorder.flush()
-            measurements.follow_controls(state.tripped, () if stepper.cut_off else state.taps)
+            measurements.follow_controls(state.tripped)
             in_service = [sum(devices.steps(name)) for name in channels.banks]
             if opened := {pole.element for pole in set(state.tripped) - tripped}:
                 names = [name for element in sorted(opened) for name in devices.protection[element]]
@@ -137,8 +159,7 @@ def _record(
         taps[step, : len(state.taps)], bank_steps[step] = state.taps, in_service
         volts, amps = measurements.flows()
         loss_kw = session.loss_kw() if exact else measurements.loss_kw(volts, amps)
-        settled = stepper.hunters is None and not stepper.rough
-        recorder.add(volts, amps, loss_kw, session.source_kva(), settled)
+        recorder.add(volts, amps, loss_kw, session.source_kva(), stepper.settled)
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1)
@@ -183,15 +204,15 @@ def _run_on(
     with suppress(DivergedError):  # whoever records those hours finds that
         for hour in request.run_on:
             stepper.solve(hour, 0)
-            yield None if stepper.cut_off else (stepper.state, session.source_kva())
+            yield (stepper.state, session.source_kva()) if stepper.settled else None
 
 
 def _next_start(request: Simulate, stepper: _Stepper, first: TimeSeriesResult) -> StartState | None:
     """Go through the hours again, until a bank differs or the run rejoins its first pass."""
     start = stepper.devices.start_state()
-    for step, hour in enumerate(request.hours or ()):
+    for step, hour in enumerate((request.hours or ())[: request.repeat_steps]):
         stepper.solve(hour + request.repeat_h, step)
-        if stepper.cut_off or step in first.unsettled:
+        if not stepper.settled or step in first.unsettled:
             continue
         if stepper.state.bank_steps != first.starts[step].bank_steps:
             return start

@@ -10,10 +10,10 @@ from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.session import Session
-from varplan.core.engine.opendss.simulation import ITERATIONS_AFTER_HUNTING
 from varplan.core.engine.requests import SweepLoad
 
 _LONGEST_STRIDE = 8
+_UNWATCHED_ITERATIONS = 10
 
 
 def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, ...]]]:
@@ -22,7 +22,8 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
     devices, scaler = Devices(session), LoadScaler(session)
     session.enable(devices.protective, False)  # a fuse that blew would hide all behind it
     session.set_precision(request.precision)
-    dss.Solution.MaxControlIterations(ITERATIONS_AFTER_HUNTING)
+    allowed = dss.Solution.MaxControlIterations()
+    dss.Solution.MaxControlIterations(_UNWATCHED_ITERATIONS)
     watched = request.watched or [bank.name.partition(".")[2] for bank in devices.bank_states()]
     # A long stride saves nothing where taps must follow it, one control iteration at a time.
     longest = 1 if devices.tapped or session.enabled(REMEMBERING) else _LONGEST_STRIDE
@@ -31,11 +32,13 @@ def sweep(session: Session, request: SweepLoad) -> list[tuple[float, tuple[str, 
     def settles(scale: float) -> bool:
         scaler.scale(scale, scale if request.scale_generation else 1)
         outcome = session.solve()
-        if outcome == "hunting" and (hunters := devices.hunters()) is not None:
+        if outcome == "hunting" and (hunters := devices.hunters(allowed)) is not None:
             found.append((scale, hunters))
-        elif outcome == "diverged":  # the feeder cannot carry this load; start afresh
-            dss.YMatrix.SolutionInitialized(False)
-        return outcome == "settled"
+            return False
+        if outcome == "diverged" or not session.converged():
+            dss.YMatrix.SolutionInitialized(False)  # the feeder cannot carry this load
+            return False
+        return True
 
     for hour in request.hours:
         if hour is not None:
