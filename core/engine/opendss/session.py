@@ -1,5 +1,6 @@
 """One OpenDSS context: load a deck into it, and solve."""
 
+import cmath
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from opendssdirect import DSSException
 from opendssdirect import dss as prime
 
+from varplan.core.engine.opendss.binary_shapes import BinaryShapes, reads_shapes
 from varplan.core.engine.requests import Precision
 from varplan.models.case import MASTER, RefusedLineError
 from varplan.models.circuit import Complexes
@@ -57,6 +59,7 @@ class Session:
         self.dss.Basic.AllowForms(False)
         self._folder = folder
         self._written: dict[str, bytes] = {}
+        self._shapes = BinaryShapes(self.dss, folder)
         self._current_sources = False
         self.last_error = ""
 
@@ -64,11 +67,22 @@ class Session:
         """Run the deck up to, but not including, its closing Solve."""
         dss = self.dss
         dss.Text.Command("Clear")
-        dss.Text.Command("Set DefaultBaseFrequency=60")  # it survives Clear
-        self._write(deck)
+        scripts = [name for name, content in deck.files.items() if reads_shapes(name, content)]
+        scripts = [*dict.fromkeys([*scripts, RUN_SCRIPT])]
+        for name in deck.files.keys() - scripts:
+            self._write(name, deck.files[name])
+        self._folder.mkdir(parents=True, exist_ok=True)
         dss._api_util.codec = "utf-8"  # for the folder's path, whatever the last deck was in
         dss.Basic.DataPath(str(self._folder))
         dss._api_util.codec = deck.encoding
+        for name in scripts:
+            script = self._shapes.script(name, deck.files)
+            self._write(
+                name, script.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else script
+            )
+        if dss.Basic.NumCircuits():
+            dss.Text.Command("Clear")
+        dss.Text.Command("Set DefaultBaseFrequency=60")  # it survives Clear
         try:
             dss.Text.Command(f"Redirect {RUN_SCRIPT}")
         except DSSException as error:
@@ -81,16 +95,13 @@ class Session:
         self.enable([f"Monitor.{name}" for name in dss.Monitors.AllNames()], False)
         dss.Text.Command("Set sampleenergymeters=no")  # the system's own meter cannot be disabled
 
-    def _write(self, deck: Deck) -> None:
-        """Only the files that differ from the last deck's."""
-        for name, content in deck.files.items():
-            if self._written.pop(name, None) != content:
-                path = self._folder / name
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(
-                    content.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else content
-                )
-            self._written[name] = content
+    def _write(self, name: str, content: bytes) -> None:
+        """Unless the last deck had the same."""
+        if self._written.pop(name, None) != content:
+            path = self._folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        self._written[name] = content
 
     def enable(self, elements: Sequence[str], enabled: bool) -> None:
         """Unlike an Edit, this does not make a control move its switch."""
@@ -181,7 +192,7 @@ class Session:
 
     def converged(self) -> bool:
         # The engine's test passes on NaN, because no comparison with it is true.
-        return bool(self.dss.Solution.Converged() and np.isfinite(self.volts().sum()))
+        return bool(self.dss.Solution.Converged() and cmath.isfinite(np.add.reduce(self.volts())))
 
     def volts(self) -> Complexes:
         """The engine's own voltage vector, ground first. It is valid until the next solve."""

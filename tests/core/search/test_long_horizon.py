@@ -1,18 +1,24 @@
-"""The search of a large regulated feeder over a long horizon."""
+"""The search of a regulated feeder over a long horizon."""
 
 import numpy as np
 
-from feeders import placed, plan, regulated, saved
+from feeders import check, placed, plan, regulated, saved
 from varplan.core.review import verification
+from varplan.core.review.check_context import CheckContext
+from varplan.core.runs import search_and_verify as rounds
+
+
+def thirteen_days(folder):
+    hours = np.arange(24 * 13)
+    load = 0.6 + 0.25 * np.sin(hours * np.pi / 12) + 0.1 * np.sin(hours / 50)
+    np.savetxt(folder / "p.csv", load, "%.3f")
+    return str(folder / "p.csv")
 
 
 def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
     monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
-    hours = np.arange(24 * 12)
-    load = 0.6 + 0.25 * np.sin(hours * np.pi / 12) + 0.1 * np.sin(hours / 50)
-    np.savetxt(tmp_path / "p.csv", load, "%.3f")
     master = saved(tmp_path, regulated(vreg=120))
-    study = {"profile": str(tmp_path / "p.csv"), "objective": "losses", "max_banks": 1}
+    study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
     (best_bus,) = placed(plan(master, **study))
 
     def hunts_at_that_bus(evaluator, built):
@@ -23,3 +29,31 @@ def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
     assert len(placed(outcome)) == 1 and best_bus not in placed(outcome)
     assert outcome.result.search.rounds == 1
     assert not any("limits hold the plan back" in text for text in outcome.result.warnings)
+
+
+def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+    study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
+    study["checks"] = {"enforce": ["load-sensitivity"]}
+    master, gains, verify = saved(tmp_path, regulated(vreg=120)), CheckContext.gains, rounds.verify
+    asked, verified = set(), []
+
+    def fragile(context, *scales):
+        buses = {bank.bus for bank in context.built.banks.values()}
+        asked.add(context.plan)
+        return [0.0] * 2 if len(scales) > 1 and buses == fails_at else gains(context, *scales)
+
+    def counted(evaluator, plan, *rest):
+        verified.append({action.site.name for action in plan})
+        return verify(evaluator, plan, *rest)
+
+    monkeypatch.setattr(CheckContext, "gains", fragile)
+    monkeypatch.setattr(rounds, "verify", counted)
+    fails_at = set()
+    first = plan(master, **study)
+    assert first.result.search.rounds == 1 and len(asked) <= len(verified)
+
+    fails_at, verified[:] = set(placed(first)), []
+    second = plan(master, **study)
+    assert len(placed(second)) == 1 and fails_at not in verified
+    assert second.result.search.rounds == 2 and check(second, "load-sensitivity").passed

@@ -1,0 +1,79 @@
+"""Controls that hunt, told apart from those that are only slow to settle."""
+
+import numpy as np
+import pytest
+from opendssdirect import DSSException
+from pytest import approx
+
+from circuits import engines, simulated, town, written  # noqa: F401
+from feeders import placed, plan, profile
+from support import DATA, needs_data, plain_opendss
+from varplan.core.engine.requests import Precision, Simulate, SweepLoad
+from varplan.models.solves import RecordedChannels
+
+# ruff: noqa: F811
+
+HUNTER = """\
+New Capacitor.c bus1=mill kv=12.47 kvar=900
+New CapControl.c capacitor=c element=Line.b type=kvar onsetting=700 offsetting=100 delay=5
+"""
+# It takes one fine tap at a time, so a large change of load takes about a hundred iterations.
+SLOW = """\
+New Transformer.reg buses=[town out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1 numtaps=600
+Edit Line.b bus1=out
+New RegControl.reg transformer=reg winding=2 vreg=122 band=0.1 ptratio=60 maxtapchange=1
+Set maxcontroliter=200
+"""
+LOAD = [1.0, 0.6, 0.15, 1.3, 0.62, 0.2, 1.25, 0.58, 1.0]
+
+
+def plain_steps(deck, folder):
+    """By step: the losses, the control iterations, and whether OpenDSS says that controls hunt."""
+    script = written(deck, folder) / "run.dss"
+    script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
+    dss, found = plain_opendss(script), []
+    for _ in LOAD:
+        try:
+            dss.Solution.Solve()
+            hunts = False
+        except DSSException:
+            hunts = True
+            dss("Get mode")
+        found.append((dss.Circuit.Losses()[0] / 1e3, dss.Solution.ControlIterations(), hunts))
+    return np.array(found).T
+
+
+@pytest.mark.parametrize("precision", [Precision.EXACT, Precision.CONVERGED])
+@pytest.mark.parametrize("allowed", [200, 201])
+def test_only_the_steps_that_hunt_in_plain_opendss_are_said_to(
+    precision, allowed, engines, tmp_path
+):
+    master = town(tmp_path, HUNTER + SLOW, f"Set maxcontroliter={allowed}")
+    run = simulated(engines, master, profile=profile(tmp_path, LOAD))
+    loss_kw, iterations, hunts = plain_steps(run.deck, tmp_path / "plain")
+    assert hunts[1] and (iterations[2:][hunts[2:] == 0] > 60).any()
+
+    given = run.deck, run.circuit, run.feeder.monitored, run.horizon.hours, RecordedChannels()
+    series = engines.ask(Simulate(*given, precision=precision))
+    assert [*series.hunting] == np.flatnonzero(hunts).tolist()
+    assert all("Capacitor.c" in names for names in series.hunting.values())
+    assert series.loss_kw == approx(loss_kw, rel=1e-5)
+    assert series.control_iterations == iterations[hunts == 0].max()
+
+
+def test_a_sweep_takes_no_slow_regulator_to_hunt(engines, tmp_path):
+    deck = simulated(engines, town(tmp_path, HUNTER + SLOW)).deck
+    found = engines.ask(SweepLoad(deck, [None], [1.0, 0.15, 1.3, 0.6, 0.15], False))
+    assert [scale for scale, _ in found] == [0.6]
+
+
+@needs_data
+@pytest.mark.slow
+def test_a_bank_that_hunts_today_within_a_few_percent_is_no_fault_of_the_plan(caplog):
+    """J1's Capacitor.B18944 hunts near full load, and a sweep by 2% may step over that."""
+    master = DATA / "opendss/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
+    study = {"profile": str(DATA / "day.csv"), "mode": "mixed", "sizes": "150", "max_banks": 1}
+    with caplog.at_level("INFO", "varplan"):
+        outcome = plan(master, candidates="B18967", **study)
+    assert placed(outcome) == {"B18967": 150}
+    assert caplog.text.count("Sweeping the load") == 2
