@@ -15,6 +15,7 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import Precision, Simulate
+from varplan.core.feeder.export import starting_from
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.controls.switching import ControlSettings
@@ -55,6 +56,7 @@ class DayEvaluator(Evaluator):
         self.solves_per_plan = len(self.steps)
         self.days = problem.horizon.days()[self.steps]
         self._runs: dict[tuple[Plan, float], DayRun] = {}
+        self._settled: dict[Plan, Evaluation] = {}
         self._tripping_today = {name for trip in problem.reference.trips for name in trip.devices}
         self._scaled: dict[float, TimeSeriesResult | SolveFailure] = {}
         self._gains: dict[tuple[tuple[str, ...], float], float | SolveFailure] = {}
@@ -63,6 +65,7 @@ class DayEvaluator(Evaluator):
         self._precision = Precision.EXACT if exact else Precision.CONVERGED
         if problem.is_large and problem.taps_live:
             self._precision = Precision.STEERING
+        self._steers_by_one_round = self.solves_horizon and self._precision is Precision.STEERING
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
         problem = self.problem
@@ -123,24 +126,44 @@ class DayEvaluator(Evaluator):
         requests = [
             self.request(b.deck, b.channels) for b in plans if b.plan and b.plan not in known
         ]
-        if self.solves_horizon and self._precision is Precision.STEERING:
+        if self._steers_by_one_round:
             # One step more mostly shows whether verifying has to start from where the run ends.
             repeat_h = self.problem.horizon.repeat_h
             requests = [replace(one, repeat_h=repeat_h, repeat_steps=1) for one in requests]
         solved = self._simulated(requests)
         for job, built in zip(jobs, plans, strict=True):
             series = known.get(job.plan) or (next(solved) if job.plan else self.reference)
-            if isinstance(series, SolveFailure):
-                yield Evaluation(math.inf, math.inf, solves=job.solves, failure=series.value)
-            elif len(series.hunting) > len(self.reference.hunting) or self._new_hunter(
-                built, series
-            ):
-                yield Evaluation(math.inf, math.inf, solves=job.solves, failure="its controls hunt")
-            else:
-                if len(self._runs) >= _KEPT_RUNS:
-                    del self._runs[next(iter(self._runs))]
-                self._runs[job.plan, self._band_scale] = DayRun(built, series)
-                yield self._over_days(job, built, series)
+            yield self._judged(job, built, series)
+
+    def as_it_settles(self, plan: Plan, evaluation: Evaluation) -> Evaluation:
+        """If its banks switch otherwise the second time round, that round is judged instead.
+
+        Other loads are tried on a first round, so its gain is kept to compare them with.
+        """
+        run = self.run(plan) if plan and self._steers_by_one_round else None
+        if not run or not (start := run.series.next_start):
+            return evaluation
+        if plan not in self._settled:
+            self._gains.setdefault((run.built.lines, 1), self._gain(run.series, self.reference))
+            deck = starting_from(run.built.deck, start)
+            series = next(self._simulated([self.request(deck, run.built.channels)]))
+            if isinstance(series, TimeSeriesResult):
+                series = replace(series, next_start=start)
+            job = Job(plan, self.design(plan), evaluation.solves)
+            self._settled[plan] = self._judged(job, run.built, series)
+        return self._settled[plan]
+
+    def _judged(
+        self, job: Job, built: BuiltPlan, series: TimeSeriesResult | SolveFailure
+    ) -> Evaluation:
+        if isinstance(series, SolveFailure):
+            return Evaluation(math.inf, math.inf, solves=job.solves, failure=series.value)
+        if len(series.hunting) > len(self.reference.hunting) or self._new_hunter(built, series):
+            return Evaluation(math.inf, math.inf, solves=job.solves, failure="its controls hunt")
+        if len(self._runs) >= _KEPT_RUNS:
+            del self._runs[next(iter(self._runs))]
+        self._runs[job.plan, self._band_scale] = DayRun(built, series)
+        return self._over_days(job, built, series)
 
     def _new_hunter(self, built: BuiltPlan, series: TimeSeriesResult) -> bool:
         known = self.reference.hunting
@@ -192,7 +215,7 @@ class DayEvaluator(Evaluator):
         """The fall in the objective, before the plan's own cost, with every load so scaled."""
         lines, run = built.lines, self.known_run(built.plan)
         if run and run.built.lines == lines:  # verification may have widened its bands
-            self._gains[lines, 1] = self._gain(run.series, self.reference)
+            self._gains.setdefault((lines, 1), self._gain(run.series, self.reference))
         self._scaled[1] = self.reference
         new = [scale for scale in load_scales if (lines, scale) not in self._gains]
         unknown = [scale for scale in new if scale not in self._scaled]

@@ -241,6 +241,10 @@ class Evaluator:
             else:
                 yield self._at_periods(job, sample, readings)
 
+    def as_it_settles(self, plan: Plan, evaluation: Evaluation) -> Evaluation:
+        """A second look at a plan that leads or is reported, if the first saw a passing state."""
+        return evaluation
+
     def evaluate(self, plan: Plan) -> Evaluation:
         job = self.prepare(plan)
         return job if isinstance(job, Evaluation) else next(self.evaluations([job]))

@@ -175,22 +175,33 @@ class CheckContext:
 
     def voltage_step_pct(self, action: BankAction) -> float:
         """The most that any voltage moves, before a tap can, with a bank's first or last step."""
-        numbers, loss_kw = self.problem.space.site_numbers, self.evaluator.reference_loss_kw
-        units = {numbers[site]: share * action.type.step_kvar for site, share in action.units}
-        pairs = []
-        for period in {int(loss_kw.argmax()), int(loss_kw.argmin())}:
-            case = self._held(self._sample.flow_cases[period], period)
-            others = tuple(entry for entry in case.kvar if entry[0] not in units)
-            for top in {1, action.type.steps}:
-                levels = (
-                    tuple((s, n * kvar) for s, kvar in units.items() if n) for n in (top - 1, top)
-                )
-                pairs.append([case._replace(kvar=others + level) for level in levels])
+        loss_kw = self.evaluator.reference_loss_kw
+        pairs = [
+            [self._with_steps_on(action, steps, period) for steps in (top - 1, top)]
+            for period in {int(loss_kw.argmax()), int(loss_kw.argmin())}
+            for top in {1, action.type.steps}
+        ]
         voltages = self.problem.monitored.voltages
         moves = (
             np.abs(on.monitored - off.monitored)[voltages].max() for off, on in self._run(*pairs)
         )
         return 100 * float(max(moves))
+
+    def _with_steps_on(self, action: BankAction, steps: int, period: int) -> PowerFlowCase:
+        """That period with today's taps, and without the bank that the action takes out.
+
+        Other new banks are left out where taps would have made room for them. They would lift
+        loads past vmaxpu, where their models jump.
+        """
+        problem, numbers = self.problem, self.problem.space.site_numbers
+        case = self._held(self._sample.flow_cases[period], period)
+        kvar = {} if problem.taps_live else dict(case.kvar)
+        kvar |= {numbers[s]: steps * share * action.type.step_kvar for s, share in action.units}
+        if action.takes_out:
+            step = self.evaluator.periods.steps[period]
+            for site, today in self.evaluator.plan_model.schedules.existing_kvar(action.takes_out):
+                kvar[numbers[site]] = kvar.get(numbers[site], 0.0) - float(today[step])
+        return case._replace(kvar=tuple(entry for entry in kvar.items() if abs(entry[1]) > 1e-6))
 
     @cached_property
     def _light(self) -> tuple[list[_Peaks], list[complex], list[complex]]:

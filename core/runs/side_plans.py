@@ -72,8 +72,10 @@ class SidePlans:
             self._evaluations[plan] = self._evaluator.evaluate(plan)
         return self._evaluations[plan]
 
-    def _evaluated(self, plan: Plan) -> SideFigures | None:
-        if (found := self._evaluation(plan)).objective == math.inf:
+    def _evaluated(self, plan: Plan, *, settled: bool = True) -> SideFigures | None:
+        if (found := self._evaluation(plan)).feasible and settled:
+            found = self._evaluator.as_it_settles(plan, found)
+        if found.objective == math.inf:
             return None
         return SideFigures(
             *(found.loss_kw, found.annual_loss_kwh, self._today - found.annual_cost),
@@ -212,7 +214,8 @@ class SidePlans:
         cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
         for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
             score = -math.inf if plan == chosen else self._evaluations[plan].score
-            found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
+            tried = plan in self._tried
+            found = self._solved(plan) if tried else self._evaluated(plan, settled=False)
             if score < least and found and not found.violation:
                 least = score
                 yield self._alternative(

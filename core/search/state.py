@@ -72,6 +72,8 @@ class SearchState:
         self.best_by_count: dict[int, Plan] = {}
         """By the number of new banks."""
         self.tabu_plans: list[Plan] = []
+        self.second_looks = 0
+        """Each cost as much as another plan."""
         self.best: Plan | None = None
         """Within the limits if any plan is; else the nearest to them."""
         self._expected_plans = math.inf
@@ -153,17 +155,22 @@ class SearchState:
 
     def _enter(self, plan: Plan, evaluation: Evaluation) -> None:
         stats = self.stats
-        stats.solves += evaluation.solves
-        stats.plans += 1
         rival = self.best_by_count.get(count := len(new_banks(plan)))
-        leads = rival is None or evaluation[:2] < self.evaluations[rival][:2]
-        if leads and evaluation.feasible and self._tabu and (failure := self._tabu(plan)):
+
+        def leads() -> bool:
+            return rival is None or evaluation[:2] < self.evaluations[rival][:2]
+
+        if leads() and evaluation.feasible:
+            first, evaluation = evaluation, self.evaluator.as_it_settles(plan, evaluation)
+            self.second_looks += evaluation is not first
+        if leads() and evaluation.feasible and self._tabu and (failure := self._tabu(plan)):
             self.tabu_plans.append(plan)
             evaluation = evaluation._replace(violation=0.01, failure=failure)
-            leads = rival is None or evaluation[:2] < self.evaluations[rival][:2]
+        stats.solves += evaluation.solves
+        stats.plans += 1
         self.evaluations[plan] = evaluation
         stats.found.setdefault(plan, (stats.generation, stats.seconds))
-        if leads:
+        if leads():
             self.best_by_count[count] = plan
         if self.best is None or evaluation[:2] < self.evaluations[self.best][:2]:
             self.best = plan

@@ -13,6 +13,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.signals import sensor_rows
 from varplan.models.circuit import Floats, Ints
+from varplan.models.solves import TimeSeriesResult
 
 _FLAT_SHARE = 0.1
 
@@ -27,9 +28,11 @@ class Schedules:
         self._problem, self._feeder = problem, feeder
         self._demand: dict[tuple[Site, bool], Floats] = {}
 
-    def existing_kvar(self, device: BankDevice) -> list[tuple[Site, Floats]]:
-        """The rated kvar that each of its units has in service today."""
-        steps, installed = self._problem.reference.bank_steps, device.installed
+    def existing_kvar(
+        self, device: BankDevice, series: TimeSeriesResult | None = None
+    ) -> list[tuple[Site, Floats]]:
+        """The rated kvar that each of its units has in service today, or in that run."""
+        steps, installed = (series or self._problem.reference).bank_steps, device.installed
         return [
             (site, steps[:, number] * (unit.kvar / unit.steps))
             for site, unit, number in zip(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan, RegulatorSetting, annual_cost
-from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.actions.new_bank import BankAction, bank_actions
+from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.controls.schedules import Schedules
 from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
 from varplan.core.planning.limits import Limits
@@ -16,7 +17,7 @@ from varplan.core.planning.periods import Periods
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import power_factor
+from varplan.models.solves import TimeSeriesResult, power_factor
 
 HARD_PENALTY = 1e4
 """Per unit of violation, in multiples of all there is to gain: any violation outweighs it."""
@@ -126,6 +127,27 @@ class PlanModel:
         """
         columns, kvar, settings = self._actions(plan, steps_on)
         return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings, place))
+
+    def as_solved(
+        self, built: BuiltPlan, series: TimeSeriesResult, step: int, period: int
+    ) -> Change:
+        """At that period, every bank and tap stands as at that step of the plan's own run."""
+        problem, plan, existing_kvar = self.problem, built.plan, self.schedules.existing_kvar
+        steps_on: dict[Action, Ints] = {
+            action: np.full(problem.step_count, built.steps_on(action, series)[step])
+            for action in bank_actions(plan)
+        }
+        columns, kvar, settings = self._actions(plan, steps_on)
+        changed = [action.takes_out for action in plan]
+        for device in problem.space.devices.banks if problem.scripts.kept else ():
+            if device not in changed:
+                units = zip(existing_kvar(device, series), existing_kvar(device), strict=True)
+                for (site, on), (_, was) in units:
+                    columns.append(self.feeder.column[site])
+                    kvar = np.vstack([kvar, on[step] - was[self._steps]])
+        taps = self.feeder.taps(columns, kvar, settings, None)
+        taps[:, period] = self.feeder.tap_change(series.taps[step], period)
+        return Change(columns, kvar, settings, taps)
 
     def _actions(
         self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from varplan.core.planning.actions.action import Action, Plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.band_bottom import lowered
+from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.day_evaluator import DayEvaluator
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.sensitivity.plan_model import HARD_PENALTY, Change
@@ -50,6 +51,8 @@ class CoordinatedSurrogate:
         self._before_limits: dict[float | None, dict[Plan, float]] = {None: {}, 0.0: {}}
         """By where the taps rest: a plan's score before limits, corrections and blame."""
         self._peak_error: Floats = np.zeros(len(problem.limits.low))
+        self._unforeseen = np.zeros((2, len(problem.limits.low)))
+        """How far the last plan that it was corrected at broke a limit beyond the wide view."""
         self._band_share: float | None = None
         self.look(None)
 
@@ -58,7 +61,8 @@ class CoordinatedSurrogate:
         self._band_share = band_share if self._problem.taps_live else None
         self._place = None if self._band_share is None else 0.0
         watched = self.model.watched
-        self._below, self._above = self._margins[:, watched] * (band_share is not None)
+        margins = np.maximum(self._margins[:, watched], self._unforeseen[:, watched])
+        self._below, self._above = margins * (band_share is not None)
         self._low_error = self._peak_error[watched]
         self._known.clear()
 
@@ -157,7 +161,8 @@ class CoordinatedSurrogate:
         lowest, highest = self._evaluator.extremes(run.series)
         self.model.watch_broken(lowest, highest)
         self.model.calibrate(plan, lowest, highest, evaluation.objective)
-        self._correct_peak(plan, run.series)
+        self._correct_peak(*run)
+        self._correct_wide_view(plan, lowest, highest)
         if self._bottom and self._bottom.known(plan) and self._bottom_error is not None:
             found, judged = self._bottom.lowest(run.built), self._bottom.judged(lowered(plan))
             if found is not None:
@@ -170,13 +175,23 @@ class CoordinatedSurrogate:
                 self._bottom_error = np.where(judged[served], error, self._bottom_error)
         self.look(self._band_share)
 
-    def _correct_peak(self, plan: Plan, series: TimeSeriesResult) -> None:
-        """The model's error at the peak, with the taps where they really were."""
+    def _correct_wide_view(self, plan: Plan, lowest: Floats, highest: Floats) -> None:
+        """Or it would go on proposing a plan that has been seen to break a limit."""
+        model, share = self.model, self._band_share
+        self.look(1.0)
+        low, high = self._extremes(model.change(plan, place=self._place))
+        lowest, highest = lowest[model.watched], highest[model.watched]
+        broken = np.array([lowest < model.low, highest > model.high])
+        self._unforeseen[:] = 0
+        self._unforeseen[:, model.watched] = np.array([low - lowest, highest - high]) * broken
+        self._band_share = share
+
+    def _correct_peak(self, built: BuiltPlan, series: TimeSeriesResult) -> None:
+        """The model's error at the peak, with the taps and banks as they really were."""
         model, evaluator = self.model, self._evaluator
         periods = np.flatnonzero(evaluator.periods.steps == evaluator.steps[series.peak_step])
         for period in periods.tolist() if self._problem.taps_live else ():
-            change = model.change(plan)
-            change.taps[:, period] = model.feeder.tap_change(series.taps[series.peak_step], period)
+            change = model.as_solved(built, series, series.peak_step, period)
             predicted = model.quantities(change)[period]
             self._peak_error[model.watched] = series.at_peak[model.watched] - predicted
 
@@ -196,5 +211,7 @@ class CoordinatedSurrogate:
             explained |= bool(excess.any())
         if not explained:
             suspects = [action for action in plan if action not in trusted]
+            if "voltage-step" in evaluation.failure:
+                suspects = [a for a in suspects if isinstance(a, BankAction) and a.switched]
             self._blame.update(suspects)
         self.look(self._band_share)

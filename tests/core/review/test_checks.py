@@ -115,6 +115,20 @@ def test_a_case_with_condensers_can_be_scanned():
     assert "cannot be made" not in check(plan("ieee14", banks=["14:4800"]), "resonance").message
 
 
+@pytest.mark.parametrize("others", [[], ["b3:900"]])
+def test_the_voltage_step_of_an_existing_bank_is_its_own(others, tmp_path):
+    """With more vars than today, the loads would pass vmaxpu, where their model jumps."""
+    old = "New Capacitor.old bus1=b2 kv=12.47 kvar=900\nBatchEdit Load..* vmaxpu=1.05 cvrvars=-9"
+    master = saved(tmp_path, regulated(vreg=125, more=old))
+    dss = loaded(master)
+    on = solved(dss).volts
+    dss("Set controlmode=off\nOpen Capacitor.old 1")
+    expected = 100 * np.abs(on - solved(dss).volts).max()
+    action = "retune:old:control=kvar:on=300:off=-900"
+    outcome = plan(master, banks=others, actions=action, limits="off")
+    assert check(outcome, "voltage-step").value == pytest.approx(expected, rel=1e-3)
+
+
 def test_the_voltage_step_is_what_closing_the_bank_does(master):
     off, on = (solved(loaded(master, *wye_banks(banks))).volts for banks in ({}, {"b6": 1200}))
     found = check(plan(master, banks=["b6:1200:semi-automatic"]), "voltage-step")

@@ -12,6 +12,7 @@ from feeders import (
     DAY,
     SHAPED,
     chain,
+    check,
     exported,
     loaded,
     metered_loss_kwh,
@@ -201,3 +202,7 @@ def test_a_day_that_the_search_saw_settle_otherwise_is_verified_once(tmp_path, m
         assert caplog.text.count("the second time round") == 3
     assert placed(found) and found.deck.files == given.deck.files
     assert found.result.plan == given.result.plan
+    searched = found.result.search.improvements[-1].objective
+    assert searched == pytest.approx(found.result.plan.annual_loss_kwh, rel=1e-4)
+    sensitivities = (check(run, "load-sensitivity").value for run in (found, given))
+    assert next(sensitivities) == pytest.approx(next(sensitivities), rel=1e-3)
