@@ -52,6 +52,8 @@ class Rule(NamedTuple):
     """1 if the limit is the most that is allowed, and -1 if it is the least."""
     slack: float | None = None
     """How much worse than today a value may be. None if the feeder has no such value today."""
+    effort: int = 0
+    """Roughly how long it takes beside the others, for the time left."""
 
 
 def _voltage_step(context: CheckContext) -> Findings:
@@ -274,11 +276,11 @@ _RULES: dict[CheckName, Rule] = {
     "leading-pf": Rule(_leading_pf, "min_leading_pf", "", -1, 0.005),
     "tap-changes": Rule(_tap_changes, "max_tap_changes", "a day", 1, 0.0),
     "source-energy": Rule(_source_energy, "max_source_energy_rise_pct", "%", 1),
-    "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1),
-    "regulator-band": Rule(_regulator_band, None, "pu", -1),
-    "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1),
-    "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1),
-    "resonance": Rule(_resonance, "resonance_margin", "orders", -1, 0.02),
+    "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1, effort=1),
+    "regulator-band": Rule(_regulator_band, None, "pu", -1, effort=1),
+    "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1, effort=2),
+    "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1, effort=24),
+    "resonance": Rule(_resonance, "resonance_margin", "orders", -1, 0.02, effort=8),
 }
 
 
@@ -356,6 +358,10 @@ def run_checks(
     context: CheckContext, names: Collection[CheckName] = tuple(_RULES)
 ) -> Iterable[Check]:
     return (_check(context, name) for name in _RULES if name in names)
+
+
+def effort_of(names: Iterable[CheckName]) -> int:
+    return sum(_RULES[name].effort for name in names)
 
 
 def failed_check(context: CheckContext, names: Collection[CheckName]) -> str:

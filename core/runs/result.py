@@ -7,7 +7,7 @@ from varplan.core.planning.actions.new_bank import bank_actions, new_banks
 from varplan.core.progress import Progress
 from varplan.core.review.assumptions import assumptions
 from varplan.core.review.check_context import CheckContext
-from varplan.core.review.checks import run_checks
+from varplan.core.review.checks import effort_of, run_checks
 from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
 from varplan.core.review.over_time import try_over_time
@@ -35,8 +35,7 @@ def build_result(
     verified, evaluator = decision.verified, decision.evaluator
     problem, plan = evaluator.problem, verified.plan
     base, after = figures_of(problem, problem.existing), figures_of(problem, verified.series, plan)
-    progress.stage("Checking the plan")
-    checks, economics = _all_checks(decision), economics_of(problem, base, after, plan)
+    checks, economics = _all_checks(decision, progress), economics_of(problem, base, after, plan)
     if problem.money.prices_source or (problem.space.coordinated and decision.state):
         economics = economics.model_copy(update={"cvr_factor": cvr_factor(evaluator)})
     over_time = None
@@ -117,11 +116,15 @@ def build_result(
     )
 
 
-def _all_checks(decision: Decision) -> tuple[Check, ...]:
+def _all_checks(decision: Decision, progress: Progress) -> tuple[Check, ...]:
     verified, order = decision.verified, get_args(CheckName)
     made = {check.name: check for check in verified.checks}
     context = CheckContext(decision.evaluator, verified.plan, verified)
-    made |= {check.name: check for check in run_checks(context, set(order) - set(made))}
+    left = set(order) - set(made)
+    progress.stage("Checking the plan", effort_of(left))
+    for check in run_checks(context, left):
+        made[check.name] = check
+        progress.update(effort_of(left & made.keys()))
     return tuple(made[name] for name in order)
 
 
