@@ -65,7 +65,9 @@ class DayEvaluator(Evaluator):
         self._precision = Precision.EXACT if exact else Precision.CONVERGED
         if problem.is_large and problem.taps_live:
             self._precision = Precision.STEERING
-        self._steers_by_one_round = self.solves_horizon and self._precision is Precision.STEERING
+        # A base case that never repeats is reported by its first round, and so are the plans.
+        settles = self.solves_horizon and not problem.reference.next_start
+        self._steers_by_one_round = settles and self._precision is Precision.STEERING
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
         problem = self.problem

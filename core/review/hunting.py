@@ -48,13 +48,13 @@ def _new_hunters(
     A control may hunt only within a few percent of load, so these sweeps always move by 1%.
     """
     problem = evaluator.problem
-    today = {name for names in problem.reference.hunting.values() for name in names}
+    today = {name for names in problem.reference.hunting.values() for name in _leaders(names)}
     for walk in (_near, lambda _: _whole(1)):
         if new := [(scale, name) for scale, name in hunting if name not in today]:
             percents, suspects = walk(new[0][0]), sorted({name for _, name in new})
             find = partial(_sweep, evaluator, problem.reference_deck, hours, percents, (), suspects)
             found = evaluator.once(f"sweep of {percents} at {hours} for {suspects}", find)
-            today.update(name for _, names in found for name in names)
+            today.update(name for _, names in found for name in _leaders(names))
     return [(scale, name) for scale, name in hunting if name not in today]
 
 

@@ -108,9 +108,12 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     deck, series, channels = problem.reference_deck, problem.reference, problem.channels
     horizon = problem.horizon
     if plan:
-        deck, channels, engines = _first_deck(evaluator, built), built.channels, evaluator.engines
+        channels, engines = built.channels, evaluator.engines
         try:
-            deck, series = problem.simulate(deck, channels, engines, progress, stage)
+            for first in _first_decks(evaluator, built):
+                deck, series = problem.simulate(first, channels, engines, progress, stage)
+                if not series.next_start:
+                    break
         except DivergedError as error:
             return Failure(f"it does not converge at {horizon.when(error.step)}", (error.step,))
     for trip in new_trips(problem.reference, series):
@@ -138,11 +141,11 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     return Verified(built, deck, series, channels, banks, tuple(texts), tuple(steps))
 
 
-def _first_deck(evaluator: Evaluator, built: BuiltPlan) -> Deck:
-    """A first round is not solved again if the search has seen that the second differs."""
+def _first_decks(evaluator: Evaluator, built: BuiltPlan) -> list[Deck]:
+    """If the search has seen a second round differ, the first is solved only if none repeats."""
     run = evaluator.known_run(built.plan) if isinstance(evaluator, DayEvaluator) else None
     start = run.series.next_start if run else None
-    return starting_from(built.deck, start) if start else built.deck
+    return [starting_from(built.deck, start), built.deck] if start else [built.deck]
 
 
 def _hunting(problem: Problem, built: BuiltPlan, series: TimeSeriesResult) -> Failure | None:

@@ -90,10 +90,16 @@ def passes(found: Verified | Failure) -> TypeGuard[Verified]:
     return isinstance(found, Verified) and not found.violations
 
 
+def _can_search_again(evaluator: Evaluator) -> bool:
+    """Whether another search costs less than a full run, and no bound could cut it short."""
+    study = evaluator.problem.study
+    return not (evaluator.solves_horizon or study.max_solves or study.time_limit)
+
+
 def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
     """Load sensitivity takes two more simulations, and seldom fails."""
     problem = evaluator.problem
-    costly = problem.space.coordinated and (problem.is_large or not evaluator.solves_horizon)
+    costly = problem.space.coordinated and (problem.is_large or _can_search_again(evaluator))
     return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 
@@ -153,11 +159,11 @@ class SearchAndVerify:
         return ""
 
     def _put_off_in_vain(self, state: SearchState) -> bool:
-        """Whether the winner fails such a check. Another search costs less than a long run."""
-        best = state.best
-        if self._evaluator.solves_horizon or self._stats.bound or not (self._put_off and best):
+        """Whether the winner fails such a check, and the search should make it of each leader."""
+        best, evaluator = state.best, self._evaluator
+        if not (best and state.evaluations[best].feasible and _can_search_again(evaluator)):
             return False
-        return bool(failed_check(CheckContext(self._evaluator, best), self._put_off))
+        return bool(self._put_off and failed_check(CheckContext(evaluator, best), self._put_off))
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:

@@ -72,10 +72,12 @@ class SidePlans:
             self._evaluations[plan] = self._evaluator.evaluate(plan)
         return self._evaluations[plan]
 
-    def _evaluated(self, plan: Plan, *, settled: bool = True) -> SideFigures | None:
-        if (found := self._evaluation(plan)).feasible and settled:
-            found = self._evaluator.as_it_settles(plan, found)
-        if found.objective == math.inf:
+    def _settled(self, plan: Plan) -> Evaluation:
+        found = self._evaluation(plan)
+        return self._evaluator.as_it_settles(plan, found) if found.feasible else found
+
+    def _evaluated(self, plan: Plan) -> SideFigures | None:
+        if (found := self._settled(plan)).objective == math.inf:
             return None
         return SideFigures(
             *(found.loss_kw, found.annual_loss_kwh, self._today - found.annual_cost),
@@ -213,9 +215,10 @@ class SidePlans:
         chosen, least = self._decision.verified.plan, math.inf
         cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
         for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
-            score = -math.inf if plan == chosen else self._evaluations[plan].score
-            tried = plan in self._tried
-            found = self._solved(plan) if tried else self._evaluated(plan, settled=False)
+            if plan != chosen and self._evaluations[plan].score >= least:
+                continue
+            score = -math.inf if plan == chosen else self._settled(plan).score
+            found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
             if score < least and found and not found.violation:
                 least = score
                 yield self._alternative(
@@ -239,7 +242,9 @@ class SidePlans:
             for p, found in self._evaluations.items()
             if not found.feasible and found.score < enough
             # No limit is to blame where a plan's controls hunt.
-            if not found.failure or found.failure.startswith(FAILS_A_CHECK)
+            if not found.failure
+            or found.failure.startswith(FAILS_A_CHECK)
+            or isinstance(self._tried.get(p), Verified)
         ]
         if not better or not self._decision.state:
             return

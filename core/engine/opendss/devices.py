@@ -157,7 +157,9 @@ class Devices:
                 solution.ControlIterations(iteration)
                 solution.CheckControls()
                 if solution.ControlActionsDone():
-                    return None
+                    if iteration < allowed:
+                        return None
+                    break
                 solution.SolveNoControl()
                 states.append(self.state())
                 period = period or _period(states)

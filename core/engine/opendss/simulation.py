@@ -44,7 +44,7 @@ class _Stepper:
         self._step_h = session.dss.Solution.StepSize() / 3600
         session.dss.Solution.Number(1)
         self._allowed = session.dss.Solution.MaxControlIterations()
-        if request.precision is not Precision.EXACT and self._circuit.restorable:
+        if request.precision is not Precision.EXACT:
             self._watch_sooner()
         self._switches = any(c.lower().startswith("swtcontrol.") for c in self._circuit.controls)
         self.iterations, self.seconds = 0, 0.0
@@ -56,7 +56,10 @@ class _Stepper:
         return self.hunters is None and not self.rough
 
     def _watch_sooner(self) -> None:
-        self._session.dss.Solution.MaxControlIterations(min(_UNWATCHED_ITERATIONS, self._allowed))
+        """Not where more than taps and banks is handed on, which is done as the engine stops."""
+        if self._circuit.restorable:
+            limit = min(_UNWATCHED_ITERATIONS, self._allowed)
+            self._session.dss.Solution.MaxControlIterations(limit)
 
     def solve(self, hour: float | None, step: int) -> None:
         """Raises DivergedError, which names `step`."""

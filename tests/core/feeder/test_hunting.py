@@ -24,15 +24,23 @@ Edit Line.b bus1=out
 New RegControl.reg transformer=reg winding=2 vreg=122 band=0.1 ptratio=60 maxtapchange=1
 Set maxcontroliter=200
 """
+# Its voltage is a running average, which the engine brings up to date as each step ends.
+INVERTER = """\
+New PVSystem.pv bus1=mill kv=12.47 kva=300 pmpp=50 irradiance=1
+New XYCurve.vv npts=4 xarray=[.5 .95 1.05 1.5] yarray=[1 1 -1 -1]
+New InvControl.i mode=voltvar vvc_curve1=vv deltaq_factor=0.05 varchangetolerance=0.0005
+~ voltagechangetolerance=0.00001 voltage_curvex_ref=avg avgwindowlen=1s
+Set maxcontroliter=200
+"""
 LOAD = [1.0, 0.6, 0.15, 1.3, 0.62, 0.2, 1.25, 0.58, 1.0]
 
 
-def plain_steps(deck, folder):
+def plain_steps(deck, folder, steps):
     """By step: the losses, the control iterations, and whether OpenDSS says that controls hunt."""
     script = written(deck, folder) / "run.dss"
     script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
     dss, found = plain_opendss(script), []
-    for _ in LOAD:
+    for _ in range(steps):
         try:
             dss.Solution.Solve()
             hunts = False
@@ -50,7 +58,7 @@ def test_only_the_steps_that_hunt_in_plain_opendss_are_said_to(
 ):
     master = town(tmp_path, HUNTER + SLOW, f"Set maxcontroliter={allowed}")
     run = simulated(engines, master, profile=profile(tmp_path, LOAD))
-    loss_kw, iterations, hunts = plain_steps(run.deck, tmp_path / "plain")
+    loss_kw, iterations, hunts = plain_steps(run.deck, tmp_path / "plain", len(LOAD))
     assert hunts[1] and (iterations[2:][hunts[2:] == 0] > 60).any()
 
     given = run.deck, run.circuit, run.feeder.monitored, run.horizon.hours, RecordedChannels()
@@ -59,6 +67,21 @@ def test_only_the_steps_that_hunt_in_plain_opendss_are_said_to(
     assert all("Capacitor.c" in names for names in series.hunting.values())
     assert series.loss_kw == approx(loss_kw, rel=1e-5)
     assert series.control_iterations == iterations[hunts == 0].max()
+
+
+@pytest.mark.parametrize(
+    ("more", "load"),
+    [
+        (HUNTER + INVERTER, [1, 0.6, 0.9, 1.3, 1]),
+        (SLOW.replace("=600", "=1200").replace("band=0.1", "band=0.06"), [1, 0.15, 1.3, 1]),
+    ],
+    ids=["a model that remembers", "a step that settles just too late"],
+)
+def test_the_steps_after_one_that_hunts_are_those_of_plain_opendss(more, load, engines, tmp_path):
+    run = simulated(engines, town(tmp_path, more), profile=profile(tmp_path, load))
+    loss_kw, _, hunts = plain_steps(run.deck, tmp_path / "plain", len(load))
+    assert [*run.series.hunting] == np.flatnonzero(hunts).tolist() and hunts.sum() == 1
+    assert run.series.loss_kw[hunts == 0] == approx(loss_kw[hunts == 0], rel=1e-3)
 
 
 def test_a_sweep_takes_no_slow_regulator_to_hunt(engines, tmp_path):

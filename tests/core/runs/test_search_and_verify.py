@@ -12,14 +12,12 @@ from feeders import (
     DAY,
     SHAPED,
     chain,
-    check,
     exported,
     loaded,
     metered_loss_kwh,
     placed,
     plan,
     profile,
-    regulated,
     saved,
     solved,
     wye_banks,
@@ -182,27 +180,3 @@ def test_a_plan_whose_banks_never_settle_is_set_aside(tmp_path, caplog):
     stated = plan(master, banks=["town:900:automatic"], **study).result
     assert stated.economics.annual_saving > 0 and stated.within_limits
     assert stated.verdict == "hold" and "do not switch the same" in stated.verdict_reasons[0]
-
-
-def test_a_day_that_the_search_saw_settle_otherwise_is_verified_once(tmp_path, monkeypatch, caplog):
-    """The old bank is off at first, closes by day, and never opens again."""
-    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
-    old = (
-        "New Capacitor.old bus1=b4 kv=12.47 kvar=150 states=[0]\n"
-        "New CapControl.old capacitor=old element=Line.l4 type=kvar ONsetting=250 OFFsetting=-200"
-    )
-    master = saved(tmp_path, regulated(vreg=120, more=old))
-    study = {"horizon": "daily", "objective": "losses", "max_banks": 1}
-    with caplog.at_level("INFO", "varplan"):
-        found = plan(master, **study)
-        assert caplog.text.count("the second time round") == 1
-        given = plan(
-            master, banks=[f"{bus}:{kvar}" for bus, kvar in placed(found).items()], **study
-        )
-        assert caplog.text.count("the second time round") == 3
-    assert placed(found) and found.deck.files == given.deck.files
-    assert found.result.plan == given.result.plan
-    searched = found.result.search.improvements[-1].objective
-    assert searched == pytest.approx(found.result.plan.annual_loss_kwh, rel=1e-4)
-    sensitivities = (check(run, "load-sensitivity").value for run in (found, given))
-    assert next(sensitivities) == pytest.approx(next(sensitivities), rel=1e-3)

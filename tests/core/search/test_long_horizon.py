@@ -1,11 +1,13 @@
 """The search of a regulated feeder over a long horizon."""
 
 import numpy as np
+import pytest
 
 from feeders import check, placed, plan, regulated, saved
 from varplan.core.review import verification
 from varplan.core.review.check_context import CheckContext
 from varplan.core.runs import search_and_verify as rounds
+from varplan.models.errors import NoFeasiblePlanError
 
 
 def thirteen_days(folder):
@@ -57,3 +59,32 @@ def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(tmp
     second = plan(master, **study)
     assert len(placed(second)) == 1 and fails_at not in verified
     assert second.result.search.rounds == 2 and check(second, "load-sensitivity").passed
+
+
+@pytest.mark.slow
+def test_a_bounded_search_holds_each_leader_to_load_sensitivity(tmp_path, monkeypatch):
+    """A second search might have no solves left, and so end with no plan."""
+    study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
+    study |= {"checks": {"enforce": ["load-sensitivity"]}, "regulators": "optimize"}
+    master, gains = saved(tmp_path, regulated(vreg=120)), CheckContext.gains
+    first = plan(master, **study)
+
+    def fragile(context, *scales):
+        fails = {bank.bus for bank in context.built.banks.values()} == set(placed(first))
+        return [0.0] * 2 if len(scales) > 1 and fails else gains(context, *scales)
+
+    monkeypatch.setattr(CheckContext, "gains", fragile)
+    second = plan(master, max_solves=first.result.search.solves + 100, **study)
+    assert len(placed(second)) == 1 and set(placed(second)) != set(placed(first))
+
+
+def test_a_pinned_control_that_cannot_be_set_is_a_clear_error(tmp_path):
+    old = "New Capacitor.old bus1=b2.2 phases=1 kv=7.2 kvar=300"
+    with pytest.raises(NoFeasiblePlanError, match="control"):
+        plan(
+            saved(tmp_path, regulated(vreg=122, more=old)),
+            profile=thirteen_days(tmp_path),
+            actions="retune:old:control=kvar:on=300:off=-900",
+            candidates=["b3"],
+            checks={"enforce": ["load-sensitivity"]},
+        )

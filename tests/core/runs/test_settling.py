@@ -1,0 +1,64 @@
+"""A large regulated feeder whose banks switch otherwise on a day's second round."""
+
+import pytest
+
+from feeders import check, placed, plan, planner, regulated, saved
+
+# It is off at first, closes by day, and never opens again.
+LATCHING = """\
+New Capacitor.old bus1=b4 kv=12.47 kvar=600 states=[0]
+New CapControl.old capacitor=old element=Line.l4 type=kvar ONsetting=250 OFFsetting=-900
+"""
+# The battery runs down from day to day, so the bank on a current control never repeats itself.
+RESTLESS = """\
+New Storage.s bus1=b3 kv=12.47 kwrated=1400 kva=2000 kwhrated=30000 dispmode=follow daily=given
+New Capacitor.cur bus1=b3 kv=12.47 kvar=150
+New CapControl.cur capacitor=cur element=Line.l1 type=current ctratio=1 ONsetting=75 OFFsetting=45
+~ delay=99
+"""
+STUDY = {"horizon": "daily", "objective": "losses", "workers": 1}
+
+
+@pytest.fixture(autouse=True)
+def every_feeder_is_large(monkeypatch):
+    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+
+
+def stated(master, banks, **study):
+    return plan(master, banks=[f"{bank.bus}:{bank.kvar:g}" for bank in banks], **STUDY, **study)
+
+
+def test_a_day_that_the_search_saw_settle_otherwise_is_verified_once(tmp_path, caplog):
+    master = saved(tmp_path, regulated(vreg=120, more=LATCHING.replace("=600", "=150")))
+    with caplog.at_level("INFO", "varplan"):
+        found = plan(master, max_banks=1, **STUDY)
+        assert caplog.text.count("the second time round") == 1
+        given = stated(master, found.result.banks)
+        assert caplog.text.count("the second time round") == 3
+    assert placed(found) and found.deck.files == given.deck.files
+    assert found.result.plan == given.result.plan
+    searched = found.result.search.improvements[-1].objective
+    assert searched == pytest.approx(found.result.plan.annual_loss_kwh, rel=1e-4)
+    sensitivity = check(given, "load-sensitivity").value
+    assert check(found, "load-sensitivity").value == pytest.approx(sensitivity, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_plans_beside_the_winner_are_reported_as_they_settle(tmp_path):
+    master = saved(tmp_path, regulated(vreg=120, more=LATCHING))
+    with planner(master, max_banks=2, sizes=[150, 300, 450], **STUDY) as opened:
+        result = opened.run(lower_budgets=True).result
+    others = {p.banks: p.annual_loss_kwh for p in (*result.spending_levels, *result.saving_curve)}
+    assert len(others) > 2
+    for banks, loss_kwh in others.items():
+        assert loss_kwh == pytest.approx(
+            stated(master, banks).result.plan.annual_loss_kwh, rel=1e-4
+        )
+
+
+def test_where_the_base_case_never_repeats_a_plan_is_given_by_its_first_round_too(tmp_path):
+    text = regulated(vreg=120).replace("Set voltagebases", f"{LATCHING}{RESTLESS}Set voltagebases")
+    master, study = saved(tmp_path, text), {"limits": "off"}
+    found = plan(master, max_banks=1, sizes=[300], candidates=["b1", "b2"], **STUDY, **study)
+    assert placed(found) and b"cycle repeats" not in found.deck.files["banks.dss"]
+    assert found.result.plan == stated(master, found.result.banks, **study).result.plan
