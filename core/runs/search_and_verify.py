@@ -188,7 +188,10 @@ class SearchAndVerify:
         )
         # Where a full run is this costly, the first plan to pass it is taken.
         first_passed = exact or (problem.space.coordinated and (problem.is_large or not most))
-        if problem.space.coordinated:  # another round would cost more than the next few leaders
+        # Another round costs more than the next few leaders, unless each takes a long run with
+        # taps. They would mostly fail it as the first did.
+        long_runs = problem.is_large and problem.taps_live and _can_search_again(self._evaluator)
+        if problem.space.coordinated and not long_runs:
             most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
         leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
         passed, failed = 0, []
@@ -257,7 +260,8 @@ class SearchAndVerify:
 def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
     """Taps and controllers depend on the order of the hours, which no single period shows.
 
-    Each breached limit moves in by what the periods understate, but never past the base case.
+    Each breached limit moves in by what the periods understate, but never past the base case. On a
+    large regulated feeder every limit does, so that no further full run is spent on the next node.
     """
     problem, limits, series = evaluator.problem, evaluator.limits, verified.series
     if (seen := evaluator.seen_extremes(verified.plan)) is None:
@@ -268,7 +272,8 @@ def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
     high = np.where(
         reference.highest <= true.high, np.maximum(high, reference.highest + 1e-5), high
     )
+    every = problem.is_large and problem.taps_live
     return limits.tightened(
-        np.where(series.lowest < true.low, low, -math.inf),
-        np.where(series.highest > true.high, high, math.inf),
+        np.where(every | (series.lowest < true.low), low, -math.inf),
+        np.where(every | (series.highest > true.high), high, math.inf),
     )

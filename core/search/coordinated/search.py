@@ -46,10 +46,9 @@ class CoordinatedSearch:
         work = (problem.node_count + _NODES_OF_OVERHEAD) * len(evaluator.steps)
         affordable = _NODE_SOLVES / work
         if problem.taps_live:
-            # The base case and the winner each take the whole horizon. So may the search.
-            affordable = max(
-                affordable / _SOLVE_WITH_TAPS, problem.step_count / len(evaluator.steps)
-            )
+            # The base case and the winner each take the whole horizon. The search may take half.
+            half = problem.step_count / len(evaluator.steps) / 2
+            affordable = max(affordable / _SOLVE_WITH_TAPS, half)
         most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
         self._most_plans = int(min(max(affordable, _LEAST_PLANS), most))
         self._batch = min(max(self._most_plans // 12, 2), 16)
