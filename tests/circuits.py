@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from opendssdirect import DSSException
 
 from support import plain_opendss
 from varplan.core.engine.client import EnginePool
@@ -89,6 +90,20 @@ def written(deck, folder):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
     return folder
+
+
+def plain_steps(deck, folder, steps):
+    """The engine after each step of run.dss, and whether it said that controls hunt."""
+    script = written(deck, folder) / "run.dss"
+    script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
+    dss = plain_opendss(script)
+    for _ in range(steps):
+        try:
+            dss.Solution.Solve()
+            yield dss, False
+        except DSSException:  # controls that hunt leave a solution
+            dss("Get mode")
+            yield dss, True
 
 
 def stepped(dss, steps):

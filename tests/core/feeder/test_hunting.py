@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from opendssdirect import DSSException
 from pytest import approx
 
-from circuits import engines, simulated, town, written  # noqa: F401
+from circuits import engines, plain_steps, simulated, town  # noqa: F401
 from feeders import placed, plan, profile
-from support import DATA, needs_data, plain_opendss
+from support import DATA, needs_data
 from varplan.core.engine.requests import Precision, Simulate, SweepLoad
 from varplan.models.solves import RecordedChannels
 
@@ -35,19 +34,12 @@ Set maxcontroliter=200
 LOAD = [1.0, 0.6, 0.15, 1.3, 0.62, 0.2, 1.25, 0.58, 1.0]
 
 
-def plain_steps(deck, folder, steps):
+def plain_run(deck, folder, steps):
     """By step: the losses, the control iterations, and whether OpenDSS says that controls hunt."""
-    script = written(deck, folder) / "run.dss"
-    script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
-    dss, found = plain_opendss(script), []
-    for _ in range(steps):
-        try:
-            dss.Solution.Solve()
-            hunts = False
-        except DSSException:
-            hunts = True
-            dss("Get mode")
-        found.append((dss.Circuit.Losses()[0] / 1e3, dss.Solution.ControlIterations(), hunts))
+    found = [
+        (dss.Circuit.Losses()[0] / 1e3, dss.Solution.ControlIterations(), hunts)
+        for dss, hunts in plain_steps(deck, folder, steps)
+    ]
     return np.array(found).T
 
 
@@ -58,7 +50,7 @@ def test_only_the_steps_that_hunt_in_plain_opendss_are_said_to(
 ):
     master = town(tmp_path, HUNTER + SLOW, f"Set maxcontroliter={allowed}")
     run = simulated(engines, master, profile=profile(tmp_path, LOAD))
-    loss_kw, iterations, hunts = plain_steps(run.deck, tmp_path / "plain", len(LOAD))
+    loss_kw, iterations, hunts = plain_run(run.deck, tmp_path / "plain", len(LOAD))
     assert hunts[1] and (iterations[2:][hunts[2:] == 0] > 60).any()
 
     given = run.deck, run.circuit, run.feeder.monitored, run.horizon.hours, RecordedChannels()
@@ -79,7 +71,7 @@ def test_only_the_steps_that_hunt_in_plain_opendss_are_said_to(
 )
 def test_the_steps_after_one_that_hunts_are_those_of_plain_opendss(more, load, engines, tmp_path):
     run = simulated(engines, town(tmp_path, more), profile=profile(tmp_path, load))
-    loss_kw, _, hunts = plain_steps(run.deck, tmp_path / "plain", len(load))
+    loss_kw, _, hunts = plain_run(run.deck, tmp_path / "plain", len(load))
     assert [*run.series.hunting] == np.flatnonzero(hunts).tolist() and hunts.sum() == 1
     assert run.series.loss_kw[hunts == 0] == approx(loss_kw[hunts == 0], rel=1e-3)
 

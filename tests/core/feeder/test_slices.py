@@ -6,11 +6,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from opendssdirect import DSSException
 from pytest import approx
 
-from circuits import bank, engines, simulated, town, written  # noqa: F401
-from support import plain_opendss
+from circuits import bank, engines, plain_steps, simulated, town  # noqa: F401
 from varplan.core.engine.client import EnginePool
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.models.solves import RecordedChannels
@@ -80,14 +78,8 @@ def profiled(engines, folder, more, banks):
 
 def plain_run(deck, folder, steps=STEPS):
     """By step: the loss, the kW from the source, and the mill's lowest voltage."""
-    script = written(deck, folder) / "run.dss"
-    script.write_bytes(script.read_bytes().rstrip().removesuffix(b"Solve") + b"Set number=1\n")
-    dss, found = plain_opendss(script), []
-    for _ in range(steps):
-        try:
-            dss.Solution.Solve()
-        except DSSException:  # controls that hunt leave a solution
-            dss("Get mode")
+    found = []
+    for dss, _ in plain_steps(deck, folder, steps):
         dss.Circuit.SetActiveBus("mill")
         mill_pu = min(dss.Bus.puVmagAngle()[::2])
         found.append((dss.Circuit.Losses()[0] / 1e3, -dss.Circuit.TotalPower()[0], mill_pu))
