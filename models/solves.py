@@ -171,6 +171,8 @@ class TimeSeriesResult:
     """Under `Simulate.self_check`, the loads that did not follow a scaling. None if untested."""
     next_start: StartState | None = None
     """Under `Simulate.repeat_h`: where the run ends, if its banks then switch otherwise."""
+    settled_from: StartState | None = None
+    """Where this round starts, if it is not the first."""
     hunting: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     """The devices that kept moving, by step."""
     rough: tuple[int, ...] = ()

@@ -108,23 +108,30 @@ class EnginePool:
         """Each job's results, in order, or the reason why it has none."""
         # More kvar means more control iterations.
         kvar = [sum(size for case in cases for _, size in case.kvar) for cases in jobs]
-        return self._shared(lambda job: self._or_crashed(SolveCases(jobs[job])), kvar)
+        return self._shared(
+            lambda job: self._or_crashed(lambda: self.ask(SolveCases(jobs[job]))), kvar
+        )
 
     def simulate(
-        self, requests: Sequence[Simulate]
+        self,
+        requests: Sequence[Simulate],
+        ask: Callable[[Simulate], TimeSeriesResult] | None = None,
     ) -> Iterator[TimeSeriesResult | DivergedError | SolveFailure]:
-        """Each request's result, in order, or the reason why it has none."""
+        """Each request's result, in order, or the reason why it has none.
+
+        `ask` takes the place of our own, where a result may need more than one run.
+        """
 
         def work(job: int) -> TimeSeriesResult | DivergedError | SolveFailure:
             try:
-                return self._or_crashed(requests[job])
+                return self._or_crashed(lambda: (ask or self.ask)(requests[job]))
             except DivergedError as error:
                 return error
 
         return self._shared(work, [0.0] * len(requests))
 
     def linearize(self, cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | SolveFailure:
-        return self._or_crashed(Linearize(cases))
+        return self._or_crashed(lambda: self.ask(Linearize(cases)))
 
     def _shared(self, work: Callable[[int], Answer], lengths: Sequence[float]) -> Iterator[Answer]:
         """Long jobs go first, so that the workers end together."""
@@ -134,9 +141,9 @@ class EnginePool:
         order = sorted(jobs, key=lambda job: -lengths[job])
         return _in_order({job: self._threads.submit(work, job) for job in order})
 
-    def _or_crashed(self, request: Request[Answer]) -> Answer | SolveFailure:
+    def _or_crashed(self, ask: Callable[[], Answer]) -> Answer | SolveFailure:
         try:
-            return self.ask(request)
+            return ask()
         except EngineCrashError:
             if self._pool.closed:
                 raise

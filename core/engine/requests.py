@@ -78,9 +78,10 @@ class Simulate(Request[TimeSeriesResult]):
     run_on: Sequence[float] = ()
     """Hours that are solved after the last, for `TimeSeriesResult.run_on` alone."""
     repeat_h: float = 0.0
-    """If not zero, go on this many hours later to see whether the banks switch as before."""
-    repeat_steps: int | None = None
-    """The most steps that are solved to see that."""
+    """If not zero, go on this many hours later to see whether the banks switch as before.
+
+    If they do not, the answer has a `next_start`, or is the later round and has a `settled_from`.
+    """
     precision: Precision = Precision.EXACT
     self_check: bool = False
     """Measure what the recorded banks deliver, and whether every load can be scaled."""

@@ -244,8 +244,10 @@ class ScriptWriter:
         return lines
 
 
-def starting_from(deck: Deck, start: StartState) -> Deck:
+def starting_from(deck: Deck, start: StartState | None) -> Deck:
     """The deck, with banks.dss setting the taps and bank states that the first step meets."""
+    if start is None:
+        return deck
     lines = ["", _START_HEADING]
     lines += [f"Edit {word(name)} wdg={winding} tap={tap!r}" for name, winding, tap in start.taps]
     lines += [line for bank in start.banks for line in _bank_state_lines(bank)]

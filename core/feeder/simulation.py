@@ -56,11 +56,20 @@ def simulate_horizon(
     )
     if joined := simulate_in_slices(request, horizon.step_h, engines, tick):
         return deck, joined
+    series = simulate_settled(request, engines, tick)
+    if series.settled_from:
+        _log.info("The banks switch otherwise the second time round: starting from there.")
+    return starting_from(deck, series.settled_from), series
+
+
+def simulate_settled(
+    request: Simulate, engines: EnginePool, tick: Callable[[int], None] | None = None
+) -> TimeSeriesResult:
+    """The round that repeats, or else the first with its `next_start`. Raises DivergedError."""
     first = series = engines.ask(request, tick)
     tried: list[StartState] = []
-    while series.next_start and series.next_start not in tried and len(tried) < _MOST_RESTARTS:
-        tried.append(series.next_start)
-        _log.info("The banks switch otherwise the second time round: starting from there.")
-        request = replace(request, deck=starting_from(deck, series.next_start))
-        series = engines.ask(request, tick)
-    return (deck, first) if series.next_start else (request.deck, series)
+    while (start := series.next_start) and start not in tried and len(tried) < _MOST_RESTARTS:
+        tried.append(start)
+        series = engines.ask(replace(request, deck=starting_from(request.deck, start)), tick)
+        series = replace(series, settled_from=series.settled_from or start)
+    return first if series.next_start else series

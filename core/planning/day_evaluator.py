@@ -8,7 +8,7 @@ that hold its extremes and a few typical days stand for the rest.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.export import starting_from
+from varplan.core.feeder.simulation import simulate_settled
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.controls.switching import ControlSettings
@@ -56,18 +57,17 @@ class DayEvaluator(Evaluator):
         self.solves_per_plan = len(self.steps)
         self.days = problem.horizon.days()[self.steps]
         self._runs: dict[tuple[Plan, float], DayRun] = {}
-        self._settled: dict[Plan, Evaluation] = {}
         self._tripping_today = {name for trip in problem.reference.trips for name in trip.devices}
         self._scaled: dict[float, TimeSeriesResult | SolveFailure] = {}
         self._gains: dict[tuple[tuple[str, ...], float], float | SolveFailure] = {}
         # On balanced phases, the last digit decides which fuse blows first.
         exact = self.solves_horizon or self._tripping_today
         self._precision = Precision.EXACT if exact else Precision.CONVERGED
-        if problem.is_large and problem.taps_live:
+        if problem.is_large_and_regulated:
             self._precision = Precision.STEERING
         # A base case that never repeats is reported by its first round, and so are the plans.
         settles = self.solves_horizon and not problem.reference.next_start
-        self._steers_by_one_round = settles and self._precision is Precision.STEERING
+        self._repeat_h = problem.horizon.repeat_h if settles else 0.0
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
         problem = self.problem
@@ -87,7 +87,9 @@ class DayEvaluator(Evaluator):
         )
 
     def _simulated(self, requests: Sequence[Simulate]) -> Iterator[TimeSeriesResult | SolveFailure]:
-        for found in self.engines.simulate(requests):
+        for found in self.engines.simulate(
+            requests, partial(simulate_settled, engines=self.engines)
+        ):
             if isinstance(found, TimeSeriesResult) and not len(found.settled):
                 found = SolveFailure.HUNTING
             elif isinstance(found, TimeSeriesResult) and not self._tripping_today.issuperset(
@@ -125,35 +127,15 @@ class DayEvaluator(Evaluator):
     def evaluations(self, jobs: Sequence[Job]) -> Iterator[Evaluation]:
         plans = [build_plan(self.problem, job.plan, job.settings) for job in jobs]
         known = {job.plan: run.series for job in jobs if (run := self.known_run(job.plan))}
-        requests = [
-            self.request(b.deck, b.channels) for b in plans if b.plan and b.plan not in known
-        ]
-        if self._steers_by_one_round:
-            # One step more mostly shows whether verifying has to start from where the run ends.
-            repeat_h = self.problem.horizon.repeat_h
-            requests = [replace(one, repeat_h=repeat_h, repeat_steps=1) for one in requests]
-        solved = self._simulated(requests)
+        solved = self._simulated(
+            [self._settling(b) for b in plans if b.plan and b.plan not in known]
+        )
         for job, built in zip(jobs, plans, strict=True):
             series = known.get(job.plan) or (next(solved) if job.plan else self.reference)
             yield self._judged(job, built, series)
 
-    def as_it_settles(self, plan: Plan, evaluation: Evaluation) -> Evaluation:
-        """If its banks switch otherwise the second time round, that round is judged instead.
-
-        Other loads are tried on a first round, so its gain is kept to compare them with.
-        """
-        run = self.run(plan) if plan and self._steers_by_one_round else None
-        if not run or not (start := run.series.next_start):
-            return evaluation
-        if plan not in self._settled:
-            self._gains.setdefault((run.built.lines, 1), self._gain(run.series, self.reference))
-            deck = starting_from(run.built.deck, start)
-            series = next(self._simulated([self.request(deck, run.built.channels)]))
-            if isinstance(series, TimeSeriesResult):
-                series = replace(series, next_start=start)
-            job = Job(plan, self.design(plan), evaluation.solves)
-            self._settled[plan] = self._judged(job, run.built, series)
-        return self._settled[plan]
+    def _settling(self, built: BuiltPlan) -> Simulate:
+        return replace(self.request(built.deck, built.channels), repeat_h=self._repeat_h)
 
     def _judged(
         self, job: Job, built: BuiltPlan, series: TimeSeriesResult | SolveFailure
@@ -213,23 +195,32 @@ class DayEvaluator(Evaluator):
     def _whole(self) -> Totals:
         return Totals.of(self.problem.reference, self.problem.horizon)
 
-    def gains(self, built: BuiltPlan, load_scales: Sequence[float]) -> list[float | SolveFailure]:
-        """The fall in the objective, before the plan's own cost, with every load so scaled."""
+    def gains(
+        self, built: BuiltPlan, series: TimeSeriesResult, load_scales: Sequence[float]
+    ) -> list[float | SolveFailure]:
+        """The fall in the objective, before the plan's own cost, with every load so scaled.
+
+        `series` is a run of the plan. Each other run starts as it does, from the exported files.
+        """
         lines, run = built.lines, self.known_run(built.plan)
-        if run and run.built.lines == lines:  # verification may have widened its bands
+        if len(series.loss_kw) == len(self.steps):
+            self._gains[lines, 1] = self._gain(series, self.reference)
+        elif run and run.built.lines == lines:  # verification may have widened its bands
             self._gains.setdefault((lines, 1), self._gain(run.series, self.reference))
         self._scaled[1] = self.reference
         new = [scale for scale in load_scales if (lines, scale) not in self._gains]
         unknown = [scale for scale in new if scale not in self._scaled]
-        requests = [self._what_if(self.build(()), scale) for scale in unknown]
+        requests = [self._what_if(self.build(()), self.reference, scale) for scale in unknown]
+        requests += [self._what_if(built, series, scale) for scale in new]
         # One batch, for the workers to share: the reference's runs, and then the plan's.
-        solved = self._simulated([*requests, *(self._what_if(built, scale) for scale in new)])
+        solved = self._simulated(requests)
         self._scaled |= {scale: next(solved) for scale in unknown}
         self._gains |= {(lines, s): self._gain(next(solved), self._scaled[s]) for s in new}
         return [self._gains[lines, scale] for scale in load_scales]
 
-    def _what_if(self, built: BuiltPlan, load_scale: float) -> Simulate:
-        request = self.request(built.deck, built.channels, load_scale)
+    def _what_if(self, built: BuiltPlan, series: TimeSeriesResult, load_scale: float) -> Simulate:
+        deck = starting_from(built.deck, series.settled_from if self.solves_horizon else None)
+        request = self.request(deck, built.channels, load_scale)
         loose = (self.problem.is_large or not self.solves_horizon) and load_scale != 1
         return replace(request, precision=Precision.WHAT_IF) if loose else request
 

@@ -30,6 +30,7 @@ from varplan.core.planning.sensitivity.plan_model import PlanModel
 from varplan.models.circuit import Flags, Floats, Ints
 from varplan.models.errors import BaseCaseError
 from varplan.models.solves import OperatingPoint, PowerFlowCase, PowerFlowResult, SolveFailure
+from varplan.models.study import CheckName
 
 Fact = TypeVar("Fact")
 _log = logging.getLogger(__name__)
@@ -53,10 +54,19 @@ class Evaluation(NamedTuple):
     """In money, whatever the objective, and with the source's kVA at its value."""
     violation_kw: float = 0.0
     service_violations: int = 0
+    failed_check: CheckName | None = None
+    """The enforced check that `failure` tells of."""
 
     @property
     def feasible(self) -> bool:
         return self.violation == 0
+
+
+class Objection(NamedTuple):
+    """Why a plan is ruled out, though its evaluation is within the limits."""
+
+    reason: str
+    check: CheckName | None = None
 
 
 @dataclass(frozen=True)
@@ -240,10 +250,6 @@ class Evaluator:
                 yield Evaluation(math.inf, math.inf, solves=job.solves, failure=readings.value)
             else:
                 yield self._at_periods(job, sample, readings)
-
-    def as_it_settles(self, plan: Plan, evaluation: Evaluation) -> Evaluation:
-        """A second look at a plan that leads or is reported, if the first saw a passing state."""
-        return evaluation
 
     def evaluate(self, plan: Plan) -> Evaluation:
         job = self.prepare(plan)

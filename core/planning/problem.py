@@ -99,6 +99,11 @@ class Problem:
     def taps_live(self) -> bool:
         return bool(self.circuit.regulated) and not self.scripts.frozen
 
+    @property
+    def is_large_and_regulated(self) -> bool:
+        """Then each step takes many iterations of a large circuit, and solves are rationed."""
+        return self.is_large and self.taps_live
+
     @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.study)

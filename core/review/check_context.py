@@ -167,7 +167,7 @@ class CheckContext:
             return [self.loss_saving_kwh(scale) for scale in load_scales]
         before_kw, after_kw = map(problem.service.violation_kw, (self.reference, self.series))
         found = []
-        for gain in evaluator.gains(self.built, load_scales):
+        for gain in evaluator.gains(self.built, self.series, load_scales):
             if isinstance(gain, SolveFailure):
                 raise UnsolvedError(gain)
             found.append(gain + problem.violation_price * max(before_kw - after_kw, 0))
@@ -199,7 +199,7 @@ class CheckContext:
         kvar |= {numbers[s]: steps * share * action.type.step_kvar for s, share in action.units}
         if action.takes_out:
             step = self.evaluator.periods.steps[period]
-            for site, today in self.evaluator.plan_model.schedules.existing_kvar(action.takes_out):
+            for site, today in action.takes_out.kvar_in_service(problem.reference):
                 kvar[numbers[site]] = kvar.get(numbers[site], 0.0) - float(today[step])
         return case._replace(kvar=tuple(entry for entry in kvar.items() if abs(entry[1]) > 1e-6))
 

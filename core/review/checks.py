@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 
 from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.band_bottom import lowered
+from varplan.core.planning.evaluator import Objection
 from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
 from varplan.core.review.equipment import tap_changes_per_day
 from varplan.core.review.resonance import resonances
@@ -364,7 +365,7 @@ def effort_of(names: Iterable[CheckName]) -> int:
     return sum(_RULES[name].effort for name in names)
 
 
-def failed_check(context: CheckContext, names: Collection[CheckName]) -> str:
+def failed_check(context: CheckContext, names: Collection[CheckName]) -> Objection | None:
     """The first of these checks that a plan fails. Changing nothing fails none."""
     checks = run_checks(context, names) if context.plan else ()
-    return next((fails(check) for check in checks if not check.passed), "")
+    return next((Objection(fails(check), check.name) for check in checks if not check.passed), None)

@@ -1,7 +1,7 @@
 """Solve a plan from its exported files, in a fresh circuit, and hold it against the study."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,17 +26,16 @@ from varplan.models.solves import (
     Deck,
     DivergedError,
     RecordedChannels,
+    StartState,
     TimeSeriesResult,
     power_factor,
 )
 
 _STEPS_LEARNT = 4
-FAILS_A_CHECK = "it fails the"
-"""How the reason begins, where an enforced check rules a plan out. Checkpoints hold it as text."""
 
 
 def fails(check: Check) -> str:
-    return f"{FAILS_A_CHECK} {check.name} check"
+    return f"it fails the {check.name} check"
 
 
 @dataclass(frozen=True)
@@ -110,9 +109,11 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     if plan:
         channels, engines = built.channels, evaluator.engines
         try:
-            for first in _first_decks(evaluator, built):
+            for start in _starts(evaluator, built):
+                first = starting_from(built.deck, start)
                 deck, series = problem.simulate(first, channels, engines, progress, stage)
                 if not series.next_start:
+                    series = replace(series, settled_from=series.settled_from or start)
                     break
         except DivergedError as error:
             return Failure(f"it does not converge at {horizon.when(error.step)}", (error.step,))
@@ -141,11 +142,11 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
     return Verified(built, deck, series, channels, banks, tuple(texts), tuple(steps))
 
 
-def _first_decks(evaluator: Evaluator, built: BuiltPlan) -> list[Deck]:
-    """If the search has seen a second round differ, the first is solved only if none repeats."""
+def _starts(evaluator: Evaluator, built: BuiltPlan) -> list[StartState | None]:
+    """If the search saw it settle in a later round, the first is solved only if none repeats."""
     run = evaluator.known_run(built.plan) if isinstance(evaluator, DayEvaluator) else None
-    start = run.series.next_start if run else None
-    return [starting_from(built.deck, start), built.deck] if start else [built.deck]
+    start = run.series.settled_from if run else None
+    return [start, None] if start else [None]
 
 
 def _hunting(problem: Problem, built: BuiltPlan, series: TimeSeriesResult) -> Failure | None:

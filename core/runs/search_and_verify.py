@@ -12,7 +12,7 @@ from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.day_evaluator import make_evaluator
-from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.evaluator import Evaluator, Objection
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.periods import choose_periods
 from varplan.core.planning.problem import Problem
@@ -144,19 +144,20 @@ class SearchAndVerify:
             guide,
         )
 
-    def _tabu(self, plan: Plan) -> str:
+    def _tabu(self, plan: Plan) -> Objection | None:
         if plan in self._tried:
-            return "" if passes(self._tried[plan]) else "it failed over the whole horizon"
+            failed = not passes(self._tried[plan])
+            return Objection("it failed over the whole horizon") if failed else None
         problem, evaluator = self._problem, self._evaluator
         names = set(problem.study.checks.enforce) - self._put_off
-        if failure := failed_check(CheckContext(evaluator, plan), names) if names else "":
-            return failure
-        costly = problem.is_large and problem.space.coordinated
-        if costly and problem.taps_live and not evaluator.solves_horizon:
+        if names and (objection := failed_check(CheckContext(evaluator, plan), names)):
+            return objection
+        costly = problem.is_large_and_regulated and problem.space.coordinated
+        if costly and not evaluator.solves_horizon:
             # A sweep costs about what one plan's days do, and a further round far more.
             swept = _widening(evaluator, plan, lambda wider: built_and_swept(wider, plan))
-            return swept.reason if isinstance(swept, Failure) else ""
-        return ""
+            return Objection(swept.reason) if isinstance(swept, Failure) else None
+        return None
 
     def _put_off_in_vain(self, state: SearchState) -> bool:
         """Whether the winner fails such a check, and the search should make it of each leader."""
@@ -190,7 +191,7 @@ class SearchAndVerify:
         first_passed = exact or (problem.space.coordinated and (problem.is_large or not most))
         # Another round costs more than the next few leaders, unless each takes a long run with
         # taps. They would mostly fail it as the first did.
-        long_runs = problem.is_large and problem.taps_live and _can_search_again(self._evaluator)
+        long_runs = problem.is_large_and_regulated and _can_search_again(self._evaluator)
         if problem.space.coordinated and not long_runs:
             most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
         leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
@@ -272,7 +273,7 @@ def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
     high = np.where(
         reference.highest <= true.high, np.maximum(high, reference.highest + 1e-5), high
     )
-    every = problem.is_large and problem.taps_live
+    every = problem.is_large_and_regulated
     return limits.tightened(
         np.where(every | (series.lowest < true.low), low, -math.inf),
         np.where(every | (series.highest > true.high), high, math.inf),

@@ -11,7 +11,7 @@ from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.objective import Totals
 from varplan.core.progress import Progress
 from varplan.core.review.verdict import TOO_LITTLE, UNCONFIRMED
-from varplan.core.review.verification import FAILS_A_CHECK, Failure, Verified
+from varplan.core.review.verification import Failure, Verified
 from varplan.core.runs.search_and_verify import Decision, verify_plan
 from varplan.models.result import Alternative, CurvePoint
 
@@ -72,12 +72,8 @@ class SidePlans:
             self._evaluations[plan] = self._evaluator.evaluate(plan)
         return self._evaluations[plan]
 
-    def _settled(self, plan: Plan) -> Evaluation:
-        found = self._evaluation(plan)
-        return self._evaluator.as_it_settles(plan, found) if found.feasible else found
-
     def _evaluated(self, plan: Plan) -> SideFigures | None:
-        if (found := self._settled(plan)).objective == math.inf:
+        if (found := self._evaluation(plan)).objective == math.inf:
             return None
         return SideFigures(
             *(found.loss_kw, found.annual_loss_kwh, self._today - found.annual_cost),
@@ -215,11 +211,11 @@ class SidePlans:
         chosen, least = self._decision.verified.plan, math.inf
         cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
         for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
-            if plan != chosen and self._evaluations[plan].score >= least:
+            score = -math.inf if plan == chosen else self._evaluations[plan].score
+            if score >= least:
                 continue
-            score = -math.inf if plan == chosen else self._settled(plan).score
             found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
-            if score < least and found and not found.violation:
+            if found and not found.violation:
                 least = score
                 yield self._alternative(
                     plan, found._replace(estimated=found.estimated and not self._exact)
@@ -242,22 +238,21 @@ class SidePlans:
             for p, found in self._evaluations.items()
             if not found.feasible and found.score < enough
             # No limit is to blame where a plan's controls hunt.
-            if not found.failure
-            or found.failure.startswith(FAILS_A_CHECK)
-            or isinstance(self._tried.get(p), Verified)
+            if not found.failure or found.failed_check or isinstance(self._tried.get(p), Verified)
         ]
         if not better or not self._decision.state:
             return
         rival = min(better, key=lambda plan: self._evaluations[plan].score)
         why = self._evaluations[rival].failure or "it breaks a limit"
+        by_a_check = bool(self._evaluations[rival].failed_check)
         if self._verifying:
             self._solved(rival)
         if isinstance(found := self._tried.get(rival), Verified):
             if not found.violations or problem.score_of(found.series, rival) >= enough:
                 return
-            why = found.violations[0]
+            why, by_a_check = found.violations[0], not found.breaches
         remedy = "Wider limits (--vmin, --vmax) or switched banks"
-        if why.startswith(FAILS_A_CHECK):
+        if by_a_check:
             remedy = "A looser limit on that check"
         yield (
             f"The limits hold the plan back. Another would do better, but {why}. {remedy} may save"

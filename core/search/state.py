@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import new_banks
-from varplan.core.planning.evaluator import Evaluation, Evaluator
+from varplan.core.planning.evaluator import Evaluation, Evaluator, Objection
 from varplan.core.progress import Progress
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.models.result import Generation, Improvement, StopReason
@@ -62,7 +62,7 @@ class SearchState:
         stats: SearchStats,
         checkpoint: Checkpoint,
         progress: Progress,
-        tabu: Callable[[Plan], str] | None = None,
+        tabu: Callable[[Plan], Objection | None] | None = None,
     ) -> None:
         """`tabu` names a costly check that a plan fails. It is asked only of would-be winners."""
         self.evaluator, self.stats = evaluator, stats
@@ -72,8 +72,6 @@ class SearchState:
         self.best_by_count: dict[int, Plan] = {}
         """By the number of new banks."""
         self.tabu_plans: list[Plan] = []
-        self.second_looks = 0
-        """Each cost as much as another plan."""
         self.best: Plan | None = None
         """Within the limits if any plan is; else the nearest to them."""
         self._expected_plans = math.inf
@@ -160,12 +158,11 @@ class SearchState:
         def leads() -> bool:
             return rival is None or evaluation[:2] < self.evaluations[rival][:2]
 
-        if leads() and evaluation.feasible:
-            first, evaluation = evaluation, self.evaluator.as_it_settles(plan, evaluation)
-            self.second_looks += evaluation is not first
-        if leads() and evaluation.feasible and self._tabu and (failure := self._tabu(plan)):
+        if leads() and evaluation.feasible and self._tabu and (objection := self._tabu(plan)):
             self.tabu_plans.append(plan)
-            evaluation = evaluation._replace(violation=0.01, failure=failure)
+            evaluation = evaluation._replace(
+                violation=0.01, failure=objection.reason, failed_check=objection.check
+            )
         stats.solves += evaluation.solves
         stats.plans += 1
         self.evaluations[plan] = evaluation

@@ -1,6 +1,5 @@
 """One OpenDSS context: load a deck into it, and solve."""
 
-import cmath
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -192,7 +191,7 @@ class Session:
 
     def converged(self) -> bool:
         # The engine's test passes on NaN, because no comparison with it is true.
-        return bool(self.dss.Solution.Converged() and cmath.isfinite(np.add.reduce(self.volts())))
+        return bool(self.dss.Solution.Converged() and np.isfinite(self.volts()).all())
 
     def volts(self) -> Complexes:
         """The engine's own voltage vector, ground first. It is valid until the next solve."""

@@ -1,96 +1,26 @@
 """Solve a loaded deck step by step, with its controls live."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
-from varplan.core.engine.opendss.measurements import Measurements
 from varplan.core.engine.opendss.recorder import Recorder
+from varplan.core.engine.opendss.rounds import next_start, settle, settles_in_place
 from varplan.core.engine.opendss.session import Session, each, quoted
-from varplan.core.engine.requests import Precision, Simulate
+from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
+from varplan.core.engine.requests import Simulate
 from varplan.models.circuit import Floats
-from varplan.models.solves import (
-    BankOutput,
-    ControlState,
-    DivergedError,
-    StartState,
-    TimeSeriesResult,
-    Trip,
-)
+from varplan.models.solves import ControlState, DivergedError, TimeSeriesResult
 
-# A step that hunts uses every control iteration allowed, unless it is watched for a cycle.
-_UNWATCHED_ITERATIONS = 30
 _TICK_SECONDS = 0.2
 _TEST_SCALE = 0.8
 # A load also follows its voltage, which rises: in a deep sag, by enough to keep its kW.
 _LEAST_SHARE, _MOST_SHARE, _MOST_SHARE_OF_IMPEDANCE = 0.7, 0.97, 0.85
-
-
-class _Stepper:
-    """Takes the circuit from one hour to the next, and holds what is known of the last solve."""
-
-    def __init__(self, session: Session, request: Simulate) -> None:
-        self._session, self._circuit = session, request.circuit
-        self.devices = Devices(session)
-        if request.start:
-            self.devices.restore(request.start)
-        self.state = self.devices.state()
-        self._step_h = session.dss.Solution.StepSize() / 3600
-        session.dss.Solution.Number(1)
-        self._allowed = session.dss.Solution.MaxControlIterations()
-        if request.precision is not Precision.EXACT:
-            self._watch_sooner()
-        self._switches = any(c.lower().startswith("swtcontrol.") for c in self._circuit.controls)
-        self.iterations, self.seconds = 0, 0.0
-        self.rough = self.cut_off = self.moved = self.only_taps_moved = False
-        self.hunters: tuple[str, ...] | None = None
-
-    @property
-    def settled(self) -> bool:
-        return self.hunters is None and not self.rough
-
-    def _watch_sooner(self) -> None:
-        """Not where more than taps and banks is handed on, which is done as the engine stops."""
-        if self._circuit.restorable:
-            limit = min(_UNWATCHED_ITERATIONS, self._allowed)
-            self._session.dss.Solution.MaxControlIterations(limit)
-
-    def solve(self, hour: float | None, step: int) -> None:
-        """Raises DivergedError, which names `step`."""
-        session, solution = self._session, self._session.dss.Solution
-        if hour is not None and abs(solution.DblHour() + self._step_h - hour) > 1e-6:
-            session.set_clock(hour - self._step_h)
-        began = time.perf_counter()
-        outcome = session.solve(advance=True)
-        self.seconds, self.cut_off = time.perf_counter() - began, outcome != "settled"
-        self.hunters = None
-        if outcome == "hunting":
-            hunters = self.devices.hunters(self._allowed)
-            if not session.converged():
-                outcome = "diverged"
-            elif hunters is not None:
-                self.hunters = hunters
-                self._watch_sooner()
-        self.iterations = solution.ControlIterations()
-        self.rough = outcome == "diverged" and hour is not None
-        if self.rough:
-            outcome = solve_past_limit_cycle(session, self._circuit)
-        if outcome == "diverged":
-            raise DivergedError(step, session.last_error)
-        self.moved, self.only_taps_moved = self.iterations > 1, False
-        if self.moved:
-            before, self.state = self.state, self.devices.state()
-            self.only_taps_moved = (
-                (before.bank_steps, before.tripped) == (self.state.bank_steps, self.state.tripped)
-                and self.devices.restorable
-                and not (self.cut_off or self._switches)
-            )
 
 
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
@@ -99,76 +29,72 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     if (request.load_scale, request.generation_scale) != (1, 1):
         scaler.scale(request.load_scale, request.generation_scale)
     session.set_precision(request.precision)
-    stepper = _Stepper(session, request)
-    series = _record(session, request, stepper, tick)
-    series = replace(series, run_on=tuple(_run_on(session, request, stepper)))
-    if request.repeat_h and stepper.state.bank_steps:
-        series = replace(series, next_start=_next_start(request, stepper, series))
+    stepper = Stepper(session, request)
+    reader, entered = StepReader(session, request, stepper), stepper.state
+    monitors = _monitor_loads(session, request.channels.loads)
+    steps = _solved(session, request, stepper, reader, monitors, tick)
+    repeats = bool(request.repeat_h and entered.bank_steps)
+    if repeats and settles_in_place(request):
+        settled = settle(request, stepper, reader, [*steps])
+        series = _record(request, reader, settled.steps)
+        series = replace(series, settled_from=settled.start, next_start=settled.next_start)
+    else:
+        series = _record(request, reader, steps)
+        load_kvar = _monitored_kvar(session, monitors, len(series.loss_kw))
+        run_on = tuple(_run_on(session, request, stepper))
+        series = replace(series, load_kvar=load_kvar, run_on=run_on)
+        if repeats:
+            series = replace(series, next_start=next_start(request, stepper, series))
+    if request.hours is None:
+        # A snapshot must start where the model leaves it, as it would in the user's own OpenDSS.
+        series = replace(series, starts=(entered._replace(tripped=series.starts[0].tripped),))
     if request.self_check:
         peak = None if request.hours is None else request.hours[series.heaviest.step]
         series = replace(series, unscaled_kw=_unscaled_kw(session, request, scaler, peak))
     return series
 
 
-def _record(
-    session: Session, request: Simulate, stepper: _Stepper, tick: Callable[[int], None]
-) -> TimeSeriesResult:
-    circuit, monitored, channels = request.circuit, request.monitored, request.channels
+def _solved(
+    session: Session,
+    request: Simulate,
+    stepper: Stepper,
+    reader: StepReader,
+    monitors: list[str],
+    tick: Callable[[int], None],
+) -> Iterator[SolvedStep]:
     hours: Sequence[float | None] = [None] if request.hours is None else request.hours
-    devices, steps = stepper.devices, len(hours)
-    measurements = Measurements(session, circuit, monitored, devices)
-    monitors = _monitor_loads(session, channels.loads)
-    recorder = Recorder(request, measurements, steps)
-
-    solve_seconds = np.zeros(steps)
-    bank_steps = np.zeros((steps, len(channels.banks)), np.int8)
-    taps = np.full((steps, len(circuit.regulators)), np.nan, np.float32)
-    starts, hunting, rough, trips = [], {}, [], []
-    bank_output: dict[str, BankOutput] = {}
-    entered, tripped = stepper.state, set(circuit.tripped)
-    most_iterations, ticked = 0, time.monotonic()
-    exact = request.precision is Precision.EXACT
-
+    ticked = time.monotonic()
     for step, hour in enumerate(hours):
         stepper.solve(hour, step)
-        state, solve_seconds[step] = stepper.state, stepper.seconds
-        if stepper.rough:
-            rough.append(step)
-        if stepper.hunters is not None:
-            hunting[step] = stepper.hunters
-        else:
-            most_iterations = max(most_iterations, stepper.iterations)
         if monitors and (hour is None or stepper.cut_off):
             _sample_if_missed(session, monitors[0], step + 1)
-        if step and stepper.only_taps_moved:
-            measurements.follow_taps(state.taps)
-        elif step == 0 or stepper.moved:
-            if state.tripped != measurements.tripped:
-                recorder.flush()
-            measurements.follow_controls(state.tripped)
-            in_service = [sum(devices.steps(name)) for name in channels.banks]
-            if opened := {pole.element for pole in set(state.tripped) - tripped}:
-                names = [name for element in sorted(opened) for name in devices.protection[element]]
-                trips.append(Trip(step, tuple(names), measurements.dead_kw()))
-                tripped.update(state.tripped)
-            for name, count in zip(channels.banks, in_service, strict=True):
-                if request.self_check and count and name not in bank_output and not stepper.cut_off:
-                    session.dss.Capacitors.Name(name)
-                    kvar = -float(session.dss.CktElement.TotalPowers()[1::2].sum())
-                    bank_output[name] = BankOutput(kvar, measurements.volts())
-        # A snapshot must start where the model leaves it, as it would in the user's own OpenDSS.
-        starts.append(entered._replace(tripped=state.tripped) if hour is None else state)
-
-        taps[step, : len(state.taps)], bank_steps[step] = state.taps, in_service
-        volts, amps = measurements.flows()
-        loss_kw = session.loss_kw() if exact else measurements.loss_kw(volts, amps)
-        recorder.add(volts, amps, loss_kw, session.source_kva(), stepper.settled)
+        yield reader.read()
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
             tick(step + 1)
 
-    if rough and len({*rough, *hunting}) == steps:
+
+def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) -> TimeSeriesResult:
+    count = 1 if request.hours is None else len(request.hours)
+    recorder = Recorder(request, reader.measurements, count)
+    reader.before_trip = recorder.flush
+    starts, in_service, seconds = [], [], []
+    hunting, rough, most_iterations = {}, [], 0
+    for number, step in enumerate(steps):
+        recorder.add(step.volts, step.amps, step.loss_kw, step.source_kva, step.settled)
+        starts.append(step.state)
+        in_service.append(step.in_service)
+        seconds.append(step.seconds)
+        if step.rough:
+            rough.append(number)
+        if step.hunters is not None:
+            hunting[number] = step.hunters
+        else:
+            most_iterations = max(most_iterations, step.control_iterations)
+    if rough and len({*rough, *hunting}) == count:
         raise DivergedError(rough[0], "")
+    taps = np.full((count, len(request.circuit.regulators)), np.nan, np.float32)
+    taps[:, : len(starts[0].taps)] = [state.taps for state in starts]
     recorder.flush()
     extremes = recorder.extremes
     return TimeSeriesResult(
@@ -183,45 +109,31 @@ def _record(
         at_peak=extremes.at_peak,
         terminal_kva=recorder.terminal_kva,
         quantity_pu=recorder.quantity_pu,
-        load_kvar=_monitored_kvar(session, monitors, steps),
-        bank_steps=bank_steps,
+        load_kvar=np.zeros((count, 0), np.float32),
+        bank_steps=np.array(in_service, np.int8),
         taps=taps,
         starts=tuple(starts),
         control_iterations=most_iterations,
-        seconds_per_solve=float(np.median(solve_seconds)),
+        seconds_per_solve=float(np.median(seconds)),
         bank_voltage_pu=extremes.bank_voltage_pu,
         hours_below=extremes.hours_below,
         hours_above=extremes.hours_above,
         heaviest=extremes.flows(heaviest=True),
         lightest=extremes.flows(heaviest=False),
-        trips=tuple(trips),
-        bank_output=bank_output,
+        trips=tuple(reader.trips),
+        bank_output=reader.bank_output,
         hunting=hunting,
         rough=tuple(rough),
     )
 
 
 def _run_on(
-    session: Session, request: Simulate, stepper: _Stepper
+    session: Session, request: Simulate, stepper: Stepper
 ) -> Iterator[tuple[ControlState, complex] | None]:
     with suppress(DivergedError):  # whoever records those hours finds that
         for hour in request.run_on:
             stepper.solve(hour, 0)
             yield (stepper.state, session.source_kva()) if stepper.settled else None
-
-
-def _next_start(request: Simulate, stepper: _Stepper, first: TimeSeriesResult) -> StartState | None:
-    """Go through the hours again, until a bank differs or the run rejoins its first pass."""
-    start = stepper.devices.start_state()
-    for step, hour in enumerate((request.hours or ())[: request.repeat_steps]):
-        stepper.solve(hour + request.repeat_h, step)
-        if not stepper.settled or step in first.unsettled:
-            continue
-        if stepper.state.bank_steps != first.starts[step].bank_steps:
-            return start
-        if stepper.state == first.starts[step] and not request.circuit.keeps_time:
-            break
-    return None
 
 
 def _unscaled_kw(

@@ -10,6 +10,8 @@ from varplan.core.feeder.export import ScriptWriter
 from varplan.core.planning.candidates import Site
 from varplan.models.actions import ActionKind, ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
+from varplan.models.circuit import Floats
+from varplan.models.solves import TimeSeriesResult
 
 
 class BankDevice(NamedTuple):
@@ -21,6 +23,14 @@ class BankDevice(NamedTuple):
     site: Site
     """Of the whole bank."""
     unit_sites: tuple[Site, ...]
+
+    def kvar_in_service(self, series: TimeSeriesResult) -> list[tuple[Site, Floats]]:
+        """The rated kvar that each of its units has on, by step of that run."""
+        units = zip(self.unit_sites, self.installed.units, self.installed.numbers, strict=True)
+        return [
+            (site, series.bank_steps[:, number] * (unit.kvar / unit.steps))
+            for site, unit, number in units
+        ]
 
 
 class RegulatorSetting(NamedTuple):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from varplan.core.planning.actions.action import Action, BankDevice, Plan
+from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import LEVELS
@@ -13,7 +13,6 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.signals import sensor_rows
 from varplan.models.circuit import Floats, Ints
-from varplan.models.solves import TimeSeriesResult
 
 _FLAT_SHARE = 0.1
 
@@ -28,22 +27,12 @@ class Schedules:
         self._problem, self._feeder = problem, feeder
         self._demand: dict[tuple[Site, bool], Floats] = {}
 
-    def existing_kvar(
-        self, device: BankDevice, series: TimeSeriesResult | None = None
-    ) -> list[tuple[Site, Floats]]:
-        """The rated kvar that each of its units has in service today, or in that run."""
-        steps, installed = (series or self._problem.reference).bank_steps, device.installed
-        return [
-            (site, steps[:, number] * (unit.kvar / unit.steps))
-            for site, unit, number in zip(
-                device.unit_sites, installed.units, installed.numbers, strict=True
-            )
-        ]
-
     @cached_property
     def _all_existing(self) -> list[tuple[Site, Floats]]:
         devices = self._problem.space.devices.banks if self._problem.scripts.kept else ()
-        return [unit for device in devices for unit in self.existing_kvar(device)]
+        return [
+            unit for device in devices for unit in device.kvar_in_service(self._problem.reference)
+        ]
 
     def demand(self, action: BankAction) -> Floats:
         """From 0 at the least to 1 at the most, with no bank in service."""
@@ -89,7 +78,8 @@ class Schedules:
         changes = []
         for action in plan:
             if action.takes_out:
-                changes += [(site, -kvar) for site, kvar in self.existing_kvar(action.takes_out)]
+                today = action.takes_out.kvar_in_service(self._problem.reference)
+                changes += [(site, -kvar) for site, kvar in today]
             if isinstance(action, BankAction) and action in steps_on:
                 kvar = steps_on[action] * action.type.step_kvar
                 changes += [(site, share * kvar) for site, share in action.units]

@@ -132,7 +132,7 @@ class PlanModel:
         self, built: BuiltPlan, series: TimeSeriesResult, step: int, period: int
     ) -> Change:
         """At that period, every bank and tap stands as at that step of the plan's own run."""
-        problem, plan, existing_kvar = self.problem, built.plan, self.schedules.existing_kvar
+        problem, plan = self.problem, built.plan
         steps_on: dict[Action, Ints] = {
             action: np.full(problem.step_count, built.steps_on(action, series)[step])
             for action in bank_actions(plan)
@@ -141,8 +141,8 @@ class PlanModel:
         changed = [action.takes_out for action in plan]
         for device in problem.space.devices.banks if problem.scripts.kept else ():
             if device not in changed:
-                units = zip(existing_kvar(device, series), existing_kvar(device), strict=True)
-                for (site, on), (_, was) in units:
+                now, today = map(device.kvar_in_service, (series, problem.reference))
+                for (site, on), (_, was) in zip(now, today, strict=True):
                     columns.append(self.feeder.column[site])
                     kvar = np.vstack([kvar, on[step] - was[self._steps]])
         taps = self.feeder.taps(columns, kvar, settings, None)

@@ -195,7 +195,7 @@ class CoordinatedSearch:
         return list(dict.fromkeys(chosen))[: self._batch]
 
     def plans_left(self) -> int:
-        solved = len(self._state.evaluations) + self._state.second_looks
+        solved = len(self._state.evaluations)
         violation, score = self._state.evaluations[self._best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)

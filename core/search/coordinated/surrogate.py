@@ -201,7 +201,7 @@ class CoordinatedSurrogate:
             self._evaluator.run(plan) if evaluation.score < math.inf else None,
             self._evaluator.limits,
         )
-        explained = "regulator-band" in evaluation.failure
+        explained = evaluation.failed_check == "regulator-band"
         if run:
             lowest, highest = self._evaluator.extremes(run.series)
             excess = np.maximum([limits.low - lowest, highest - limits.high], 0)
@@ -211,7 +211,7 @@ class CoordinatedSurrogate:
             explained |= bool(excess.any())
         if not explained:
             suspects = [action for action in plan if action not in trusted]
-            if "voltage-step" in evaluation.failure:
+            if evaluation.failed_check == "voltage-step":
                 suspects = [a for a in suspects if isinstance(a, BankAction) and a.switched]
             self._blame.update(suspects)
         self.look(self._band_share)
