@@ -108,15 +108,19 @@ class Devices:
         for collection in (dss.RegControls, dss.CapControls):
             for _ in each(collection):
                 collection.Reset()
-        for (name, winding), tap in zip(self._taps, state.taps, strict=True):
-            dss.Transformers.Name(name)
-            dss.Transformers.Wdg(winding)
-            dss.Transformers.Tap(tap)
+        self.set_taps(state.taps)
         for name, steps in zip(self._banks, state.bank_steps, strict=True):
             dss.Capacitors.Name(name)
             (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
             dss.Capacitors.States(list(steps))
         self.set_tripped(state.tripped)
+
+    def set_taps(self, taps: Sequence[float]) -> None:
+        transformer = self._dss.Transformers
+        for (name, winding), tap in zip(self._taps, taps, strict=True):
+            transformer.Name(name)
+            transformer.Wdg(winding)
+            transformer.Tap(tap)
 
     def held_kvar(self) -> list[float]:
         """The kvar that each voltage-holding generator has arrived at."""

@@ -9,8 +9,10 @@ from varplan.core.engine import requests
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads
 from varplan.core.engine.opendss import allocation, harmonics, simulation, sweep
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
+from varplan.core.engine.opendss.first_solve import FirstSolve
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.opendss.snapshot import SnapshotSolver
+from varplan.core.engine.requests import Precision
 from varplan.models.circuit import Circuit
 from varplan.models.solves import (
     Deck,
@@ -31,13 +33,15 @@ class Engine:
     def __init__(self, scratch: Path, tick: Callable[[int], None]) -> None:
         self._scratch, self.tick = scratch, tick
         self._fresh = Session(scratch / "fresh")
+        self._first_solve = FirstSolve(self._fresh)
 
     @cached_property
     def solver_session(self) -> Session:
         return Session(self._scratch / "solver")
 
-    def loaded(self, deck: Deck) -> Session:
-        self._fresh.load(deck)
+    def loaded(self, deck: Deck, precision: Precision = Precision.EXACT) -> Session:
+        steers = precision in (Precision.STEERING, Precision.WHAT_IF)
+        (self._first_solve if steers else self._fresh).load(deck)
         return self._fresh
 
 
@@ -58,22 +62,23 @@ def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
 
 @respond.register
 def _simulate(request: requests.Simulate, engine: Engine) -> TimeSeriesResult:
-    if request.precision is not requests.Precision.EXACT:
+    if request.precision is not Precision.EXACT:
         try:
-            return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
+            session = engine.loaded(request.deck, request.precision)
+            return simulation.simulate(session, request, engine.tick)
         except DivergedError:  # a matrix that is updated in place can lose its conditioning
-            request = replace(request, precision=requests.Precision.EXACT)
+            request = replace(request, precision=Precision.EXACT)
     return simulation.simulate(engine.loaded(request.deck), request, engine.tick)
 
 
 @respond.register
 def _sweep(request: requests.SweepLoad, engine: Engine) -> list[tuple[float, tuple[str, ...]]]:
-    return sweep.sweep(engine.loaded(request.deck), request)
+    return sweep.sweep(engine.loaded(request.deck, request.precision), request)
 
 
 @respond.register
 def _scan(request: requests.ScanHarmonics, engine: Engine) -> Scan | None:
-    return harmonics.scan(engine.loaded(request.deck), request)
+    return harmonics.scan(engine.loaded(request.deck, request.precision), request)
 
 
 @respond.register

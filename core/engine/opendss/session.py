@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +11,7 @@ import numpy as np
 from opendssdirect import DSSException
 from opendssdirect import dss as prime
 
-from varplan.core.engine.opendss.binary_shapes import BinaryShapes, reads_shapes
+from varplan.core.engine.opendss.deck_folder import DeckFolder
 from varplan.core.engine.requests import Precision
 from varplan.models.case import MASTER, RefusedLineError
 from varplan.models.circuit import Complexes
@@ -56,33 +56,17 @@ class Session:
         self.dss: Any = prime.NewContext()
         self.dss.Basic.AllowEditor(False)
         self.dss.Basic.AllowForms(False)
-        self._folder = folder
-        self._written: dict[str, bytes] = {}
-        self._shapes = BinaryShapes(self.dss, folder)
+        self._folder = DeckFolder(self.dss, folder)
         self._current_sources = False
         self.last_error = ""
 
-    def load(self, deck: Deck) -> None:
-        """Run the deck up to, but not including, its closing Solve."""
+    def load(self, deck: Deck, first: Callable[[], None] = lambda: None) -> None:
+        """Run the deck up to, but not including, its closing Solve. `first` is run before it."""
         dss = self.dss
-        dss.Text.Command("Clear")
-        scripts = [name for name, content in deck.files.items() if reads_shapes(name, content)]
-        scripts = [*dict.fromkeys([*scripts, RUN_SCRIPT])]
-        for name in deck.files.keys() - scripts:
-            self._write(name, deck.files[name])
-        self._folder.mkdir(parents=True, exist_ok=True)
-        dss._api_util.codec = "utf-8"  # for the folder's path, whatever the last deck was in
-        dss.Basic.DataPath(str(self._folder))
-        dss._api_util.codec = deck.encoding
-        for name in scripts:
-            script = self._shapes.script(name, deck.files)
-            self._write(
-                name, script.rstrip().rpartition(b"\n")[0] if name == RUN_SCRIPT else script
-            )
-        if dss.Basic.NumCircuits():
-            dss.Text.Command("Clear")
+        self._folder.stage(deck)
         dss.Text.Command("Set DefaultBaseFrequency=60")  # it survives Clear
         try:
+            first()
             dss.Text.Command(f"Redirect {RUN_SCRIPT}")
         except DSSException as error:
             raise _load_error(error, deck) from None
@@ -93,14 +77,6 @@ class Session:
         self.enable([f"EnergyMeter.{name}" for name in dss.Meters.AllNames()], False)
         self.enable([f"Monitor.{name}" for name in dss.Monitors.AllNames()], False)
         dss.Text.Command("Set sampleenergymeters=no")  # the system's own meter cannot be disabled
-
-    def _write(self, name: str, content: bytes) -> None:
-        """Unless the last deck had the same."""
-        if self._written.pop(name, None) != content:
-            path = self._folder / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-        self._written[name] = content
 
     def enable(self, elements: Sequence[str], enabled: bool) -> None:
         """Unlike an Edit, this does not make a control move its switch."""
