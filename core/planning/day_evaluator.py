@@ -38,6 +38,7 @@ from varplan.models.solves import (
 _WHOLE_HORIZON_STEPS = 200
 _TYPICAL_DAYS = 4
 _KEPT_RUNS = 200
+_ROUNDS_TO_SETTLE = 1.3
 
 
 class DayRun(NamedTuple):
@@ -68,6 +69,8 @@ class DayEvaluator(Evaluator):
         # A base case that never repeats is reported by its first round, and so are the plans.
         settles = self.solves_horizon and not problem.reference.next_start
         self._repeat_h = problem.horizon.repeat_h if settles else 0.0
+        self.rounds = _ROUNDS_TO_SETTLE if self._repeat_h else 1.0
+        """About how many times an evaluation goes through its steps."""
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
         problem = self.problem

@@ -97,9 +97,10 @@ def _can_search_again(evaluator: Evaluator) -> bool:
 
 
 def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
-    """Load sensitivity takes two more simulations, and seldom fails."""
+    """Load sensitivity takes two more simulations, which over a long horizon are of many days."""
     problem = evaluator.problem
-    costly = problem.space.coordinated and (problem.is_large or _can_search_again(evaluator))
+    long = problem.space.coordinated and not evaluator.solves_horizon
+    costly = long and (problem.is_large or _can_search_again(evaluator))
     return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 

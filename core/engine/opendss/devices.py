@@ -97,8 +97,8 @@ class Devices:
     def steps(self, bank: str) -> tuple[int, ...]:
         """Which steps are in service. A control opens the terminal, whatever `states` says."""
         self._dss.Capacitors.Name(bank)
-        states = self._dss.Capacitors.States().tolist()
-        return (0,) * len(states) if self._dss.CktElement.IsOpen(1, 0) else tuple(states)
+        states = tuple(map(int, self._dss.Capacitors.States()))
+        return (0,) * len(states) if self._dss.CktElement.IsOpen(1, 0) else states
 
     def restore(self, state: ControlState) -> None:
         dss = self._dss

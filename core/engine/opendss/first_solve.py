@@ -96,7 +96,7 @@ class FirstSolve:
         dss, found = self._session.dss, []
         for name in dss.Capacitors.AllNames() if dss.Capacitors.Count() else ():
             dss.Capacitors.Name(name)
-            found.append(_Bank(name, dss.Capacitors.States().tolist(), dss.CktElement.IsOpen(1, 0)))
+            found.append(_Bank(name, [*dss.Capacitors.States()], dss.CktElement.IsOpen(1, 0)))
         return found
 
 

@@ -50,8 +50,13 @@ class CoordinatedSearch:
             half = problem.step_count / len(evaluator.steps) / 2
             affordable = max(affordable / _SOLVE_WITH_TAPS, half)
         most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
-        self._most_plans = int(min(max(affordable, _LEAST_PLANS), most))
-        self._batch = min(max(self._most_plans // 12, 2), 16)
+        effort = int(min(max(affordable, _LEAST_PLANS), most))
+        # Each device that may change is one more thing to get right.
+        devices = len(self._space.free_devices) * evaluator.solves_horizon
+        self._most_plans = int(
+            min(max(affordable / evaluator.rounds, _LEAST_PLANS + devices), most)
+        )
+        self._batch, self._patience = min(max(effort // 12, 2), 16), max(effort // 3, 6 + devices)
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
         self._mark = 0, (math.inf, math.inf)
@@ -183,7 +188,7 @@ class CoordinatedSearch:
         self._correct_at(best)
         self._surrogate.look(random.choice(_BAND_SHARES))
         plans = [self._descend(best, room, _PENALTIES[random.choice((0, 2)) :])]
-        if not self._problem.is_large or not self._ranked(plans, 1):
+        if not self._problem.is_large or self._space.free_devices or not self._ranked(plans, 1):
             plans.append(self._descend(random.choice(offspring), room, _PENALTIES[1:]))
         chosen = self._ranked(plans, 2)
         self._surrogate.look(None)
@@ -199,7 +204,7 @@ class CoordinatedSearch:
         violation, score = self._state.evaluations[self._best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
-        return min(self._most_plans, self._mark[0] + max(self._most_plans // 3, 6)) - solved
+        return min(self._most_plans, self._mark[0] + self._patience) - solved
 
     def finish(self) -> None:
         """Drop each action that does not earn its price, and solve the plans beside it."""
@@ -218,7 +223,11 @@ class CoordinatedSearch:
         best = None
         while best != self._best:
             best = self._best
-            state.evaluate(minus(best, action) for action in space.free(best))
+            # The likeliest gain comes first, since the rest are in vain once one action has gone.
+            fewer = sorted((minus(best, a) for a in space.free(best)), key=self._surrogate.predict)
+            while fewer and best == self._best:
+                state.evaluate(fewer[: self._batch])
+                del fewer[: self._batch]
 
     def _least_bad(self) -> list[Plan]:
         """The best plans that change anything, and the best if the limits were lifted."""

@@ -1,8 +1,21 @@
-"""A large regulated feeder whose banks switch otherwise on a day's second round."""
+"""A regulated feeder whose banks switch otherwise on a day's second round."""
 
+import numpy as np
 import pytest
 
-from feeders import check, placed, plan, planner, regulated, saved
+from feeders import (
+    check,
+    day_of,
+    evaluator_of,
+    exported,
+    loaded,
+    placed,
+    plan,
+    planner,
+    regulated,
+    saved,
+    solved,
+)
 
 # It is off at first, closes by day, and never opens again.
 LATCHING = """\
@@ -19,13 +32,53 @@ New CapControl.cur capacitor=cur element=Line.l1 type=current ctratio=1 ONsettin
 STUDY = {"horizon": "daily", "objective": "losses", "workers": 1}
 
 
-@pytest.fixture(autouse=True)
-def every_feeder_is_large(monkeypatch):
-    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+@pytest.fixture(autouse=True, params=["small", "large"])
+def size(request, monkeypatch):
+    if request.param == "large":
+        monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
 
 
 def stated(master, banks, **study):
     return plan(master, banks=[f"{bank.bus}:{bank.kvar:g}" for bank in banks], **STUDY, **study)
+
+
+def plain_rounds(master, *commands):
+    """Three days on end in plain OpenDSS: by round, the kWh lost and the nodes' extremes."""
+    dss = loaded(master, *commands, "Set mode=daily number=1 stepsize=1h")
+    for _ in range(3):
+        steps = [solved(dss) for _ in range(24)]
+        volts = np.array([step.volts for step in steps])
+        yield sum(step.loss_kw for step in steps), volts.min(), volts.max()
+
+
+def test_an_evaluation_is_of_the_round_that_plain_opendss_settles_into(tmp_path):
+    master = saved(tmp_path, regulated(vreg=120, more=LATCHING))
+    with evaluator_of(master, sizes=[150, 450], **STUDY) as evaluator:
+        space, latched = evaluator.problem.space, []
+        for site in range(len(space.candidates)):
+            found = evaluator.evaluate(one := (space.add(site, 0),))
+            built, series = evaluator.run(one)
+            first, second, third = plain_rounds(master, *built.lines)
+            assert second == pytest.approx(third) and first != pytest.approx(second, rel=1e-4)
+            # With enough vars beyond it the old bank never closes, and only the tap differs.
+            latched.append(bool(series.bank_steps[:, 0].any()))
+            loss_kwh, *extremes = second if latched[-1] else first
+            assert found.annual_loss_kwh == pytest.approx(365 * loss_kwh, rel=2e-5)
+            assert [series.vmin_pu.min(), series.vmax_pu.max()] == pytest.approx(extremes, abs=2e-5)
+    assert any(latched) and not all(latched)
+
+
+def test_other_loads_are_tried_from_where_the_exported_files_start(tmp_path):
+    master = saved(tmp_path, regulated(vreg=120, more=LATCHING.replace("=600", "=150")))
+    outcomes = [plan(master, banks=banks, **STUDY) for banks in ([], ["b3:450"])]
+    scripts = [exported(o, tmp_path / str(n)) / "banks.dss" for n, o in enumerate(outcomes)]
+
+    def saved_kwh(load):
+        days = (day_of(master, f'Redirect "{s}"', f"Set loadmult={load}") for s in scripts)
+        return np.subtract(*(day.loss_kw.sum() for day in days))
+
+    shares = {f"load_{pct}_pct": 100 * saved_kwh(pct / 100) / saved_kwh(1) for pct in (90, 110)}
+    assert check(outcomes[1], "load-sensitivity").details == pytest.approx(shares, abs=0.1)
 
 
 def test_a_day_that_the_search_saw_settle_otherwise_is_verified_once(tmp_path, caplog):
