@@ -6,7 +6,7 @@ that hold its extremes and a few typical days stand for the rest.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -60,16 +60,15 @@ class DayEvaluator(Evaluator):
         self._runs: dict[tuple[Plan, float], DayRun] = {}
         self._tripping_today = {name for trip in problem.reference.trips for name in trip.devices}
         self._scaled: dict[float, TimeSeriesResult | SolveFailure] = {}
-        self._gains: dict[tuple[tuple[str, ...], float], float | SolveFailure] = {}
+        self._gains: dict[tuple[Hashable, float], float | SolveFailure] = {}
+        """By a plan's lines with their start, and by the scale of the load."""
         # On balanced phases, the last digit decides which fuse blows first.
         exact = self.solves_horizon or self._tripping_today
         self._precision = Precision.EXACT if exact else Precision.CONVERGED
-        if problem.is_large_and_regulated:
+        if problem.is_large_and_regulated or (problem.taps_live and not exact):
             self._precision = Precision.STEERING
-        # A base case that never repeats is reported by its first round, and so are the plans.
-        settles = self.solves_horizon and not problem.reference.next_start
-        self._repeat_h = problem.horizon.repeat_h if settles else 0.0
-        self.rounds = _ROUNDS_TO_SETTLE if self._repeat_h else 1.0
+        self.repeat_h = problem.settles_over_h if self.solves_horizon else 0.0
+        self.rounds = _ROUNDS_TO_SETTLE if self.repeat_h else 1.0
         """About how many times an evaluation goes through its steps."""
 
     def request(self, deck: Deck, channels: RecordedChannels, load_scale: float = 1.0) -> Simulate:
@@ -138,7 +137,7 @@ class DayEvaluator(Evaluator):
             yield self._judged(job, built, series)
 
     def _settling(self, built: BuiltPlan) -> Simulate:
-        return replace(self.request(built.deck, built.channels), repeat_h=self._repeat_h)
+        return replace(self.request(built.deck, built.channels), repeat_h=self.repeat_h)
 
     def _judged(
         self, job: Job, built: BuiltPlan, series: TimeSeriesResult | SolveFailure
@@ -205,21 +204,21 @@ class DayEvaluator(Evaluator):
 
         `series` is a run of the plan. Each other run starts as it does, from the exported files.
         """
-        lines, run = built.lines, self.known_run(built.plan)
+        key, run = (built.lines, series.settled_from), self.known_run(built.plan)
         if len(series.loss_kw) == len(self.steps):
-            self._gains[lines, 1] = self._gain(series, self.reference)
-        elif run and run.built.lines == lines:  # verification may have widened its bands
-            self._gains.setdefault((lines, 1), self._gain(run.series, self.reference))
+            self._gains[key, 1] = self._gain(series, self.reference)
+        elif run and run.built.lines == built.lines:  # verification may have widened its bands
+            self._gains.setdefault((key, 1), self._gain(run.series, self.reference))
         self._scaled[1] = self.reference
-        new = [scale for scale in load_scales if (lines, scale) not in self._gains]
+        new = [scale for scale in load_scales if (key, scale) not in self._gains]
         unknown = [scale for scale in new if scale not in self._scaled]
         requests = [self._what_if(self.build(()), self.reference, scale) for scale in unknown]
         requests += [self._what_if(built, series, scale) for scale in new]
         # One batch, for the workers to share: the reference's runs, and then the plan's.
         solved = self._simulated(requests)
         self._scaled |= {scale: next(solved) for scale in unknown}
-        self._gains |= {(lines, s): self._gain(next(solved), self._scaled[s]) for s in new}
-        return [self._gains[lines, scale] for scale in load_scales]
+        self._gains |= {(key, s): self._gain(next(solved), self._scaled[s]) for s in new}
+        return [self._gains[key, scale] for scale in load_scales]
 
     def _what_if(self, built: BuiltPlan, series: TimeSeriesResult, load_scale: float) -> Simulate:
         deck = starting_from(built.deck, series.settled_from if self.solves_horizon else None)

@@ -104,6 +104,14 @@ class Problem:
         """Then each step takes many iterations of a large circuit, and solves are rationed."""
         return self.is_large and self.taps_live
 
+    @property
+    def settles_over_h(self) -> float:
+        """The round over which a plan's banks settle, or 0 if a plan is given by its first.
+
+        A base case that never repeats is reported by its first round, and so are the plans.
+        """
+        return 0.0 if self.reference.next_start else self.horizon.repeat_h
+
     @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.study)
@@ -184,8 +192,9 @@ class Problem:
         stage: str,
     ) -> tuple[Deck, TimeSeriesResult]:
         """Solve a deck at every step. The deck that comes back is the one to export."""
+        horizon = replace(self.horizon, repeat_h=self.settles_over_h)
         return _simulate(
-            self.feeder, self.horizon, self.nominal, deck, channels, engines, progress, stage
+            self.feeder, horizon, self.nominal, deck, channels, engines, progress, stage
         )
 
     def solver_request(self) -> OpenSolver:

@@ -11,7 +11,7 @@ import numpy as np
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import bank_actions
-from varplan.core.planning.day_evaluator import make_evaluator
+from varplan.core.planning.day_evaluator import DayEvaluator, make_evaluator
 from varplan.core.planning.evaluator import Evaluator, Objection
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.periods import choose_periods
@@ -90,17 +90,16 @@ def passes(found: Verified | Failure) -> TypeGuard[Verified]:
     return isinstance(found, Verified) and not found.violations
 
 
-def _can_search_again(evaluator: Evaluator) -> bool:
-    """Whether another search costs less than a full run, and no bound could cut it short."""
-    study = evaluator.problem.study
-    return not (evaluator.solves_horizon or study.max_solves or study.time_limit)
+def _is_unbounded(problem: Problem) -> bool:
+    """Whether no bound could cut a further search short."""
+    return not (problem.study.max_solves or problem.study.time_limit)
 
 
 def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
-    """Load sensitivity takes two more simulations, which over a long horizon are of many days."""
+    """Load sensitivity takes two more simulations, and seldom fails."""
     problem = evaluator.problem
-    long = problem.space.coordinated and not evaluator.solves_horizon
-    costly = long and (problem.is_large or _can_search_again(evaluator))
+    reasons = problem.is_large, not evaluator.solves_horizon, _is_unbounded(problem)
+    costly = problem.space.coordinated and sum(reasons) > 1
     return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 
@@ -163,12 +162,14 @@ class SearchAndVerify:
     def _put_off_in_vain(self, state: SearchState) -> bool:
         """Whether the winner fails such a check, and the search should make it of each leader."""
         best, evaluator = state.best, self._evaluator
-        if not (best and state.evaluations[best].feasible and _can_search_again(evaluator)):
+        if not (best and state.evaluations[best].feasible and _is_unbounded(self._problem)):
             return False
         return bool(self._put_off and failed_check(CheckContext(evaluator, best), self._put_off))
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:
+            if isinstance(self._evaluator, DayEvaluator) and self._evaluator.repeat_h:
+                self._evaluator.run(plan)  # it starts where that settles, on a resumed run too
             self._tried[plan] = verify_plan(
                 self._evaluator, plan, self._progress, "Verifying the plan"
             )
@@ -192,7 +193,7 @@ class SearchAndVerify:
         first_passed = exact or (problem.space.coordinated and (problem.is_large or not most))
         # Another round costs more than the next few leaders, unless each takes a long run with
         # taps. They would mostly fail it as the first did.
-        long_runs = problem.is_large_and_regulated and _can_search_again(self._evaluator)
+        long_runs = problem.is_large_and_regulated and not exact and _is_unbounded(problem)
         if problem.space.coordinated and not long_runs:
             most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
         leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]

@@ -1,10 +1,15 @@
 """The scratch folder from which an engine reads its decks."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from varplan.core.engine.opendss.binary_shapes import BinaryShapes, reads_shapes
-from varplan.models.solves import RUN_SCRIPT, Deck
+from varplan.models.case import MASTER
+from varplan.models.solves import MODEL_FOLDER, RUN_SCRIPT, Deck
+
+MASTER_SCRIPT = f"{MODEL_FOLDER}/{MASTER}"
+_OPENING_CLEAR = re.compile(rb"\AClear(?=\r?\n)")
 
 
 class DeckFolder:
@@ -39,5 +44,8 @@ class DeckFolder:
         if self._written.pop(name, None) != content:
             path = self._folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
+            # The engine is clear already, and a second Clear takes as long as a small circuit.
+            path.write_bytes(
+                _OPENING_CLEAR.sub(b"!", content) if name == MASTER_SCRIPT else content
+            )
         self._written[name] = content

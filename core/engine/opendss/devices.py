@@ -53,7 +53,8 @@ class Devices:
         self._reversible = [
             f"Transformer.{regulator.Transformer()}"
             for _ in each(regulator)
-            if regulator.IsReversible() and regulator.Transformer() in transformers
+            if regulator.Transformer() in transformers
+            if regulator.IsReversible() or dss.Properties.Value("cogen").lower() in ("yes", "true")
         ]
         self.protection = switch_controls(dss, (dss.Fuses, dss.Reclosers, dss.Relays))
         self.protective = [name for names in self.protection.values() for name in names]
@@ -119,8 +120,10 @@ class Devices:
         transformer = self._dss.Transformers
         for (name, winding), tap in zip(self._taps, taps, strict=True):
             transformer.Name(name)
+            active = transformer.Wdg()  # a later Edit that names no winding goes by it
             transformer.Wdg(winding)
             transformer.Tap(tap)
+            transformer.Wdg(active)
 
     def held_kvar(self) -> list[float]:
         """The kvar that each voltage-holding generator has arrived at."""

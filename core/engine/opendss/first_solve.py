@@ -2,22 +2,22 @@
 
 Most scripts solve once. With regulators that can take longer than all the parsing, and it leaves
 the taps and banks in the same place every time. So they are put there, and the power flow is solved
-with no control acting. Voltages then differ within the script's tolerance, so no run that gives a
-plan's own figures is loaded this way.
+with no control acting. Voltages then differ within the script's tolerance, so only the runs of a
+search and of the checks are loaded this way, and never one that gives a plan's losses or voltages.
 """
 
 import re
 from dataclasses import replace
 from typing import NamedTuple
 
+from varplan.core.engine.opendss.deck_folder import MASTER_SCRIPT
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.session import Session
-from varplan.models.case import MASTER
 from varplan.models.solves import MODEL_FOLDER, Deck
 
 _SOLVE = re.compile(rb"(?im)^solve\b(.*)$")
-_MASTER, _HEAD = f"{MODEL_FOLDER}/{MASTER}", f"{MODEL_FOLDER}/before_solve.dss"
+_HEAD = f"{MODEL_FOLDER}/before_solve.dss"
 _SNAPSHOT, _STATIC = 0, 0
 _FEW_ITERATIONS = 4
 
@@ -48,7 +48,7 @@ class FirstSolve:
         """As `Session.load` does."""
         model = {n: text for n, text in deck.files.items() if n.startswith(f"{MODEL_FOLDER}/")}
         if model != self._model:
-            self._model, self._parts, self._moves = {}, _split(model[_MASTER]), None
+            self._model, self._parts, self._moves = {}, _split(model[MASTER_SCRIPT]), None
             self._session.load(self._in_parts(deck), self._learn)
             self._model = model
             if not self._moves:
@@ -104,4 +104,4 @@ def _split(master: bytes) -> dict[str, bytes]:
     """The scripts before and after the first Solve. Empty if it has none, or that has options."""
     if not (found := _SOLVE.search(master)) or found[1].strip():
         return {}
-    return {_HEAD: master[: found.start()], _MASTER: master[found.end() :]}
+    return {_HEAD: master[: found.start()], MASTER_SCRIPT: master[found.end() :]}

@@ -11,6 +11,7 @@ from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
 from varplan.core.engine.requests import Precision, Simulate
 from varplan.models.solves import ControlState, StartState, TimeSeriesResult
 
+_MOST_ROUNDS = 4
 _MOST_KEPT_CELLS = 8_000_000
 """Of a round's voltages and currents. They take 16 bytes each."""
 
@@ -23,10 +24,10 @@ class Round(NamedTuple):
 
 
 def next_start(request: Simulate, stepper: Stepper, first: TimeSeriesResult) -> StartState | None:
-    """Where the first round ended, if a bank switches otherwise in the second."""
+    """Where the first round ended, if the second differs from it."""
     start, unsettled = stepper.devices.start_state(), first.unsettled
     states = [None if step in unsettled else state for step, state in enumerate(first.starts)]
-    return start if any(_again(request, stepper, states)) else None
+    return start if any(_again(request, stepper, states, 1)) else None
 
 
 def settles_in_place(request: Simulate) -> bool:
@@ -40,30 +41,39 @@ def settles_in_place(request: Simulate) -> bool:
 def settle(
     request: Simulate, stepper: Stepper, reader: StepReader, first: list[SolvedStep]
 ) -> Round:
-    """Go on from the first round. If a bank switches otherwise, give the second if it repeats."""
-    start, trips, second, differs = stepper.devices.start_state(), reader.trips, [], False
-    reader.trips = []
-    for otherwise in _again(request, stepper, [s.state if s.settled else None for s in first]):
-        second.append(reader.read())
-        differs |= otherwise
-    repeats = len(second) < len(first) and not (trips or reader.trips)
-    reader.trips = trips
-    if differs and repeats:
-        return Round([*second, *first[len(second) :]], start)
-    return Round(first, next_start=start if differs else None)
+    """Go on from the first round, to the earliest whose banks switch as the next one's do."""
+    last, first_end, trips = Round(first), stepper.devices.start_state(), reader.trips
+    for number in range(1, _MOST_ROUNDS):
+        ended, again, differs, reader.trips = stepper.devices.start_state(), [], False, []
+        states = [step.state if step.settled else None for step in last.steps]
+        for otherwise in _again(request, stepper, states, number):
+            again.append(reader.read())
+            differs |= otherwise
+        tripped, reader.trips = trips or reader.trips, trips
+        if not differs:
+            return last
+        if tripped:  # a fresh run would close the protection again
+            break
+        last = Round([*again, *last.steps[len(again) :]], ended)
+        if len(again) < len(first):
+            return last
+    return Round(first, next_start=first_end)
 
 
 def _again(
-    request: Simulate, stepper: Stepper, before: Sequence[ControlState | None]
+    request: Simulate, stepper: Stepper, before: Sequence[ControlState | None], number: int
 ) -> Iterator[bool]:
-    """Solve the second round until it rejoins `before`, which has None where a step did not settle.
+    """Solve a further round until it rejoins `before`, which has None where a step did not settle.
 
-    After each step it gives whether a bank stands otherwise.
+    After each step it gives whether that differs: by a bank, by hunting, or by protection that
+    had not yet operated.
     """
     can_rejoin = request.circuit.restorable or not request.circuit.keeps_time
+    tripped = set(stepper.state.tripped)
     for step, (hour, old) in enumerate(zip(request.hours or (), before, strict=True)):
-        stepper.solve(hour + request.repeat_h, step)
-        new = stepper.state if stepper.settled else None
-        yield bool(new and old and new.bank_steps != old.bank_steps)
-        if can_rejoin and new and new == old:
+        stepper.solve(hour + number * request.repeat_h, step)
+        new, compared = stepper.state, old is not None and not stepper.rough
+        switched = stepper.hunters is not None or (old and new.bank_steps != old.bank_steps)
+        yield bool(compared and switched) or not tripped.issuperset(new.tripped)
+        if can_rejoin and stepper.settled and new == old:
             return

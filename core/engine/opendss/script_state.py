@@ -8,11 +8,11 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from varplan.core.engine.opendss.deck_folder import MASTER_SCRIPT
 from varplan.core.engine.opendss.devices import Devices, open_conductors, switch_controls
 from varplan.core.engine.opendss.session import Session
-from varplan.models.case import MASTER
 from varplan.models.circuit import Circuit, Conductor, HeldSwitch
-from varplan.models.solves import MODEL_FOLDER, Deck
+from varplan.models.solves import Deck
 
 _SOLVE = re.compile(rb"(?im)^solve\b($)?")
 
@@ -38,11 +38,11 @@ class ScriptState:
             return circuit
 
         # With no Solve, whatever has moved was moved by the script and not by a control.
-        name = f"{MODEL_FOLDER}/{MASTER}"
         unsolved = _SOLVE.sub(
-            lambda found: b"Set" if found[1] is None else b"MakeBusList", self._deck.files[name]
+            lambda found: b"Set" if found[1] is None else b"MakeBusList",
+            self._deck.files[MASTER_SCRIPT],
         )
-        session.load(replace(self._deck, files={**self._deck.files, name: unsolved}))
+        session.load(replace(self._deck, files={**self._deck.files, MASTER_SCRIPT: unsolved}))
         devices, loaded = Devices(session), self._switches()
         if dss.SwtControls.Count():  # their actions wait for a solve
             with session.paused([c for c in session.controls() if not c.startswith("SwtControl.")]):

@@ -56,7 +56,10 @@ class CoordinatedSearch:
         self._most_plans = int(
             min(max(affordable / evaluator.rounds, _LEAST_PLANS + devices), most)
         )
-        self._batch, self._patience = min(max(effort // 12, 2), 16), max(effort // 3, 6 + devices)
+        self._batch, self._patience = (
+            min(max(effort // 12, 2), 16),
+            max(effort // 3, 6 + min(devices, 6)),
+        )
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
         self._mark = 0, (math.inf, math.inf)

@@ -94,7 +94,8 @@ class CoordinatedSurrogate:
         return self._usable[action]
 
     def _is_open(self, plan: Plan) -> bool:
-        return installed_cost(plan) <= self.budget and all(map(self._is_usable, plan))
+        affordable = self.budget == math.inf or installed_cost(plan) <= self.budget
+        return affordable and (all(map(self._usable.get, plan)) or all(map(self._is_usable, plan)))
 
     def prepare(self, plans: Iterable[Plan]) -> None:
         """Make `predict` quick for these plans, by working out their objectives together."""

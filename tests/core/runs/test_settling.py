@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from opendssdirect import DSSException
 
 from feeders import (
+    chain,
     check,
     day_of,
     evaluator_of,
@@ -107,6 +109,33 @@ def test_the_plans_beside_the_winner_are_reported_as_they_settle(tmp_path):
         assert loss_kwh == pytest.approx(
             stated(master, banks).result.plan.annual_loss_kwh, rel=1e-4
         )
+
+
+def test_hunting_that_begins_in_the_second_round_is_found(tmp_path):
+    """The first bank latches at the second hour. The other hunts at the first, once that is on."""
+    more = f"""\
+New Loadshape.g npts=24 interval=1 mult={[0.35] + [1] * 23}
+BatchEdit Load..* daily=g
+{LATCHING.replace("=600", "=150")}
+New Capacitor.h bus1=b1 kv=12.47 kvar=300
+New CapControl.h capacitor=h element=Line.l1 type=kvar ONsetting=280 OFFsetting=60
+"""
+    master = saved(tmp_path, chain(buses=4, more=more))
+    dss = loaded(master, "Set mode=daily number=24 stepsize=1h", "Solve", "Set number=1")
+    with pytest.raises(DSSException, match="Max Control Iterations"):
+        dss.Solution.Solve()
+    assert plan(master, banks=[], **STUDY).result.base.hunting_hours == (1,)
+
+
+def test_a_plan_that_would_settle_is_not_compared_with_a_base_case_that_never_does(tmp_path):
+    text = regulated(vreg=120).replace("Set voltagebases", f"{LATCHING}{RESTLESS}Set voltagebases")
+    master = saved(tmp_path, text)
+    for bus in ("b2", "b3"):
+        found = plan(master, banks=[f"{bus}:1500"], limits="off", **STUDY)
+        bank = f"New Capacitor.new bus1={bus} kv=12.47 kvar=1500"
+        first, second, _ = (kwh for kwh, *_ in plain_rounds(master, bank))
+        assert first != pytest.approx(second, rel=0.01)
+        assert found.result.plan.loss_kwh == pytest.approx(first, rel=1e-4)
 
 
 def test_where_the_base_case_never_repeats_a_plan_is_given_by_its_first_round_too(tmp_path):

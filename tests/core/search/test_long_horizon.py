@@ -80,7 +80,7 @@ def test_over_a_day_no_plan_that_fails_load_sensitivity_is_verified(tmp_path, mo
     monkeypatch.setattr(rounds, "verify", counted)
     outcome = plan(master, **study)
     assert len(placed(outcome)) == 1 and fails_at and fails_at not in verified
-    assert outcome.result.search.rounds == 1
+    assert outcome.result.search.rounds == 2
 
 
 @pytest.mark.slow
