@@ -14,6 +14,8 @@ RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 MODEL_FOLDER = "model"
 WIDEST_LIMIT_CYCLE_PU = 0.005
+MOST_RESTARTS = 3
+"""The further rounds in which the banks of a repeating horizon may settle into a cycle."""
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,8 @@ class TimeSeriesResult:
     """Under `Simulate.self_check`, the loads that did not follow a scaling. None if untested."""
     next_start: StartState | None = None
     """Under `Simulate.repeat_h`: where the run ends, if its banks then switch otherwise."""
+    never_repeats: bool = False
+    """Whether the rounds from `next_start` have been tried, in vain."""
     settled_from: StartState | None = None
     """Where this round starts, if it is not the first."""
     hunting: Mapping[int, tuple[str, ...]] = field(default_factory=dict)

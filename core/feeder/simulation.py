@@ -15,6 +15,7 @@ from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.slices import simulate_in_slices
 from varplan.models.circuit import Floats
 from varplan.models.solves import (
+    MOST_RESTARTS,
     Deck,
     RecordedChannels,
     StartState,
@@ -22,8 +23,6 @@ from varplan.models.solves import (
 )
 
 _log = logging.getLogger(__name__)
-
-_MOST_RESTARTS = 3
 
 
 def simulate_horizon(
@@ -68,7 +67,9 @@ def simulate_settled(
     """The round that repeats, or else the first with its `next_start`. Raises DivergedError."""
     first = series = engines.ask(request, tick)
     tried: list[StartState] = []
-    while (start := series.next_start) and start not in tried and len(tried) < _MOST_RESTARTS:
+    while (start := series.next_start) and start not in tried and len(tried) < MOST_RESTARTS:
+        if series.never_repeats:
+            break
         tried.append(start)
         series = engines.ask(replace(request, deck=starting_from(request.deck, start)), tick)
         series = replace(series, settled_from=series.settled_from or start)

@@ -9,6 +9,8 @@ from varplan.models.case import MASTER
 from varplan.models.solves import MODEL_FOLDER, RUN_SCRIPT, Deck
 
 MASTER_SCRIPT = f"{MODEL_FOLDER}/{MASTER}"
+HEAD_SCRIPT = f"{MODEL_FOLDER}/before_solve.dss"
+"""If a deck has it, this is the first part of the master, and is run before RUN_SCRIPT."""
 _OPENING_CLEAR = re.compile(rb"\AClear(?=\r?\n)")
 
 
@@ -45,7 +47,6 @@ class DeckFolder:
             path = self._folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
             # The engine is clear already, and a second Clear takes as long as a small circuit.
-            path.write_bytes(
-                _OPENING_CLEAR.sub(b"!", content) if name == MASTER_SCRIPT else content
-            )
+            opens = name in (MASTER_SCRIPT, HEAD_SCRIPT)
+            path.write_bytes(_OPENING_CLEAR.sub(b"!", content) if opens else content)
         self._written[name] = content

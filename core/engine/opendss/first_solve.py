@@ -10,14 +10,13 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from varplan.core.engine.opendss.deck_folder import MASTER_SCRIPT
+from varplan.core.engine.opendss.deck_folder import HEAD_SCRIPT, MASTER_SCRIPT
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.session import Session
 from varplan.models.solves import MODEL_FOLDER, Deck
 
 _SOLVE = re.compile(rb"(?im)^solve\b(.*)$")
-_HEAD = f"{MODEL_FOLDER}/before_solve.dss"
 _SNAPSHOT, _STATIC = 0, 0
 _FEW_ITERATIONS = 4
 
@@ -65,7 +64,7 @@ class FirstSolve:
         if not self._parts:
             return
         session, solution = self._session, self._session.dss.Solution
-        session.dss.Text.Command(f"Redirect {_HEAD}")
+        session.dss.Text.Command(f"Redirect {HEAD_SCRIPT}")
         devices = Devices(session)
         banks, tripped = self._banks(), devices.tripped()
         session.dss.Text.Command("Solve")
@@ -82,7 +81,7 @@ class FirstSolve:
     def _repeat(self) -> None:
         assert self._moves
         dss = self._session.dss
-        dss.Text.Command(f"Redirect {_HEAD}")
+        dss.Text.Command(f"Redirect {HEAD_SCRIPT}")
         Devices(self._session).set_taps(self._moves.taps)
         for bank in self._moves.banks:
             dss.Capacitors.Name(bank.name)
@@ -104,4 +103,4 @@ def _split(master: bytes) -> dict[str, bytes]:
     """The scripts before and after the first Solve. Empty if it has none, or that has options."""
     if not (found := _SOLVE.search(master)) or found[1].strip():
         return {}
-    return {_HEAD: master[: found.start()], MASTER_SCRIPT: master[found.end() :]}
+    return {HEAD_SCRIPT: master[: found.start()], MASTER_SCRIPT: master[found.end() :]}

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
 from varplan.core.engine.requests import Precision, Simulate
-from varplan.models.solves import ControlState, StartState, TimeSeriesResult
+from varplan.models.solves import MOST_RESTARTS, ControlState, StartState, TimeSeriesResult
 
-_MOST_ROUNDS = 4
 _MOST_KEPT_CELLS = 8_000_000
 """Of a round's voltages and currents. They take 16 bytes each."""
 
@@ -21,6 +20,7 @@ class Round(NamedTuple):
     start: StartState | None = None
     """See `TimeSeriesResult.settled_from`."""
     next_start: StartState | None = None
+    never_repeats: bool = False
 
 
 def next_start(request: Simulate, stepper: Stepper, first: TimeSeriesResult) -> StartState | None:
@@ -42,22 +42,24 @@ def settle(
     request: Simulate, stepper: Stepper, reader: StepReader, first: list[SolvedStep]
 ) -> Round:
     """Go on from the first round, to the earliest whose banks switch as the next one's do."""
-    last, first_end, trips = Round(first), stepper.devices.start_state(), reader.trips
-    for number in range(1, _MOST_ROUNDS):
+    last, trips = Round(first), reader.trips
+    tried: list[StartState] = []
+    while True:
         ended, again, differs, reader.trips = stepper.devices.start_state(), [], False, []
         states = [step.state if step.settled else None for step in last.steps]
-        for otherwise in _again(request, stepper, states, number):
+        for otherwise in _again(request, stepper, states, len(tried) + 1):
             again.append(reader.read())
             differs |= otherwise
         tripped, reader.trips = trips or reader.trips, trips
         if not differs:
             return last
-        if tripped:  # a fresh run would close the protection again
-            break
+        # After a trip only a fresh run will do, since that closes the protection again.
+        if (endless := ended in tried or len(tried) == MOST_RESTARTS) or tripped:
+            return Round(first, next_start=[*tried, ended][0], never_repeats=endless)
+        tried.append(ended)
         last = Round([*again, *last.steps[len(again) :]], ended)
         if len(again) < len(first):
             return last
-    return Round(first, next_start=first_end)
 
 
 def _again(

@@ -37,7 +37,12 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     if repeats and settles_in_place(request):
         settled = settle(request, stepper, reader, [*steps])
         series = _record(request, reader, settled.steps)
-        series = replace(series, settled_from=settled.start, next_start=settled.next_start)
+        series = replace(
+            series,
+            settled_from=settled.start,
+            next_start=settled.next_start,
+            never_repeats=settled.never_repeats,
+        )
     else:
         series = _record(request, reader, steps)
         load_kvar = _monitored_kvar(session, monitors, len(series.loss_kw))

@@ -33,9 +33,13 @@ def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
     assert not any("limits hold the plan back" in text for text in outcome.result.warnings)
 
 
-def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize("long", [True, False])
+def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(
+    long, tmp_path, monkeypatch
+):
     monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
-    study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
+    study = {"profile": thirteen_days(tmp_path)} if long else {"horizon": "daily"}
+    study |= {"objective": "losses", "max_banks": 1}
     study["checks"] = {"enforce": ["load-sensitivity"]}
     master, gains, verify = saved(tmp_path, regulated(vreg=120)), CheckContext.gains, rounds.verify
     asked, verified = set(), []
@@ -59,28 +63,6 @@ def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(tmp
     second = plan(master, **study)
     assert len(placed(second)) == 1 and fails_at not in verified
     assert second.result.search.rounds == 2 and check(second, "load-sensitivity").passed
-
-
-def test_over_a_day_no_plan_that_fails_load_sensitivity_is_verified(tmp_path, monkeypatch):
-    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
-    study = {"horizon": "daily", "objective": "losses", "max_banks": 1, "workers": 1}
-    study["checks"] = {"enforce": ["load-sensitivity"]}
-    master, gains, verify = saved(tmp_path, regulated(vreg=120)), CheckContext.gains, rounds.verify
-    fails_at, verified = set(placed(plan(master, **study))), []
-
-    def fragile(context, *scales):
-        buses = {bank.bus for bank in context.built.banks.values()}
-        return [0.0] * 2 if len(scales) > 1 and buses == fails_at else gains(context, *scales)
-
-    def counted(evaluator, plan, *rest):
-        verified.append({action.site.name for action in plan})
-        return verify(evaluator, plan, *rest)
-
-    monkeypatch.setattr(CheckContext, "gains", fragile)
-    monkeypatch.setattr(rounds, "verify", counted)
-    outcome = plan(master, **study)
-    assert len(placed(outcome)) == 1 and fails_at and fails_at not in verified
-    assert outcome.result.search.rounds == 2
 
 
 @pytest.mark.slow
