@@ -117,6 +117,9 @@ class SnapshotSolver:
         if moved:
             self._devices.restore(flow_case.period.start)
         self._switch(dict(flow_case.kvar))
+        if flow_case.hold_controls:
+            # It may switch nothing, and the matrix would keep the loads of an earlier case.
+            dss.YMatrix.SystemYChanged(True)
         if flow_case.period.hour is not None:
             self._session.set_clock(flow_case.period.hour)
         self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)

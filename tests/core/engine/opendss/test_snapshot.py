@@ -5,7 +5,19 @@ import random
 import psutil
 import pytest
 
-from feeders import IEEE, chain, loaded, placed, plan, planner, saved, solved, wye_banks
+from feeders import (
+    IEEE,
+    SHAPED,
+    chain,
+    evaluator_of,
+    loaded,
+    placed,
+    plan,
+    planner,
+    saved,
+    solved,
+    wye_banks,
+)
 from support import needs_data
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.process import WorkerProcess
@@ -138,3 +150,15 @@ def test_a_plan_that_crashes_twice_is_set_aside(tmp_path, monkeypatch):
     with planner(master, **study) as opened:
         outcome = opened.run()
     assert len(tries) == 2 and placed(outcome).keys() - {bus}
+
+
+def test_a_held_case_that_switches_nothing_does_not_depend_on_the_hour_before(tmp_path):
+    with evaluator_of(saved(tmp_path, chain(more=SHAPED)), horizon="daily") as evaluator:
+        light, *_, heavy = cases = evaluator.reference_cases
+        held, solve = cases[len(cases) // 2]._replace(hold_controls=True), evaluator.engines.solve
+        list(solve([cases]))
+        found = []
+        for before in (light, heavy):
+            *_, (reading,) = solve([[before._replace(kvar=((0, 300.0),)), before], [held]])
+            found.append(reading.loss_kw)
+    assert found[0] == found[1]
