@@ -185,8 +185,7 @@ class CheckContext:
         moves = (
             np.abs(on.monitored - off.monitored)[voltages].max() for off, on in self._run(*pairs)
         )
-        # Further digits are the solver's noise, and vary with the worker that solves it.
-        return round(100 * float(max(moves)), 4)
+        return 100 * float(max(moves))
 
     def _with_steps_on(self, action: BankAction, steps: int, period: int) -> PowerFlowCase:
         """That period with today's taps, and without the bank that the action takes out.

@@ -108,6 +108,8 @@ class SnapshotSolver:
     def _refresh(self) -> None:
         if self._stale or self._remembers or self._scaler.edited:
             self._load()
+        # The next case may switch nothing, and the matrix would keep the loads of an earlier job.
+        self._session.dss.YMatrix.SystemYChanged(True)
 
     def _solve(self, flow_case: PowerFlowCase) -> str:
         if self._stale:
@@ -117,9 +119,6 @@ class SnapshotSolver:
         if moved:
             self._devices.restore(flow_case.period.start)
         self._switch(dict(flow_case.kvar))
-        if flow_case.hold_controls:
-            # It may switch nothing, and the matrix would keep the loads of an earlier case.
-            dss.YMatrix.SystemYChanged(True)
         if flow_case.period.hour is not None:
             self._session.set_clock(flow_case.period.hour)
         self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)

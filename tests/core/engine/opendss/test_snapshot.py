@@ -152,13 +152,15 @@ def test_a_plan_that_crashes_twice_is_set_aside(tmp_path, monkeypatch):
     assert len(tries) == 2 and placed(outcome).keys() - {bus}
 
 
-def test_a_held_case_that_switches_nothing_does_not_depend_on_the_hour_before(tmp_path):
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("kvar", [(), ((0, 600.0),)])
+def test_a_case_does_not_depend_on_the_hour_that_its_worker_solved_before(tmp_path, kvar, held):
     with evaluator_of(saved(tmp_path, chain(more=SHAPED)), horizon="daily") as evaluator:
         light, *_, heavy = cases = evaluator.reference_cases
-        held, solve = cases[len(cases) // 2]._replace(hold_controls=True), evaluator.engines.solve
-        list(solve([cases]))
-        found = []
+        case, found = cases[len(cases) // 2]._replace(kvar=kvar, hold_controls=held), []
         for before in (light, heavy):
-            *_, (reading,) = solve([[before._replace(kvar=((0, 300.0),)), before], [held]])
-            found.append(reading.loss_kw)
+            evaluator.engines.set_solver(evaluator.problem.solver_request())
+            jobs = [[before._replace(kvar=((0, 300.0),)), before], [case]]
+            *_, (reading,) = evaluator.engines.solve(jobs)
+            found.append((reading.loss_kw, reading.monitored.tolist()))
     assert found[0] == found[1]
