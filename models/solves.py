@@ -1,6 +1,6 @@
 """What is asked of the engine, and what it answers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
@@ -14,7 +14,7 @@ RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 MODEL_FOLDER = "model"
 WIDEST_LIMIT_CYCLE_PU = 0.005
-MOST_RESTARTS = 3
+_MOST_RESTARTS = 3
 """The further rounds in which the banks of a repeating horizon may settle into a cycle."""
 
 
@@ -51,6 +51,11 @@ class StartState(NamedTuple):
     taps: tuple[tuple[str, int, float], ...]
     """A transformer, its winding, and the ratio."""
     banks: tuple[BankState, ...]
+
+
+def worth_a_restart(start: StartState, tried: Sequence[StartState]) -> bool:
+    """Whether a horizon that has not repeated from any of `tried` may yet do so from `start`."""
+    return start not in tried and len(tried) < _MOST_RESTARTS
 
 
 class Trip(NamedTuple):

@@ -15,11 +15,11 @@ from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.slices import simulate_in_slices
 from varplan.models.circuit import Floats
 from varplan.models.solves import (
-    MOST_RESTARTS,
     Deck,
     RecordedChannels,
     StartState,
     TimeSeriesResult,
+    worth_a_restart,
 )
 
 _log = logging.getLogger(__name__)
@@ -67,9 +67,9 @@ def simulate_settled(
     """The round that repeats, or else the first with its `next_start`. Raises DivergedError."""
     first = series = engines.ask(request, tick)
     tried: list[StartState] = []
-    while (start := series.next_start) and start not in tried and len(tried) < MOST_RESTARTS:
-        if series.never_repeats:
-            break
+    while (
+        (start := series.next_start) and not series.never_repeats and worth_a_restart(start, tried)
+    ):
         tried.append(start)
         series = engines.ask(replace(request, deck=starting_from(request.deck, start)), tick)
         series = replace(series, settled_from=series.settled_from or start)

@@ -111,10 +111,14 @@ class Devices:
                 collection.Reset()
         self.set_taps(state.taps)
         for name, steps in zip(self._banks, state.bank_steps, strict=True):
-            dss.Capacitors.Name(name)
-            (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
-            dss.Capacitors.States(list(steps))
+            self.set_bank(name, steps, opened=not any(steps))
         self.set_tripped(state.tripped)
+
+    def set_bank(self, name: str, states: Sequence[int], *, opened: bool) -> None:
+        dss = self._dss
+        dss.Capacitors.Name(name)
+        (dss.CktElement.Open if opened else dss.CktElement.Close)(1, 0)
+        dss.Capacitors.States(list(states))
 
     def set_taps(self, taps: Sequence[float]) -> None:
         transformer = self._dss.Transformers

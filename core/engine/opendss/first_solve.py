@@ -2,8 +2,8 @@
 
 Most scripts solve once. With regulators that can take longer than all the parsing, and it leaves
 the taps and banks in the same place every time. So they are put there, and the power flow is solved
-with no control acting. Voltages then differ within the script's tolerance, so only the runs of a
-search and of the checks are loaded this way, and never one that gives a plan's losses or voltages.
+with no control acting. Voltages then differ within the script's tolerance, so only runs at a
+search's precision are loaded this way. The base case and the chosen plan never are.
 """
 
 import re
@@ -82,11 +82,10 @@ class FirstSolve:
         assert self._moves
         dss = self._session.dss
         dss.Text.Command(f"Redirect {HEAD_SCRIPT}")
-        Devices(self._session).set_taps(self._moves.taps)
+        devices = Devices(self._session)
+        devices.set_taps(self._moves.taps)
         for bank in self._moves.banks:
-            dss.Capacitors.Name(bank.name)
-            (dss.CktElement.Open if bank.opened else dss.CktElement.Close)(1, 0)
-            dss.Capacitors.States(bank.states)
+            devices.set_bank(bank.name, bank.states, opened=bank.opened)
         dss.Solution.ControlMode(-1)
         dss.Text.Command("Solve")
         dss.Solution.ControlMode(_STATIC)

@@ -1,7 +1,9 @@
 """Read voltages and currents from a solved circuit, fast enough to do it at every step."""
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.session import Session
 from varplan.models.circuit import (
     DEAD_PU,
+    Branch,
     Circuit,
     Complexes,
     Conductor,
@@ -16,7 +19,37 @@ from varplan.models.circuit import (
     Floats,
     Ints,
     MonitoredQuantities,
+    Sparse,
 )
+
+
+class Network(NamedTuple):
+    """What turns a solve's voltages into its currents. Later solves leave it as it is."""
+
+    tripped: tuple[Conductor, ...]
+    admittance: Sparse
+    """Its rows for the regulated transformers may be those of other taps."""
+    regulated: Complexes
+    """The true entries of those rows."""
+
+
+class _Regulated:
+    """Where the regulated transformers lie in a circuit's admittance matrix."""
+
+    def __init__(self, matrix: Sparse, transformers: Mapping[str, Branch]) -> None:
+        rows: list[int] = []
+        entries: list[int] = []
+        self.places: dict[str, slice] = {}
+        """By transformer, its part of `entries`."""
+        for name, branch in transformers.items():
+            first, size = branch.first_row, branch.terminals * branch.conductors
+            self.places[name] = slice(len(entries), len(entries) + size**2)
+            rows += range(first, first + size)
+            entries += range(matrix.indptr[first], matrix.indptr[first + size])
+        self.rows, self.entries = np.array(rows, int), np.array(entries, int)
+        self.nodes = matrix.indices[self.entries]
+        """By entry."""
+        self.row_starts = self.entries.searchsorted(matrix.indptr[self.rows])
 
 
 class Measurements:
@@ -30,50 +63,62 @@ class Measurements:
     ) -> None:
         self._session, self._circuit, self._monitored = session, circuit, monitored
         self._order = np.zeros(0, int)
-        self.admittance = circuit.admittance.copy()
         movable = {*map(str.lower, devices.tapped), *devices.protection}
         self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
         self._tapped = [name.lower() for name in devices.tapped]
+        self._regulated = _Regulated(
+            circuit.admittance, {n: b for n, b in self._branches.items() if n in self._tapped}
+        )
         self._taps: tuple[float, ...] = ()
         self._at_taps: dict[tuple[str, tuple[float, ...]], Complexes] = {}
-        self.tripped = circuit.tripped
+        admittance = circuit.admittance.copy()
+        self.network = Network(
+            circuit.tripped, admittance, admittance.data[self._regulated.entries]
+        )
         self._sums_agree = False
 
     def follow_controls(self, tripped: tuple[Conductor, ...]) -> None:
         """Call after a solve in which a tap or a switch may have moved."""
-        switched = {pole.element for pole in set(tripped).symmetric_difference(self.tripped)}
-        self._taps, self.tripped, self._sums_agree = (), tripped, False
+        before, admittance, _ = self.network
+        switched = {pole.element for pole in set(tripped).symmetric_difference(before)}
+        self._taps, self._sums_agree = (), False
         if switched:
+            admittance = admittance.copy()
             self._at_taps.clear()
         for name in {*switched, *self._tapped} & self._branches.keys():
-            self._enter(name, self._read(name))
+            start, primitive = admittance.indptr[self._branches[name].first_row], self._read(name)
+            admittance.data[start : start + len(primitive)] = primitive
+        self.network = Network(tripped, admittance, admittance.data[self._regulated.entries])
 
     def follow_taps(self, taps: tuple[float, ...]) -> None:
         """The same, where nothing else has moved. A transformer is read once at each tap."""
-        for name, places in self._tap_places.items():
-            own = tuple([taps[place] for place in places])
-            if not self._taps or own != tuple([self._taps[place] for place in places]):
-                if (name, own) not in self._at_taps:
-                    self._at_taps[name, own] = self._read(name)
-                self._enter(name, self._at_taps[name, own])
-        self._taps = taps
+        tripped, admittance, regulated = self.network
+        regulated, before = regulated.copy(), self._taps or (math.nan,) * len(taps)
+        for name, tap, old in zip(self._tapped, taps, before, strict=True):
+            if tap != old and name in self._branches:
+                key = name, tuple([taps[place] for place in self._tap_places[name]])
+                if key not in self._at_taps:
+                    self._at_taps[key] = self._read(name)
+                regulated[self._regulated.places[name]] = self._at_taps[key]
+        self._taps, self.network = taps, Network(tripped, admittance, regulated)
 
     @cached_property
     def _tap_places(self) -> dict[str, list[int]]:
         """By transformer, where its taps come in a `ControlState`."""
         places: dict[str, list[int]] = {}
         for place, name in enumerate(self._tapped):
-            if name in self._branches:
-                places.setdefault(name, []).append(place)
+            places.setdefault(name, []).append(place)
         return places
 
     def _read(self, name: str) -> Complexes:
         self._session.dss.Circuit.SetActiveElement(self._branches[name].name)
         return self._session.primitive()
 
-    def _enter(self, name: str, primitive: Complexes) -> None:
-        start = self.admittance.indptr[self._branches[name].first_row]
-        self.admittance.data[start : start + len(primitive)] = primitive
+    def admittance(self) -> Sparse:
+        """A copy, at the present taps."""
+        admittance = self.network.admittance.copy()
+        admittance.data[self._regulated.entries] = self.network.regulated
+        return admittance
 
     def volts(self) -> Complexes:
         """By the Circuit's node numbers, which adding or removing elements can change."""
@@ -83,33 +128,43 @@ class Measurements:
             self._order = np.array([number.get(name, 0) for name in self._circuit.node_names])
         return self._session.volts()[self._order]
 
-    def flows(self) -> tuple[Complexes, Complexes]:
-        """Volts by node, and amperes by row."""
-        volts = self.volts()
-        return volts, self.admittance @ volts
+    def amps(self, volts: Complexes, networks: Sequence[Network]) -> Complexes:
+        """By solve and row, from volts by solve and node. The same protection is open in all."""
+        amps: Complexes = np.ascontiguousarray((networks[0].admittance @ volts.T).T)
+        if len(rows := (regulated := self._regulated).rows):
+            terms = np.array([network.regulated for network in networks])
+            terms *= volts.take(regulated.nodes, axis=1)
+            amps[:, rows] = np.add.reduceat(terms, regulated.row_starts, axis=1)
+        return amps
 
-    def readings(self, volts: Complexes, amps: Complexes) -> Floats:
-        """The monitored quantities. The flows may be those of several steps, one to a row."""
+    def readings(self, volts: Complexes, amps: Complexes, tripped: tuple[Conductor, ...]) -> Floats:
+        """By solve and monitored quantity."""
         readings = self._monitored.read(volts, amps)
-        if self.tripped != self._circuit.tripped:
+        if tripped != self._circuit.tripped:
             # A node that protection has cut off is no low voltage. It reads as a middling service.
-            for voltage_pu in np.atleast_2d(readings)[:, self._monitored.voltages]:
+            for voltage_pu in readings[:, self._monitored.voltages]:
                 live = voltage_pu > DEAD_PU
                 others = live & self._served if (live & self._served).any() else live
                 voltage_pu[~live] = np.median(voltage_pu[others]) if live.any() else 0
         return readings
 
-    def loss_kw(self, volts: Complexes, amps: Complexes) -> float:
-        """The power that the series branches take in, as the engine defines losses.
+    def summed_loss_kw(self, volts: Complexes, amps: Complexes) -> Floats:
+        """By solve, the power that the series branches take in, as the engine defines losses."""
+        rows, nodes = self._series_rows
+        parts = amps.take(rows, axis=1).view(float), volts.take(nodes, axis=1).view(float)
+        watts: Floats = np.einsum("ij,ij->i", *parts)
+        return watts * (self._circuit.phases_implied / 1e3)
+
+    def engine_loss_kw(self) -> float | None:
+        """None where `summed_loss_kw` is known to give the same.
 
         Asking the engine costs a third of a solve. So it is asked after each `follow_controls`,
         and where our own sum is the same, that serves until the next.
         """
-        rows, nodes = self._series_rows
-        summed = np.vdot(amps[rows], volts[nodes]).real * self._circuit.phases_implied / 1e3
         if self._sums_agree:
-            return float(summed)
-        loss_kw = self._session.loss_kw()
+            return None
+        volts, loss_kw = self.volts()[None], self._session.loss_kw()
+        (summed,) = self.summed_loss_kw(volts, self.amps(volts, [self.network]))
         self._sums_agree = math.isclose(summed, loss_kw, rel_tol=1e-8)
         return loss_kw
 

@@ -1,11 +1,13 @@
 """Turn each step's voltages and currents into the readings that a simulation keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice
 
 import numpy as np
 from scipy import sparse
 
 from varplan.core.engine.opendss.measurements import Measurements
+from varplan.core.engine.opendss.stepper import SolvedStep
 from varplan.core.engine.requests import Simulate
 from varplan.models.circuit import Complexes, Floats, Ints, Sparse
 from varplan.models.solves import StepFlows
@@ -15,7 +17,7 @@ _CELLS_AT_ONCE = 30_000
 
 
 class Recorder:
-    """Steps are added in order, and worked out several at a time. Call `flush` after the last."""
+    """Its arrays run over the steps, which are worked out several at a time."""
 
     def __init__(self, request: Simulate, measurements: Measurements, steps: int) -> None:
         self._request, self._measurements = request, measurements
@@ -28,31 +30,26 @@ class Recorder:
         self._watched = np.array(channels.monitored, int)
         self._rows, self._totals = _terminal_sums(channels.terminals)
         self._totals *= circuit.phases_implied / 1e3
-        self._settled = np.zeros(steps, bool)
-        size = min(_CELLS_AT_ONCE // len(circuit.node_bus) + 1, steps)
-        self._volts = np.zeros((size, len(circuit.node_bus)), complex)
-        self._amps = np.zeros((size, len(circuit.row_node)), complex)
-        self._first = self._held = 0
+        self._count = 0
 
-    def add(
-        self, volts: Complexes, amps: Complexes, loss_kw: float, source_kva: complex, settled: bool
-    ) -> None:
-        step = self._first + self._held
-        self.loss_kw[step], self.source_kva[step] = loss_kw, source_kva
-        self._settled[step] = settled
-        self._volts[self._held], self._amps[self._held] = volts, amps
-        self._held += 1
-        if self._held == len(self._volts):
-            self.flush()
+    def record(self, solved: Iterable[SolvedStep]) -> Iterator[SolvedStep]:
+        """Give each step back once it is recorded."""
+        size = _CELLS_AT_ONCE // len(self._request.circuit.node_bus) + 1
+        for _, alike in groupby(solved, lambda step: step.network.tripped):
+            while block := [*islice(alike, size)]:
+                self._add(block)
+                yield from block
 
-    def flush(self) -> None:
-        """Also call it before `Measurements` hears that protection has operated."""
-        if not self._held:
-            return
-        steps = np.arange(self._first, self._first + self._held)
-        volts, amps = self._volts[: self._held], self._amps[: self._held]
-        self._first, self._held = self._first + self._held, 0
-        readings = self._measurements.readings(volts, amps)
+    def _add(self, block: Sequence[SolvedStep]) -> None:
+        steps = np.arange(self._count, self._count + len(block))
+        self._count += len(block)
+        measurements, volts = self._measurements, np.array([step.volts for step in block])
+        amps = measurements.amps(volts, [step.network for step in block])
+        loss_kw = np.array([step.loss_kw for step in block], float)
+        if (unknown := np.isnan(loss_kw)).any():
+            loss_kw[unknown] = measurements.summed_loss_kw(volts, amps)[unknown]
+        self.loss_kw[steps], self.source_kva[steps] = loss_kw, [step.source_kva for step in block]
+        readings = measurements.readings(volts, amps, block[0].network.tripped)
         voltage_pu = readings[:, self._request.monitored.voltages]
         self.vmin_pu[steps], self.vmax_pu[steps] = voltage_pu.min(axis=1), voltage_pu.max(axis=1)
         self.quantity_pu[steps] = readings[:, self._watched]
@@ -60,7 +57,7 @@ class Recorder:
             nodes = self._request.circuit.row_node[self._rows]
             kva = volts.take(nodes, axis=1) * amps.take(self._rows, axis=1).conj()
             self.terminal_kva[steps] = (self._totals @ kva.T).T
-        if not (kept := self._settled[steps]).all():
+        if not (kept := np.array([step.settled for step in block])).all():
             steps, volts, amps, readings = steps[kept], volts[kept], amps[kept], readings[kept]
         if len(steps):
             self.extremes.add_readings(steps, readings, self.loss_kw[steps])

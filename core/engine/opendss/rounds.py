@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
 from varplan.core.engine.requests import Precision, Simulate
-from varplan.models.solves import MOST_RESTARTS, ControlState, StartState, TimeSeriesResult
+from varplan.models.solves import ControlState, StartState, TimeSeriesResult, worth_a_restart
 
 _MOST_KEPT_CELLS = 8_000_000
-"""Of a round's voltages and currents. They take 16 bytes each."""
+"""Of a round's voltages. They take 16 bytes each."""
 
 
 class Round(NamedTuple):
@@ -33,7 +33,7 @@ def next_start(request: Simulate, stepper: Stepper, first: TimeSeriesResult) -> 
 def settles_in_place(request: Simulate) -> bool:
     """Whether `settle` may stand in for a fresh run from where the first round ends."""
     circuit = request.circuit
-    cells = len(request.hours or ()) * (len(circuit.node_bus) + len(circuit.row_node))
+    cells = len(request.hours or ()) * len(circuit.node_bus)
     steering = request.precision is Precision.STEERING and not request.channels.loads
     return steering and circuit.restorable and cells <= _MOST_KEPT_CELLS
 
@@ -42,19 +42,19 @@ def settle(
     request: Simulate, stepper: Stepper, reader: StepReader, first: list[SolvedStep]
 ) -> Round:
     """Go on from the first round, to the earliest whose banks switch as the next one's do."""
-    last, trips = Round(first), reader.trips
+    last = Round(first)
     tried: list[StartState] = []
     while True:
-        ended, again, differs, reader.trips = stepper.devices.start_state(), [], False, []
+        ended, again, differs = stepper.devices.start_state(), [], False
         states = [step.state if step.settled else None for step in last.steps]
         for otherwise in _again(request, stepper, states, len(tried) + 1):
             again.append(reader.read())
             differs |= otherwise
-        tripped, reader.trips = trips or reader.trips, trips
         if not differs:
             return last
         # After a trip only a fresh run will do, since that closes the protection again.
-        if (endless := ended in tried or len(tried) == MOST_RESTARTS) or tripped:
+        endless = not worth_a_restart(ended, tried)
+        if endless or any(step.trip for step in (*first, *again)):
             return Round(first, next_start=[*tried, ended][0], never_repeats=endless)
         tried.append(ended)
         last = Round([*again, *last.steps[len(again) :]], ended)

@@ -1,6 +1,7 @@
 """One OpenDSS context: load a deck into it, and solve."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -167,7 +168,10 @@ class Session:
 
     def converged(self) -> bool:
         # The engine's test passes on NaN, because no comparison with it is true.
-        return bool(self.dss.Solution.Converged() and np.isfinite(self.volts()).all())
+        if not self.dss.Solution.Converged():
+            return False
+        volts = self.volts()
+        return math.isfinite(np.vdot(volts, volts).real)
 
     def volts(self) -> Complexes:
         """The engine's own voltage vector, ground first. It is valid until the next solve."""

@@ -82,14 +82,14 @@ def _solved(
 def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) -> TimeSeriesResult:
     count = 1 if request.hours is None else len(request.hours)
     recorder = Recorder(request, reader.measurements, count)
-    reader.before_trip = recorder.flush
-    starts, in_service, seconds = [], [], []
+    starts, in_service, seconds, trips = [], [], [], []
     hunting, rough, most_iterations = {}, [], 0
-    for number, step in enumerate(steps):
-        recorder.add(step.volts, step.amps, step.loss_kw, step.source_kva, step.settled)
+    for number, step in enumerate(recorder.record(steps)):
         starts.append(step.state)
         in_service.append(step.in_service)
         seconds.append(step.seconds)
+        if step.trip:
+            trips.append(step.trip)
         if step.rough:
             rough.append(number)
         if step.hunters is not None:
@@ -100,7 +100,6 @@ def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) 
         raise DivergedError(rough[0], "")
     taps = np.full((count, len(request.circuit.regulators)), np.nan, np.float32)
     taps[:, : len(starts[0].taps)] = [state.taps for state in starts]
-    recorder.flush()
     extremes = recorder.extremes
     return TimeSeriesResult(
         loss_kw=recorder.loss_kw,
@@ -125,7 +124,7 @@ def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) 
         hours_above=extremes.hours_above,
         heaviest=extremes.flows(heaviest=True),
         lightest=extremes.flows(heaviest=False),
-        trips=tuple(reader.trips),
+        trips=tuple(trips),
         bank_output=reader.bank_output,
         hunting=hunting,
         rough=tuple(rough),

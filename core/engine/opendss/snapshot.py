@@ -85,7 +85,7 @@ class SnapshotSolver:
             if outcome != "settled":
                 self._stale = True
                 return SolveFailure(outcome)
-            admittance = self._measurements.admittance.copy()
+            admittance = self._measurements.admittance()
             points.append(OperatingPoint(reading, volts, self._measurements.volts(), admittance))
         return points
 
@@ -164,9 +164,10 @@ class SnapshotSolver:
         self._on = kvar
 
     def _read(self) -> PowerFlowResult:
-        session = self._session
+        session, measurements = self._session, self._measurements
         end = self._standing or self._devices.state()
-        volts, amps = self._measurements.flows()
-        monitored = self._measurements.readings(volts, amps)
+        volts, network = measurements.volts(), measurements.network
+        amps = measurements.amps(volts[None], [network])
+        (monitored,) = measurements.readings(volts[None], amps, network.tripped)
         loss_kw, bank_pu = session.loss_kw(), self._circuit.bank_voltage_pu(volts)
         return PowerFlowResult(loss_kw, session.source_kva(), monitored, end, self._rough, bank_pu)

@@ -1,12 +1,11 @@
 """Take a loaded circuit from one hour to the next, and read what each step leaves."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
-from varplan.core.engine.opendss.measurements import Measurements
+from varplan.core.engine.opendss.measurements import Measurements, Network
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.requests import Precision, Simulate
 from varplan.models.circuit import Complexes
@@ -21,13 +20,16 @@ class SolvedStep(NamedTuple):
     in_service: list[int]
     """The steps that are on, by recorded bank."""
     volts: Complexes
-    amps: Complexes
-    loss_kw: float
+    network: Network
+    loss_kw: float | None
+    """None if it is left to be summed from the flows."""
     source_kva: complex
     control_iterations: int
     seconds: float
     rough: bool
     hunters: tuple[str, ...] | None
+    trip: Trip | None
+    """Protection that operates for the first time."""
 
     @property
     def settled(self) -> bool:
@@ -103,46 +105,44 @@ class StepReader:
         self.measurements = Measurements(
             session, request.circuit, request.monitored, stepper.devices
         )
-        self.trips: list[Trip] = []
         self.bank_output: dict[str, BankOutput] = {}
-        self.before_trip: Callable[[], None] = lambda: None
-        """It is called before the measurements hear that protection has operated."""
+        exact = request.precision is Precision.EXACT
+        self._loss_kw = session.loss_kw if exact else self.measurements.engine_loss_kw
         self._tripped = set(request.circuit.tripped)
         self._in_service: list[int] = []
         self._count = 0
 
     def read(self) -> SolvedStep:
         session, stepper, measurements = self._session, self._stepper, self.measurements
+        trip = None
         if self._count and stepper.only_taps_moved:
             measurements.follow_taps(stepper.state.taps)
         elif not self._count or stepper.moved:
-            self._follow_switches()
+            measurements.follow_controls(stepper.state.tripped)
+            trip = self._new_trip()
             self._follow_banks()
         self._count += 1
-        volts, amps = measurements.flows()
-        exact = self._request.precision is Precision.EXACT
         return SolvedStep(
             stepper.state,
             self._in_service,
-            volts,
-            amps,
-            session.loss_kw() if exact else measurements.loss_kw(volts, amps),
+            measurements.volts(),
+            measurements.network,
+            self._loss_kw(),
             session.source_kva(),
             stepper.iterations,
             stepper.seconds,
             stepper.rough,
             stepper.hunters,
+            trip,
         )
 
-    def _follow_switches(self) -> None:
+    def _new_trip(self) -> Trip | None:
         tripped, protection = self._stepper.state.tripped, self._stepper.devices.protection
-        if tripped != self.measurements.tripped:
-            self.before_trip()
-        self.measurements.follow_controls(tripped)
-        if opened := {pole.element for pole in set(tripped) - self._tripped}:
-            names = [name for element in sorted(opened) for name in protection[element]]
-            self.trips.append(Trip(self._count, tuple(names), self.measurements.dead_kw()))
-            self._tripped.update(tripped)
+        if not (opened := {pole.element for pole in set(tripped) - self._tripped}):
+            return None
+        self._tripped.update(tripped)
+        names = [name for element in sorted(opened) for name in protection[element]]
+        return Trip(self._count, tuple(names), self.measurements.dead_kw())
 
     def _follow_banks(self) -> None:
         dss, banks = self._session.dss, self._request.channels.banks

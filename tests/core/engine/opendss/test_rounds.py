@@ -55,7 +55,7 @@ def settled(move, in_place):
             first = SimpleNamespace(unsettled=(), starts=[stepper.state] * 3)
             return Series(steps_on, next_start=rounds.next_start(request, stepper, first))
         reader = SimpleNamespace(
-            trips=[], read=lambda: SimpleNamespace(state=stepper.state, settled=True)
+            read=lambda: SimpleNamespace(state=stepper.state, settled=True, trip=None)
         )
         found = rounds.settle(request, stepper, reader, [reader.read()] * 3)
         return Series(found.steps[0].state.bank_steps[0][0], *found[1:])
