@@ -1,6 +1,6 @@
 """Simulate a long horizon in slices, which workers can share.
 
-The slices depend on the horizon alone, and each is solved from the taps and bank states at which
+The slices depend on the study alone, and each is solved from the taps and bank states at which
 the one before it ends. So the figures are the same, to the last digit, on any number of workers.
 
 A model can remember more than its taps and banks, such as that an inverter is off. So each slice
@@ -30,7 +30,8 @@ _log = logging.getLogger(__name__)
 _OVERLAP_H = 24
 _OVERLAPS_PER_SLICE = 20
 _SAME_POWER = 1e-4
-_MOST_SLICES = 12
+_FEW_SLICES, _MOST_SLICES = 4, 12
+_NODE_STEPS_WORTH_A_SLICE = 500_000
 _BY_STEP = (
     *("loss_kw", "source_kva", "vmin_pu", "vmax_pu", "terminal_kva", "quantity_pu"),
     *("load_kvar", "bank_steps", "taps"),
@@ -46,7 +47,9 @@ def simulate_in_slices(
     """
     # The steps of a day, and at least as many as it has hours.
     hours, overlap = whole.hours or [], round(_OVERLAP_H / min(step_h, 1))
-    count = min(len(hours) // (_OVERLAPS_PER_SLICE * overlap), _MOST_SLICES)
+    # Each slice costs a load and an overlap, and a small circuit is not worth many workers.
+    worth = max(len(hours) * len(whole.circuit.node_bus) // _NODE_STEPS_WORTH_A_SLICE, _FEW_SLICES)
+    count = min(len(hours) // (_OVERLAPS_PER_SLICE * overlap), worth, _MOST_SLICES)
     if count < 2 or whole.repeat_h or not whole.circuit.restorable:
         return None
     edges = np.linspace(0, len(hours), count + 1).astype(int).tolist()
