@@ -1,6 +1,7 @@
 """Run the benchmarks that are asked for, and print each row as it comes."""
 
 import argparse
+import compileall
 import platform
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from benchmarks import commands, over_time, searches
 from benchmarks.profiling import profile
 from benchmarks.setting import DATA, BenchmarkOptions, BenchmarkRow
 from benchmarks.tuning import tuning
+from environment import ROOT
 
 Benchmark = Callable[[BenchmarkOptions], Iterator[BenchmarkRow]]
 BENCHMARKS: dict[str, Benchmark] = {
@@ -99,6 +101,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             " python scripts/public_data.py"
         )
 
+    # As installing it does. Python may have been told to keep no compiled modules of its own.
+    for package in ("cli", "core", "models"):
+        compileall.compile_dir(ROOT / package, quiet=1)
     if given.quick:
         print("A quick run, on small stand-ins: its figures say nothing about the targets.\n")
     print(f"{hardware()}\n")
