@@ -98,8 +98,9 @@ def _is_unbounded(problem: Problem) -> bool:
 def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
     """Load sensitivity takes two more simulations, and seldom fails."""
     problem = evaluator.problem
-    reasons = problem.is_large, not evaluator.solves_horizon, _is_unbounded(problem)
-    costly = problem.space.coordinated and sum(reasons) > 1
+    slow = problem.is_large, not evaluator.solves_horizon
+    # A bounded search gets no second try if its winner fails, so it puts off less.
+    costly = problem.space.coordinated and (any if _is_unbounded(problem) else all)(slow)
     return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 

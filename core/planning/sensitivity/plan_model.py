@@ -67,7 +67,7 @@ class PlanModel:
         )
         self._least_leading = 0.0
         if "leading-pf" in problem.study.checks.enforce:
-            today = _leading_pf(self._power[2])
+            today = float(_leading_pf(self._power[2]))
             limit = problem.study.checks.min_leading_pf
             self._least_leading = limit if today >= limit else today - _SAME_PF
         self.stake = problem.stake
@@ -215,8 +215,11 @@ class PlanModel:
         value = self.problem.objective.value(self.totals(power), annual_cost(plan))
         return value + self.objective_error
 
-    def raw_objectives(self, plans: Sequence[Plan], place: float | None) -> list[float]:
-        """Before `objective_error` is added. Many plans take little longer than one."""
+    def raw_scores(self, plans: Sequence[Plan], place: float | None) -> list[tuple[float, float]]:
+        """Each plan's objective, before `objective_error` is added, and its `pf_violation`.
+
+        Many plans take little longer than one.
+        """
         parts = [self._actions(plan) for plan in plans]
         width = max(len(own) for own, _, _ in parts)
         # A plan with fewer columns than another is filled up with no kvar.
@@ -227,7 +230,8 @@ class PlanModel:
         wanted = np.array([self.feeder.wanted(settings, place) for _, _, settings in parts])
         power = self._powers(columns, kvar, self.feeder.taps_to_meet(wanted, columns, kvar))
         value, totals = self.problem.objective.value, self._totals_by_plan(power).T.tolist()
-        return [value(Totals(*t), annual_cost(p)) for p, t in zip(plans, totals, strict=True)]
+        found = zip(plans, totals, self.pf_violation(power).tolist(), strict=True)
+        return [(value(Totals(*total), annual_cost(plan)), pf) for plan, total, pf in found]
 
     def quantities(self, change: Change) -> Floats:
         """By period and watched quantity, uncorrected."""
@@ -249,14 +253,20 @@ class PlanModel:
         return spread
 
     def violation(self, lowest: Floats, highest: Floats, power: Complexes) -> float:
+        return self.watched_violation(lowest, highest) + float(self.pf_violation(power))
+
+    def watched_violation(self, lowest: Floats, highest: Floats) -> float:
         excess = np.maximum(self.low - lowest, highest - self.high) * self._weight
-        violation = float(excess.max(initial=0))
-        if violation:
-            violation += float(np.maximum(excess, 0).mean())
+        worst = float(excess.max(initial=0))
+        return worst and worst + float(np.maximum(excess, 0).mean())
+
+    def pf_violation(self, power: Complexes) -> Floats:
+        """Of one plan's power, or by plan."""
+        violation: Floats = np.zeros(power.shape[1:-1])
         if self._limits.min_pf:
-            violation += max(float(self._limits.pf_shortfall(power[2]).max()), 0)
+            violation += self._limits.pf_shortfall(power[2]).max(axis=-1, initial=0)
         if self._least_leading:
-            violation += max(self._least_leading - _leading_pf(power[2]), 0)
+            violation += np.maximum(self._least_leading - _leading_pf(power[2]), 0)
         return violation
 
     def violation_cost(self, lowest: Floats, highest: Floats) -> float:
@@ -316,6 +326,7 @@ def _sample_service(problem: Problem, feeder: LinearFeeder) -> tuple[Ints, Float
     return every[chosen], kw[chosen]
 
 
-def _leading_pf(kva: Complexes) -> float:
-    leading = kva[kva.imag < 0]
-    return float(power_factor(leading).min()) if len(leading) else 1.0
+def _leading_pf(kva: Complexes) -> Floats:
+    """The lowest along the last axis, or 1 if it never leads."""
+    lowest: Floats = power_factor(kva).min(axis=-1, where=kva.imag < 0, initial=1.0)
+    return lowest

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Sequence
 from random import Random
+from typing import NamedTuple
 
 from varplan.core.planning.actions.action import Plan, installed_cost, minus
 from varplan.core.planning.actions.new_bank import new_banks
@@ -28,6 +29,33 @@ _WORTHWHILE_SHARE = 2e-3
 _PENALTIES = 5.0, 100.0, HARD_PENALTY
 
 
+class _Effort(NamedTuple):
+    """Each is a number of plans to solve."""
+
+    most: int
+    in_a_generation: int
+    patience: int
+    """The search ends after so many with no gain."""
+
+
+def _effort(evaluator: DayEvaluator) -> _Effort:
+    problem = evaluator.problem
+    affordable = _NODE_SOLVES / ((problem.node_count + _NODES_OF_OVERHEAD) * len(evaluator.steps))
+    if problem.taps_live:
+        # The base case and the winner each take the whole horizon. The search may take half.
+        half = problem.step_count / len(evaluator.steps) / 2
+        affordable = max(affordable / _SOLVE_WITH_TAPS, half)
+    most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
+    plans = int(min(max(affordable, _LEAST_PLANS), most))
+    # Each device that may change is one more thing to get right.
+    devices = len(problem.space.free_devices) * evaluator.solves_horizon
+    return _Effort(
+        most=int(min(max(affordable / evaluator.rounds, _LEAST_PLANS + devices), most)),
+        in_a_generation=min(max(plans // 12, 2), 16),
+        patience=max(plans // 3, 6 + min(devices, 6)),
+    )
+
+
 class CoordinatedSearch:
     """Descends on the surrogate one action at a time, and corrects it at each solved plan.
 
@@ -43,23 +71,7 @@ class CoordinatedSearch:
         state.spend(2 * len(evaluator.periods.steps))
         self._surrogate = CoordinatedSurrogate(evaluator)
         self._moves = Moves(self._surrogate, evaluator.periods)
-        work = (problem.node_count + _NODES_OF_OVERHEAD) * len(evaluator.steps)
-        affordable = _NODE_SOLVES / work
-        if problem.taps_live:
-            # The base case and the winner each take the whole horizon. The search may take half.
-            half = problem.step_count / len(evaluator.steps) / 2
-            affordable = max(affordable / _SOLVE_WITH_TAPS, half)
-        most = _MOST_PLANS if problem.taps_live else _MOST_SMOOTH_PLANS
-        effort = int(min(max(affordable, _LEAST_PLANS), most))
-        # Each device that may change is one more thing to get right.
-        devices = len(self._space.free_devices) * evaluator.solves_horizon
-        self._most_plans = int(
-            min(max(affordable / evaluator.rounds, _LEAST_PLANS + devices), most)
-        )
-        self._batch, self._patience = (
-            min(max(effort // 12, 2), 16),
-            max(effort // 3, 6 + min(devices, 6)),
-        )
+        self._most_plans, self._batch, self._patience = _effort(evaluator)
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
         self._mark = 0, (math.inf, math.inf)

@@ -48,8 +48,11 @@ class CoordinatedSurrogate:
         self._usable: dict[Action, bool] = dict.fromkeys(problem.space.pinned, True)
         self._blame: Counter[Action] = Counter()
         self._known: dict[Plan, tuple[float, float]] = {}
-        self._before_limits: dict[float | None, dict[Plan, float]] = {None: {}, 0.0: {}}
-        """By where the taps rest: a plan's score before limits, corrections and blame."""
+        self._before_limits: dict[float | None, dict[Plan, tuple[float, float]]] = {
+            None: {},
+            0.0: {},
+        }
+        """By where the taps rest: `PlanModel.raw_scores`, with each plan's tie-break."""
         self._peak_error: Floats = np.zeros(len(problem.limits.low))
         self._unforeseen = np.zeros((2, len(problem.limits.low)))
         """How far the last plan that it was corrected at broke a limit beyond the wide view."""
@@ -95,7 +98,7 @@ class CoordinatedSurrogate:
 
     def _is_open(self, plan: Plan) -> bool:
         affordable = self.budget == math.inf or installed_cost(plan) <= self.budget
-        return affordable and (all(map(self._usable.get, plan)) or all(map(self._is_usable, plan)))
+        return affordable and all(map(self._is_usable, plan))
 
     def prepare(self, plans: Iterable[Plan]) -> None:
         """Make `predict` quick for these plans, by working out their objectives together."""
@@ -105,8 +108,8 @@ class CoordinatedSurrogate:
         new = [plan for plan in plans if plan not in values and self._is_open(plan)]
         for first in range(0, len(new), _PLANS_AT_ONCE):
             batch = new[first : first + _PLANS_AT_ONCE]
-            found = zip(batch, self.model.raw_objectives(batch, self._place), strict=True)
-            values |= {plan: value + self._problem.tie_break(plan) for plan, value in found}
+            found = zip(batch, self.model.raw_scores(batch, self._place), strict=True)
+            values |= {p: (value + self._problem.tie_break(p), pf) for p, (value, pf) in found}
 
     def predict(self, plan: Plan, penalty: float = HARD_PENALTY, bound: float = math.inf) -> float:
         """A score at or above `bound` may be too low, since not every limit is then looked at."""
@@ -116,19 +119,20 @@ class CoordinatedSurrogate:
             model, values = self.model, self._before_limits[self._place]
             if plan not in values:
                 self.prepare([plan])
-            value = values[plan] + model.objective_error
+            value, violation = values[plan]
+            value += model.objective_error
             if self._blame:
                 value += _BLAME_SHARE * model.stake * sum(self._blame[action] for action in plan)
-            if value >= bound:
-                return value
+            if (least := value + penalty * model.stake * violation) >= bound:
+                return least
             if not self.spacing.is_spaced(plan):
                 return math.inf
             change = model.change(plan, place=self._place)
-            power, (lowest, highest) = model.power(change), self._extremes(change)
-            violation = model.violation(lowest - self._below, highest + self._above, power)
+            lowest, highest = self._extremes(change)
+            violation += model.watched_violation(lowest - self._below, highest + self._above)
             value += model.violation_cost(lowest, highest)
-            if value + penalty * model.stake * violation >= bound:
-                return value + penalty * model.stake * violation
+            if (least := value + penalty * model.stake * violation) >= bound:
+                return least
             self._known[plan] = value, violation + self._band_violation(plan, change)
         value, violation = self._known[plan]
         return value + penalty * self.model.stake * violation

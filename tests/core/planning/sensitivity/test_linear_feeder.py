@@ -56,5 +56,5 @@ def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
     one, other = space.add(0, 0), space.add(len(space.sites) - 1, 0)
     plans = [(), (low,), (high,), (other,), (low, one), (high, one, other)]
     alone = [model.objective(plan, model.power(model.change(plan))) for plan in plans]
-    together = [value + model.objective_error for value in model.raw_objectives(plans, None)]
+    together = [value + model.objective_error for value, _ in model.raw_scores(plans, None)]
     assert together == pytest.approx(alone, rel=1e-12) and len(set(alone)) == len(plans)
