@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from varplan.core.engine.opendss.banks import find_banks
+from varplan.core.engine.opendss.branch_matrix import branch_matrix
 from varplan.core.engine.opendss.convergence import give_provisional_bases, solve_tightly
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.load_scaler import LoadScaler
@@ -242,7 +243,7 @@ def _branches(
         name, shunt = element.Name(), bool(dss.PDElements.IsShunt())
         if name in bank_parts:
             continue
-        refs = element.NodeRef().tolist()
+        refs, matrix = branch_matrix(session)
         terminals = element.NumTerminals()
         wound = name.startswith(("Transformer.", "AutoTrans."))
         kv = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split() if wound else ()
@@ -262,7 +263,7 @@ def _branches(
                 switch=name.lower() in switches,
             )
         )
-        values.append(session.primitive())
+        values.append(matrix)
         columns += refs * len(refs)
         widths += [len(refs)] * len(refs)
         row_node += refs

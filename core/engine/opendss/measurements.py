@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varplan.core.engine.opendss.branch_matrix import branch_matrix
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.session import Session
 from varplan.models.circuit import (
@@ -24,11 +25,11 @@ from varplan.models.circuit import (
 
 
 class Network(NamedTuple):
-    """What turns a solve's voltages into its currents. Later solves leave it as it is."""
+    """What turns a solve's voltages into its currents."""
 
     tripped: tuple[Conductor, ...]
     admittance: Sparse
-    """Its rows for the regulated transformers may be those of other taps."""
+    """Solves share it until protection operates. Its regulated transformers may be at any tap."""
     regulated: Complexes
     """The true entries of those rows."""
 
@@ -112,10 +113,10 @@ class Measurements:
 
     def _read(self, name: str) -> Complexes:
         self._session.dss.Circuit.SetActiveElement(self._branches[name].name)
-        return self._session.primitive()
+        return branch_matrix(self._session)[1]
 
-    def admittance(self) -> Sparse:
-        """A copy, at the present taps."""
+    def present_admittance(self) -> Sparse:
+        """A copy, with the taps as they stand."""
         admittance = self.network.admittance.copy()
         admittance.data[self._regulated.entries] = self.network.regulated
         return admittance
@@ -129,12 +130,14 @@ class Measurements:
         return self._session.volts()[self._order]
 
     def amps(self, volts: Complexes, networks: Sequence[Network]) -> Complexes:
-        """By solve and row, from volts by solve and node. The same protection is open in all."""
-        amps: Complexes = np.ascontiguousarray((networks[0].admittance @ volts.T).T)
-        if len(rows := (regulated := self._regulated).rows):
+        """By solve and row, from volts by solve and node. The solves must share one matrix."""
+        admittance, regulated = networks[0].admittance, self._regulated
+        assert networks[-1].admittance is admittance
+        amps: Complexes = np.ascontiguousarray((admittance @ volts.T).T)
+        if len(regulated.rows):
             terms = np.array([network.regulated for network in networks])
             terms *= volts.take(regulated.nodes, axis=1)
-            amps[:, rows] = np.add.reduceat(terms, regulated.row_starts, axis=1)
+            amps[:, regulated.rows] = np.add.reduceat(terms, regulated.row_starts, axis=1)
         return amps
 
     def readings(self, volts: Complexes, amps: Complexes, tripped: tuple[Conductor, ...]) -> Floats:

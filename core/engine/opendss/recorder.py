@@ -45,10 +45,12 @@ class Recorder:
         self._count += len(block)
         measurements, volts = self._measurements, np.array([step.volts for step in block])
         amps = measurements.amps(volts, [step.network for step in block])
-        loss_kw = np.array([step.loss_kw for step in block], float)
-        if (unknown := np.isnan(loss_kw)).any():
-            loss_kw[unknown] = measurements.summed_loss_kw(volts, amps)[unknown]
-        self.loss_kw[steps], self.source_kva[steps] = loss_kw, [step.source_kva for step in block]
+        if any(step.loss_kw is None for step in block):
+            self.loss_kw[steps] = measurements.summed_loss_kw(volts, amps)
+        for number, step in zip(steps.tolist(), block, strict=True):
+            self.source_kva[number] = step.source_kva
+            if step.loss_kw is not None:
+                self.loss_kw[number] = step.loss_kw
         readings = measurements.readings(volts, amps, block[0].network.tripped)
         voltage_pu = readings[:, self._request.monitored.voltages]
         self.vmin_pu[steps], self.vmax_pu[steps] = voltage_pu.min(axis=1), voltage_pu.max(axis=1)

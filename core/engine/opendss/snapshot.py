@@ -7,7 +7,7 @@ from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
-from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each
+from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
 from varplan.core.engine.requests import OpenSolver
 from varplan.models.circuit import Complexes
 from varplan.models.solves import (
@@ -44,6 +44,8 @@ class SnapshotSolver:
         self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
         self._scaler = LoadScaler(session)
         self._control_mode = dss.Solution.ControlMode()
+        if dss.Solution.Mode():
+            _unlatch_inverters(session)
         self._remembers = not self._devices.restorable or bool(session.enabled(REMEMBERING))
         self._on: dict[int, float] = {}
         self._standing: ControlState | None = None
@@ -85,7 +87,7 @@ class SnapshotSolver:
             if outcome != "settled":
                 self._stale = True
                 return SolveFailure(outcome)
-            admittance = self._measurements.admittance()
+            admittance = self._measurements.present_admittance()
             points.append(OperatingPoint(reading, volts, self._measurements.volts(), admittance))
         return points
 
@@ -134,7 +136,9 @@ class SnapshotSolver:
         with self._session.paused(self._devices.protective if flow_case.load_scale != 1 else ()):
             outcome: str = self._session.solve()
         self._session.update_in_place(False)
-        acted = outcome != "settled" or dss.Solution.ControlIterations() > 1
+        # With controlmode=time, a solve can end with a control still waiting out its delay.
+        unfinished = outcome != "settled" or bool(dss.CtrlQueue.QueueSize())
+        acted = unfinished or dss.Solution.ControlIterations() > 1
         self._rough = outcome == "diverged" and flow_case.period.hour is not None
         if self._rough:
             outcome = solve_past_limit_cycle(self._session, self._circuit)
@@ -144,7 +148,7 @@ class SnapshotSolver:
         if moved or acted:
             self._measurements.follow_controls(flow_case.period.start.tripped)
         # A collapse leaves NaN behind, and protection that was armed has counted an operation.
-        cut_off = outcome != "settled" or self._rough
+        cut_off = unfinished or outcome != "settled"
         self._stale = (
             outcome == "diverged"
             or (cut_off and bool(self._devices.protective))
@@ -171,3 +175,12 @@ class SnapshotSolver:
         (monitored,) = measurements.readings(volts[None], amps, network.tripped)
         loss_kw, bank_pu = session.loss_kw(), self._circuit.bank_voltage_pu(volts)
         return PowerFlowResult(loss_kw, session.source_kva(), monitored, end, self._rough, bank_pu)
+
+
+def _unlatch_inverters(session: Session) -> None:
+    """Between its cut-out and cut-in, an inverter would be on or off as the last job left it."""
+    dss = session.dss
+    for name in session.enabled(["PVSystem"]):
+        dss.Circuit.SetActiveElement(name)
+        if (cut_out := dss.Properties.Value("%cutout")) != dss.Properties.Value("%cutin"):
+            dss.Text.Command(f"Edit {quoted(name)} %cutin={cut_out}")

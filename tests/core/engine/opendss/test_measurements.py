@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from circuits import engines, plain_steps, simulated, town  # noqa: F401
+from feeders import chain, loaded, placed, plan, saved, solved, wye_banks
 from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.simulation import simulate_settled
 from varplan.models.solves import RecordedChannels
@@ -23,6 +24,11 @@ New Transformer.one buses=[mill end] kvs=[12.47 12.47] kvas=[2000 2000] xhl=0.5
 New RegControl.end transformer=one winding=2 vreg=121 band=1 ptratio=60
 New Load.side bus1=side kv=12.47 kw=900 kvar=700 daily=day
 New Load.end bus1=end kv=12.47 kw=400 kvar=300 daily=day
+"""
+AUTOTRANSFORMER = """\
+New AutoTrans.auto buses=[side low] conns=[s w] kvs=[13 12.47] kvas=[2000 2000] xhx=2 %loadloss=0.2
+New RegControl.low transformer=auto winding=2 vreg=120 band=0.8 ptratio=60
+New Load.low bus1=low kv=12.47 kw=900 kvar=700 daily=day
 """
 SPUR = """\
 New Line.c bus1=town bus2=farm r1=0.3 x1=0.6 length=1 units=km
@@ -51,12 +57,12 @@ def day(engines, folder, more):
 
 
 @pytest.mark.parametrize("precision", [Precision.EXACT, Precision.CONVERGED])
-@pytest.mark.parametrize("more", ["", BLOWS_BY_DAY])
+@pytest.mark.parametrize("more", ["", BLOWS_BY_DAY, AUTOTRANSFORMER], ids=["taps", "fuse", "auto"])
 def test_every_current_and_loss_is_the_engine_s_own(engines, tmp_path, more, precision):
     run, request = day(engines, tmp_path, more)
     series = engines.ask(replace(request, precision=precision))
-    assert (np.ptp(series.taps, axis=0) > 0).all()
-    assert [0 < trip.step < 23 for trip in series.trips] == [True] * bool(more)
+    assert (np.ptp(series.taps[:, :3], axis=0) > 0).all()
+    assert [0 < trip.step < 23 for trip in series.trips] == [True] * ("Fuse" in more)
     monitored = request.monitored
     for step, (dss, _) in enumerate(plain_steps(request.deck, tmp_path / "plain", 24)):
         amps = []
@@ -85,3 +91,14 @@ def test_a_fuse_that_blows_in_the_second_round_leaves_the_first_as_it_was(
     assert first.next_start and not first.trips
     assert first.loss_kw == approx(loss_kw[:24], rel=1e-4)
     assert [trip.step for trip in simulate_settled(request, engines).trips] == [0]
+
+
+def test_a_feeder_behind_an_autotransformer_gets_its_banks(tmp_path):
+    step_down = (
+        "New AutoTrans.auto buses=[b1 low] conns=[s w] kvs=[12.6 12.47] kvas=[6000 6000] xhx=1\n"
+        "Edit Line.l2 bus1=low"
+    )
+    outcome = plan(master := saved(tmp_path, chain(more=step_down)))
+    assert placed(outcome)
+    plain = solved(loaded(master, *wye_banks(placed(outcome))))
+    assert outcome.result.plan.loss_kw == approx(plain.loss_kw, rel=1e-6)

@@ -14,6 +14,7 @@ from feeders import (
     placed,
     plan,
     planner,
+    regulated,
     saved,
     solved,
     wye_banks,
@@ -37,6 +38,11 @@ New InvControl.sun mode=voltvar vvc_curve1=droop
 SWITCHED = """\
 New Capacitor.old bus1=b6 kv=12.47 kvar=300
 New CapControl.old capacitor=old element=Line.l4 type=kvar ONsetting=300 OFFsetting=-100
+"""
+LATCHING_INVERTER = """\
+New Loadshape.sun npts=24 interval=1
+~ mult=(0 0 0 0 0 0 .1 .2 .4 .6 .8 1 1 .9 .8 .6 .4 .2 .1 0 0 0 0 0)
+New PVSystem.sun bus1=b4 kv=12.47 kva=900 pmpp=900 daily=sun %cutin=25 %cutout=15
 """
 
 
@@ -164,3 +170,21 @@ def test_a_case_does_not_depend_on_the_hour_that_its_worker_solved_before(tmp_pa
             *_, (reading,) = evaluator.engines.solve(jobs)
             found.append((reading.loss_kw, reading.monitored.tolist()))
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        chain(more=SHAPED + LATCHING_INVERTER),
+        regulated(vreg=122) + "Set controlmode=time\n",
+    ],
+    ids=["inverter-between-cut-out-and-cut-in", "control-that-waits"],
+)
+def test_what_an_hour_leaves_on_or_waiting_does_not_reach_the_next_job(tmp_path, model):
+    with evaluator_of(saved(tmp_path, model), horizon="daily") as evaluator:
+        jobs = [[case._replace(kvar=((2, 2400.0),))] for case in evaluator.reference_cases]
+        first, forwards, backwards = (
+            [(found.loss_kw, found.end) for (found,) in evaluator.engines.solve(order)]
+            for order in (jobs, jobs, jobs[::-1])
+        )
+    assert first == forwards == backwards[::-1]
