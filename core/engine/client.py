@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Self, cast
 
 from varplan.core.engine.process import ProcessPool, WorkerEndedError, WorkerProcess
@@ -28,6 +28,7 @@ from varplan.models.solves import (
 
 _log = logging.getLogger(__name__)
 _LASTING = (Circuit, MonitoredQuantities)
+_SECONDS_BETWEEN_LOOKS = 0.2
 
 
 def usable_cores() -> int:
@@ -35,10 +36,12 @@ def usable_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _in_order(started: dict[int, Future[Answer]]) -> Iterator[Answer]:
+def _in_order(started: dict[int, Future[Answer]], waiting: Callable[[], None]) -> Iterator[Answer]:
     """Jobs that have not begun are dropped if the caller stops listening."""
     try:
         for job in sorted(started):
+            while not wait([started[job]], _SECONDS_BETWEEN_LOOKS).done:
+                waiting()
             yield started.pop(job).result()
     finally:
         for future in started.values():
@@ -116,10 +119,12 @@ class EnginePool:
         self,
         requests: Sequence[Simulate],
         ask: Callable[[Simulate], TimeSeriesResult] | None = None,
+        waiting: Callable[[], None] = lambda: None,
     ) -> Iterator[TimeSeriesResult | DivergedError | SolveFailure]:
         """Each request's result, in order, or the reason why it has none.
 
-        `ask` takes the place of our own, where a result may need more than one run.
+        `ask` takes the place of our own, where a result may need more than one run. `waiting` is
+        called now and then, in the caller's thread, while several workers are busy.
         """
 
         def work(job: int) -> TimeSeriesResult | DivergedError | SolveFailure:
@@ -128,18 +133,23 @@ class EnginePool:
             except DivergedError as error:
                 return error
 
-        return self._shared(work, [0.0] * len(requests))
+        return self._shared(work, [0.0] * len(requests), waiting)
 
     def linearize(self, cases: Sequence[PowerFlowCase]) -> list[OperatingPoint] | SolveFailure:
         return self._or_crashed(lambda: self.ask(Linearize(cases)))
 
-    def _shared(self, work: Callable[[int], Answer], lengths: Sequence[float]) -> Iterator[Answer]:
+    def _shared(
+        self,
+        work: Callable[[int], Answer],
+        lengths: Sequence[float],
+        waiting: Callable[[], None] = lambda: None,
+    ) -> Iterator[Answer]:
         """Long jobs go first, so that the workers end together."""
         jobs = range(len(lengths))
         if not self._threads or len(jobs) < 2:
             return map(work, jobs)
         order = sorted(jobs, key=lambda job: -lengths[job])
-        return _in_order({job: self._threads.submit(work, job) for job in order})
+        return _in_order({job: self._threads.submit(work, job) for job in order}, waiting)
 
     def _or_crashed(self, ask: Callable[[], Answer]) -> Answer | SolveFailure:
         try:

@@ -11,6 +11,7 @@ the horizon is left to one long run.
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -38,6 +39,25 @@ _BY_STEP = (
 )
 
 
+class _StepsDone:
+    """Any thread may `count`. Only the caller's own may `tell`."""
+
+    def __init__(self, tick: Callable[[int], None]) -> None:
+        self._tick = tick
+        self._by_first_hour: dict[float, int] = {}
+
+    def count(self, part: Simulate, steps: int) -> None:
+        assert part.hours
+        self._by_first_hour[part.hours[0]] = steps
+
+    def tell(self) -> None:
+        self._tick(sum(self._by_first_hour.copy().values()))
+
+    def tell_of(self, part: Simulate, steps: int) -> None:
+        self.count(part, steps)
+        self.tell()
+
+
 def simulate_in_slices(
     whole: Simulate, step_h: float, engines: EnginePool, tick: Callable[[int], None]
 ) -> TimeSeriesResult | None:
@@ -63,7 +83,8 @@ def simulate_in_slices(
         )
         for first, stop in pairwise(edges)
     ]
-    ahead = _solved_ahead(slices, overlap, engines)
+    done = _StepsDone(tick)
+    ahead = _solved_ahead(slices, overlap, engines, done)
     parts: list[TimeSeriesResult] = []
     for (first, stop), request in zip(pairwise(edges), slices, strict=True):
         start = parts[-1].starts[-1] if parts else None
@@ -72,7 +93,7 @@ def simulate_in_slices(
             if part is not None:
                 _log.info("The slice from step %d is solved again, from the one before it.", first)
             try:
-                part = engines.ask(replace(request, start=start), _counted_from(first, tick))
+                part = engines.ask(replace(request, start=start), partial(done.tell_of, request))
             except DivergedError:
                 if first:  # its start may be to blame
                     return None
@@ -81,7 +102,7 @@ def simulate_in_slices(
             _log.info("At step %d the model remembers too much for slices: one run follows.", first)
             return None
         parts.append(part)
-        tick(stop)
+        done.tell_of(request, stop - first)
     return _joined(parts, edges[:-1])
 
 
@@ -102,12 +123,8 @@ def _carries_on(before: TimeSeriesResult, part: TimeSeriesResult, tolerance: flo
     return agreed
 
 
-def _counted_from(first: int, tick: Callable[[int], None]) -> Callable[[int], None]:
-    return lambda done: tick(first + done)
-
-
 def _solved_ahead(
-    slices: Sequence[Simulate], day: int, engines: EnginePool
+    slices: Sequence[Simulate], day: int, engines: EnginePool, done: _StepsDone
 ) -> Iterator[tuple[ControlState | None, object]]:
     """With several workers: a guess at each slice's start, and what came of solving from there.
 
@@ -123,7 +140,10 @@ def _solved_ahead(
     if isinstance(found := next(engines.simulate([days])), TimeSeriesResult):
         guesses = [None, *found.starts[day - 1 :: day]]
         requests = [replace(s, start=guess) for s, guess in zip(slices, guesses, strict=True)]
-        yield from zip(guesses, engines.simulate(requests), strict=True)
+        parts = engines.simulate(
+            requests, lambda part: engines.ask(part, partial(done.count, part)), done.tell
+        )
+        yield from zip(guesses, parts, strict=True)
 
 
 def _joined(parts: Sequence[TimeSeriesResult], firsts: Sequence[int]) -> TimeSeriesResult:

@@ -1,6 +1,7 @@
 """A long horizon, solved in slices, against one long run in plain OpenDSS."""
 
 import logging
+import threading
 from dataclasses import fields
 from datetime import datetime, timedelta
 
@@ -161,3 +162,26 @@ def test_progress_counts_on_through_the_slices(engines, tmp_path):
     run, ticks = profiled(engines, tmp_path, "", []), []
     simulate_horizon(run.feeder, run.horizon, run.deck, RecordedChannels(), engines, ticks.append)
     assert ticks == sorted(ticks) and {500, 1000, STEPS} <= set(ticks)
+
+
+def test_steps_solved_by_every_worker_are_told_in_the_caller_s_thread(
+    engines, two_engines, tmp_path, monkeypatch
+):
+    run, told, ask = profiled(engines, tmp_path, "", []), [], two_engines.ask
+    heard = threading.Event()
+
+    def slow(request, tick=None):
+        if tick:
+            tick(7)
+            heard.wait(60)
+        return ask(request)
+
+    def tell(done):
+        told.append((done, threading.current_thread()))
+        if done == 14:
+            heard.set()
+
+    monkeypatch.setattr(two_engines, "ask", slow)
+    simulate_horizon(run.feeder, run.horizon, run.deck, RecordedChannels(), two_engines, tell)
+    counts, threads = zip(*told, strict=True)
+    assert 14 in counts and counts[-1] == STEPS and set(threads) == {threading.current_thread()}
