@@ -45,8 +45,8 @@ def profile(folder, values):
 
 
 @contextmanager
-def planner(case, **settings):
-    with Planner(load_inputs(make_study(str(case), settings))) as opened:
+def planner(case, engines=None, **settings):
+    with Planner(load_inputs(make_study(str(case), settings)), engines=engines) as opened:
         yield opened
 
 

@@ -98,9 +98,10 @@ def _is_unbounded(problem: Problem) -> bool:
 def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
     """Load sensitivity takes two more simulations, and seldom fails."""
     problem = evaluator.problem
-    slow = problem.is_large, not evaluator.solves_horizon
+    large, long = problem.is_large, not evaluator.solves_horizon
     # A bounded search gets no second try if its winner fails, so it puts off less.
-    costly = problem.space.coordinated and (any if _is_unbounded(problem) else all)(slow)
+    slow = (large or long) if _is_unbounded(problem) else (large and long)
+    costly = problem.space.coordinated and slow
     return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 

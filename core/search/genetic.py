@@ -2,7 +2,6 @@
 
 import math
 import statistics
-from collections.abc import Iterator
 from itertools import count
 from random import Random
 
@@ -95,7 +94,7 @@ class Evolution:
 
     def diversity(self) -> float:
         """The share of the population that are different plans."""
-        return len(set(map(self.genome.plan, self.population))) / len(self.population)
+        return len(set(self._plans(self.population))) / len(self.population)
 
     def _first(self) -> list[Individual]:
         size, local_search = self._settings.population, self._local_search
@@ -114,12 +113,11 @@ class Evolution:
     def _evaluate(self, individuals: list[Individual]) -> list[Evaluation]:
         return self._state.evaluate(self._plans(individuals))
 
-    def _plans(self, individuals: list[Individual]) -> Iterator[Plan]:
-        for individual in individuals:
-            self._state.check_time()
-            yield self.genome.plan(individual)
+    def _plans(self, individuals: list[Individual]) -> list[Plan]:
+        return [*map(self.genome.plan, self._state.in_time(individuals))]
 
     def _cost(self, individual: Individual) -> float:
+        self._state.check_time()
         evaluation = self._state.evaluations[self.genome.plan(individual)]
         return penalised(evaluation, self._settings, self._scale)
 
@@ -138,11 +136,11 @@ class Evolution:
                 chosen += self._deap.selRoulette(self.population, batch)
             else:
                 chosen += self._deap.selTournament(self.population, batch, draws)
-        return [Individual(list(individual)) for individual in chosen]
+        return [Individual(list(individual)) for individual in self._state.in_time(chosen)]
 
     def vary(self, children: list[Individual]) -> list[Individual]:
         settings, deap, highest = self._settings, self._deap, self.genome.highest
-        for one, other in zip(children[::2], children[1::2], strict=False):
+        for one, other in self._state.in_time(zip(children[::2], children[1::2], strict=False)):
             if self._random.random() >= settings.crossover_rate:
                 continue
             if settings.crossover == "uniform":
@@ -151,7 +149,7 @@ class Evolution:
                 (deap.cxOnePoint if settings.crossover == "one-point" else deap.cxTwoPoint)(
                     one, other
                 )
-        for child in children:
+        for child in self._state.in_time(children):
             if self._random.random() < settings.mutation_rate:
                 deap.mutUniformInt(child, [0] * len(highest), highest, min(1, 2 / len(highest)))
         return children
@@ -159,7 +157,7 @@ class Evolution:
     def _offspring(self) -> list[Individual]:
         children = self.vary(self.parents(self._settings.population))
         if self._memetic and self._local_search:
-            chosen = self._local_search.screen([self.genome.plan(child) for child in children])
+            chosen = self._local_search.screen(self._plans(children))
             children = list(map(self.genome.individual, chosen))
         return self._settle(children)
 
@@ -176,7 +174,7 @@ class Evolution:
     def _repaired(self, children: list[Individual]) -> list[Individual]:
         """Shrink banks, or failing that enlarge them, for as long as the violation falls."""
         evaluations, genome = self._state.evaluations, self.genome
-        plans = [genome.plan(child) for child in children]
+        plans = self._plans(children)
         for larger in (False, True):
             for _ in range(_REPAIR_STEPS):
                 tried = [p if evaluations[p].feasible else genome.resized(p, larger) for p in plans]
@@ -194,8 +192,7 @@ class Evolution:
         settings, plan = self._settings, self.genome.plan
         old = sorted(self.population, key=self._cost)
         if settings.crowding:
-            for child in children:
-                self._state.check_time()
+            for child in self._state.in_time(children):
                 own = plan(child)
                 twin = min(range(len(old)), key=lambda i: distance(own, plan(old[i])))
                 if len(old) < settings.population and plan(old[twin]) != own:

@@ -3,7 +3,8 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import new_banks
@@ -12,8 +13,10 @@ from varplan.core.progress import Progress
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.models.result import Generation, Improvement, StopReason
 
+Item = TypeVar("Item")
 _log = logging.getLogger(__name__)
 _PLANS_PER_BATCH = 64
+_SECONDS_PER_UPDATE = 0.2
 
 
 class StopSearch(Exception):
@@ -40,6 +43,10 @@ class SearchStats:
     @property
     def seconds(self) -> float:
         return self._seconds + (0 if self._since is None else time.perf_counter() - self._since)
+
+    @property
+    def running(self) -> bool:
+        return self._since is not None
 
     @property
     def bound(self) -> str:
@@ -76,6 +83,7 @@ class SearchState:
         """Within the limits if any plan is; else the nearest to them."""
         self._expected_plans = math.inf
         self._spent_before = stats.seconds, stats.solves
+        self._shown_at = stats.seconds
 
     def expect(self, plans_left: float) -> None:
         """Say about how many more plans the search will solve, for the time left."""
@@ -86,6 +94,7 @@ class SearchState:
         done, total, stats = len(self.evaluations), self._expected_plans, self.stats
         bounds = self._study.time_limit, self._study.max_solves
         spent = stats.seconds, stats.solves
+        self._shown_at = spent[0]
         for bound, before, now in zip(bounds, self._spent_before, spent, strict=True):
             if bound and now > before:
                 total = min(total, done * (bound - before) / (now - before))
@@ -99,8 +108,18 @@ class SearchState:
         self.stats.solves += solves
 
     def check_time(self) -> None:
-        """For work that solves nothing, and may be long. Raises StopSearch."""
+        """For long work that solves nothing. Raises StopSearch, but not after the search."""
+        if not self.stats.running:
+            return
         self._allow(0)
+        if self._study.time_limit and self.stats.seconds > self._shown_at + _SECONDS_PER_UPDATE:
+            self._show_progress()
+
+    def in_time(self, items: Iterable[Item]) -> Iterator[Item]:
+        """For a loop that may be long, such as one over a population. Raises StopSearch."""
+        for item in items:
+            self.check_time()
+            yield item
 
     def _allow(self, solves: int) -> None:
         study, stats = self._study, self.stats

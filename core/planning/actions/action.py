@@ -69,7 +69,7 @@ class Action(ABC):
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self.key == getattr(other, "key", None)
+        return isinstance(other, Action) and self.key == other.key
 
     def __lt__(self, other: "Action") -> bool:
         return self.key < other.key

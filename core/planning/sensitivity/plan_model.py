@@ -258,7 +258,7 @@ class PlanModel:
     def watched_violation(self, lowest: Floats, highest: Floats) -> float:
         excess = np.maximum(self.low - lowest, highest - self.high) * self._weight
         worst = float(excess.max(initial=0))
-        return worst and worst + float(np.maximum(excess, 0).mean())
+        return worst + float(np.maximum(excess, 0).mean()) if worst else 0.0
 
     def pf_violation(self, power: Complexes) -> Floats:
         """Of one plan's power, or by plan."""

@@ -33,7 +33,8 @@ class _Effort(NamedTuple):
     """Each is a number of plans to solve."""
 
     most: int
-    in_a_generation: int
+    batch: int
+    """In a generation."""
     patience: int
     """The search ends after so many with no gain."""
 
@@ -51,7 +52,7 @@ def _effort(evaluator: DayEvaluator) -> _Effort:
     devices = len(problem.space.free_devices) * evaluator.solves_horizon
     return _Effort(
         most=int(min(max(affordable / evaluator.rounds, _LEAST_PLANS + devices), most)),
-        in_a_generation=min(max(plans // 12, 2), 16),
+        batch=min(max(plans // 12, 2), 16),
         patience=max(plans // 3, 6 + min(devices, 6)),
     )
 
@@ -71,7 +72,7 @@ class CoordinatedSearch:
         state.spend(2 * len(evaluator.periods.steps))
         self._surrogate = CoordinatedSurrogate(evaluator)
         self._moves = Moves(self._surrogate, evaluator.periods)
-        self._most_plans, self._batch, self._patience = _effort(evaluator)
+        self._effort = _effort(evaluator)
         self._learnt: set[Plan] = {self._space.pinned}
         self._corrected_at: Plan | None = None
         self._mark = 0, (math.inf, math.inf)
@@ -133,13 +134,14 @@ class CoordinatedSearch:
         """The most promising of those that are not yet solved."""
         predict, solved = self._surrogate.predict, self._state.evaluations
         new = [plan for plan in dict.fromkeys(plans) if plan not in solved]
-        self._surrogate.prepare(new)
+        self._surrogate.prepare(self._state.in_time(new))
         luck = [self._random.gauss(0, noise) for _ in new]
         # Limits only add to a score, so a plan's are looked at once it has come to the front.
         queue = [(predict(p, bound=-math.inf) + luck[n], n, False) for n, p in enumerate(new)]
         heapq.heapify(queue)
         found: list[Plan] = []
         while len(found) < count and queue and queue[0][0] < math.inf:
+            self._state.check_time()
             _, n, whole = heapq.heappop(queue)
             if not whole:
                 heapq.heappush(queue, (predict(new[n]) + luck[n], n, True))
@@ -174,11 +176,11 @@ class CoordinatedSearch:
 
     def first_plans(self, size: int) -> list[Plan]:
         """The best that buys no bank, and then the best of all."""
-        self._state.expect(self._most_plans)
+        self._state.expect(self._effort.most)
         self._correct_at(self._space.pinned)
         plans, room = [], self._space.room
         if self._space.free_devices and room:
-            plans += self._sprint(0, min(_SPRINT_STEPS, self._most_plans // 6))
+            plans += self._sprint(0, min(_SPRINT_STEPS, self._effort.most // 6))
         plans += self._sprint(room, _SPRINT_STEPS)
         return [self._best, *plans][:size]
 
@@ -209,17 +211,17 @@ class CoordinatedSearch:
         self._surrogate.look(None)
         noise = 0.02 * self._gain * self._problem.taps_live
         around = self._neighbours(best, room)
-        if self._batch > 4:
+        if self._effort.batch > 4:
             around += self._neighbours(random.choice(self._state.ranked()[:8]), room)
-        chosen += self._ranked([*around, *offspring], self._batch, noise)
-        return list(dict.fromkeys(chosen))[: self._batch]
+        chosen += self._ranked([*around, *offspring], self._effort.batch, noise)
+        return list(dict.fromkeys(chosen))[: self._effort.batch]
 
     def plans_left(self) -> int:
         solved = len(self._state.evaluations)
         violation, score = self._state.evaluations[self._best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
-        return min(self._most_plans, self._mark[0] + self._patience) - solved
+        return min(self._effort.most, self._mark[0] + self._effort.patience) - solved
 
     def finish(self) -> None:
         """Drop each action that does not earn its price, and solve the plans beside it."""
@@ -241,8 +243,8 @@ class CoordinatedSearch:
             # The likeliest gain comes first, since the rest are in vain once one action has gone.
             fewer = sorted((minus(best, a) for a in space.free(best)), key=self._surrogate.predict)
             while fewer and best == self._best:
-                state.evaluate(fewer[: self._batch])
-                del fewer[: self._batch]
+                state.evaluate(fewer[: self._effort.batch])
+                del fewer[: self._effort.batch]
 
     def _least_bad(self) -> list[Plan]:
         """The best plans that change anything, and the best if the limits were lifted."""

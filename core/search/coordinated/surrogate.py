@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
@@ -105,9 +106,8 @@ class CoordinatedSurrogate:
         values = self._before_limits[self._place]
         if len(values) > _KEPT_VALUES:
             values.clear()
-        new = [plan for plan in plans if plan not in values and self._is_open(plan)]
-        for first in range(0, len(new), _PLANS_AT_ONCE):
-            batch = new[first : first + _PLANS_AT_ONCE]
+        new = (plan for plan in plans if plan not in values and self._is_open(plan))
+        while batch := [*islice(new, _PLANS_AT_ONCE)]:
             found = zip(batch, self.model.raw_scores(batch, self._place), strict=True)
             values |= {p: (value + self._problem.tie_break(p), pf) for p, (value, pf) in found}
 

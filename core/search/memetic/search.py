@@ -118,10 +118,11 @@ class MemeticSearch:
 
     def _ranked(self, plans: Sequence[Plan], noise: float = 0.0) -> list[Plan]:
         scaling = self._scaling
-        return sorted(
-            dict.fromkeys(plans),
-            key=lambda plan: self._model.predict(plan, scaling) + self._random.gauss(0, noise),
-        )
+        scores = {
+            plan: self._model.predict(plan, scaling) + self._random.gauss(0, noise)
+            for plan in self._state.in_time(dict.fromkeys(plans))
+        }
+        return sorted(scores, key=scores.__getitem__)
 
     @property
     def _saving(self) -> float:
