@@ -49,7 +49,7 @@ class Evolution:
         self._memetic = problem.study.search == "memetic"
         # A memetic search's guide screens out crowded plans itself.
         spaced = problem.space.coordinated and not self._memetic
-        self.genome = Genome(problem.space, random, Spacing(problem) if spaced else None)
+        self.genome = Genome(state, random, Spacing(problem) if spaced else None)
         self._deap = deap_operators(random)
         self.population: list[Individual] = []
 
@@ -177,7 +177,10 @@ class Evolution:
         plans = self._plans(children)
         for larger in (False, True):
             for _ in range(_REPAIR_STEPS):
-                tried = [p if evaluations[p].feasible else genome.resized(p, larger) for p in plans]
+                tried = [
+                    p if evaluations[p].feasible else genome.resized(p, larger)
+                    for p in self._state.in_time(plans)
+                ]
                 self._state.evaluate(tried)
                 plans = [
                     new if evaluations[new].violation <= evaluations[old].violation else old
@@ -185,7 +188,7 @@ class Evolution:
                 ]
         return [
             child if plan == genome.plan(child) else genome.individual(plan)
-            for child, plan in zip(children, plans, strict=True)
+            for child, plan in self._state.in_time(zip(children, plans, strict=True))
         ]
 
     def survivors(self, children: list[Individual]) -> list[Individual]:

@@ -15,8 +15,8 @@ from varplan.core.planning.actions.new_bank import (
     cells,
     new_banks,
 )
-from varplan.core.planning.decision_space import DecisionSpace
 from varplan.core.planning.spacing import Spacing
+from varplan.core.search.state import SearchState
 
 
 class _Fitness(base.Fitness):  # type: ignore[misc]
@@ -54,8 +54,10 @@ def deap_operators(random: Random) -> Any:
 class Genome:
     """Translates between genes and plans. `highest` is the most that each gene can be."""
 
-    def __init__(self, space: DecisionSpace, random: Random, spacing: Spacing | None) -> None:
+    def __init__(self, state: SearchState, random: Random, spacing: Spacing | None) -> None:
+        space = state.evaluator.problem.space
         self._space, self._random, self._spacing = space, random, spacing
+        self._in_time = state.in_time
         self._sites = np.flatnonzero(space.allowed.any(axis=1)).tolist()
         self._options = np.flatnonzero(space.allowed.any(axis=0)).tolist()
         self._site_gene = {site: gene for gene, site in enumerate(self._sites)}
@@ -100,17 +102,18 @@ class Genome:
 
     def random(self, count: int) -> list[Individual]:
         draw = self._random.randint
-        return [Individual([draw(0, top) for top in self.highest]) for _ in range(count)]
+        genes = ([draw(0, top) for top in self.highest] for _ in range(count))
+        return [*map(Individual, self._in_time(genes))]
 
     def stratified(self, count: int) -> list[Individual]:
         """A Latin hypercube: each gene's range is cut in `count` parts, and each is drawn once."""
         columns = []
-        for top in self.highest:
+        for top in self._in_time(self.highest):
             offset = self._random.random()
             column = [int((part + offset) * (top + 1) / count) for part in range(count)]
             self._random.shuffle(column)
             columns.append(column)
-        return [Individual(list(genes)) for genes in zip(*columns, strict=True)]
+        return [Individual(list(genes)) for genes in self._in_time(zip(*columns, strict=True))]
 
     def resized(self, plan: Plan, larger: bool) -> Plan:
         """With the largest new bank a size smaller or gone, or the smallest a size larger."""

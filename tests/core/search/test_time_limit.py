@@ -28,11 +28,18 @@ def clock(monkeypatch):
 
         return wrapper
 
-    for owner, name in ((Genome, "plan"), (Random, "random"), (PlanModel, "_actions")):
+    for owner, name in (
+        (Genome, "plan"),
+        (Random, "random"),
+        (Random, "randint"),
+        (PlanModel, "_actions"),
+    ):
         monkeypatch.setattr(owner, name, timed(getattr(owner, name)))
 
 
-@pytest.mark.parametrize("study", [{}, DAY], ids=["memetic", "coordinated"])
+@pytest.mark.parametrize(
+    "study", [{}, DAY, {"search": "genetic"}], ids=["memetic", "coordinated", "genetic"]
+)
 def test_the_limit_holds_whatever_the_population(clock, tmp_path, study):
     master = saved(tmp_path, chain(more=SHAPED))
     genetic = {"population": POPULATION, "stagnation": 1000}
