@@ -43,6 +43,8 @@ class ControlState(NamedTuple):
     taps: tuple[float, ...]
     bank_steps: tuple[tuple[int, ...], ...]
     tripped: tuple[Conductor, ...] = ()
+    inverters_off: tuple[str, ...] = ()
+    """Of the PV systems that cut in and out at different levels of sun."""
 
 
 class StartState(NamedTuple):

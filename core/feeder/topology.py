@@ -184,7 +184,9 @@ def _grounded_zones(
 
 
 def _earthed(circuit: Circuit, transformer: Branch, terminal: int, earth: Flags) -> bool:
-    rows = transformer.rows(terminal)
+    # An autotransformer's high side reaches earth through the common winding, which is its second.
+    in_series = terminal == 1 and transformer.name.startswith("AutoTrans.")
+    rows = transformer.rows(2 if in_series else terminal)
     for offset in np.flatnonzero(earth[circuit.row_node[rows]]):
         # A delta winding has a fourth conductor too, which nothing is joined to.
         first = circuit.admittance.indptr[rows.start + offset] + rows.start - transformer.first_row

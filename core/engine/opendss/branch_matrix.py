@@ -15,9 +15,9 @@ def branch_matrix(session: Session) -> tuple[list[int], Complexes]:
     if element.Name().startswith("AutoTrans."):
         phases, matrix = element.NumPhases(), flat.reshape(len(nodes), -1).copy()
         far_ends, second = slice(phases, 2 * phases), slice(2 * phases, 3 * phases)
-        if nodes[far_ends] == nodes[second]:
-            for lines in (matrix, matrix.T):
-                lines[second] += lines[far_ends]
-                lines[far_ends] = 0
+        if nodes[far_ends] == nodes[second]:  # or else its first winding is not in series
+            matrix[second] += matrix[far_ends]
+            matrix[:, second] += matrix[:, far_ends]
+            matrix[far_ends] = matrix[:, far_ends] = 0
             nodes[far_ends], flat = [0] * phases, matrix.ravel()
     return nodes, flat

@@ -5,6 +5,7 @@ from typing import Any
 
 from opendssdirect import DSSException
 
+from varplan.core.engine.opendss.inverters import LatchingInverters
 from varplan.core.engine.opendss.session import Session, each
 from varplan.models.circuit import BankState, Conductor
 from varplan.models.solves import ControlState, StartState
@@ -62,6 +63,7 @@ class Devices:
         self.restorable = not autotransformers
         self.reversible = bool(self._reversible)
         self.tapped = [*(f"Transformer.{name}" for name, _ in self._taps), *autotransformers]
+        self.inverters = LatchingInverters(session)
         generators = dss.Generators
         self._pv_buses = [generators.Name() for _ in each(generators) if generators.Model() == 3]
 
@@ -72,7 +74,8 @@ class Devices:
             transformer.Wdg(winding)
             # A tap is a running sum, so its last digits tell only of the way that it came.
             taps.append(round(transformer.Tap(), 11))
-        return ControlState(tuple(taps), tuple(map(self.steps, self._banks)), self.tripped())
+        steps = tuple(map(self.steps, self._banks))
+        return ControlState(tuple(taps), steps, self.tripped(), self.inverters.off())
 
     def tripped(self) -> tuple[Conductor, ...]:
         """The open poles of all that has protection."""
@@ -141,6 +144,11 @@ class Devices:
         for name, value in zip(self._pv_buses, kvar, strict=True):
             self._dss.Generators.Name(name)
             self._dss.Generators.kvar(value)
+
+    def protection_waits(self) -> bool:
+        """Whether a fuse, recloser or relay has an action in the engine's queue."""
+        waiting = {line.rpartition(",")[2].strip().lower() for line in self._dss.CtrlQueue.Queue()}
+        return any(name.partition(".")[2].lower() in waiting for name in self.protective)
 
     def has_reversed(self) -> bool:
         """Whether power flows back through a reversible regulator. Only a reload undoes that."""

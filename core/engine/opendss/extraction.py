@@ -137,9 +137,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         protection={name: tuple(controls) for name, controls in devices.protection.items()},
         tripped=devices.tripped(),
         regulators=_regulators(dss),
-        regulated=frozenset(
-            f"transformer.{dss.RegControls.Transformer()}".lower() for _ in each(dss.RegControls)
-        ),
+        regulated=frozenset(name.lower() for name in devices.tapped),
         control_mode=control_mode,
         keeps_time=clocked or _is_dispatched(session) or _is_delayed(session, control_mode),
         restorable=devices.restorable
@@ -246,7 +244,12 @@ def _branches(
         refs, matrix = branch_matrix(session)
         terminals = element.NumTerminals()
         wound = name.startswith(("Transformer.", "AutoTrans."))
-        kv = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split() if wound else ()
+        kv = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split() if wound else []
+        rated = name not in unrated and _is_rated(dss, name)
+        rating_a = max(element.NormalAmps(), 0) if rated else 0
+        if name.startswith("AutoTrans.") and float(kv[0]) > float(kv[1]):
+            # Its kVA is what passes through it. The engine divides that by the series winding's kV.
+            rating_a *= 1 - float(kv[1]) / float(kv[0])
         branches.append(
             Branch(
                 name=name,
@@ -255,9 +258,7 @@ def _branches(
                 conductors=len(refs) // terminals,
                 phases=element.NumPhases(),
                 shunt=shunt,
-                rating_a=max(element.NormalAmps(), 0)
-                if name not in unrated and _is_rated(dss, name)
-                else 0,
+                rating_a=rating_a,
                 length_m=lengths.get(name, math.nan),
                 winding_kv=tuple(map(float, kv)),
                 switch=name.lower() in switches,

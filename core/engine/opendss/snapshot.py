@@ -7,7 +7,7 @@ from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.measurements import Measurements
-from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
+from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each
 from varplan.core.engine.requests import OpenSolver
 from varplan.models.circuit import Complexes
 from varplan.models.solves import (
@@ -44,8 +44,6 @@ class SnapshotSolver:
         self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
         self._scaler = LoadScaler(session)
         self._control_mode = dss.Solution.ControlMode()
-        if dss.Solution.Mode():
-            _unlatch_inverters(session)
         self._remembers = not self._devices.restorable or bool(session.enabled(REMEMBERING))
         self._on: dict[int, float] = {}
         self._standing: ControlState | None = None
@@ -123,6 +121,7 @@ class SnapshotSolver:
         self._switch(dict(flow_case.kvar))
         if flow_case.period.hour is not None:
             self._session.set_clock(flow_case.period.hour)
+            self._devices.inverters.hold(flow_case.period.start.inverters_off)
         self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)
         dss.Solution.ControlMode(-1 if flow_case.hold_controls else self._control_mode)
         volts, held_kvar = self._first_volts[flow_case.period]
@@ -137,8 +136,8 @@ class SnapshotSolver:
             outcome: str = self._session.solve()
         self._session.update_in_place(False)
         # With controlmode=time, a solve can end with a control still waiting out its delay.
-        unfinished = outcome != "settled" or bool(dss.CtrlQueue.QueueSize())
-        acted = unfinished or dss.Solution.ControlIterations() > 1
+        waiting = bool(dss.CtrlQueue.QueueSize())
+        acted = outcome != "settled" or waiting or dss.Solution.ControlIterations() > 1
         self._rough = outcome == "diverged" and flow_case.period.hour is not None
         if self._rough:
             outcome = solve_past_limit_cycle(self._session, self._circuit)
@@ -148,10 +147,11 @@ class SnapshotSolver:
         if moved or acted:
             self._measurements.follow_controls(flow_case.period.start.tripped)
         # A collapse leaves NaN behind, and protection that was armed has counted an operation.
-        cut_off = unfinished or outcome != "settled"
+        cut_off = outcome != "settled" or self._rough
         self._stale = (
             outcome == "diverged"
             or (cut_off and bool(self._devices.protective))
+            or (waiting and self._devices.protection_waits())
             or (acted and self._devices.has_reversed())
         )
         return outcome
@@ -175,12 +175,3 @@ class SnapshotSolver:
         (monitored,) = measurements.readings(volts[None], amps, network.tripped)
         loss_kw, bank_pu = session.loss_kw(), self._circuit.bank_voltage_pu(volts)
         return PowerFlowResult(loss_kw, session.source_kva(), monitored, end, self._rough, bank_pu)
-
-
-def _unlatch_inverters(session: Session) -> None:
-    """Between its cut-out and cut-in, an inverter would be on or off as the last job left it."""
-    dss = session.dss
-    for name in session.enabled(["PVSystem"]):
-        dss.Circuit.SetActiveElement(name)
-        if (cut_out := dss.Properties.Value("%cutout")) != dss.Properties.Value("%cutin"):
-            dss.Text.Command(f"Edit {quoted(name)} %cutin={cut_out}")

@@ -95,6 +95,8 @@ class Stepper:
                 and self.devices.restorable
                 and not (self.cut_off or self._switches)
             )
+        elif self.devices.inverters:
+            self.state = self.state._replace(inverters_off=self.devices.inverters.off())
 
 
 class StepReader:

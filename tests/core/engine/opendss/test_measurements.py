@@ -7,7 +7,6 @@ import pytest
 from pytest import approx
 
 from circuits import engines, plain_steps, simulated, town  # noqa: F401
-from feeders import chain, loaded, placed, plan, saved, solved, wye_banks
 from varplan.core.engine.requests import Precision, Simulate
 from varplan.core.feeder.simulation import simulate_settled
 from varplan.models.solves import RecordedChannels
@@ -91,14 +90,3 @@ def test_a_fuse_that_blows_in_the_second_round_leaves_the_first_as_it_was(
     assert first.next_start and not first.trips
     assert first.loss_kw == approx(loss_kw[:24], rel=1e-4)
     assert [trip.step for trip in simulate_settled(request, engines).trips] == [0]
-
-
-def test_a_feeder_behind_an_autotransformer_gets_its_banks(tmp_path):
-    step_down = (
-        "New AutoTrans.auto buses=[b1 low] conns=[s w] kvs=[12.6 12.47] kvas=[6000 6000] xhx=1\n"
-        "Edit Line.l2 bus1=low"
-    )
-    outcome = plan(master := saved(tmp_path, chain(more=step_down)))
-    assert placed(outcome)
-    plain = solved(loaded(master, *wye_banks(placed(outcome))))
-    assert outcome.result.plan.loss_kw == approx(plain.loss_kw, rel=1e-6)

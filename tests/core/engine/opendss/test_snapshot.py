@@ -9,6 +9,7 @@ from feeders import (
     IEEE,
     SHAPED,
     chain,
+    day_of,
     evaluator_of,
     loaded,
     placed,
@@ -188,3 +189,12 @@ def test_what_an_hour_leaves_on_or_waiting_does_not_reach_the_next_job(tmp_path,
             for order in (jobs, jobs, jobs[::-1])
         )
     assert first == forwards == backwards[::-1]
+
+
+def test_an_inverter_is_on_or_off_at_each_hour_as_in_a_plain_day(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED + LATCHING_INVERTER))
+    with evaluator_of(master, horizon="daily") as evaluator:
+        jobs = [[case._replace(kvar=((2, 900.0),))] for case in evaluator.reference_cases[::-1]]
+        found = [reading.loss_kw for (reading,) in evaluator.engines.solve(jobs)]
+        bus = evaluator.problem.space.sites[2].name
+    assert found[::-1] == pytest.approx(day_of(master, *wye_banks({bus: 900})).loss_kw, rel=1e-5)
