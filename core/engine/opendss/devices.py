@@ -147,7 +147,7 @@ class Devices:
 
     def protection_waits(self) -> bool:
         """Whether a fuse, recloser or relay has an action in the engine's queue."""
-        waiting = {line.rpartition(",")[2].strip().lower() for line in self._dss.CtrlQueue.Queue()}
+        waiting = {line.split(",", 5)[-1].strip().lower() for line in self._dss.CtrlQueue.Queue()}
         return any(name.partition(".")[2].lower() in waiting for name in self.protective)
 
     def has_reversed(self) -> bool:

@@ -15,7 +15,8 @@ class LatchingInverters:
         self._levels: dict[str, tuple[str, str]] = {
             dss.PVsystems.Name(): (value("%cutin"), value("%cutout"))
             for _ in each(dss.PVsystems)
-            if value("%cutin") != value("%cutout")
+            # One that cuts out at no sun at all never does, and may give vars all night.
+            if value("%cutin") != value("%cutout") and float(value("%cutout")) > 0
         }
         self._held_at: dict[str, str] = {}
 
@@ -33,8 +34,9 @@ class LatchingInverters:
 
     def hold(self, off: Collection[str]) -> None:
         """Between their two levels these are now off and the others on, whatever came before."""
-        for name, (cut_in, cut_out) in self._levels.items():
-            level = cut_in if name in off else cut_out
+        for name, levels in self._levels.items():
+            lower, higher = sorted(levels, key=float)
+            level = higher if name in off else lower
             if self._held_at.get(name) != level:
                 self._held_at[name], element = level, quoted(f"PVSystem.{name}")
                 self._dss.Text.Command(f"Edit {element} %cutin={level} %cutout={level}")

@@ -191,8 +191,9 @@ def test_what_an_hour_leaves_on_or_waiting_does_not_reach_the_next_job(tmp_path,
     assert first == forwards == backwards[::-1]
 
 
-def test_an_inverter_is_on_or_off_at_each_hour_as_in_a_plain_day(tmp_path):
-    master = saved(tmp_path, chain(more=SHAPED + LATCHING_INVERTER))
+@pytest.mark.parametrize("more", ["", "~ %cutout=0 kvar=300 varfollowinverter=yes", "~ %cutout=45"])
+def test_an_inverter_is_on_or_off_at_each_hour_as_in_a_plain_day(tmp_path, more):
+    master = saved(tmp_path, chain(more=SHAPED + LATCHING_INVERTER + more))
     with evaluator_of(master, horizon="daily") as evaluator:
         jobs = [[case._replace(kvar=((2, 900.0),))] for case in evaluator.reference_cases[::-1]]
         found = [reading.loss_kw for (reading,) in evaluator.engines.solve(jobs)]
