@@ -57,6 +57,8 @@ class Profile:
     """Once loads are allocated, these take the place of the multipliers on every load."""
     clock_changes: tuple[tuple[int, int], ...] = ()
     """Each step at which daylight saving moves the file's clock, and by how many seconds."""
+    filled: tuple[tuple[int, int], ...] = ()
+    """The first step of each run that was filled in and not read, and the step after its last."""
 
     def file_time(self, step: int) -> datetime | None:
         """When a step starts, as the file writes it. A repeated profile starts again."""

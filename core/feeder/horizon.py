@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, TypeVar
 
 import numpy as np
 
+from varplan.core.feeder.coverage import Season, missing_seasons, seasons_beside_peak_day
 from varplan.models.case import Case
 from varplan.models.circuit import Circuit, Floats, Ints, Shape
 from varplan.models.errors import InputError
@@ -51,6 +53,17 @@ class Horizon:
     """The length of a horizon of whole days that comes round again and again. Otherwise zero."""
     assumed: bool = False
     """The load follows the built-in typical cycle, and nothing of the user's."""
+    estimates_seasons: bool = False
+    """Whether the seasons that it lacks are to be allowed for."""
+
+    @cached_property
+    def seasons(self) -> tuple[Season, ...]:
+        """The estimated peak and light seasons, if the horizon does not hold them."""
+        if not self.estimates_seasons:
+            return ()
+        if self.profile:
+            return missing_seasons(self.profile, self.engine_steps)
+        return seasons_beside_peak_day()
 
     @property
     def start_h(self) -> float:
@@ -91,14 +104,15 @@ def with_reading(error: Error, horizon: Horizon) -> Error:
 
 
 def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | None) -> Horizon:
-    name = case.name
+    name, estimates = case.name, study.preset == "utility"
     if (profile or study.load_levels) and not any(load.follows_shapes for load in circuit.loads):
         raise InputError(
             f"No load of {name} can follow a profile: it has none, or all have status=fixed."
             " Give them status=variable."
         )
     if profile:
-        return _from_profile(study, circuit, profile, case.translated)
+        horizon = _from_profile(study, circuit, profile, case.translated)
+        return replace(horizon, estimates_seasons=estimates)
     if study.load_levels:
         return _from_levels(study, circuit)
     if study.horizon == "snapshot":
@@ -109,7 +123,9 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
     if any(load.own_yearly for load in loads):
         return _from_shapes("yearly", circuit, name)
     if any(load.daily for load in loads):
-        return _from_shapes("daily", circuit, name)
+        horizon = _from_shapes("daily", circuit, name)
+        # Shapes of several days are taken to hold the seasons that their author wants studied.
+        return replace(horizon, estimates_seasons=estimates and horizon.weights_h.sum() < 25)
     if loads:
         return typical_horizon(study, circuit, case)
     if shaped := shaped_horizons(circuit):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from varplan.core.inputs.profile.columns import ProfileColumns, choose_columns, label, left_out
-from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment
+from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment, runs_of
 from varplan.core.inputs.profile.layouts import drop_footer, spread_tags, unfold_days
 from varplan.core.inputs.profile.named import (
     NamedColumn,
@@ -250,6 +250,9 @@ def _profile(
         warnings=tuple(f"{name}: {warning}" for warning in dict.fromkeys(grid.warnings)),
         reading=reading,
         measured=measured,
+        filled=tuple(
+            (int(run[0]), int(run[-1]) + 1) for run in runs_of(np.flatnonzero(grid.in_long_gap()))
+        ),
         clock_changes=tuple(
             (int(n) + 1, int(moved_s[n])) for n in np.flatnonzero(abs(moved_s) >= 1800)
         ),
