@@ -52,6 +52,9 @@ def _print(study: "Study", found: "Inspection") -> None:
     from varplan.cli.summary import figure_rows, print_allocation, print_prices
     from varplan.core.report.recommendation import voltage_limits
 
+    for fault in found.model_faults:
+        say(str(fault), bold=True)
+        say()
     say(f"{found.case}, {found.horizon}", bold=True)
     say()
     rows = [

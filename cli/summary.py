@@ -64,7 +64,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
 
 
 def _print_verdict(study: Study, result: Result) -> None:
-    if first := recommendation.time_warning(result):
+    for first in recommendation.first_warnings(result):
         say(plain(first), bold=True)
         say()
     if result.verdict:

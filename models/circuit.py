@@ -11,6 +11,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from varplan.models.regulator import Regulator
+
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.integer[Any]]
@@ -139,36 +141,6 @@ class BankControl(NamedTuple):
     """The model gives it no ON or OFF setting."""
 
 
-class Regulator(NamedTuple):
-    """An enabled RegControl on a Transformer. Volts are on the secondary of its PT."""
-
-    name: str
-    transformer: str
-    winding: int
-    """The one that it measures."""
-    tap_winding: int
-    vreg: float
-    band: float
-    pt_ratio: float
-    ct_primary_a: float
-    r: float
-    """With `x`: line-drop compensation, in volts at the CT's rated current."""
-    x: float
-    remote_bus: str
-    """Where it measures, if not at its own winding."""
-    pt_phase: int
-    """0 if it takes the highest or the lowest phase."""
-    min_tap: float
-    max_tap: float
-    tap_count: int
-    on_defaults: bool
-    """The model gives it no set point."""
-
-    @property
-    def tap_step(self) -> float:
-        return (self.max_tap - self.min_tap) / max(self.tap_count, 1)
-
-
 class ExistingBank(NamedTuple):
     """A shunt Capacitor element of the model. `kvar` and `kv` are its ratings."""
 
@@ -186,6 +158,8 @@ class ExistingBank(NamedTuple):
     """The rated voltage across one unit."""
     reactors: tuple[str, ...] = ()
     """Tuning and neutral reactors that serve this bank alone."""
+    locks: tuple[str, ...] = ()
+    """Why no plan may change it."""
 
     @property
     def element(self) -> str:

@@ -27,6 +27,8 @@ class ExistingBankReport(Record):
     annual_saving: float | None = None
     """What the yearly cost would rise by without it. Estimated by the sensitivity model."""
     findings: tuple[str, ...] = ()
+    locks: tuple[str, ...] = ()
+    """What in the model keeps any plan from changing it."""
 
 
 class TapService(Record):
@@ -57,3 +59,5 @@ class RegulatorReport(Record):
     """None if taps are frozen."""
     after: TapService | None = None
     findings: tuple[str, ...] = ()
+    locks: tuple[str, ...] = ()
+    """What in the model keeps any plan from changing it."""

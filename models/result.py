@@ -8,6 +8,7 @@ from varplan.models.actions import ActionSpec, PlannedAction
 from varplan.models.allocation import AllocationReport
 from varplan.models.bank import Bank, BankSpec, Record
 from varplan.models.equipment import ExistingBankReport, RegulatorReport
+from varplan.models.faults import ModelFault
 from varplan.models.potential import Potential
 from varplan.models.study import FORMAT_VERSION, CheckName, SearchName
 
@@ -216,6 +217,8 @@ class Result(Record):
     """None only in a result of format 1's first release."""
     verdict_reasons: tuple[str, ...] = ()
     """The points to check, what blocks the plan, or why nothing is worth changing."""
+    model_faults: tuple[ModelFault, ...] = ()
+    """What is plainly wrong with the model. With any, the verdict is never `build`."""
     actions: tuple[PlannedAction, ...] = ()
     """The whole plan, the new banks included."""
     voltage_limits: str = ""
@@ -283,6 +286,7 @@ class Inspection(Record):
     sizes_kvar: tuple[float, ...]
     warnings: tuple[str, ...]
     voltage_limits: str = ""
+    model_faults: tuple[ModelFault, ...] = ()
     bank_reports: tuple[ExistingBankReport, ...] = ()
     regulator_reports: tuple[RegulatorReport, ...] = ()
     profile: str = ""

@@ -8,9 +8,9 @@ from varplan.core.feeder.equipment import (
     InstalledBank,
     answers_to,
     installed_banks,
-    regulator_sites,
 )
 from varplan.core.feeder.feeder import Feeder
+from varplan.core.feeder.regulators import RegulatorSite, regulator_sites
 from varplan.core.planning.actions.action import Action, BankDevice, RegulatorSetting
 from varplan.core.planning.actions.existing_bank import (
     MoveBank,
@@ -19,7 +19,7 @@ from varplan.core.planning.actions.existing_bank import (
     RetuneBank,
     SwitchOffBank,
 )
-from varplan.core.planning.actions.regulator import RegulatorDevice, SetRegulator
+from varplan.core.planning.actions.regulator import RegulatorDevice
 from varplan.core.planning.candidates import Site, SiteFinder
 from varplan.core.planning.costs import LEVELS
 from varplan.models.actions import ActionSpec
@@ -28,7 +28,6 @@ from varplan.models.errors import suggestion
 from varplan.models.study import Study
 
 Device = BankDevice | RegulatorDevice
-_SET_POINT_PU = 0.95, 1.06
 
 
 class Devices:
@@ -79,11 +78,11 @@ class Devices:
 
     def free(self) -> list[Device]:
         """Those that the search may change."""
-        study, circuit = self._study, self._feeder.circuit
+        study = self._study
         devices: list[Device] = [*self.banks] if study.existing == "optimize" else []
-        if study.regulators == "optimize" and circuit.control_mode != "off":
+        if study.regulators == "optimize":
             devices += self.regulators
-        return [device for device in devices if not self._locked(device)]
+        return [d for d in devices if not self._locked(d) and not _equipment(d).locks]
 
     def switchings(self, device: BankDevice) -> list[tuple[Switching | None, float | None]]:
         """Always on, then each level under the control that it has, and under a new one."""
@@ -117,34 +116,15 @@ class Devices:
             for kvar in self.sizes(device, sizes):
                 yield ResizeBank(study, device, kvar, switching, level)
 
-    def set_points(self, device: RegulatorDevice) -> Iterator[SetRegulator]:
-        """Whole volts up and down, with the units moving together."""
-        for shift in range(-12, 13):
-            new = [old._replace(vreg=old.vreg + shift * device.volt) for old in device.existing]
-            if shift and self.allows(device, new):
-                yield SetRegulator(self._study, device, new)
-
     def allows(self, device: RegulatorDevice, new: Sequence[RegulatorSetting]) -> bool:
-        """Whether the settings are ones that a utility would enter."""
-        low, high = _SET_POINT_PU
-        for unit, old, setting in zip(device.site.units, device.existing, new, strict=True):
-            least, most = min(low * unit.base_v, old.vreg), max(high * unit.base_v, old.vreg)
-            # A band under two taps wide keeps the tap changer moving.
-            narrowest = min(1.99 * unit.control.tap_step * unit.base_v, old.band)
-            if not least <= setting.vreg <= most or setting.band < narrowest:
-                return False
-            if setting.r != old.r and (
-                unit.control.remote_bus or not 0 <= setting.r <= 24 * device.volt
-            ):
-                return False
-        return True
+        return device.allows(new)
 
     def changes(
         self, device: Device, sites: Sequence[Site], sizes: Sequence[float]
     ) -> list[Action]:
         """What the genes and the exhaustive search choose from. Local search goes finer."""
         if isinstance(device, RegulatorDevice):
-            return list(self.set_points(device))
+            return list(device.offers(self._study))
         moves = (
             MoveBank(self._study, device, site, *switching)
             for site in sites
@@ -174,29 +154,12 @@ class Devices:
         device = found[0]
         if self._locked(device):
             return self._refuse(spec, f"that {what} is locked. Take it out of --lock.")
+        if locks := _equipment(device).locks:
+            return self._refuse(spec, f"varplan cannot change that {what}. {' '.join(locks)}")
         if isinstance(device, RegulatorDevice):
-            return self._stated_regulator(spec, device)
+            stated = device.stated(self._study, spec)
+            return self._refuse(spec, stated) if isinstance(stated, str) else stated
         return self._stated_bank(spec, device)
-
-    def _stated_regulator(self, spec: ActionSpec, device: RegulatorDevice) -> Action | None:
-        if self._feeder.circuit.control_mode == "off":
-            return self._refuse(
-                spec, "the model turns its controls off. Remove its 'Set controlmode=off'."
-            )
-        new = list(device.existing)
-        for name in RegulatorSetting._fields:
-            if (values := getattr(spec, name)) is None:
-                continue
-            if len(values) not in (1, len(new)):
-                units = ", ".join(unit.control.name for unit in device.site.units)
-                return self._refuse(spec, f"give one {name}, or one for each of {units}.")
-            values *= len(new) // len(values)
-            new = [old._replace(**{name: value}) for old, value in zip(new, values, strict=True)]
-        for unit, setting in zip(device.site.units, new, strict=True):
-            if spec.vreg and not 0.8 < setting.vreg / unit.base_v < 1.2:
-                usual = f"{unit.control.name} gives {unit.base_v:.4g} V at nominal voltage"
-                return self._refuse(spec, f"the PT of {usual}. Give vreg on that base.")
-        return SetRegulator(self._study, device, new)
 
     def _stated_bank(self, spec: ActionSpec, device: BankDevice) -> Action | None:
         study = self._study
@@ -259,5 +222,9 @@ def _hint(word: str, names: Sequence[str]) -> str:
     return suggestion(word, known) or " `varplan inspect` lists them."
 
 
+def _equipment(device: Device) -> InstalledBank | RegulatorSite:
+    return device.installed if isinstance(device, BankDevice) else device.site
+
+
 def _names(device: Device) -> tuple[str, ...]:
-    return (device.installed if isinstance(device, BankDevice) else device.site).names
+    return _equipment(device).names

@@ -73,6 +73,11 @@ def _short(element: str) -> str:
     return element.split(".", 1)[-1]
 
 
+def _notes(device: ExistingBankReport | RegulatorReport) -> tuple[str, ...]:
+    locked = ("No plan changes it.", *device.locks) if device.locks else ()
+    return (*device.findings, *locked)
+
+
 def _change(words: Callable[[Service], str], before: Service | None, after: Service | None) -> str:
     return " → ".join(dict.fromkeys(words(side) for side in (before, after) if side)) or MISSING
 
@@ -90,7 +95,7 @@ def _bank_row(bank: ExistingBankReport, currency: str) -> EquipmentRow:
         _change(lambda side: number(side.max_operations_per_day, 0), bank.before, bank.after),
         money(bank.annual_saving, currency),
     ]
-    return EquipmentRow(bank.bus, cells, bank.findings)
+    return EquipmentRow(bank.bus, cells, _notes(bank))
 
 
 def _taps(low: int, high: int) -> str:
@@ -106,4 +111,4 @@ def _regulator_row(unit: RegulatorReport) -> EquipmentRow:
         _taps(*unit.tap_range),
         _change(lambda side: number(side.max_tap_changes_per_day, 0), unit.before, unit.after),
     ]
-    return EquipmentRow(unit.bus, cells, unit.findings)
+    return EquipmentRow(unit.bus, cells, _notes(unit))

@@ -73,18 +73,20 @@ def verdict_sentence(result: Result) -> str:
     return _VERDICTS[result.verdict] if result.verdict else ""
 
 
-def time_warning(result: Result) -> str:
-    """What a reader of a snapshot study must know before anything else."""
-    return result.over_time.message if result.over_time and not result.over_time.survives else ""
+def first_warnings(result: Result) -> list[str]:
+    """What a reader must know before anything else."""
+    trial = result.over_time
+    failed = [trial.message] if trial and not trial.survives else []
+    return [*map(str, result.model_faults), *failed]
 
 
 def verdict_reasons(result: Result) -> list[str]:
-    return [reason for reason in result.verdict_reasons if reason != time_warning(result)]
+    return [reason for reason in result.verdict_reasons if reason not in first_warnings(result)]
 
 
 def other_warnings(result: Result) -> list[str]:
     """Those that the verdict has not already given."""
-    said = {*result.verdict_reasons, time_warning(result)}
+    said = {*result.verdict_reasons, *first_warnings(result)}
     return [warning for warning in result.warnings if warning not in said]
 
 

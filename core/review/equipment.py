@@ -11,9 +11,10 @@ from varplan.core.planning.controls.switching import operations_per_day
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified, bank_service
-from varplan.models.circuit import BankControl, Ints, Regulator
+from varplan.models.circuit import BankControl, Ints
 from varplan.models.equipment import BankService, ExistingBankReport, RegulatorReport, TapService
 from varplan.models.errors import BaseCaseError
+from varplan.models.regulator import Regulator
 from varplan.models.solves import TimeSeriesResult
 
 _UNITS = {"kvar": " kvar", "voltage": " V", "current": " A", "time": " h"}
@@ -48,6 +49,7 @@ def bank_reports(evaluator: Evaluator, verified: Verified | None) -> Iterator[Ex
             after=_with_plan(problem, bank, verified) if verified else None,
             annual_saving=saving,
             findings=tuple(findings),
+            locks=bank.locks,
         )
 
 
@@ -140,4 +142,5 @@ def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[R
                 before=before,
                 after=_tap_service(problem, unit.number, verified.series) if verified else None,
                 findings=tuple(findings),
+                locks=site.locks,
             )

@@ -4,6 +4,7 @@ from varplan.core.feeder.horizon import shaped_horizons
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import figures_of
+from varplan.core.review.model_faults import model_faults
 from varplan.core.review.warnings import base_warnings, limit_warnings, voltage_limits
 from varplan.models.result import Inspection
 
@@ -45,6 +46,7 @@ def inspection_of(evaluator: Evaluator) -> Inspection:
         sizes_kvar=problem.space.sizes,
         warnings=(*limit_warnings(problem, base, None), *base_warnings(problem)),
         voltage_limits=voltage_limits(problem),
+        model_faults=model_faults(problem),
         bank_reports=tuple(bank_reports(evaluator, None)),
         regulator_reports=tuple(regulator_reports(problem, None)),
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",

@@ -23,15 +23,17 @@ def verdict_of(
     doubts: Sequence[str],
 ) -> tuple[Verdict, tuple[str, ...]]:
     """`faults` are failed self-checks, and `doubts` what else the user has to confirm."""
+    wrong = [str(fault) for fault in result.model_faults]
     if not verified.plan and not result.removed_banks:
-        return "none", (*_why_nothing(problem, result), *faults, *doubts)
+        return "none", (*wrong, *_why_nothing(problem, result), *faults, *doubts)
     blocking, to_check = (
         [*faults, *_blocking(problem, verified, result)],
         [*_to_check(problem, verified, result), *doubts],
     )
-    if blocking:
-        return "hold", tuple(dict.fromkeys([*blocking, *to_check]))
-    return ("review" if to_check else "build"), tuple(dict.fromkeys(to_check))
+    reasons = tuple(dict.fromkeys([*wrong, *blocking, *to_check]))
+    if blocking or not all(fault.mended for fault in result.model_faults):
+        return "hold", reasons
+    return ("review" if reasons else "build"), reasons
 
 
 def _cures(result: Result) -> bool:

@@ -10,6 +10,7 @@ from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import effort_of, run_checks
 from varplan.core.review.equipment import bank_reports, regulator_reports
 from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
+from varplan.core.review.model_faults import model_faults
 from varplan.core.review.over_time import try_over_time
 from varplan.core.review.potential import estimate_potential
 from varplan.core.review.self_checks import base_case_doubts, failed_self_checks
@@ -95,6 +96,7 @@ def build_result(
         search=decision.record,
         assumptions=tuple(assumptions(evaluator, verified, economics, sides.in_full)),
         warnings=tuple(dict.fromkeys(warnings)),
+        model_faults=model_faults(problem, verified),
         actions=tuple(planned_actions(evaluator, verified, savings)),
         voltage_limits=voltage_limits(problem),
         existing_banks=tuple(bank_reports(evaluator, verified)),

@@ -15,6 +15,7 @@ from varplan.core.engine.opendss.branch_matrix import branch_matrix
 from varplan.core.engine.opendss.convergence import give_provisional_bases, solve_tightly
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.load_scaler import LoadScaler
+from varplan.core.engine.opendss.regulators import find_regulators
 from varplan.core.engine.opendss.script_state import ScriptState
 from varplan.core.engine.opendss.session import MODEL_PV_BUS, Session, each, given_properties
 from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_curve, read_shapes
@@ -29,7 +30,6 @@ from varplan.models.circuit import (
     GenerationUnit,
     Ints,
     Load,
-    Regulator,
     Shape,
     Sparse,
 )
@@ -136,7 +136,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         controls=tuple(session.controls()),
         protection={name: tuple(controls) for name, controls in devices.protection.items()},
         tripped=devices.tripped(),
-        regulators=_regulators(dss),
+        regulators=find_regulators(dss),
         regulated=frozenset(name.lower() for name in devices.tapped),
         control_mode=control_mode,
         keeps_time=clocked or _is_dispatched(session) or _is_delayed(session, control_mode),
@@ -374,42 +374,6 @@ def _loads(
                     and (yearly != daily or yearly.span_h > _LONGEST_DAILY_SHAPE_H)
                 ),
                 peaks=load_peaks(dss, shapes, phases_implied),
-            )
-        )
-    return tuple(found)
-
-
-def _regulators(dss: Any) -> tuple[Regulator, ...]:
-    control, transformer = dss.RegControls, dss.Transformers
-    transformers, found = set(transformer.AllNames()), []
-    for _ in each(control):
-        if control.Transformer() not in transformers:
-            continue
-        name, phase, given = (
-            dss.CktElement.Name(),
-            dss.Properties.Value("ptphase"),
-            {*given_properties(dss)},
-        )
-        transformer.Name(control.Transformer())
-        transformer.Wdg(control.TapWinding())
-        found.append(
-            Regulator(
-                name=name,
-                transformer=f"Transformer.{control.Transformer()}",
-                winding=control.Winding(),
-                tap_winding=control.TapWinding(),
-                vreg=control.ForwardVreg(),
-                band=control.ForwardBand(),
-                pt_ratio=control.PTRatio(),
-                ct_primary_a=control.CTPrimary(),
-                r=control.ForwardR(),
-                x=control.ForwardX(),
-                remote_bus=control.MonitoredBus(),
-                pt_phase=int(phase) if phase.isdigit() else 0,
-                min_tap=transformer.MinTap(),
-                max_tap=transformer.MaxTap(),
-                tap_count=transformer.NumTaps(),
-                on_defaults=not given & {"vreg", "like"},
             )
         )
     return tuple(found)

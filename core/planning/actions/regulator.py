@@ -1,16 +1,17 @@
 """Give a regulator site or a tap changer new settings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from varplan.core.feeder.equipment import RegulatorSite, RegulatorUnit
 from varplan.core.feeder.export import ScriptWriter, word
+from varplan.core.feeder.regulators import RegulatorSite, RegulatorUnit
 from varplan.core.planning.actions.action import Action, RegulatorSetting
 from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.study import Study
 
+_SET_POINT_PU = 0.95, 1.06
 _NAMES = "Set point", "Band", "Line-drop compensation R", "Line-drop compensation X"
 
 
@@ -30,6 +31,45 @@ class RegulatorDevice(NamedTuple):
         """One volt in 120, rounded to what a technician can enter."""
         ratio = self.site.units[0].base_v / 120
         return 1.0 if 0.7 < ratio < 1.5 else float(f"{ratio:.1g}")
+
+    def offers(self, study: Study) -> Iterator["SetRegulator"]:
+        """Whole volts up and down, with the units moving together."""
+        for shift in range(-12, 13):
+            new = [old._replace(vreg=old.vreg + shift * self.volt) for old in self.existing]
+            if shift and self.allows(new):
+                yield SetRegulator(study, self, new)
+
+    def allows(self, new: Sequence[RegulatorSetting]) -> bool:
+        """Whether the settings are ones that a utility would enter."""
+        low, high = _SET_POINT_PU
+        for unit, old, setting in zip(self.site.units, self.existing, new, strict=True):
+            least, most = min(low * unit.base_v, old.vreg), max(high * unit.base_v, old.vreg)
+            # A band under two taps wide keeps the tap changer moving.
+            narrowest = min(1.99 * unit.control.tap_step * unit.base_v, old.band)
+            if not least <= setting.vreg <= most or setting.band < narrowest:
+                return False
+            if setting.r != old.r and (
+                unit.control.remote_bus or not 0 <= setting.r <= 24 * self.volt
+            ):
+                return False
+        return True
+
+    def stated(self, study: Study, spec: ActionSpec) -> "SetRegulator | str":
+        """The action that a user states, or what is wrong with it."""
+        new = list(self.existing)
+        for name in RegulatorSetting._fields:
+            if (values := getattr(spec, name)) is None:
+                continue
+            if len(values) not in (1, len(new)):
+                units = ", ".join(unit.control.name for unit in self.site.units)
+                return f"give one {name}, or one for each of {units}."
+            values *= len(new) // len(values)
+            new = [old._replace(**{name: value}) for old, value in zip(new, values, strict=True)]
+        for unit, setting in zip(self.site.units, new, strict=True):
+            if spec.vreg and not 0.8 < setting.vreg / unit.base_v < 1.2:
+                usual = f"{unit.control.name} gives {unit.base_v:.4g} V at nominal voltage"
+                return f"the PT of {usual}. Give vreg on that base."
+        return SetRegulator(study, self, new)
 
 
 def setting_of(unit: RegulatorUnit) -> RegulatorSetting:
