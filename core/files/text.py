@@ -1,6 +1,8 @@
 """Turn a user's file into text, whatever program saved it."""
 
 import codecs
+import logging
+import re
 import string
 from pathlib import Path
 
@@ -8,18 +10,8 @@ from varplan.models.bounds import MAX_FILE_BYTES
 from varplan.models.errors import InputError, suggestion
 
 _ASCII = string.ascii_letters + string.digits + " \n\t.,=!\"'()[]{}~+-"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Windows passes the five bytes that its code page leaves undefined, so that names stay distinct.
-_STRAY_LETTERS = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
-    for byte in range(0x80, 0x100)
-}
+# It complains of an empty file, which is nothing to tell the user.
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
 
 def read_bytes(path: Path) -> bytes:
@@ -63,40 +55,23 @@ def code_page(name: str | None) -> str | None:
     )
 
 
-def unicode_encoding(data: bytes) -> str | None:
-    """The encoding that a mark declares, else UTF-16 by its zero bytes, else UTF-8 if it fits."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+def text_and_encoding(data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The text, with plain line ends, and the encoding that it was in.
+
+    `encoding` is the code page of data that is not Unicode. The default is Windows-1252.
+    """
+    from bs4 import UnicodeDammit
+
+    # Latin-1 fits any bytes, so the result never depends on which detectors are installed.
+    pages = ["utf-8", code_page(encoding) or "cp1252", "latin-1"]
+    found = UnicodeDammit(data, user_encodings=pages)
+    text = re.sub(r"\r\r\n|\r\n?", "\n", found.unicode_markup or "")
+    # Files that were joined have a mark in the middle, and those of DOS have one at the end.
+    return text.replace("\ufeff", "").rstrip("\x1a"), found.original_encoding or "utf-8"
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends, and without the marks that joined or DOS files carry.
-
-    `encoding` is the code page to use if the data is not Unicode. The default is Windows-1252.
-    """
-    page = code_page(encoding)
-    found = unicode_encoding(data) or page
-    text = data.decode(found, errors="replace") if found else _decode_western(data)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _decode_western(data: bytes) -> str:
-    """Windows-1252, unless the file is UTF-8 in which an editor left a few such letters."""
-    text = data.decode("utf-8", errors="surrogateescape")
-    strays = len(text) - len(text.translate(dict.fromkeys(_STRAY_LETTERS)))
-    if len(text) - len(text.encode("ascii", errors="ignore")) < 2 * strays:
-        text = data.decode("ascii", errors="surrogateescape")
-    return text.translate(_STRAY_LETTERS)
+    return text_and_encoding(data, encoding)[0]
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.core.files.locks import locked
+from varplan.core.files.text import read_text
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.tables.plans import read_plans
 from varplan.core.progress import Progress
@@ -43,6 +44,5 @@ def compare_plans(
 
 
 def _is_ours(path: Path) -> bool:
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        headings = file.readline().strip().split(",")
+    headings = read_text(path).partition("\n")[0].strip().split(",")
     return headings[0] == PLAN_COLUMNS[0] and {"loss_kw", "within_limits"} <= set(headings)

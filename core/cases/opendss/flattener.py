@@ -81,14 +81,14 @@ class Flattener:
 
     def _run(self, path: Path, *, again: bool = False) -> None:
         label = self.files.label(path)
-        script, legacy_lines = self.files.read_text(path)
+        script, encoding = self.files.read_text(path)
         if again:
             self._repeated_lines += script.count("\n")
             check_repeats(label, self._repeated_lines)
         self._open_scripts.append((path, path.resolve()))
         self._folder = path.parent
         for line, text in statements(script):
-            statement = Statement(text, Origin(label, line), line in legacy_lines)
+            statement = Statement(text, Origin(label, line), encoding)
             if len(self._script.statements) >= self._next_count:
                 self._count_nodes()
             if not self._last_skipped and (plain := plain_edit(text, self._active_class)):

@@ -6,15 +6,16 @@ import re
 from pathlib import Path
 
 from varplan.core.files.paths import folded
-from varplan.core.files.text import decode, read_bytes, unicode_encoding
+from varplan.core.files.text import read_bytes, text_and_encoding
 from varplan.models.bounds import MAX_MODEL_BYTES
 from varplan.models.case import Origin
 from varplan.models.errors import InputError, suggestion
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|[\\/]")
-WESTERN = "cp1252"
 _MOST_HINTS = 30
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# They come with pasted text. After these letters, the byte is half of a UTF-8 à, Š or the like.
+_NO_BREAK_SPACE = re.compile("\xa0(?<![ÃÅÐ]\xa0)")
 
 
 class ModelTooLargeError(Exception):
@@ -27,31 +28,6 @@ def place(origin: Origin) -> str:
 
 def _parts(reference: str) -> list[str]:
     return [part for part in re.split(r"[\\/]", reference.strip()) if part not in ("", ".")]
-
-
-def _as_unicode(data: bytes, code_page: str | None) -> tuple[bytes, set[int]]:
-    """Line by line, because a file that passed through two editors can hold both encodings."""
-    if unicode_encoding(data):
-        return data, set()
-    lines = re.split(rb"\r\r\n|\r\n|\r|\n", data)
-    legacy_lines = set()
-    for index, line in enumerate(lines):
-        if not _is_utf8(line, code_page or WESTERN):
-            lines[index] = line.decode(code_page or WESTERN, errors="replace").encode("utf-8")
-            legacy_lines.add(index + 1)
-    return b"\n".join(lines), legacy_lines
-
-
-def _is_utf8(line: bytes, code_page: str) -> bool:
-    """A line can be valid UTF-8 by chance, but then it spells letters foreign to the code page.
-
-    The code pages of East Asia, with two bytes to a letter, hold too many letters to tell so.
-    """
-    try:
-        text = line.decode("utf-8")
-        return len(text.encode(code_page)) == len(text)
-    except UnicodeError:
-        return False
 
 
 class ModelFiles:
@@ -94,18 +70,18 @@ class ModelFiles:
                 " need."
             )
 
-    def read_text(self, path: Path) -> tuple[str, set[int]]:
-        """The file's text, and the numbers of the lines that are not in Unicode."""
-        data, legacy_lines = _as_unicode(self.read(path), self._code_page)
+    def read_text(self, path: Path) -> tuple[str, str]:
+        """The file's text, and the encoding in which the engine would see its names."""
+        text, encoding = text_and_encoding(self.read(path), self._code_page)
         # Real models hold a stray zero byte here and there, even EPRI's ckt5.
-        text, controls = _CONTROL.subn("", decode(data).rstrip("\0"))
+        text, controls = _CONTROL.subn("", text.rstrip("\0"))
         if controls > 2 + len(text) // 50:
             raise InputError(
-                f"{self.label(path)} is not plain text. Check that it is the right file, or save"
-                " it as text."
+                f"{self.label(path)} is not plain text, or is UTF-16 with no byte-order mark."
+                " Check that it is the right file, or save it as UTF-8."
             )
-        # No-break spaces come with text that was pasted from a report or a web page.
-        return text.replace("\xa0", " "), legacy_lines
+        text = _NO_BREAK_SPACE.sub(" ", text)
+        return text, "utf-8" if encoding.startswith("utf") else encoding
 
     def find(self, references: list[str], folder: Path, script: Path, origin: Origin) -> Path:
         """The file meant by the first usable one of `references`, read in `folder` by `script`."""

@@ -7,59 +7,41 @@ other as it is, so a bus in a Windows-1252 model answers only to its Windows-125
 import re
 from collections.abc import Iterable
 
-from varplan.core.cases.opendss.model_files import WESTERN, place
+from varplan.core.cases.opendss.model_files import place
 from varplan.core.cases.opendss.parsed_script import Statement
 from varplan.core.cases.opendss.syntax import without_comment
 from varplan.core.files.paths import folded
-from varplan.models.case import Origin
 
 _WORD = re.compile(r"""[^\s,=.|!()\[\]{}"']+""")
-_FOREIGN = re.compile(
-    r"[^\x00-\x7f]{3}|^[^a-zA-Z]*[À-ÿ]{2}[^a-zA-Z]*$|[^\x00-\x7fÀ-ÿŒœŠšŽž°ºª²µ§’–]"
-)
 
 
 class Names:
     """The model's names that are not plain ASCII."""
 
     def __init__(self, statements: Iterable[Statement], code_page: str | None) -> None:
-        page_name = code_page or "Windows-1252"
-        foreign: dict[str, Origin] = {}
-        self.problems: list[str] = []
         self.warnings: list[str] = []
         self._spellings: dict[str, str] = {}
-        legacy = unicode = None
+        firsts: dict[str, str] = {}
         for statement in statements:
-            if statement.text.isascii() or (code := without_comment(statement.text)).isascii():
-                continue
-            if statement.in_code_page:
-                legacy = legacy or statement.origin
-            else:
-                unicode = unicode or statement.origin
-            for word in _WORD.findall(code):
-                if "\ufffd" in word and statement.in_code_page:
-                    self.problems.append(
-                        f"{place(statement.origin)}: '{word}' is in neither UTF-8 nor"
-                        f" {page_name}. Save the file as UTF-8, or name its code page with"
-                        " --encoding."
-                    )
-                elif statement.in_code_page and not code_page and not _looks_western(word):
-                    foreign.setdefault(word, statement.origin)
-                if not word.isascii():
-                    self._spellings.setdefault(folded(word), word)
-        self.encoding = (code_page or WESTERN) if legacy and not unicode else "utf-8"
-        if foreign:
-            word, origin = next(iter(foreign.items()))
-            self.warnings.append(
-                f"{place(origin)} is not in Unicode, and read as Windows-1252 it has the name"
-                f" '{word}'. If that is garbled, name the file's code page, such as --encoding"
-                " cp1251 for Cyrillic or --encoding cp1250 for Central European."
+            words = (
+                () if statement.text.isascii() else _WORD.findall(without_comment(statement.text))
             )
-        if legacy and unicode:
+            for word in (word for word in words if not word.isascii()):
+                self._spellings.setdefault(folded(word), word)
+                firsts.setdefault(statement.encoding, f"'{word}' ({place(statement.origin)})")
+        self.encoding = next(iter(firsts)) if len(firsts) == 1 else "utf-8"
+        found = " and ".join(f"{name} in {encoding}" for encoding, name in firsts.items())
+        if len(firsts) > 1:
             self.warnings.append(
-                f"The model has accented names both in {page_name} ({place(legacy)}) and in"
-                f" Unicode ({place(unicode)}). varplan reads them alike, but plain OpenDSS does"
-                " not: save all the files as UTF-8 before loading banks.dss after your own master."
+                f"The model has names in several encodings: {found}. varplan reads them alike, but"
+                " plain OpenDSS does not: save all the files as UTF-8 before loading banks.dss"
+                " after your own master."
+            )
+        elif self.encoding not in ("utf-8", code_page):
+            self.warnings.append(
+                f"The model is not in Unicode, and its names were read like {found}. Name its code"
+                " page to mend them or to end this warning: --encoding cp1252 is Western, cp1250"
+                " Central European and cp1251 Cyrillic."
             )
 
     def _unified(self, word: str) -> str:
@@ -97,11 +79,6 @@ class Names:
         as_utf8 = _lowered(data.decode("utf-8", "surrogateescape"))
         forms = (data.lower(), as_utf8.encode("utf-8", "surrogateescape"))
         return [*(form.decode(self.encoding, errors="replace") for form in forms), _lowered(name)]
-
-
-def _looks_western(word: str) -> bool:
-    """Western names have an accent or two among plain letters, and few signs."""
-    return not _FOREIGN.search(word)
 
 
 def _lowered(text: str) -> str:

@@ -32,7 +32,7 @@ class Statement:
 
     text: str
     origin: Origin
-    in_code_page: bool = False
+    encoding: str = "utf-8"
     command: str = ""
     buses: tuple[str, ...] = ()
     data: tuple[DataFile, ...] = ()

@@ -32,7 +32,7 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
     model = protection.statements
     part_warnings = _check_parts(model)
     names = Names(model, code_page)
-    _refuse_problems(path, flattener, script, model, names)
+    _refuse_problems(path, flattener, script, model)
 
     data = dict.fromkeys(file for statement in model for file in statement.data)
     contents = {MASTER: names.encode("".join(f"{statement.text}\n" for statement in model))}
@@ -89,7 +89,7 @@ def _examples(warnings: list[str], what: str) -> list[str]:
 
 
 def _refuse_problems(
-    path: Path, flattener: Flattener, script: ParsedScript, model: list[Statement], names: Names
+    path: Path, flattener: Flattener, script: ParsedScript, model: list[Statement]
 ) -> None:
     problems = list(flattener.problems)
     # A missing include may be the very file that defines the circuit.
@@ -99,7 +99,7 @@ def _refuse_problems(
             " 'New Circuit' line. Name the model's master file, or a script that compiles it."
         )
     problems += [f"{place(line.origin)}: {text}" for line in model for text in line.problems]
-    problems = list(dict.fromkeys(problems + names.problems))
+    problems = list(dict.fromkeys(problems))
     if len(problems) > _MOST_PROBLEMS:
         problems[_MOST_PROBLEMS:] = [f"... and {len(problems) - _MOST_PROBLEMS:,} more."]
     if problems:

@@ -10,7 +10,7 @@ from varplan.core.cases.opendss.parsed_script import Statement
 from varplan.core.cases.opendss.rules import CONTINUATIONS
 from varplan.core.cases.opendss.shapes import SHAPE_CLASSES
 from varplan.core.cases.opendss.syntax import TOKEN, number, unquoted
-from varplan.core.files.text import read_bytes, unicode_encoding
+from varplan.core.files.text import decode, read_bytes
 from varplan.models import bounds
 from varplan.models.errors import InputError
 
@@ -138,9 +138,7 @@ class IncludeSizes:
         except InputError:
             return 0, 0, []
         size = len(data)
-        if (encoding := unicode_encoding(data[:4096]) or "").startswith(("utf-16", "utf-32")):
-            data = data.decode(encoding, errors="replace").encode()
-        data = b"\n" + data.removeprefix(b"\xef\xbb\xbf")
+        data = b"\n" + decode(data).encode()
         names = [re.match(TOKEN, _text(match)) for match in _INCLUDE.findall(data) if match]
         includes = [found for name in names if name and (found := self._count(name[0], path))]
         self._files.check_size(path, self._distinct_bytes)

@@ -25,7 +25,9 @@ _SAMPLE_LETTERS = 200_000
 def split_text(text: str, role_of: RoleOf, problems: Problems) -> tuple[Iterator[Row], str]:
     """The rows that hold anything, and the separator."""
     if "\0" in text:
-        raise problems.fatal(None, "this is not a text table. Save it as CSV or .xlsx.")
+        raise problems.fatal(
+            None, "this is not text, or is UTF-16 with no byte-order mark. Save it as UTF-8."
+        )
     declared = _DECLARATION.match(text)
     if declared and declared[1] != '"':
         text = "\n" * declared[0].count("\n") + text[declared.end() :]

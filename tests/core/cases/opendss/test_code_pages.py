@@ -36,7 +36,14 @@ def test_garbled_names_point_to_the_option(tmp_path, bus, encoding):
 
 @pytest.mark.parametrize("bus", ["Église", "Subestação_nº2", "Größe"])
 def test_western_names_need_no_option(tmp_path, bus):
-    assert not load_case(model(tmp_path, bus, "cp1252")).warnings
+    case = load_case(model(tmp_path, bus, "cp1252"))
+    assert f"bus2={bus}\n" in case.files[MASTER].decode(case.encoding)
+    assert not load_case(model(tmp_path, bus, "cp1252"), "cp1252").warnings
+
+
+def test_utf16_with_no_mark_is_refused(tmp_path):
+    with pytest.raises(InputError, match="UTF-16 with no byte-order mark"):
+        load_case(model(tmp_path, "mill", "utf-16-le"))
 
 
 def test_unicode_is_read_as_unicode_whatever_the_option_says(tmp_path):

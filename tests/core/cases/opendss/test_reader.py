@@ -296,7 +296,7 @@ def test_one_banks_file_serves_the_copy_and_the_original(model, encoding):
 
 def test_mixed_encodings_and_letter_cases_name_one_bus(model):
     model.write("lines.dss", "New Line.L3 End Église".encode("cp1252"))
-    model.write("loads.dss", "New Load.B bus1=église kv=12.47".encode("utf-16-le"))
+    model.write("loads.dss", "New Load.B bus1=église kv=12.47".encode("utf-16"))
     model.write("xy.csv", "église,5,6".encode("cp1252"))
     dss = model.load(
         "Redirect feeder.dss\nRedirect lines.dss\nRedirect loads.dss\nCalcV\nBuscoords xy.csv"
@@ -313,9 +313,10 @@ def test_accents_in_comments_do_not_decide_the_encoding(model):
     assert (case.encoding, case.warnings) == ("utf-8", ())
 
 
-def test_a_stray_byte_does_not_garble_utf8_names(model):
+def test_a_stray_byte_in_utf8_leaves_the_bytes_of_names_alone(model):
     case = model.read(FEEDER.replace("End", "Voilà").encode() + b"! 40 \xb0C\n")
-    assert (case.encoding, case.bus_names["voilà"]) == ("utf-8", "Voilà")
+    assert case.files[MASTER].count("Voilà".encode()) == FEEDER.count("End")
+    assert "--encoding" in case.warnings[0]
 
 
 def test_all_problems_are_reported_together(model):

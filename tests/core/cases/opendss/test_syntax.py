@@ -100,7 +100,7 @@ def test_parameters_are_split_as_by_the_engine(text):
     buses=st.lists(
         st.text("abXY_9éÉÖß€", min_size=1, max_size=6), min_size=1, max_size=5, unique_by=str.lower
     ),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
     form=st.sampled_from(["bus1=s bus2={}.1.2.3", "s {}", 'Bus1 = s, BUS2 = "{}"']),
 )

@@ -39,7 +39,7 @@ def problems(folder, text, **overrides):
     return refusal.value.problems
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_any_usual_encoding_reads_alike(tmp_path, encoding, line_end):
     assert read(tmp_path, STUDY.replace("\n", line_end), encoding) == Study(

@@ -2,7 +2,6 @@
 
 import pytest
 
-from varplan.core.files.text import decode
 from varplan.core.inputs.tables.buses import read_bus_list
 from varplan.core.inputs.tables.feeders import FeederRow, read_feeder_table
 from varplan.core.inputs.tables.plans import read_plans
@@ -28,11 +27,6 @@ def test_bus_names_stay_text(saved, content):
 
 def test_a_misspelt_bus_heading(refusal):
     assert "Did you mean 'bus'?" in refusal(read_bus_list, "buss,kv\na,4.16\nb,4.16\n")
-
-
-def test_a_stray_legacy_letter_does_not_spoil_utf8():
-    assert decode("Süd Öst ".encode() + b"caf\xe9") == "Süd Öst café"
-    assert decode("Süd 5 €".encode("cp1252")) == "Süd 5 €"
 
 
 @pytest.mark.parametrize(
