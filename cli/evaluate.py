@@ -36,7 +36,7 @@ def evaluate(
     Examples:
 
     \b
-    varplan evaluate ieee14 --bank 14:4800 --bank 5:19200
+    varplan evaluate ieee14 --preset peak --bank 14:4800 --bank 5:19200
     varplan evaluate Master.dss --bank 671:600:automatic --horizon daily
     varplan evaluate Master.dss --action regulator:reg1:vreg=121
     varplan evaluate Master.dss --plan plan --profile next-year.csv

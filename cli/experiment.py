@@ -63,7 +63,7 @@ def experiment(
 
     \b
     varplan experiment ieee14 --preset classic --runs 100
-    varplan experiment demo --runs 20 --compare genetic,memetic
+    varplan experiment demo --preset peak --runs 20 --compare genetic,memetic
     """
     from varplan.cli.console import shown_progress
     from varplan.core.batch.experiment.design import design_experiment

@@ -19,8 +19,7 @@ from varplan.cli.experiment import experiment
 from varplan.cli.failures import guarded, report
 from varplan.cli.fleet import fleet
 from varplan.cli.inspect import inspect
-from varplan.cli.optimize import optimize
-from varplan.cli.plan import MORE_OPTIONS, plan
+from varplan.cli.optimize import MORE_OPTIONS, optimize, plan
 from varplan.cli.rerun import rerun
 from varplan.cli.translate import translate
 

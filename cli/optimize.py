@@ -1,9 +1,43 @@
-"""varplan optimize"""
+"""varplan plan, and varplan optimize: one command, whose help is short or whole."""
 
 from pathlib import Path
 
 from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
 from varplan.models.study import Study
+
+_MOST_NEEDED = (
+    "energy_price",
+    "demand_price",
+    "catalog",
+    "budget",
+    "max_banks",
+    "exclude",
+    "lock",
+    "profile",
+    "allocate",
+    "voltage_standard",
+)
+MORE_OPTIONS = "Every option of `varplan optimize --help` works here too."
+
+
+@study_options(shown=_MOST_NEEDED)
+def plan(
+    case: CaseArgument,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    *,
+    settings: Settings,
+) -> None:
+    """Plan a feeder: new banks, and new settings for its own banks and regulators.
+
+    It needs no option. Examples:
+
+    \b
+    varplan plan demo
+    varplan plan Master.dss --out plan
+    varplan plan Master.dss --profile scada.csv --budget 40000
+    """
+    _search(case, settings, out, overwrite)
 
 
 @study_options()
@@ -14,19 +48,19 @@ def optimize(
     *,
     settings: Settings,
 ) -> None:
-    """Find the best plan: how many banks, where, how large and how switched.
+    """The same as `plan`, with every option listed.
 
     A flag overrides the study file. Examples:
 
     \b
     varplan optimize ieee14 --preset classic
-    varplan optimize Master.dss --sizes 300,600,1200 --max-banks 3
-    varplan optimize demo --horizon daily --mode mixed --out plan
+    varplan optimize Master.dss --preset peak --sizes 300,600,1200 --max-banks 3
+    varplan optimize demo --horizon daily --mode automatic --out plan
     """
-    search(case, settings, out, overwrite)
+    _search(case, settings, out, overwrite)
 
 
-def search(case: str, settings: Settings, out: Path | None, overwrite: bool) -> None:
+def _search(case: str, settings: Settings, out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import tell
     from varplan.core.inputs.study.reader import make_study
 

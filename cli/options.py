@@ -141,6 +141,8 @@ def _help(setting: Setting) -> str:
     text, default = setting.field.description or "", setting.field.default
     if setting.choices:
         text += f" {'Any' if setting.is_list else 'One'} of: {', '.join(setting.choices)}."
-    if default not in (None, ()) and not isinstance(default, bool):
+    if isinstance(default, tuple):
+        default = ", ".join(default) or None
+    if default is not None and not isinstance(default, bool):
         text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
     return text

@@ -155,11 +155,13 @@ class ExperimentResult:
         return _frame(self._rows, list(self._rows[0]))
 
 
-def build_study(case: _Path, **settings: Any) -> Study:
-    """A study of a case, or of a .toml study with `settings` laid over it.
+def build_study(case: _Path | Study, **settings: Any) -> Study:
+    """A study of a case, or a .toml study or a `Study` with `settings` laid over it.
 
     Unlike `Study(...)`, it reads candidate lists and raises InputError with every problem.
     """
+    if isinstance(case, Study):
+        return restudy(case, settings) if settings else case
     return make_study(fspath(case), settings, flags=False)
 
 
@@ -177,13 +179,8 @@ def plan(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Run:
-    """`optimize` under the utility preset. `case` and `settings` are as `build_study` takes them.
-
-    Of a `Study`, the settings that it was given override the preset's.
-    """
-    settings = {"preset": "utility", **settings}
-    study = restudy(case, settings) if isinstance(case, Study) else build_study(case, **settings)
-    return optimize(study, out, overwrite=overwrite, progress=progress)
+    """`optimize`, of the study that `build_study` makes of `case` and `settings`."""
+    return optimize(build_study(case, **settings), out, overwrite=overwrite, progress=progress)
 
 
 def optimize(

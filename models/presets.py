@@ -1,9 +1,29 @@
-"""The settings that each preset stands for. A setting that the user gives overrides them."""
+"""The settings that each preset stands for. A setting that the user gives overrides them.
+
+`utility` names the defaults of `Study`, so it has no table here.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
-_CLASSIC: dict[str, Any] = {
+_PEAK: dict[str, Any] = {
+    "horizon": "snapshot",
+    "seasons": "ignore",
+    "mode": "fixed",
+    "max_steps": 4,
+    "max_operations": None,
+    "sites": "all",
+    "existing": "keep",
+    "regulators": "keep",
+    "voltage_at": "all",
+    "voltage_standard": None,
+    "limits": "no-worse",
+    "overloads": None,
+    "maintenance_rate": 0.0,
+    "checks": {"enforce": ()},
+}
+
+_CLASSIC: dict[str, Any] = _PEAK | {
     "sizes": (50, 100, 150),
     "bank_cost": 0.0,
     "kvar_cost": 21.412,  # 1070.60 for each unit of 50 kvar
@@ -22,38 +42,11 @@ _CLASSIC: dict[str, Any] = {
     },
 }
 
-_UTILITY: dict[str, Any] = {
-    "horizon": "auto",
-    "mode": "mixed",
-    "max_steps": 1,
-    "max_operations": 4,
-    "sites": "buildable",
-    "existing": "optimize",
-    "regulators": "optimize",
-    "voltage_at": "service",
-    "voltage_standard": "auto",
-    "limits": "repair",
-    "overloads": "no-worse",
-    "maintenance_rate": 0.02,
-    "checks": {
-        "enforce": (
-            "voltage-step",
-            "bank-voltage",
-            "leading-pf",
-            "back-to-back",
-            "load-sensitivity",
-            "regulator-band",
-            "tap-changes",
-        )
-    },
-}
-
 
 def preset_settings(given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the preset that `given` names, less any that its other settings rule out."""
     if given.get("preset") == "classic":
         return {k: v for k, v in _CLASSIC.items() if k != "sizes" or not given.get("catalog")}
-    if given.get("preset") != "utility":
-        return {}
-    frozen = given.get("controls") == "frozen"
-    return _UTILITY | ({"existing": "keep", "regulators": "keep"} if frozen else {})
+    if given.get("preset") == "peak":
+        return _PEAK
+    return {"existing": "keep", "regulators": "keep"} if given.get("controls") == "frozen" else {}

@@ -19,7 +19,8 @@ from varplan.models.bank import (
 from varplan.models.errors import InputError
 from varplan.models.presets import preset_settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_BAND = 0.95, 1.05
 
 CheckName = Literal[
     "voltage-step",
@@ -124,17 +125,27 @@ class CheckSettings(Record):
     max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
     max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
     enforce: Annotated[tuple[CheckName, ...], Listed] = Field(
-        (), description="Checks that a plan must pass, such as voltage-step,resonance."
+        (
+            "voltage-step",
+            "bank-voltage",
+            "leading-pf",
+            "back-to-back",
+            "load-sensitivity",
+            "regulator-band",
+            "tap-changes",
+        ),
+        description="Checks that a plan must pass, such as voltage-step,resonance.",
     )
 
 
 class Study(Record):
     """What to plan for. Only `case` is needed."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     case: str = Field(min_length=1)
-    preset: Literal["classic", "utility"] | None = Field(
-        None, description="The textbook IEEE 14 experiment, or a plan that a utility can build."
+    preset: Literal["utility", "peak", "classic"] = Field(
+        "utility",
+        description="A plan to build, fixed banks at one peak, or the textbook IEEE 14 experiment.",
     )
 
     objective: Literal["cost", "losses", "energy"] = Field("cost", description="What to minimise.")
@@ -159,7 +170,7 @@ class Study(Record):
     remove_cost: NonNegative = Field(2000.0, description="To take a bank down.")
     regulator_cost: NonNegative = Field(500.0, description="New settings at a regulator site.")
     maintenance_rate: Share = Field(
-        0.0, description="Yearly upkeep, as a share of a new bank's installed cost."
+        0.02, description="Yearly upkeep, as a share of a new bank's installed cost."
     )
     kva_value: NonNegative = Field(0.0, description="Per kVA-year released at the source's peak.")
     budget: NonNegative | None = Field(None, description="A cap on the installed cost.")
@@ -172,7 +183,7 @@ class Study(Record):
         None, description="Buses, as a,b,c or a file. Default: three-phase primary buses."
     )
     sites: Literal["all", "buildable"] = Field(
-        "all", description="Which buses are candidates when none are named."
+        "buildable", description="Which buses are candidates when none are named."
     )
     exclude: Names = Field(
         (), description="Buses to leave out, by name or pattern, such as 671,sub*."
@@ -185,22 +196,22 @@ class Study(Record):
     )
     single_phase: bool = Field(False, description="Allow one-phase banks on laterals.")
     existing: Literal["keep", "remove", "optimize"] = Field(
-        "keep", description="Keep existing banks, plan without them, or retune and move them."
+        "optimize", description="Keep existing banks, plan without them, or retune and move them."
     )
     regulators: Literal["keep", "optimize"] = Field(
-        "keep", description="Whether regulator and tap-changer settings may change."
+        "optimize", description="Whether regulator and tap-changer settings may change."
     )
     lock: Names = Field((), description="Banks and regulators that stay as they are, or patterns.")
-    mode: BankMode | Literal["mixed"] = Field("fixed", description="How new banks are switched.")
+    mode: BankMode | Literal["mixed"] = Field("mixed", description="How new banks are switched.")
     control: ControlType | None = Field(
         None, description="What switches automatic banks. Default: whichever serves best."
     )
     target_pf: PowerFactor | None = Field(None, description="Under pf control. Default: 0.92.")
-    max_steps: int = Field(4, ge=1, le=12, description="Most steps in an automatic bank.")
-    max_operations: Count | None = Field(None, description="Most operations of a bank in a day.")
+    max_steps: int = Field(1, ge=1, le=12, description="Most steps in an automatic bank.")
+    max_operations: Count | None = Field(4, description="Most operations of a bank in a day.")
 
     horizon: Literal["snapshot", "daily", "yearly", "auto"] = Field(
-        "snapshot", description="One load level, the model's own shapes, or the best at hand."
+        "auto", description="One load level, the model's own shapes, or the best at hand."
     )
     profile: Path | None = Field(None, description="A load profile, in place of the shapes.")
     date_order: Literal["day-first", "month-first"] | None = Field(
@@ -209,10 +220,16 @@ class Study(Record):
     columns: Names = Field((), description="A profile's columns, as time=A,kw=B,kvar=C.")
     leave_out: Names = Field(
         (),
-        description="Any of gaps, transfers, outages, spikes, keep-spikes and START/END times.",
+        description="START/END times, or keep-spikes, keep-transfers, keep-outages, keep-gaps.",
     )
     encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
-    allocate: bool = Field(False, description="Scale the loads to the profile's kW and kvar.")
+    allocate: bool | None = Field(
+        None,
+        description="Scale the loads to the meter. Default: on for a profile in physical units.",
+    )
+    seasons: Literal["estimate", "ignore"] = Field(
+        "estimate", description="Whether to allow for the seasons that the load studied lacks."
+    )
     meter: str | None = Field(
         None,
         description=(
@@ -226,25 +243,25 @@ class Study(Record):
     )
 
     limits: Literal["no-worse", "strict", "off", "repair"] = Field(
-        "no-worse", description="How voltage limits are enforced."
+        "repair", description="How voltage limits are enforced."
     )
     violation_price: NonNegative = Field(
         50.0, description="Under --limits repair: per kW-year of load served outside the limits."
     )
     overloads: Literal["no-worse", "strict", "off"] | None = Field(
-        None, description="How thermal limits are enforced. Default: as --limits."
+        "no-worse", description="How thermal limits are enforced."
     )
     voltage_at: Literal["all", "service"] = Field(
-        "all", description="The nodes that voltage limits apply to."
+        "service", description="The nodes that voltage limits apply to."
     )
     voltage_standard: Literal["ansi", "prodist", "en50160", "auto"] | None = Field(
-        None, description="Limits by voltage level. auto is ansi, or a bus-branch case's own."
+        "auto", description="Limits by voltage level. auto is ansi, or a bus-branch case's own."
     )
     vmin: Annotated[float, Field(gt=0, lt=2)] | None = Field(
-        0.95, description="Lowest voltage, per unit. It overrides a standard."
+        None, description="Lowest voltage, per unit. Default: the standard's, or 0.95."
     )
     vmax: Annotated[float, Field(gt=0, le=2)] | None = Field(
-        1.05, description="Highest voltage, per unit. It overrides a standard."
+        None, description="Highest voltage, per unit. Default: the standard's, or 1.05."
     )
     min_pf: PowerFactor | None = Field(None, description="Lowest power factor at the meter.")
 
@@ -265,10 +282,7 @@ class Study(Record):
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return given
-        filled = merged(preset_settings(given), given)
-        return {"vmin": None, "vmax": None, **filled} if filled.get("voltage_standard") else filled
+        return merged(preset_settings(given), given) if isinstance(given, Mapping) else given
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
@@ -300,7 +314,7 @@ class Study(Record):
     @property
     def band(self) -> tuple[float, float]:
         """The voltage limits, per unit, where no standard sets them."""
-        return self.vmin or 0.95, self.vmax or 1.05
+        return self.vmin or _BAND[0], self.vmax or _BAND[1]
 
     @property
     def overload_rule(self) -> str:
@@ -332,8 +346,9 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
     """What is wrong between settings that are each valid alone."""
     s = settings
     problems = []
-    if s["vmin"] and s["vmax"] and s["vmin"] >= s["vmax"]:
-        problems.append(f"vmin is {s['vmin']:g} and vmax is {s['vmax']:g}. Put vmin below vmax.")
+    low, high = _BAND if s["voltage_standard"] in (None, "auto") else (0, 2)
+    if (vmin := s["vmin"] or low) >= (vmax := s["vmax"] or high):
+        problems.append(f"vmin is {vmin:g} and vmax is {vmax:g}. Put vmin below vmax.")
     if s["load_levels"] and (s["profile"] or s["horizon"] not in ("snapshot", "auto")):
         problems.append("load_levels take the place of a profile or a horizon. Give only one.")
     if (hours := sum(level.hours for level in s["load_levels"])) > 8784:
@@ -364,7 +379,7 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
         for name in ("allocate", "columns", "leave_out")
         if s[name] and not s["profile"]
     ]
-    if s["fixed_loads"] and not s["allocate"]:
+    if s["fixed_loads"] and (s["allocate"] is False or not s["profile"]):
         problems.append("fixed_loads has no effect without allocate. Add --allocate.")
     if s["actions"] and s["controls"] == "frozen":
         problems.append("actions change equipment whose controls are frozen. Use --controls live.")

@@ -121,6 +121,7 @@ def check(
         known, np.c_[kw, kvar], "%.6f", ",", header="multiplier,kvar_multiplier", comments=""
     )
 
+    settings = {"preset": "peak", **settings}
     study = varplan.build_study(model, profile=export, allocate=True, meter=meter, **settings)
     allocated = varplan.optimize(study, folder / "allocated", overwrite=True).result
     assert allocated.allocation

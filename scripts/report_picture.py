@@ -29,7 +29,7 @@ def main() -> None:
     program = os.environ.get("VARPLAN_CHROMIUM") or shutil.which("chromium")
     with tempfile.TemporaryDirectory() as scratch:
         run = Path(scratch) / "run"
-        subprocess.run([sys.executable, "-m", "varplan.cli", *STUDY, "--out", run], check=True)
+        subprocess.run([sys.executable, "-m", "varplan", *STUDY, "--out", run], check=True)
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=program)
             page = browser.new_page(viewport={"width": 1000, "height": 600})

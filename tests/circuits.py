@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from opendssdirect import DSSException
 
-from support import plain_opendss
+from support import peak_study, plain_opendss
 from varplan.core.engine.client import EnginePool
 from varplan.core.feeder.export import ScriptWriter
 from varplan.core.feeder.feeder import over_horizon, solve_feeder
 from varplan.core.feeder.horizon import make_horizon
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.models.bank import Bank, Controller
 from varplan.models.solves import RecordedChannels
 
@@ -62,7 +61,7 @@ def bank(bus="mill", kvar=900, kv=12.47, nodes=(1, 2, 3), steps=1, connection="w
 
 
 def simulated(engines, master, banks=(), loads=(), **settings):
-    inputs = load_inputs(make_study(str(master), settings))
+    inputs = load_inputs(peak_study(master, settings))
     study = inputs.study
     feeder = solve_feeder(inputs.case, engines, over_time=study.over_time)
     horizon = make_horizon(study, feeder.circuit, feeder.case, inputs.profile)

@@ -6,12 +6,13 @@ import os
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 
 from typer.testing import CliRunner
 
 from varplan.cli.main import app
 
-COMMAND = (sys.executable, "-P", "-m", "varplan.cli")
+COMMAND = (sys.executable, "-P", "-m", "varplan")
 
 FEEDER = """\
 Clear
@@ -33,9 +34,26 @@ def write_master(folder, text=FEEDER, name="Master.dss", encoding="utf-8"):
     return folder / name
 
 
+def under_peak(words):
+    """The command under `--preset peak`, which is the quickest to solve.
+
+    `plan`, and a command that names a preset or a study file, stay as they are.
+    """
+    words = list(map(str, words))
+    studies = {"optimize", "evaluate", "inspect", "fleet", "experiment"} & set(
+        words[1:2] if words[:1] in (["-v"], ["--verbose"]) else words[:1]
+    )
+    files = [w for before, w in pairwise(words) if w.endswith(".toml") and before != "--compare"]
+    is_stored = words[:2] == ["evaluate", "--plan"]
+    if not studies or files or is_stored or any(word.startswith("--preset") for word in words):
+        return words
+    at = words.index(studies.pop()) + 1
+    return [*words[:at], "--preset", "peak", *words[at:]]
+
+
 def varplan(*words, exit_code=0):
     """In this process, which saves the imports. The engine is still a process of its own."""
-    done = CliRunner().invoke(app, list(map(str, words)), env={"COLUMNS": "80"})
+    done = CliRunner().invoke(app, under_peak(words), env={"COLUMNS": "80"})
     assert done.exit_code == exit_code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -43,7 +61,7 @@ def varplan(*words, exit_code=0):
 
 def varplan_process(*words, cwd=None, exit_code=0, env=None, **options):
     done = subprocess.run(
-        [*COMMAND, *map(str, words)],
+        [*COMMAND, *under_peak(words)],
         cwd=cwd,
         env=os.environ | (env or {}),
         capture_output=True,

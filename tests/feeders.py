@@ -5,10 +5,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from support import DATA, plain_opendss
+from support import DATA, peak_study, plain_opendss
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.runs.planner import Planner
@@ -46,7 +45,7 @@ def profile(folder, values):
 
 @contextmanager
 def planner(case, engines=None, **settings):
-    with Planner(load_inputs(make_study(str(case), settings)), engines=engines) as opened:
+    with Planner(load_inputs(peak_study(case, settings)), engines=engines) as opened:
         yield opened
 
 
@@ -162,5 +161,5 @@ def exported_day(master, outcome, folder):
 @contextmanager
 def evaluator_of(case, **settings):
     with EnginePool() as engines:
-        problem = prepare(load_inputs(make_study(str(case), settings)), engines, Progress())
+        problem = prepare(load_inputs(peak_study(case, settings)), engines, Progress())
         yield first_evaluator(problem, engines)

@@ -5,8 +5,8 @@ import json
 import re
 from functools import cache
 
+from support import peak_study
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.runs.planner import Planner
 
 THREE_MODES = ["mill:900:semi-automatic", "dairy:300:automatic", "market:150:fixed"]
@@ -18,7 +18,7 @@ def outcome_of(case, **settings):
 
 @cache
 def _planned(case, settings):
-    with Planner(load_inputs(make_study(case, json.loads(settings)))) as planner:
+    with Planner(load_inputs(peak_study(case, json.loads(settings)))) as planner:
         return planner.run()
 
 

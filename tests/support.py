@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from public_data import DATA, reference
+from varplan.core.inputs.study.reader import make_study
 
 __all__ = [
     "DATA",
@@ -18,6 +19,7 @@ __all__ = [
     "UNDER_WINE",
     "needs_data",
     "needs_epri",
+    "peak_study",
     "plain_opendss",
     "reference",
     "write_files",
@@ -40,6 +42,11 @@ needs_epri = pytest.mark.skipif(
     and (sys.platform, platform.machine()) != ("linux", "x86_64"),
     reason="EPRI builds its engine only for Windows, and for Linux on x86-64",
 )
+
+
+def peak_study(case, settings):
+    """Under the `peak` preset, which is the quickest to solve, unless `settings` name another."""
+    return make_study(str(case), {"preset": "peak", **settings})
 
 
 def plain_opendss(*scripts):

@@ -20,7 +20,7 @@ from varplan.core.inputs.study.reader import make_study
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BUILT_IN = ("ieee14", "demo")
-VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
+VARPLAN = (sys.executable, "-P", "-m", "varplan")
 COMMAND = re.compile(r"(?:\$ )?(?:varplan|(?:python3?|py) scripts/run\.py)(?: (.*))?")
 INPUT = re.compile(r"\.(dss|toml|csv|tsv|txt|cdf|m|xlsx)$|[/\\*]", re.IGNORECASE)
 

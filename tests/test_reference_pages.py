@@ -30,7 +30,7 @@ def test_the_study_page_has_every_setting_with_its_default_choices_and_flag():
         assert all(f"`{choice}`" in meaning for choice in setting.choices), name
         if isinstance(setting.field.default, str | int | float):
             assert default == f"`{str(setting.field.default).lower().removesuffix('.0')}`", name
-        else:
+        elif not (setting.is_list and setting.field.default):
             assert not default.startswith("`"), name
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, TypeAdapter, ValidationError
 
 from varplan.core.files.text import read_text
+from varplan.core.inputs.migrations import current_json
 from varplan.models.case import Case
 from varplan.models.errors import InputError
 from varplan.models.study import FORMAT_VERSION
@@ -84,7 +85,7 @@ def sha256(content: bytes) -> str:
 
 
 def read_stored_json(path: Path) -> dict[str, Any]:
-    """A JSON file of a run folder, in a format that this varplan knows."""
+    """A JSON file of a run folder, in today's format."""
     try:
         values = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -92,12 +93,7 @@ def read_stored_json(path: Path) -> dict[str, Any]:
     stated = values.get("format_version") if isinstance(values, dict) else None
     if not isinstance(stated, int):
         raise damaged(path, "it has no format_version")
-    if stated > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {stated}, from a newer varplan. This one reads format"
-            f" {FORMAT_VERSION}. Upgrade varplan."
-        )
-    return dict(values)
+    return current_json(path, values)
 
 
 def read_manifest(path: Path) -> Manifest:

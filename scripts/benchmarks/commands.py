@@ -20,8 +20,10 @@ from benchmarks.plain_circuit import plain_solve_seconds, plain_steps
 from benchmarks.setting import CKT5, DATA, IEEE8500, BenchmarkOptions, BenchmarkRow
 from generated_feeder import write_feeder
 
-VARPLAN = (sys.executable, "-P", "-m", "varplan.cli")
+VARPLAN = (sys.executable, "-P", "-m", "varplan")
 _TENFOLD_BUSES = 10 * 2998
+PEAK = ("--preset", "peak")
+"""The benchmarks of `optimize` and `fleet` solve the literature's problem."""
 _SAMPLE_S = 0.1
 
 
@@ -75,7 +77,8 @@ def run_study(
 ) -> tuple[Cost, Any]:
     """What the whole command cost, and its result.json."""
     out = Path(tempfile.mkdtemp(dir=setting.scratch), "run")
-    cost = cost_of(*VARPLAN, command, case, *options, "--out", out)
+    preset = PEAK if command == "optimize" else ()
+    cost = cost_of(*VARPLAN, command, case, *preset, *options, "--out", out)
     return cost, json.loads((out / "result.json").read_bytes())
 
 
@@ -217,7 +220,7 @@ def _plan_fleet(
     setting: BenchmarkOptions, masters: list[Path], count: int
 ) -> tuple[Cost, list[Any]]:
     out = setting.scratch / f"fleet-{len(masters)}-{count}"
-    cost = cost_of(*VARPLAN, "fleet", *masters, "--workers", str(count), "--out", out)
+    cost = cost_of(*VARPLAN, "fleet", *masters, *PEAK, "--workers", str(count), "--out", out)
     with (out / "fleet.csv").open(encoding="utf-8-sig", newline="") as table:
         rows = [(r["case"], r["annual_saving"], r["installed_cost"]) for r in csv.DictReader(table)]
     if len(rows) != len(masters):

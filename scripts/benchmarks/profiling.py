@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.commands import VARPLAN, public_feeder, tenfold_feeder
+from benchmarks.commands import PEAK, VARPLAN, public_feeder, tenfold_feeder
 from benchmarks.setting import CKT5, IEEE8500, BenchmarkOptions, BenchmarkRow
 
 _SAMPLES_PER_S = 50
@@ -44,7 +44,7 @@ def _sampled(setting: BenchmarkOptions, master: Path, *options: str) -> str:
     folder = Path(tempfile.mkdtemp(dir=setting.scratch))
     stacks, out = folder / "stacks.txt", folder / "run"
     record = f"record --subprocesses --nonblocking --format raw --rate {_SAMPLES_PER_S}".split()
-    command = *VARPLAN, "optimize", master, *options, "--out", out
+    command = *VARPLAN, "optimize", master, *PEAK, *options, "--out", out
     done = subprocess.run([spy, *record, "-o", stacks, "--", *command], capture_output=True)
     # py-spy's exit code says nothing of the command's.
     if not (stacks.is_file() and (out / "result.json").is_file()):
@@ -61,6 +61,6 @@ def profile(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
         ("the default command on ckt5", ckt5, ""),
         ("the default command on ten times ckt5", tenfold_feeder(setting), ""),
     ):
-        found = shares(_sampled(setting, master, *options.split()))
+        found = shares(_sampled(setting, master, *PEAK, *options.split()))
         measured = ", ".join(f"{kind} {share:.0%}" for kind, share in found.items())
         yield BenchmarkRow(f"Processor time of {name}", "", measured, None)

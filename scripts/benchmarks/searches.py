@@ -41,7 +41,7 @@ def _runs(case: str, options: str, seeds: int) -> list[SeededRun]:
             for flag, value in zip(words[::2], words[1::2], strict=True)
         }
         given |= {name: str(DATA / given[name]) for name in {"catalog", "profile"} & set(given)}
-        study = make_study(str(DATA / case), given | {"workers": 1})
+        study = make_study(str(DATA / case), {"preset": "peak", **given, "workers": 1})
         with Planner(load_inputs(study)) as planner:
             _made[case, options] = [planner.seeded_run(seed) for seed in range(1, seeds + 1)]
     return _made[case, options][:seeds]

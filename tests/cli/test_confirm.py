@@ -182,7 +182,7 @@ def test_a_run_of_the_first_release():
 def test_load_levels_are_solved_hour_by_hour(tmp_path):
     """They alternate, so that a step that is read before the engine has solved it shows."""
     levels = f"[{'{multiplier = 1, hours = 1}, {multiplier = 0.4, hours = 2}, ' * 50}]"
-    text = f"case = '{write_master(tmp_path / 'in')}'\nload_levels = {levels}\n"
+    text = f"case = '{write_master(tmp_path / 'in')}'\npreset = 'peak'\nload_levels = {levels}\n"
     confirmed(tmp_path, write_master(tmp_path, text, "levels.toml"), "--bank", "mill:600")
 
 

@@ -55,7 +55,7 @@ def results(out):
 def midway(commands, kind, out, *options):
     """The command's process, once it has finished some of its work and not all."""
     home, lines = commands
-    words = [*COMMAND, *lines[kind], "--out", str(out), *options]
+    words = [*COMMAND, *lines[kind], "--preset", "peak", "--out", str(out), *options]
     mark = "*/result.json" if kind == "fleet" else ".unfinished/runs.jsonl"
     with (out.parent / "said.txt").open("wb") as said, hearing_ctrl_c():
         process = psutil.Popen(

@@ -46,7 +46,7 @@ def test_an_action_alone_is_judged_as_plain_opendss_judges_it(master, tmp_path):
     dss("Edit RegControl.reg vreg=124\nSet tolerance=1e-9\nSolve")
     expected_kw = pytest.approx(dss.Circuit.Losses()[0] / 1e3, rel=1e-6)
     assert result_of(tmp_path)["plan"]["loss_kw"] == expected_kw
-    run = api.evaluate(api.build_study(master), actions=["regulator:reg:vreg=124"])
+    run = api.evaluate(api.build_study(master, preset="peak"), actions=["regulator:reg:vreg=124"])
     assert run.result.plan.loss_kw == expected_kw
     assert list(run.actions()["kind"]) == ["regulator"]
 
@@ -83,7 +83,14 @@ def test_a_budget_buys_a_cure_at_its_price_and_reports_no_saving_for_it(tmp_path
     """Either feeder's bank fits the budget. The healthy one's saves more."""
     healthy = write_master(tmp_path / "healthy", FEEDER.replace("kvar=1400", "kvar=1600"))
     sagging = write_master(tmp_path / "sagging", FEEDER.replace("pu=1.03", "pu=1.0"))
-    study = {"limits": "repair", "sizes": [900], "max_banks": 1, "budget": 12000, "workers": 1}
+    study = {
+        "preset": "peak",
+        "limits": "repair",
+        "sizes": [900],
+        "max_banks": 1,
+        "budget": 12000,
+        "workers": 1,
+    }
     for price, served in ((0, "healthy"), (50, "sagging")):
         done = api.fleet([healthy, sagging], tmp_path / "out", violation_price=price, **study)
         table = done.table().set_index("folder")
@@ -94,7 +101,12 @@ def test_a_budget_buys_a_cure_at_its_price_and_reports_no_saving_for_it(tmp_path
 
 
 def test_a_small_budget_buys_what_optimize_finds_for_it(tmp_path):
-    study = {"candidates": ["mill", "dairy", "market"], "budget": 6000, "workers": 1}
+    study = {
+        "preset": "peak",
+        "candidates": ["mill", "dairy", "market"],
+        "budget": 6000,
+        "workers": 1,
+    }
     alone = api.optimize(api.build_study("demo", **study)).result.economics
     done = api.fleet("demo", tmp_path, **study)
     assert done.annual_saving == pytest.approx(alone.annual_saving)

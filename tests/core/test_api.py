@@ -18,7 +18,7 @@ def state():
 before = state()
 from varplan.core import api
 
-run = api.optimize(api.build_study("model/Master.dss", workers=2))
+run = api.optimize(api.build_study("model/Master.dss", preset="peak", workers=2))
 assert state() == before
 assert os.listdir() == ["model"]
 assert "pandas" not in sys.modules and "opendssdirect" not in sys.modules
@@ -35,7 +35,9 @@ def test_a_script_needs_no_guard_and_nothing_global_changes(tmp_path):
 
 
 def test_the_tables_agree_with_the_result_and_with_the_stored_run(tmp_path):
-    study = api.build_study(write_master(tmp_path / "model"), horizon="daily", sizes=[300, 600])
+    study = api.build_study(
+        write_master(tmp_path / "model"), preset="peak", horizon="daily", sizes=[300, 600]
+    )
     run = api.optimize(study, tmp_path / "run")
     result, stored = run.result, api.open_run(tmp_path / "run")
     assert api.inspect(study).base == result.base
@@ -50,7 +52,9 @@ def test_the_tables_agree_with_the_result_and_with_the_stored_run(tmp_path):
 
 def test_evaluate_takes_text_or_specs(tmp_path):
     master = write_master(tmp_path / "model")
-    run = api.evaluate(api.build_study(master), ["mill:600", api.BankSpec(bus="town", kvar=150)])
+    run = api.evaluate(
+        api.build_study(master, preset="peak"), ["mill:600", api.BankSpec(bus="town", kvar=150)]
+    )
     dss = plain_opendss(master)
     dss("New Capacitor.a bus1=mill kv=12.47 kvar=600\nNew Capacitor.b bus1=town kv=12.47 kvar=150")
     dss("Set tolerance=1e-9\nSolve")
@@ -75,22 +79,30 @@ def test_a_folder_with_no_run_does_not_open(tmp_path):
 
 def test_a_fleet_and_an_experiment(tmp_path):
     master = write_master(tmp_path / "model")
-    fleet = api.fleet([master, "gone.dss"], tmp_path / "fleet", sizes=[900], workers=1)
+    fleet = api.fleet(
+        [master, "gone.dss"], tmp_path / "fleet", preset="peak", sizes=[900], workers=1
+    )
     assert list(fleet.table()["status"]) == ["ok", "failed"]
     assert "gone.dss" in fleet.failures["gone"]
     (run,) = map(api.open_run, fleet.runs.values())
     assert fleet.annual_saving == run.result.economics.annual_saving > 0
 
-    done = api.experiment(master, tmp_path / "runs", runs=2, sizes=[900], target_kw=[80], workers=1)
+    done = api.experiment(
+        master, tmp_path / "runs", runs=2, preset="peak", sizes=[900], target_kw=[80], workers=1
+    )
     assert list(done.table()["banks"]) == [fleet.table()["banks"][0]] * 2
     assert (done.folder / "runs.csv").is_file()
     with pytest.raises(api.InputError, match=r"^max_banks is -1"):
         api.fleet(master, tmp_path / "never", max_banks=-1)
 
 
-def test_plan_lays_the_preset_under_what_the_user_chose(monkeypatch):
+def test_every_function_has_the_defaults_of_plan(monkeypatch):
     monkeypatch.setattr(api, "_run", lambda study, *_: study)
     chosen = {"mode": "fixed", "checks": {"min_leading_pf": 0.9}}
     expected = api.build_study("demo", preset="utility", **chosen)
     assert api.plan("demo", **chosen) == api.plan(api.build_study("demo", **chosen)) == expected
+    assert api.optimize(api.Study(case="demo", **chosen)) == expected
+    peak = api.build_study("demo", preset="peak", energy_price=0.2)
+    assert api.plan(peak).horizon == api.plan(peak, max_banks=1).horizon == "snapshot"
+    assert api.plan(peak, preset="utility") == api.build_study("demo", energy_price=0.2)
     assert (expected.mode, expected.horizon) == ("fixed", "auto")

@@ -49,14 +49,15 @@ def _chart(plot: Plot, width_px: int) -> Markup:
 
 
 def _settings(experiment: Experiment) -> TextTable:
-    """Those in which any study differs from varplan's defaults."""
-    default, rows = Study(case="any"), []
+    """Those in which any study differs from the first one's preset, and that preset."""
+    default, rows = Study(case="any", preset=experiment.variants[0].study.preset), []
     for name, setting in SETTINGS.items():
         usual, *values = (
             getattr(getattr(study, setting.table) if setting.table else study, name)
             for study in (default, *(variant.study for variant in experiment.variants))
         )
-        if name not in ("case", "workers") and any(value != usual for value in values):
+        differs = name == "preset" or any(value != usual for value in values)
+        if differs and name not in ("case", "workers"):
             rows.append([name, *map(_text, values)])
     headings = ["", *(variant.name for variant in experiment.variants)]
     return TextTable("Settings that are not the defaults", headings, rows, len(headings))

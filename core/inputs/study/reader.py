@@ -6,16 +6,18 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import to_jsonable_python
+
 from varplan.core.cases.load import is_built_in
 from varplan.core.files.diagnostics import MAX_LISTED
 from varplan.core.files.paths import locate
+from varplan.core.inputs.migrations import current_study, refuse_newer
 from varplan.core.inputs.study.problems import check, setting_key, shown
 from varplan.core.inputs.study.settings import SETTINGS, TABLES, Setting
 from varplan.core.inputs.study.toml_text import UNSET, Key, TomlFile, read_toml
 from varplan.core.inputs.tables.buses import read_bus_list
 from varplan.models.errors import InputError
-from varplan.models.presets import preset_settings
-from varplan.models.study import FORMAT_VERSION, Study, merged
+from varplan.models.study import Study, merged
 
 _LIST_FILE = re.compile(r"(?i)\.(txt|csv|tsv|xlsx?|lst|dat)$|^[^,]*[\\/][^,]*$")
 _THOUSANDS = re.compile(r"(?:^|,)\s*([1-9],\d{3})(?!\d)")
@@ -35,8 +37,11 @@ def make_study(case: str, overrides: Mapping[str, Any], *, flags: bool = True) -
 
 def restudy(study: Study, overrides: Mapping[str, Any]) -> Study:
     """`overrides` laid over the settings that `study` was given, which excludes its defaults."""
-    given = merged(study.model_dump(exclude_unset=True), overrides)
-    return _Builder(None, Path(), flags=False).build(given)
+    given = _without_preset(study.model_dump(exclude_unset=True), overrides.get("preset"))
+    unset = {k: UNSET for k, v in given.items() if v is None and SETTINGS[k].can_be_unset}
+    if overrides.get("profile") or overrides.get("horizon"):
+        given.pop("load_levels", None)
+    return _Builder(None, Path(), flags=False).build(merged(given | unset, overrides))
 
 
 def read_study(path: Path, folder: Path) -> Study:
@@ -51,17 +56,17 @@ class _Builder:
         self._overridden: set[Key] = set()
         self._problems: list[tuple[int, str]] = []
         if file:
-            _refuse_newer(file)
+            refuse_newer(file.path, file.values)
             self._problems = [(n, f"{file.path}, line {n}: {text}") for n, text in file.faults]
 
     def build(self, overrides: Mapping[str, Any]) -> Study:
         self._overridden = set(_keys(overrides))
-        stored = dict(self._file.values) if self._file else {}
-        if self._file and self._file.is_record and _sets_defaults(overrides, stored):
-            stored = _chosen(stored)
+        stored = current_study(self._file.values) if self._file else {}
+        if self._file and self._file.is_record:
+            stored = _without_preset(stored, overrides.get("preset"))
         if overrides.get("profile") or overrides.get("horizon"):
             stored.pop("load_levels", None)
-        values = merged(stored, overrides)
+        values = current_study(merged(stored, overrides))
         if isinstance(values.get("encoding"), str):
             self._encoding = values["encoding"]
         study, problems = check(self._prepare(values, ""))
@@ -169,18 +174,12 @@ class _Builder:
         return setting.flag if setting and is_flag and self._flags else _dotted(key)
 
 
-def _sets_defaults(overrides: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
-    """Whether a flag brings in defaults of its own, which a full record would all override."""
-    is_utility = str(overrides.get("preset")).strip().lower() == "utility"
-    is_new = {name for name in ("preset", "voltage_standard") if not stored.get(name)}
-    return (is_utility and "preset" in is_new) or (
-        bool(overrides.get("voltage_standard")) and "voltage_standard" in is_new
-    )
-
-
-def _chosen(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of a full record that are not at their defaults."""
-    usual = Study.model_validate({"case": "any"}).model_dump(mode="json", exclude={"case"})
+def _without_preset(values: Mapping[str, Any], preset: object) -> dict[str, Any]:
+    """`values` hold what their preset filled in. That gives way if `preset` is another one."""
+    own = values.get("preset", "utility")
+    usual, _ = check({"case": "any", "preset": own})
+    if not usual or preset is None or str(preset).strip().lower() == own:
+        return dict(values)
 
     def differing(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
         return {
@@ -188,12 +187,10 @@ def _chosen(values: Mapping[str, Any]) -> dict[str, Any]:
             if name in TABLES and name in defaults and isinstance(value, Mapping)
             else value
             for name, value in given.items()
-            if value != defaults.get(name)
+            if to_jsonable_python(value) != defaults.get(name)
         }
 
-    # Under a preset, a value may be at its default only because the user chose so.
-    kept = preset_settings(values)
-    return differing(values, {name: v for name, v in usual.items() if name not in kept})
+    return differing(values, usual.model_dump(mode="json", exclude={"case"}))
 
 
 def _dotted(key: Key) -> str:
@@ -206,12 +203,3 @@ def _keys(values: Mapping[str, Any]) -> Iterator[Key]:
             yield from ((name, inner) for inner in value)
         else:
             yield (name,)
-
-
-def _refuse_newer(file: TomlFile) -> None:
-    version = file.values.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{file.path} has format_version {version}, from a newer varplan. This one reads"
-            f" format {FORMAT_VERSION}. Upgrade varplan."
-        )

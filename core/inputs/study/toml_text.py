@@ -13,7 +13,7 @@ Key = tuple[str | int, ...]
 
 RECORD_HEADER = "# Every setting of a varplan run. Paths start at this file's folder.\n"
 UNSET = "unset"
-"""TOML has no null. This word takes away a value that a preset gives."""
+"""TOML has no null. This word takes away a value that is there by default."""
 _MAX_CHARACTERS = 20 * 2**20
 _HEADER = re.compile(r"\s*(\[\[?)\s*([\w\-.\"' ]+?)\s*\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"\s*([\w\-.\"'][\w\-.\"' ]*?)\s*=\s*(.*)")

@@ -20,9 +20,7 @@ _CONTROLS = {"b": "\b", "t": "\t", "n": "\n", "f": "\f", "r": "\r", "e": "\x1b"}
 def study_toml(study: Study, folder: Path) -> bytes:
     """For a file in `folder`. TOML has no null, so a setting that is not set is a comment."""
     values = study.model_dump()
-    given = _filled(values)
-    while _mark_unset(values, given, Study.model_validate(given).model_dump()):
-        pass  # with no standard, say, vmin has a default again
+    _mark_unset(values, Study.model_validate(_filled(values)).model_dump())
     if not is_built_in(study.case):
         case = relative_to_folder(Path(study.case), folder)
         values["case"] = f"./{case}" if is_built_in(case) else case
@@ -38,16 +36,13 @@ def study_toml(study: Study, folder: Path) -> bytes:
     return text.encode("utf-8", errors="replace")
 
 
-def _mark_unset(values: dict[str, Any], given: dict[str, Any], read_back: Mapping[str, Any]) -> int:
+def _mark_unset(values: dict[str, Any], read_back: Mapping[str, Any]) -> None:
     """A setting that is not set has to say so, if its default or its preset would set it."""
-    marked = 0
     for name, value in values.items():
         if name in TABLES:
-            marked += _mark_unset(value, given[name], read_back[name])
+            _mark_unset(value, read_back[name])
         elif value is None and read_back[name] is not None:
-            values[name], given[name] = UNSET, None
-            marked += 1
-    return marked
+            values[name] = UNSET
 
 
 def _filled(values: Mapping[str, Any]) -> dict[str, Any]:

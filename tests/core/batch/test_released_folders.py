@@ -1,9 +1,7 @@
 """What varplan 0.1.0 left on disk still opens, and is finished."""
 
 import csv
-import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,10 +9,6 @@ import pytest
 from command_line import result_of, varplan
 from support import ROOT
 from varplan.core import api
-from varplan.core.batch.fleet.feeder_folder import FeederFolder
-from varplan.core.inputs.loading import load_inputs
-from varplan.core.runs.fingerprints import fingerprint
-from varplan.core.runs.manifest import read_manifest
 
 STORED = ROOT / "tests/data/release-0.1"
 
@@ -31,30 +25,6 @@ def studies(tmp_path, monkeypatch):
 def column(table, name):
     with Path(table).open(encoding="utf-8-sig", newline="") as file:
         return [row[name] for row in csv.DictReader(file)]
-
-
-def as_released(study, run, monkeypatch):
-    """The inputs, with the version and the loaded model of that time."""
-    monkeypatch.setattr("varplan.core.runs.fingerprints.varplan_version", lambda: "0.1.0")
-    files = {"master.dss": Path(run, "model/master.dss").read_bytes()}
-    case = read_manifest(Path(run, "manifest.json")).case.restored(files)
-    return replace(load_inputs(study), case=case)
-
-
-def test_new_settings_do_not_make_stored_work_look_changed(monkeypatch):
-    east = as_released(api.build_study("experiment/study.toml"), "fleet/east", monkeypatch)
-    (variant,) = json.loads(Path("experiment/experiment.json").read_bytes())["variants"]
-    assert fingerprint(east) == variant["fingerprint"]
-    for change in ({"kva_value": 1}, {"checks": {"max_tap_changes": 9}}):
-        other = replace(east, study=east.study.model_copy(update=change))
-        assert fingerprint(other) != variant["fingerprint"]
-
-    settings = {"sizes": "600,1200", "profile": "load.csv"}
-    case, folder = "feeders/west/Master.dss", FeederFolder(Path("fleet/west"))
-    west = as_released(api.build_study(case, pin="town:150", **settings), folder.path, monkeypatch)
-    (bought,) = (plan for plan in folder.search(west).alternatives if plan.installed_cost == 18150)
-    chosen = west.study.model_copy(update={"pin": (), "banks": bought.banks})
-    assert folder.finished(replace(west, study=chosen)).banks == "mill:1200 town:150"
 
 
 def test_an_interrupted_run_is_finished():

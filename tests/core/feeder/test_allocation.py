@@ -46,7 +46,9 @@ def allocated(engines, tmp_path):
     def prepared(model, columns, **settings):
         export = write_export(tmp_path / "scada.csv", columns)
         settings = {"allocate": True, "workers": 1, **settings}
-        study = varplan.build_study(saved(tmp_path, model), profile=export, **settings)
+        study = varplan.build_study(
+            saved(tmp_path, model), profile=export, **{"preset": "peak", **settings}
+        )
         return prepare(load_inputs(study), engines, Progress())
 
     return prepared
@@ -200,7 +202,9 @@ def test_the_run_folder_reproduces_the_meter(run, tmp_path):
     model = chain(more=SWITCHED)
     read = run(model + shape_lines("truth", KW, KVAR))
     export = write_export(tmp_path / "scada.csv", totals(read))
-    study = varplan.build_study(saved(tmp_path, model), profile=export, allocate=True, workers=1)
+    study = varplan.build_study(
+        saved(tmp_path, model), profile=export, allocate=True, workers=1, preset="peak"
+    )
     first = varplan.evaluate(study, ["b6:300"], tmp_path / "out").result
     again = run(model + "Redirect out/allocated_loads.dss\n")
     assert again.kva == pytest.approx(read.kva, abs=3)

@@ -101,7 +101,7 @@ def test_the_runs_copy_stands_in_for_a_lost_model_unless_it_was_edited(home, tmp
     [
         ("manifest.json", "{", "is damaged"),
         ("manifest.json", '{"format_version": 1}', "is damaged"),
-        ("manifest.json", '{"format_version": 2}', "newer varplan"),
+        ("manifest.json", '{"format_version": 3}', "newer varplan"),
         ("manifest.json", None, "has no manifest.json"),
         ("study.toml", None, "has no study.toml"),
     ],
@@ -135,7 +135,7 @@ def test_a_stopped_run_leaves_no_worker_and_finishes_as_if_unbroken(long_search,
     if stop == "ctrl-c" and sys.platform == "win32":
         pytest.skip("Windows sends Ctrl-C to the whole console, pytest included")
     words, unbroken = long_search
-    run, command = tmp_path / "my run", [*COMMAND, *words, "--workers", "2"]
+    run, command = tmp_path / "my run", [*COMMAND, *words, "--preset", "peak", "--workers", "2"]
     checkpoint = run / "checkpoint.jsonl"
     with hearing_ctrl_c():
         process = subprocess.Popen([*command, "--out", run], stderr=subprocess.PIPE, text=True)

@@ -9,9 +9,9 @@ from statistics import fmean
 import pytest
 
 from feeders import chain, saved
+from support import peak_study
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.actions.new_bank import cells
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.problem import prepare
@@ -38,7 +38,7 @@ def inputs(tmp_path_factory):
 
     def made(genetic, **study):
         settings = {"search": "genetic", "objective": "losses", "genetic": genetic} | study
-        return load_inputs(make_study(str(master), settings))
+        return load_inputs(peak_study(master, settings))
 
     return made
 

@@ -4,7 +4,7 @@ import pytest
 
 import varplan
 from feeders import SHAPED, chain, saved
-from varplan.core.inputs.study.reader import make_study
+from support import peak_study
 
 
 class Shares(varplan.Progress):
@@ -39,6 +39,6 @@ class Shares(varplan.Progress):
 def test_a_search_tells_how_far_it_has_come(study, tmp_path):
     progress = Shares()
     master = saved(tmp_path, chain(more=SHAPED))
-    varplan.optimize(make_study(str(master), study), progress=progress)
+    varplan.optimize(peak_study(master, study), progress=progress)
     shares = progress.shares
     assert shares[len(shares) // 3] < 0.8 < shares[-1]

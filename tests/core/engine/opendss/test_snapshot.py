@@ -20,12 +20,11 @@ from feeders import (
     solved,
     wye_banks,
 )
-from support import needs_data
+from support import needs_data, peak_study
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.process import WorkerProcess
 from varplan.core.engine.requests import SolveCases
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.runs.search_and_verify import first_evaluator
@@ -54,7 +53,7 @@ def engines():
 
 
 def evaluator_for(case, engines):
-    inputs = load_inputs(make_study(str(case), {}))
+    inputs = load_inputs(peak_study(case, {}))
     return first_evaluator(prepare(inputs, engines, Progress()), engines)
 
 

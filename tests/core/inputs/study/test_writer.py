@@ -43,7 +43,12 @@ def test_a_setting_that_is_taken_away_from_a_preset(tmp_path):
 
 
 def test_the_defaults_in_a_runs_study_do_not_override_a_new_preset_or_standard(tmp_path):
-    chosen = {"energy_price": 0.2, "mode": "automatic", "genetic": {"population": 8}}
+    chosen = {
+        "preset": "peak",
+        "energy_price": 0.2,
+        "mode": "automatic",
+        "genetic": {"population": 8},
+    }
     path = stored(make_study("demo", chosen), tmp_path)
     for flags in ({"preset": "utility"}, {"voltage_standard": "prodist"}):
         assert make_study(str(path), flags) == make_study("demo", chosen | flags)

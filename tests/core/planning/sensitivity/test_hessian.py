@@ -6,10 +6,9 @@ from scipy import sparse
 
 from feeders import IEEE
 from generated_feeder import write_feeder
-from support import DATA, needs_data
+from support import DATA, needs_data, peak_study
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.planning.sensitivity import hessian, jacobian
 from varplan.core.planning.sensitivity.hessian import AT_A_CUT, LossHessian
@@ -54,7 +53,7 @@ def test_real_circuits_give_the_same(case, tmp_path, monkeypatch):
     monkeypatch.setattr(hessian, "_LEAST_PART", 4)
     monkeypatch.setattr(hessian, "_PART_OVER_ROOT", 1)
     case = write_feeder(tmp_path, 300) if case == "generated" else case
-    inputs = load_inputs(make_study(str(case), {"controls": "frozen"}))
+    inputs = load_inputs(peak_study(case, {"controls": "frozen"}))
     with EnginePool() as engines:
         first_evaluator(prepare(inputs, engines, Progress()), engines).sensitivities().curvature()
     assert len(set(given[-1]) - {AT_A_CUT}) > 1

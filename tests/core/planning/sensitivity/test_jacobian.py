@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from feeders import IEEE
-from support import DATA, needs_data
+from support import DATA, needs_data, peak_study
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.runs.search_and_verify import first_evaluator
@@ -24,7 +23,7 @@ from varplan.models.solves import PowerFlowCase
     ],
 )
 def test_losses_and_voltages_move_as_predicted(case, kvar):
-    inputs = load_inputs(make_study(str(case), {"controls": "frozen"}))
+    inputs = load_inputs(peak_study(case, {"controls": "frozen"}))
     with EnginePool() as engines:
         evaluator = first_evaluator(prepare(inputs, engines, Progress()), engines)
         model, period = evaluator.sensitivities(), evaluator.periods.moments[0]
