@@ -17,7 +17,8 @@ def page(name):
 
 
 def test_the_study_page_has_every_setting_with_its_default_choices_and_flag():
-    rows = re.findall(r"^\| `(\w+)`( †)? \| (.+?) \| (.+) \|$", page("study-file.md"), re.M)
+    tables = page("study-file.md").partition("## Case")[2]
+    rows = re.findall(r"^\| `(\w+)`( †)? \| (.+?) \| (.+) \|$", tables, re.M)
     assert [name for name, *_ in rows] == [
         name
         for table in ("", "genetic", "checks")

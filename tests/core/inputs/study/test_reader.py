@@ -119,7 +119,7 @@ population = "many"
         ("sizes = [150", "left open"),
         ("seed = 1\nseed = 2", "line 3: 'seed = 2' is not valid TOML. It is given twice"),
         ("thorough = True", "small letters"),
-        ("format_version = 2\nnew_key = 1", "from a newer varplan"),
+        ("format_version = 3\nnew_key = 1", "from a newer varplan"),
         ("candidates = 'buses.txt'", "buses.txt does not exist"),
     ],
 )
@@ -187,7 +187,7 @@ banks = st.lists(
 studies = st.builds(
     Study,
     case=st.sampled_from(["ieee14", "demo"]),
-    preset=st.sampled_from([None, "classic"]),
+    preset=st.sampled_from(["utility", "peak", "classic"]),
     currency=names,
     energy_price=st.floats(0, 1e9),
     budget=st.none() | st.floats(0, 1e9),
@@ -220,7 +220,7 @@ def test_damage_gives_a_study_or_a_message(edits):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_bytes(data)
         try:
-            assert make_study(str(Path(folder, "study.toml")), {}).vmin == 0.95
+            assert make_study(str(Path(folder, "study.toml")), {}).vmin is None
         except InputError as error:
             assert all("study.toml" in problem for problem in error.problems)
 
