@@ -94,6 +94,8 @@ class Load(NamedTuple):
     own_yearly: bool
     """Its yearly shape varies, and is not just its daily one repeated."""
     peaks: LoadPeaks
+    units: tuple[tuple[int, int], ...]
+    """The two nodes that each of its phases lies between."""
 
 
 class Conductor(NamedTuple):
@@ -245,6 +247,8 @@ class Circuit:
     """With `held_switches`: what the script sets, and a change of mode would undo."""
     switched_off: Mapping[str, float] = field(default_factory=dict)
     """Loads, with their kW, and generators that the script opens. They are in no other field."""
+    other_kvar: float = 0.0
+    """What generators, motors and shunt reactors draw in the snapshot."""
     voltage_levels_kv: tuple[float, ...] = ()
     """Line-to-line bases that were worked out, if the model sets none at all."""
 
@@ -270,7 +274,7 @@ class MonitoredQuantities:
 
     node: Ints
     other_node: Ints
-    """The ground, or the next phase on an ungrounded system."""
+    """The ground, another phase, or a load's own neutral. A node may have several voltages."""
     base_v: Floats
     row: Ints
     row_branch: Ints

@@ -11,13 +11,15 @@ import numpy as np
 from varplan.core.cases.opendss.dispensable import without_refused_part
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import ExtractCircuit, FindIslandedNodes, Simulate
+from varplan.core.feeder.crashes import located_crash
 from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, ScriptWriter, base_deck, word
 from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.monitored import bus_pairs, monitored_quantities
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
 from varplan.models.case import MASTER, Case, RefusedLineError
 from varplan.models.circuit import Circuit, Conductor, Load, MonitoredQuantities
-from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.errors import BaseCaseError, EngineCrashError, InputError
 from varplan.models.profile import LoadGroup
 from varplan.models.solves import DivergedError, RecordedChannels
 from varplan.models.study import Study
@@ -38,6 +40,8 @@ class Feeder:
     circuit: Circuit
     topology: Topology
     monitored: MonitoredQuantities
+    load_quantities: tuple[tuple[int, ...], ...]
+    """By load: the monitored voltages across its terminals."""
     given: Case
     """The case as it came."""
 
@@ -67,7 +71,10 @@ class Feeder:
 
     @cached_property
     def node_quantities(self) -> dict[int, int]:
-        return {node: quantity for quantity, node in enumerate(self.monitored.node.tolist())}
+        """By node: its bus's own voltage, which a bank or a control there sees."""
+        buses = range(len(self.circuit.bus_names))
+        pairs = (pair for bus in buses for pair in bus_pairs(self.topology, bus))
+        return {node: quantity for quantity, (node, _) in enumerate(pairs)}
 
 
 def solve_feeder(
@@ -100,7 +107,7 @@ def solve_feeder(
         "Solved %s: %d nodes, to a tolerance of %g.",
         *(case.name, len(circuit.node_bus) - 1, circuit.tolerance),
     )
-    return Feeder(case, circuit, topology, _monitored(circuit, topology), given)
+    return Feeder(case, circuit, topology, *monitored_quantities(circuit, topology), given)
 
 
 def with_protection(feeder: Feeder, tripped: Sequence[Conductor], engines: EnginePool) -> Feeder:
@@ -215,6 +222,8 @@ def _extracted(
                 return case, engines.ask(request)
             except RefusedLineError as refusal:
                 case = without_refused_part(case, refusal)
+    except EngineCrashError as crash:
+        raise located_crash(case, engines) or crash from None
     except DivergedError as error:
         nodes = [] if earthed else engines.ask(FindIslandedNodes(base_deck(case)))
         if not nodes and load_scales[1:]:
@@ -243,6 +252,13 @@ def _amended(case: Case, lines: list[str], *warnings: str) -> Case:
 
 def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:
     cause = error.cause or "the power flow does not converge"
+    if case.translated:
+        return BaseCaseError(
+            f"The base case {case.name} does not solve{when}: {cause}. If a Newton-Raphson power"
+            " flow solves it, the cause is varplan's translation: OpenDSS iterates in a simpler"
+            " way, which fails on some stressed networks. It may also have no solution within its"
+            " generators' reactive limits: try --generator-limits ignore."
+        )
     return BaseCaseError(
         f"The base case {case.name} does not solve{when}: {cause}. Make it converge in OpenDSS"
         " first. Look for load beyond what the network can carry, and at model=3 generators."
@@ -264,32 +280,3 @@ def _with_bases(case: Case, circuit: Circuit, buses: list[int]) -> Case:
         " source and the transformers."
     )
     return _amended(case, lines, warning)
-
-
-def _monitored(circuit: Circuit, topology: Topology) -> MonitoredQuantities:
-    node, other, base_v = [], [], []
-    for bus, nodes in enumerate(topology.bus_nodes):
-        if topology.grounded[bus]:
-            pairs, scale = [(ref, 0) for ref in nodes], 1e3
-        else:
-            ring = list(zip(nodes[:3], (*nodes[1:3], *nodes[:1]), strict=True))
-            pairs, scale = ring[: {1: 0, 2: 1}.get(len(nodes), 3)], 1e3 * math.sqrt(3)
-        node += [pair[0] for pair in pairs]
-        other += [pair[1] for pair in pairs]
-        base_v += [circuit.bus_kv[bus] * scale] * len(pairs)
-    # As in OpenDSS, a rating applies to the phases of the first terminal.
-    rated = [
-        (branch.first_row + phase, index, branch.rating_a)
-        for index, branch in enumerate(circuit.branches)
-        if branch.rating_a > 0 and not branch.shunt
-        for phase in range(branch.phases)
-    ]
-    row, row_branch, rating_a = np.array(rated).reshape(-1, 3).T
-    return MonitoredQuantities(
-        np.array(node),
-        np.array(other),
-        np.array(base_v),
-        row.astype(int),
-        row_branch.astype(int),
-        rating_a,
-    )

@@ -1,6 +1,7 @@
 """How a circuit hangs together: what is energised, what is grounded, and what feeds what."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -26,7 +27,7 @@ class Topology:
     """The live nodes, in order of phase."""
     grounded: Flags
     zone: Ints
-    """Buses joined without a transformer between them share a zone."""
+    """Buses that live phases join, with no transformer between them, share a zone."""
     parent: Ints
     """The next bus towards the nearest source of vars, or -1."""
     depth: Ints
@@ -51,9 +52,7 @@ def trace_topology(circuit: Circuit) -> Topology:
     wires: list[tuple[int, int]] = []  # metal from node to node, the ground included
     couplings: list[tuple[int, int]] = []
     joins: dict[tuple[int, int], list[int]] = {}
-    ohms: dict[tuple[int, int], float] = {}
-    metres: dict[tuple[int, int], float] = {}
-    guessed = 0
+    paths: list[tuple[int, list[int], list[tuple[int, int]], float]] = []
 
     for index, branch in enumerate(circuit.branches):
         first, width = branch.first_row, branch.conductors
@@ -66,19 +65,30 @@ def trace_topology(circuit: Circuit) -> Topology:
             ]
             couplings += [(closed[0], ref) for ref in closed[1:]]
             ends = sorted({node_bus[ref] for ref in closed})
-            series = siemens[row_start[first] : row_start[first + 1]].max()
+            paths.append((index, ends, [], siemens[row_start[first] : row_start[first + 1]].max()))
         elif branch.terminals == 2:
             across = [siemens[row_start[first + k] + width + k] for k in range(width)]
             pairs = [(refs[k], refs[width + k]) for k in range(width) if across[k] > OPEN_SIEMENS]
             if not branch.shunt or branch.phases == 1:
                 wires += pairs
             ends = sorted({node_bus[ref] for pair in pairs for ref in pair if ref})
-            series = max(across)
-        else:
-            continue
+            paths.append((index, ends, pairs, max(across)))
+
+    live = _live_nodes(circuit, [w for w in wires if all(w)] + couplings)
+    energised = set(circuit.node_bus[live].tolist())
+    ohms: dict[tuple[int, int], float] = {}
+    metres: dict[tuple[int, int], float] = {}
+    live_wires = Counter[tuple[int, int]]()
+    guessed = 0
+    for index, ends, pairs, series in paths:
+        branch = circuit.branches[index]
+        carried = sum(bool(live[one] or live[other]) for one, other in pairs)
+        if pairs and not carried and energised.issuperset(ends):
+            continue  # a neutral or a bond, which may tie one voltage level to another
         for pair in combinations(ends, 2):
             joins.setdefault(pair, []).append(index)
-            volts = max(abs(circuit.volts[ref]) for ref in refs[:width]) or 1.0
+            live_wires[pair] += carried
+            volts = np.abs(circuit.volts[circuit.row_node[branch.rows(1)]]).max() or 1.0
             ohms[pair] = 1 / (max(series, OPEN_SIEMENS) * volts**2)
             if not branch.is_transformer and not branch.name.startswith("Line."):
                 metres[pair] = _NO_LENGTH_M
@@ -89,11 +99,13 @@ def trace_topology(circuit: Circuit) -> Topology:
                 )
                 guessed += not known and metres[pair] > 10
 
-    live = _live_nodes(circuit, [w for w in wires if all(w)] + couplings)
+    # An open-delta regulator's common phase passes it by a jumper, which hands on no ground.
+    wound = {pair for pair in metres if any(circuit.branches[i].winding_kv for i in joins[pair])}
+    same_system = {pair: 1.0 for pair in metres if live_wires[pair] > (pair in wound)}
     members: list[list[int]] = [[] for _ in range(buses)]
     for node in sorted(np.flatnonzero(live).tolist(), key=lambda n: circuit.node_phase[n]):
         members[node_bus[node]].append(node)
-    zone = csgraph.connected_components(_graph(metres, buses), directed=False)[1]
+    zone = csgraph.connected_components(_graph(same_system, buses), directed=False)[1]
     sources = sorted({node_bus[node] for node in circuit.source_nodes})
     holders = {node_bus[max(unit.nodes)] for unit in circuit.generation if unit.holds_voltage}
     _, parent, _ = csgraph.dijkstra(

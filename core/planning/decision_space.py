@@ -251,7 +251,7 @@ def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
 def _suitable_sizes(study: Study, feeder: Feeder, sites: Sequence[Site]) -> tuple[float, ...]:
     kv = float(np.median([feeder.line_kv(site.bus) for site in sites] or [12.47]))
     load_kva = sum(complex(load.kw, max(load.kvar, 0)) for load in feeder.circuit.loads)
-    return default_sizes(kv, load_kva, study.single_phase)
+    return default_sizes(kv, load_kva + 1j * feeder.circuit.other_kvar, study.single_phase)
 
 
 def _bank(

@@ -48,7 +48,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class ServiceNodes:
-    """The monitored voltages that a load is connected to. Each array runs over them."""
+    """The monitored voltages across the terminals of loads. Each array runs over them."""
 
     quantities: Ints
     load_kw: Floats
@@ -65,10 +65,8 @@ class ServiceNodes:
 
 
 def _load_by_quantity(feeder: Feeder) -> dict[int, float]:
-    other, found = feeder.monitored.other_node, dict[int, float]()
-    for load in feeder.circuit.loads:
-        near = [q for node in load.nodes if (q := feeder.node_quantities.get(node)) is not None]
-        across = [q for q in near if other[q] == 0 or other[q] in load.nodes] or near
+    found = dict[int, float]()
+    for load, across in zip(feeder.circuit.loads, feeder.load_quantities, strict=True):
         for quantity in across:
             found[quantity] = found.get(quantity, 0.0) + abs(load.kw) / len(across)
     return dict(sorted(found.items()))

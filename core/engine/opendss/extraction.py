@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -150,10 +151,21 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         phases_implied=phases_implied,
         direct_mode=direct_mode,
         element_names=frozenset(name.lower().rpartition(".")[2] for name in names),
+        other_kvar=phases_implied * _other_kvar(session),
         tolerance=dss.Solution.Convergence(),
         max_iterations=dss.Solution.MaxIterations(),
         max_control_iterations=dss.Solution.MaxControlIterations(),
     )
+
+
+def _other_kvar(session: Session) -> float:
+    dss, by_bus = session.dss, defaultdict[str, float](float)
+    for name in session.enabled([*_GENERATION, "IndMach012", "Reactor"]):
+        dss.Circuit.SetActiveElement(name)
+        buses = {bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()}
+        if len(buses) == 1:
+            by_bus[buses.pop()] += float(dss.CktElement.Powers()[1::2].sum())
+    return sum(kvar for kvar in by_bus.values() if kvar > 0)
 
 
 def _light_volts(session: Session, scaler: LoadScaler, circuit: Circuit) -> Complexes:
@@ -357,7 +369,8 @@ def _loads(
     load, found = dss.Loads, []
     for _ in each(load):
         daily, yearly = shapes.get(load.Daily()), shapes.get(load.Yearly() or load.Daily())
-        refs = dss.CktElement.NodeRef()
+        refs, phases = dss.CktElement.NodeRef(), dss.CktElement.NumPhases()
+        others = np.roll(refs, -1) if load.IsDelta() else np.full(phases, refs[-1])
         found.append(
             Load(
                 name=dss.CktElement.Name(),
@@ -373,6 +386,7 @@ def _loads(
                     and yearly.varies
                     and (yearly != daily or yearly.span_h > _LONGEST_DAILY_SHAPE_H)
                 ),
+                units=tuple(zip(refs[:phases].tolist(), others.tolist(), strict=False)),
                 peaks=load_peaks(dss, shapes, phases_implied),
             )
         )
