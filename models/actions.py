@@ -71,14 +71,15 @@ class ActionSpec(Switching):
     @classmethod
     def parse(cls, text: str) -> "ActionSpec":
         """Read KIND:ELEMENT, and then any fields as :KEY=VALUE."""
-        parts, named = split_fields(text)
-        if len(parts) != 2:
+        (kind, *element), named = split_fields(text)
+        if not element:
             raise InputError(
                 f"The action '{text}' is not KIND:ELEMENT[:KEY=VALUE]. Write it like"
                 " regulator:reg1:vreg=121 or retune:cap1:state=on."
             )
         try:
-            return cls.model_validate(named | {"kind": parts[0].lower(), "element": parts[1]})
+            given = {"kind": kind.strip().lower(), "element": ":".join(element).strip()}
+            return cls.model_validate(named | given)
         except ValidationError as error:
             raise InputError(f"The action '{text}': {first_fault(error)}") from None
 

@@ -1,5 +1,6 @@
 """Capacitor banks: as a user names them, as a price list offers them, and as planned."""
 
+import re
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -108,10 +109,13 @@ def _plain(value: str | float) -> str:
 
 
 def split_fields(text: str) -> tuple[list[str], dict[str, str]]:
-    """The plain parts of A:B:KEY=VALUE, and the named ones."""
-    parts = [part.strip().partition("=") for part in text.split(":")]
-    named = {key.strip().lower(): value.strip() for key, equals, value in parts if equals}
-    return [word for word, equals, _ in parts if not equals], named
+    """The plain parts of A:B:KEY=VALUE, and the named ones. A name may hold ':' or '='."""
+    # The apostrophe is the one that keeps a spreadsheet from computing the cell.
+    parts = re.sub(r"^'(?=[-=+@])", "", text.strip()).split(":")
+    head, *named = re.split(r":(?=\s*[A-Za-z]\w*\s*=)", ":".join(parts[1:]))
+    pairs = (field.split("=", 1) for field in named)
+    plain = [parts[0], *head.split(":")] if parts[1:] else parts
+    return plain, {key.strip().lower(): value.strip() for key, value in pairs}
 
 
 def first_fault(error: ValidationError) -> str:
@@ -120,6 +124,10 @@ def first_fault(error: ValidationError) -> str:
     if fault["type"] == "extra_forbidden":
         said = "there is no such field"
     return ": ".join([*map(str, fault["loc"][:1]), said]) + "."
+
+
+# Read from the right, since a bus's name may hold ':'.
+_SIZED = re.compile(r"(.+?):([-+.\de ]*\d[. ]*)(?::(\s*[a-z][-a-z ]*)(?::([\d ]+))?)?", re.I)
 
 
 class BankSpec(Switching):
@@ -135,6 +143,8 @@ class BankSpec(Switching):
     def parse(cls, text: str) -> "BankSpec":
         """Read BUS:KVAR[:MODE[:STEPS]], and then any of control=, on= and off=."""
         parts, named = split_fields(text)
+        sized = _SIZED.fullmatch(":".join(parts))
+        parts = [part.strip() for part in (filter(None, sized.groups()) if sized else parts)]
         if len(parts) not in (2, 3, 4) or not parts[0]:
             raise InputError(
                 f"The bank '{text}' is not BUS:KVAR[:MODE[:STEPS]]. Write it like 671:600."

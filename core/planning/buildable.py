@@ -13,6 +13,7 @@ from varplan.models.study import Study
 
 _SAME_POLE_M = 10.0
 _SWITCH_OHMS = 0.003
+_SPAN_OHMS = 0.02
 # An overhead line's surge impedance is 300 to 450 ohms, and a cable's 20 to 70.
 _CABLE_SURGE_OHMS = 130.0
 
@@ -35,7 +36,8 @@ def unbuildable(feeder: Feeder, study: Study) -> set[int]:
         if branch.name.lower() in circuit.regulated:
             regulators |= ends
         elif len(ends) == 2 and index not in closed:
-            barred |= ends
+            nodes = circuit.row_node[branch.first_row : branch.rows(branch.terminals).stop]
+            barred |= ends if topology.live[nodes].any() else set()  # or it is only a neutral
         elif len(ends) == 2 and branch.phases >= 3 and _is_switch(circuit, branch):
             # The side that feeds a switch is a pole of its own if more than the switch is there.
             near, far = sorted(ends, key=lambda bus: topology.depth[bus])
@@ -53,11 +55,16 @@ def _within(feeder: Feeder, buses: list[int], metres: float) -> set[int]:
 
 
 def _is_switch(circuit: Circuit, branch: Branch) -> bool:
-    """Many models write a switch as a line of no length and next to no impedance."""
-    if branch.switch or not branch.name.startswith("Line.") or branch.length_m > 1:
-        return branch.switch
-    siemens = circuit.admittance.data[circuit.admittance.indptr[branch.first_row]]
-    return bool(abs(siemens) * _SWITCH_OHMS > 1)
+    """Many models write a switch as a line of no length and next to no impedance.
+
+    Others mark a whole span as a switch, so that it can be opened. Its poles are still sites.
+    """
+    if not branch.name.startswith("Line."):
+        return False
+    ohms = 1 / max(abs(circuit.admittance.data[circuit.admittance.indptr[branch.first_row]]), 1e-30)
+    if not branch.switch:
+        return ohms < _SWITCH_OHMS and not branch.length_m > 1
+    return ohms < _SWITCH_OHMS or (ohms < _SPAN_OHMS and not branch.length_m > _SAME_POLE_M)
 
 
 def buses_on_cable(feeder: Feeder) -> set[int]:

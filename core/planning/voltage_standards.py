@@ -11,7 +11,7 @@ from varplan.models.study import Study
 # Each standard's name, then up to which line-to-line kV each pair of limits holds, in per unit.
 _STANDARDS: dict[str, tuple[str, tuple[tuple[float, float, float], ...]]] = {
     "ansi": ("ANSI C84.1 Range A", ((0.61, 0.95, 1.05), (math.inf, 0.975, 1.05))),
-    "prodist": ("PRODIST", ((1.0, 0.92, 1.05), (68.0, 0.93, 1.05), (math.inf, 0.95, 1.05))),
+    "prodist": ("PRODIST", ((2.3, 0.92, 1.05), (68.0, 0.93, 1.05), (math.inf, 0.95, 1.05))),
     "en50160": ("EN 50160", ((math.inf, 0.9, 1.1),)),
 }
 _BUS_BRANCH_PU = 0.94, 1.06
@@ -28,7 +28,8 @@ def bus_limits(study: Study, feeder: Feeder) -> tuple[Floats, Floats]:
     circuit = feeder.circuit
     if standard := _standard(study, feeder):
         levels = np.array(_STANDARDS[standard][1])
-        limits = levels[np.searchsorted(levels[:, 0], circuit.bus_kv * math.sqrt(3)), 1:]
+        line_kv = np.round(circuit.bus_kv * math.sqrt(3), 4)
+        limits = levels[np.searchsorted(levels[:, 0], line_kv), 1:]
     elif study.voltage_standard:
         own = feeder.case.voltage_limits
         limits = np.array([own.get(name, _BUS_BRANCH_PU) for name in circuit.bus_names])

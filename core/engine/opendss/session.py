@@ -73,6 +73,8 @@ class Session:
             raise _load_error(error, deck) from None
         if dss.Circuit.NumCktElements() == 0:
             raise InputError("The model defines no circuit. Name the feeder's master file.")
+        # Harmonic mode writes a file that is named after the circuit, and that name may be a path.
+        dss.Text.Command("Set casename=circuit")
         self._current_sources = bool(dss.Isource.Count())
         # Meters and monitors change no solution, and sampling them can double a year's time.
         self.enable([f"EnergyMeter.{name}" for name in dss.Meters.AllNames()], False)

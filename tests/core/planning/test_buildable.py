@@ -1,8 +1,13 @@
 """Sites that a crew can build at, and the limits that a standard sets."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 from feeders import chain, evaluator_of, placed, plan, regulated, saved
+from varplan.core.planning.voltage_standards import bus_limits
+from varplan.models.study import Study
 
 STREET = """\
 New Line.switch bus1=b4 bus2=inner switch=yes
@@ -53,6 +58,13 @@ def test_a_standard_goes_by_voltage_level(settings, low_at_primary, low_at_shop,
     assert limits["b2"] == pytest.approx((low_at_primary, high), abs=2e-4)
     assert limits["shop"] == pytest.approx((low_at_shop, high), abs=2e-4)
     assert limits["pole"] == pytest.approx((-float("inf"), max(high, 1.06)), abs=2e-4)
+
+
+@pytest.mark.parametrize(("kv", "low"), [(2.3, 0.92), (2.4, 0.93)])
+def test_the_lower_class_of_prodist_ends_at_2300_volts(kv, low):
+    circuit = SimpleNamespace(bus_kv=np.array([kv / 3**0.5]))
+    study = Study(case="demo", voltage_standard="prodist")
+    assert bus_limits(study, SimpleNamespace(circuit=circuit))[0] == [low]
 
 
 @pytest.mark.parametrize("search", ["memetic", "genetic", "exhaustive"])
