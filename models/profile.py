@@ -16,6 +16,8 @@ class Measured:
     amps: Phases = ()
     """A single series is the mean of the phases."""
     kva: Phases = ()
+    is_reversed: bool = False
+    """The file's kW were nearly all negative, so its kW and kvar have changed sign."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Profile:
     warnings: tuple[str, ...] = ()
     reading: str = ""
     """One line: which columns were used as what, with the unit, step and span, and which not."""
+    bad_readings: tuple[str, ...] = ()
+    """A sentence for each kind that was found: where, and what was done."""
     measured: Measured | None = None
     """None if the file held multipliers."""
     allocated: tuple[LoadGroup, ...] = ()

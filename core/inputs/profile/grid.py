@@ -12,8 +12,9 @@ from varplan.models.bounds import MAX_STEPS
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
-MAX_MISSING_SHARE = 0.25
+MAX_MISSING_SHARE = 0.4
 LONGEST_SHORT_GAP_S = 2 * 3600
 """Across a longer one, a straight line misses the daily cycle."""
 _MAX_CONFLICT_SHARE = 0.1
@@ -49,6 +50,10 @@ class TimeGrid:
     """Steps of long gaps, in any series that has been placed."""
     gaps: list[Ints] = field(default_factory=list)
     """The steps of each gap, long or short, likewise."""
+    bad: dict[str, Flags] = field(default_factory=dict)
+    """By kind, such as spikes: the steps that have such a reading."""
+    notes: list[tuple[str, str]] = field(default_factory=list)
+    """A kind, and a sentence on where it was found."""
 
     @property
     def steps(self) -> int:
@@ -62,11 +67,18 @@ class TimeGrid:
     def elapsed_s(self) -> Ints:
         return self.uneven_s if self.is_uneven else self.slots * self.step_s
 
-    def in_long_gap(self) -> NDArray[np.bool_]:
-        """By step."""
-        return np.isin(np.arange(self.steps), list(self.long_gaps))
+    def flags(self, slots: Ints) -> Flags:
+        return np.isin(np.arange(self.steps), slots)
 
-    def gaps_beside(self, steps: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def note(self, kind: str, steps: Flags, text: str) -> None:
+        if steps.any():
+            self.bad[kind] = self.bad.get(kind, False) | steps
+            self.notes.append((kind, text))
+
+    def in_long_gap(self) -> Flags:
+        return self.flags(np.array(list(self.long_gaps), np.int64))
+
+    def gaps_beside(self, steps: Flags) -> Flags:
         """By step: whether it lies in a gap that begins or ends at one of these."""
         found = np.zeros(self.steps, bool)
         for gap in self.gaps:
@@ -120,11 +132,11 @@ class TimeGrid:
             runs, longest = runs_of(missing), LONGEST_SHORT_GAP_S / self.step_s
             self.long_gaps.update(int(step) for run in runs if len(run) > longest for step in run)
             self.gaps += runs
-            gaps = len(runs)
-            self.warnings.append(
-                f"{label} has {gaps:,} gap{'s' * (gaps > 1)}, filled by interpolation:"
-                f" {self.listed(missing)}."
-            )
+        if "spikes" in self.bad:  # the holes that they leave have been told of
+            missing = missing[~self.bad["spikes"][missing]]
+        count = len(runs_of(missing))
+        text = f"{label} has {count:,} gap{'s' * (count > 1)}: {self.listed(missing)}."
+        self.note("gaps", self.flags(missing), text)
 
     def _report_repeats(self, conflicts: Ints, label: str) -> None:
         if len(conflicts) > max(_MAX_CONFLICT_SHARE * self.steps, 3600 / self.step_s):

@@ -10,8 +10,9 @@ from varplan.core.files.diagnostics import Problems
 from varplan.core.inputs.profile.columns import ProfileColumns, Quantity, label
 from varplan.core.inputs.profile.grid import Floats, TimeGrid
 from varplan.core.inputs.profile.layouts import Lines
+from varplan.core.inputs.profile.leave_out import LeaveOut, refilled
 from varplan.core.inputs.profile.named import NamedColumn
-from varplan.core.inputs.profile.outliers import LeaveOut, refilled, without_spikes
+from varplan.core.inputs.profile.outliers import find_outages, without_spikes
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.series import Series
 from varplan.core.inputs.tables.table import Table
@@ -39,6 +40,12 @@ class Readings:
     unit: str = "kW"
     """Of `load`: kW, kVA or A."""
     used: list[Series] = field(default_factory=list)
+    is_reversed: bool = False
+
+    @property
+    def total(self) -> Floats:
+        """By step, the load of the whole feeder. Amperes are the mean of the phases."""
+        return np.asarray((np.mean if self.unit == "A" else np.sum)(self.load, axis=0))
 
 
 class QuantityReader:
@@ -64,11 +71,12 @@ class QuantityReader:
         is_reversed = np.sum(known < 0) >= _REVERSED_SHARE * max(np.sum(known != 0), 1)
         self._sign = -1.0 if is_reversed and not first.is_multiplier else 1.0
         name = self._label(load)
-        if self._sign < 0:
+        found = Readings(self._whole(load, 0.0), first, name, used=self._used)
+        found.is_reversed = self._sign < 0
+        if found.is_reversed:
             grid.warnings.append(
                 f"{name} is negative nearly throughout, so all signs were reversed."
             )
-        found = Readings(self._whole(load, 0.0), first, name, used=self._used)
         if found.load.sum(axis=0).max() <= 0:
             raise grid.problems.fatal(None, f"{name} is 0 throughout. Check the export.")
         self._load: Floats = np.abs(found.load.sum(axis=0))
@@ -124,8 +132,10 @@ class QuantityReader:
 
     def _gaps_filled(self, placed: Floats, grid: TimeGrid, load: Floats) -> Floats:
         named = self._leave.named_steps(grid)
-        left_out, long_gaps = named | self._leave.outage_steps(load, named), grid.in_long_gap()
-        if "gaps" in self._leave.words:
+        left_out, long_gaps = named.copy(), grid.in_long_gap()
+        if not self._leave.keeps("outages"):
+            left_out |= find_outages(load, grid.step_s, named)
+        if not self._leave.keeps("gaps"):
             placed = refilled(placed, long_gaps, left_out, grid)
         # A line drawn from a reading that is left out is no better than that reading.
         if (beside := grid.gaps_beside(left_out)).any():

@@ -45,7 +45,7 @@ def total(phases):
 
 
 def said(profile):
-    return " ".join(profile.warnings)
+    return " ".join([*profile.warnings, *profile.bad_readings])
 
 
 @pytest.mark.parametrize(
@@ -222,32 +222,27 @@ def test_spikes_can_be_kept(saved):
     [(slice(60, 66), 1.8, 1.8), (slice(50, 100), 1.4, 1.4), (slice(60, 70), 0.5, 0.5),
      (slice(60, 66), 1, 2.2), (slice(155, 168), 1.6, 1.6)],
 )  # fmt: skip
-def test_transfers_are_named_and_can_be_left_out(saved, steps, kw_times, kvar_times):
+def test_transfers_are_named_and_left_out(saved, steps, kw_times, kvar_times):
     path = saved(
         plain(
             changed(KW, steps, KW[steps] * kw_times), changed(KVAR, steps, KVAR[steps] * kvar_times)
         )
     )
-    kept = read_profile(path)
+    kept, found = read_profile(path, leave_out=["keep-transfers"]), read_profile(path)
     assert (kept.peak_kw, kept.peak_kvar) == pytest.approx((KW.max(), KVAR.max()), rel=0.01)
-    span = said(kept).rpartition("--leave-out ")[2].rstrip(".")
-    assert span.startswith(f"{START + timedelta(hours=steps.start):%FT%R}/")
-    for setting in ("transfers", span):
-        measured = read_profile(path, leave_out=[setting]).measured
-        assert measured.kw[0] == pytest.approx(KW, rel=0.01)
-        assert measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
+    assert kept.measured.kvar[0][steps] == pytest.approx(KVAR[steps] * kvar_times, abs=1)
+    assert f"from {START + timedelta(hours=steps.start):%F %R}" in said(found)
+    assert found.measured.kw[0] == pytest.approx(KW, rel=0.01)
+    assert found.measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
 
 
-def test_a_long_gap_can_be_filled_from_the_nearest_days(saved):
+def test_a_long_gap_is_filled_from_the_nearest_days(saved):
     rows = plain().splitlines()
     path = saved("\n".join(rows[:53] + rows[77:]))
-    straight = read_profile(path)
-    assert np.ptp(straight.measured.kw[0][52:76]) < 100 and "--leave-out gaps" in said(straight)
-    for setting in ("gaps", "2024-07-17T04:00/2024-07-18T03:00"):
-        filled = read_profile(path, leave_out=[setting])
+    assert np.ptp(read_profile(path, leave_out=["keep-gaps"]).measured.kw[0][52:76]) < 100
+    for setting in ([], ["gaps"], ["2024-07-17T04:00/2024-07-18T03:00", "keep-gaps"]):
+        filled = read_profile(path, leave_out=setting)
         assert filled.measured.kw[0] == pytest.approx(KW, rel=0.01)
-        assert "straight line" not in said(filled)
-    assert "straight line" not in said(read_profile(saved("\n".join(rows[:53] + rows[55:]))))
 
 
 def test_a_gap_in_kvar_costs_no_reading_of_kw(saved):
@@ -366,10 +361,10 @@ def test_serial_dates_under_a_strange_heading_are_not_dropped(saved):
     assert read_profile(path, columns=["time=Zeit"]).step_minutes == 15
 
 
-def test_outages_can_be_left_out(saved):
+def test_outages_are_left_out(saved):
     path = saved(plain(changed(KW, slice(60, 66), 0), changed(KVAR, slice(60, 66), 0)))
-    assert "--leave-out outages" in said(read_profile(path))
-    assert read_profile(path, leave_out=["outages"]).measured.kw[0] == pytest.approx(KW, rel=0.01)
+    assert min(read_profile(path, leave_out=["keep-outages"]).measured.kw[0]) == 0
+    assert read_profile(path).measured.kw[0] == pytest.approx(KW, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -427,6 +422,7 @@ def test_the_user_names_one_feeders_tags(saved):
         ({"columns": ["kw_a=kW"]}, "each of kw_a, kw_b and kw_c"),
         ({"columns": ["kw=B", "kvar=B"]}, "two meanings"),
         ({"leave_out": ["transfer"]}, "Did you mean 'transfers'"),
+        ({"leave_out": ["gaps", "keep-gaps"]}, "both gaps and keep-gaps"),
         ({"leave_out": ["7/16/2024"]}, "not START/END"),
         ({"leave_out": ["2023-07-16"]}, "no step lies in it"),
         ({"leave_out": ["2024-07-15/2024-07-20"]}, "over half"),

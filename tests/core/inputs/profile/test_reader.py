@@ -19,7 +19,7 @@ def export(stamps, values=KW, header="timestamp,kW"):
 
 
 def said(profile):
-    return " ".join(profile.warnings)
+    return " ".join([*profile.warnings, *profile.bad_readings])
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def test_exports_round_trip(saved, tenths, day, minutes, style, marks, separator
         for step, value in enumerate(tenths)
     ]
     path = saved(as_csv([["time", "kW"], *rows], separator))
-    profile = read_profile(path, leave_out=["keep-spikes"])
+    profile = read_profile(path, leave_out=["keep-spikes", "keep-outages", "keep-transfers"])
     assert (profile.start, profile.step_minutes) == (start, minutes)
     assert [round(10 * profile.peak_kw * value) for value in profile.kw_multipliers] == tenths
 

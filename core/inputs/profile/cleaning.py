@@ -1,0 +1,140 @@
+"""Leave the bad readings out of a profile, and say which they were."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from varplan.core.inputs.profile.grid import Flags, Floats, TimeGrid, duration, runs_of
+from varplan.core.inputs.profile.leave_out import KINDS, LeaveOut, refilled
+from varplan.core.inputs.profile.outliers import (
+    MOST_SPIKES,
+    find_frozen,
+    find_lone_spikes,
+    find_outages,
+    find_transfers,
+)
+from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, Readings
+from varplan.core.inputs.tables.dates import DAY_S
+
+_KVAR_TRANSFER_RATIO = 1.3
+"""Banks step the kvar too, so a step in kvar alone counts only if it raises the peak this much."""
+_MOST_KVAR_SPIKES = 0.001
+"""Of the readings. More are taken for a bank that closes briefly."""
+_SHORTEST_CLEANED_SHAPE_S = 7 * DAY_S
+"""A shorter column of multipliers was drawn up by someone, and is taken as it is."""
+_NAMED = "named"
+_NOUNS = {"spikes": "spike", "outages": "outage", "transfers": "load transfer", "gaps": "gap"}
+_LISTED = 5
+
+
+class Cleaned(NamedTuple):
+    is_own: Flags
+    """By step: whether it may set the scale, as a transfer that is kept may not."""
+    is_filled: Flags
+    """By step: whether its load is an estimate."""
+    details: tuple[str, ...]
+
+
+def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
+    """Mend `readings` in place, and warn in one line.
+
+    Each kind is sought with the kinds before it mended. Those to be kept are then put back.
+    """
+    arrays = [a for a in (readings.load, readings.kvar, readings.amps) if a is not None]
+    recorded = [array.copy() for array in arrays]
+    named, never = leave.named_steps(grid), np.zeros(grid.steps, bool)
+    is_metered = not readings.first.is_multiplier
+    is_judged = is_metered or grid.steps * grid.step_s >= _SHORTEST_CLEANED_SHAPE_S
+    outages = never
+    if is_judged or "outages" in leave.words:
+        outages = find_outages(readings.total, grid.step_s, named) & ~named
+    is_unfit = named | outages | (grid.in_long_gap() & leave.keeps("gaps"))
+
+    def mend(kind: str, steps: Flags, text: str, only: Floats | None = None) -> None:
+        for series in [row for array in arrays for row in array] if only is None else [only]:
+            series[:] = refilled(series, steps, is_unfit, grid)
+        grid.note(kind, steps, text.replace("{when}", grid.listed(np.flatnonzero(steps))))
+
+    mend(_NAMED, named, "--leave-out names {when}.")
+    mend("outages", outages, f"{readings.label} is 0, as in an outage, for {{when}}.")
+    for array in arrays if is_judged else ():
+        is_kvar = array is readings.kvar
+        name = readings.kvar_label if is_kvar else readings.label
+        least_high = LEAST_KVAR_SHARE * float(readings.load.max()) * is_kvar
+        most = _MOST_KVAR_SPIKES * grid.steps if is_kvar else max(2, MOST_SPIKES * grid.steps)
+        for series in array:
+            if is_metered:
+                frozen = find_frozen(series, grid.step_s) & ~grid.in_long_gap()
+                mend("gaps", frozen, f"{name} repeats one reading for {{when}}.", series)
+                lost = find_outages(series, grid.step_s, named, signed=True)
+                if grid.steps * grid.step_s >= 3 * DAY_S and lost.mean() < 0.25:
+                    mend("outages", lost, f"{name} is exactly 0 for {{when}}.", series)
+            spikes = find_lone_spikes(series, least_high, grid.step_s, most)
+            text = f"{name} stands out from the hours and days around it for {{when}}."
+            mend("spikes", spikes, text, series)
+    if is_metered:
+        transfers = _transfers(readings, grid)
+        texts = [
+            f"{size} for {duration(len(span) * grid.step_s)} from {grid.where(span[0])}"
+            for span, size in transfers[:_LISTED]
+        ]
+        more = f"; and {len(transfers) - _LISTED:,} more" * (len(transfers) > _LISTED)
+        steps = grid.flags(np.array([step for span, _ in transfers for step in span], np.int64))
+        steps &= ~(grid.bad.get("spikes", never) & leave.keeps("spikes"))
+        text = f"The readings jump as in a load transfer: {'; '.join(texts)}{more}."
+        mend("transfers", steps, text)
+    kept = {kind: steps & ~named for kind, steps in grid.bad.items() if leave.keeps(kind)}
+    is_kept = np.any([never, *kept.values()], axis=0)
+    for array, original in zip(arrays, recorded, strict=True):
+        array[:, is_kept] = original[:, is_kept]
+    grid.warnings += _summary(leave, grid)
+    is_filled = np.any([never, *(v for k, v in grid.bad.items() if k not in kept)], axis=0)
+    details = (
+        f"{text} {'Kept as recorded' if kind in kept else 'Left out, and filled in'}."
+        for kind, text in dict.fromkeys(grid.notes)
+    )
+    return Cleaned(~kept.get("transfers", never), is_filled | grid.in_long_gap(), tuple(details))
+
+
+def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
+    def counted(kind: str) -> str:
+        steps = np.flatnonzero(grid.bad[kind])
+        count = len(runs_of(steps))
+        hours = duration(len(steps) * grid.step_s)
+        return f"{count:,} {_NOUNS[kind]}{'s' * (count > 1)} ({hours})"
+
+    found = [kind for kind in KINDS if kind in grid.bad]
+    left, kept = ([k for k in found if leave.keeps(k) == keeps] for keeps in (False, True))
+    sentences = []
+    if left:
+        sentences.append(
+            f"Left out {', '.join(map(counted, left))}, and filled in from the times around."
+        )
+        # A short gap has nothing to keep, and a kind that the user named needs no advice.
+        keepable = [k for k in left if k not in leave.words and (k != "gaps" or grid.long_gaps)]
+        if keepable:
+            words = ",".join(f"keep-{kind}" for kind in keepable)
+            sentences.append(f"To study them as recorded, give --leave-out {words}.")
+    if kept:
+        sentences.append(f"Studied as recorded: {', '.join(map(counted, kept))}.")
+    return [" ".join(sentences)] if sentences else []
+
+
+def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
+    load, clock = readings.total, (grid.step_s, int(grid.clocks_s()[0]))
+    found = [
+        (span, f"{size:+,.0f} {readings.unit}") for span, size in find_transfers(load, 0.0, *clock)
+    ]
+    if readings.kvar is not None and not readings.kvar_is_multiplier:
+        kvar, least = readings.kvar.sum(axis=0), LEAST_KVAR_SHARE * float(load.max())
+        jumps = find_transfers(kvar, least, *clock)
+        steady = np.delete(kvar, [step for span, _ in (*found, *jumps) for step in span])
+        high = _KVAR_TRANSFER_RATIO * np.abs(steady).max(initial=least)
+        found += [
+            (span, f"{size:+,.0f} kvar")
+            for span, size in jumps
+            if np.abs(kvar[span]).max() > high
+            and not any(span.start < other.stop and other.start < span.stop for other, _ in found)
+        ]
+    is_most = sum(len(span) for span, _ in found) > grid.steps / 2
+    return [] if is_most else sorted(found, key=lambda transfer: transfer[0].start)
