@@ -72,6 +72,8 @@ def _print(study: "Study", found: "Inspection") -> None:
     if found.profile:
         say()
         say(f"Profile: {found.profile}")
+        for line in found.bad_readings:
+            say(line)
     print_equipment(found.bank_reports, found.regulator_reports, study.currency)
     say()
     print_allocation(found.allocation)

@@ -291,4 +291,5 @@ class Inspection(Record):
     regulator_reports: tuple[RegulatorReport, ...] = ()
     profile: str = ""
     """How the profile was read."""
+    bad_readings: tuple[str, ...] = ()
     allocation: AllocationReport | None = None

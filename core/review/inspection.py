@@ -50,5 +50,6 @@ def inspection_of(evaluator: Evaluator) -> Inspection:
         bank_reports=tuple(bank_reports(evaluator, None)),
         regulator_reports=tuple(regulator_reports(problem, None)),
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
+        bad_readings=problem.horizon.profile.bad_readings if problem.horizon.profile else (),
         allocation=problem.allocation.report if problem.allocation else None,
     )
