@@ -214,8 +214,8 @@ class Study(Record):
         "auto", description="One load level, the model's own shapes, or the best at hand."
     )
     profile: Path | None = Field(None, description="A load profile, in place of the shapes.")
-    date_order: Literal["day-first", "month-first"] | None = Field(
-        None, description="For a profile whose dates can be read both ways."
+    date_order: Literal["day-first", "month-first", "year-first"] | None = Field(
+        None, description="For a profile whose dates can be read in several ways."
     )
     columns: Names = Field((), description="A profile's columns, as time=A,kw=B,kvar=C.")
     leave_out: Names = Field(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 from varplan.core.files.diagnostics import quoted
+from varplan.core.inputs.profile.constants import set_constants_aside
 from varplan.core.inputs.profile.named import NamedColumn
 from varplan.core.inputs.profile.roles import (
     EXAMPLE,
@@ -12,12 +13,10 @@ from varplan.core.inputs.profile.roles import (
     USED,
     column_kinds,
     counts_up,
-    holds_meter_constant,
     is_other_quantity,
     phase_columns,
     sample,
 )
-from varplan.core.inputs.tables.dates import is_date, split_stamp
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading
 from varplan.core.inputs.tables.table import Table
 
@@ -106,25 +105,8 @@ def choose_columns(table: Table, named: dict[int, NamedColumn]) -> ProfileColumn
     ):
         counter = spare.pop(0)
     spare = [column for column in spare if not is_other_quantity(table.headings[column])]
-    _set_meter_constants_aside(table, named, spare)
+    spare = set_constants_aside(table, named, spare)
     return ProfileColumns(*_choose_loads(table, named, spare), stamp, clock, counter)
-
-
-def _set_meter_constants_aside(
-    table: Table, named: dict[int, NamedColumn], spare: list[int]
-) -> None:
-    if not (spare or "load" in table.roles or "kw" in table.roles):
-        return
-    for column in table.columns("multiplier"):
-        if column not in named and holds_meter_constant(table, column):
-            table.roles[column], constant = "constant", sample(table, column)[0]
-            is_applied = any(abs(one.factor) != 1 for one in named.values())
-            if not is_applied and not re.fullmatch(r"1([.,]0*)?", constant):
-                table.warnings.append(
-                    f"{label(table, column)} is {quoted(constant)} throughout, like a meter's"
-                    " constant, and was not applied. If the readings lack it, give"
-                    f" --columns kw=NAME*{constant}."
-                )
 
 
 def _choose_loads(
@@ -200,7 +182,7 @@ def _pick(
         key = {"load": "kw", "reactive": "kvar"}.get(role, role)
         raise table.problems.fatal(
             table.header_line,
-            f"{' and '.join(label(table, column) for column in found[:_LISTED])} could each be the"
+            f"{' and '.join(table.label(column) for column in found[:_LISTED])} could each be the"
             f" '{role}' column. Keep one of them, or choose with --columns {key}=NAME. Columns that"
             f" are named with the same key are added up, and {key}_a=NAME names a phase.",
         )
@@ -212,8 +194,7 @@ def _is_neutral(heading: Heading) -> bool:
 
 
 def label(table: Table, column: int) -> str:
-    text = table.headings[column].text
-    return quoted(text) if text else f"Column {column + 1}"
+    return table.label(column)
 
 
 def left_out(table: Table, used: set[int], columns: ProfileColumns) -> list[str]:
@@ -223,7 +204,7 @@ def left_out(table: Table, used: set[int], columns: ProfileColumns) -> list[str]
         cells = [] if column in used or role in (USED, "quality") else sample(table, column)
         if not cells:
             continue
-        labels.append(label(table, column))
+        labels.append(table.label(column))
         if not (looks := role != "ignore" and _looks_like(heading, role, cells)):
             continue
         what, key = _LOOKS[looks]
@@ -259,16 +240,8 @@ def _looks_like(heading: Heading, role: str | None, cells: list[str]) -> str | N
         return "angle"
     if role is not None:
         return None
-    if _holds_serial_dates(cells):
-        return "time"
     if all(cell.lower() in KW_PER_UNIT | KVAR_PER_UNIT for cell in cells):
         return "unit"
     if flags & {"good", "bad"} or _QUALITY_LIKE.search("_".join(heading.words)):
         return "quality"
     return "kvar" if get_close_matches(heading.name, ["kvar"], cutoff=0.75) else None
-
-
-def _holds_serial_dates(cells: list[str]) -> bool:
-    """Numbers that a spreadsheet would show as dates, and that only ever move one way."""
-    is_ordered = cells in (sorted(cells), sorted(cells, reverse=True)) and len(set(cells)) > 2
-    return is_ordered and all(is_date(split_stamp(cell)[0]) for cell in cells)

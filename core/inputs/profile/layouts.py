@@ -6,23 +6,30 @@ New columns go after the file's own, so that a column's number stays what the us
 import re
 from collections import Counter
 from collections.abc import Iterable
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
 from varplan.core.files.diagnostics import quoted
+from varplan.core.inputs.profile.constants import is_constant
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.roles import (
     TIME_KINDS,
     USED,
     column_kinds,
-    holds_meter_constant,
     is_other_quantity,
     profile_role,
     sample,
 )
 from varplan.core.inputs.tables.cells import Row
 from varplan.core.inputs.tables.dates import DAY_S, is_date, read_clock, split_stamp
-from varplan.core.inputs.tables.headers import HEAD_ROWS, KVAR_PER_UNIT, KW_PER_UNIT, Heading
+from varplan.core.inputs.tables.headers import (
+    HEAD_ROWS,
+    KVAR_PER_UNIT,
+    KW_PER_UNIT,
+    Heading,
+    words_of,
+)
 from varplan.core.inputs.tables.table import Table
 from varplan.models.bounds import MAX_STEPS
 
@@ -129,8 +136,9 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
         for c, kind in kinds.items()
         if kind == "number" and not table.roles[c] and not is_other_quantity(table.headings[c])
     ]
-    has_shape = not all(holds_meter_constant(table, c) for c in table.columns("multiplier"))
-    if len(values) != 1 or "kw" in table.roles or has_shape:
+    if len(values) != 1 or not all(
+        is_constant(table, c) for c in table.columns("kw", "multiplier")
+    ):
         return "", {}
     keys = [c for c, role in enumerate(table.roles) if _holds_tags(table, c, role, kinds.get(c))]
     keys += [column for column in named if table.roles[column] == "tag" and column not in keys]
@@ -139,12 +147,13 @@ def spread_tags(table: Table, named: Iterable[int]) -> tuple[str, Lines]:
         return "", {}
     if times:  # or a last row of totals would pass for a tag
         drop_footer(table, times[0])
-    spellings: dict[str, str] = {}
+    spellings: dict[tuple[str, ...], str] = {}
+    words = cache(words_of)
     value, tag, unit, headings = table.headings[values[0]], "", "", []
     for row in table.rows:  # a report prints a tag only on its first row
         tag = " ".join(filter(None, map(row.cell, keys))) or tag
         unit = " ".join(filter(None, map(row.cell, units))) or unit
-        unit = spellings.setdefault(unit.lower(), unit)
+        unit = spellings.setdefault(words(unit), unit)
         headings.append(f"{tag or value.text} ({unit})" if unit else tag or value.text)
     counts = Counter(headings)
     is_repeated = 3 * len({tuple(map(row.cell, times)) for row in table.rows}) < 2 * len(table.rows)

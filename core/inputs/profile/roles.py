@@ -1,6 +1,7 @@
 """What a column of a profile holds, judged by its heading and by its cells."""
 
 import re
+from collections import Counter
 from itertools import combinations, pairwise, takewhile
 
 from varplan.core.files.diagnostics import quoted
@@ -8,7 +9,6 @@ from varplan.core.inputs.tables.dates import is_date, split_stamp
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading, is_value
 from varplan.core.inputs.tables.numbers import is_number, read_number
 from varplan.core.inputs.tables.table import Table
-from varplan.models.errors import suggestion
 
 EXAMPLE = "timestamp,kW,kvar"
 KVA_PER_UNIT = {"va": 1e-3, "kva": 1.0, "mva": 1e3, "kvah": 1.0, "mvah": 1e3}
@@ -22,7 +22,7 @@ _OTHER_QUANTITY = (
     *("temp", "temperature", "price", "humidity", "pv", "solar", "wind", "generation", "loss"),
 )
 _OTHER_UNITS = ("v", "kv", "a", "factor")
-_TIME = ("timestamp", "datetime", "date", "time", "stamp", "dttm")
+_TIME = ("timestamp", "datetime", "date", "time", "stamp", "dttm", "epoch", "unix", "unixtime")
 _AMPS = re.compile(r"(^|_)(amps?|amperes?|current|i_?(l?[123]|[abc]|avg))(_|[abc]?$)")
 _PF = re.compile(
     r"(^|_)(pf[abc123]?|dpf|fp|(power|pwr)_?fact(or)?|cos_?(phi|fi|φ)?|leistungsfaktor)(_|$)"
@@ -48,7 +48,6 @@ _PHASE_LABELS = ("abc", "123", "rst", "ryb", "uvw")
 _NOT_A_PHASE = re.compile(r"(feeder|fdr|circuit|ckt|bank|meter|transformer|bus|sub|line)[\W_]*$")
 _NUMBERED_PHASE = re.compile(r"((?<![a-z])[lpqi]|ph|phase|fase)[\W_]*$")
 _NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
-_DATE_AND_TIME_DIGITS = (12, 14)
 _OPC_CODES = {str(code) for code in range(256)}
 _SAMPLE_ROWS = 50
 
@@ -116,11 +115,22 @@ def sample(table: Table, column: int) -> list[str]:
 
 def column_kinds(table: Table) -> dict[int, str]:
     """Of the columns that may hold times: stamp, date, clock, number or text."""
-    return {
-        column: _kind(sample(table, column), role, table.headings[column])
-        for column, role in enumerate(table.roles)
-        if role in (None, "time", "hour", "index", "day", "tag")
-    }
+    kinds, serials = {}, {}
+    for column in table.columns(None, "time", "hour", "index", "day", "tag"):
+        cells = sample(table, column)
+        found = Counter(map(_kind, cells))
+        kind = max(sorted(found), key=found.__getitem__, default="text")
+        if table.roles[column] != "time" and 2 * sum(map(is_number, cells)) > len(cells):
+            # Unlike a load of 45,000 kW, serial dates and Unix times only move one way.
+            is_ordered = len(set(cells)) > 1 and sorted(cells) in (cells, cells[::-1])
+            if kind in TIME_KINDS and is_ordered:
+                serials[column] = kind
+            kind = "number"
+        kinds[column] = "stamp" if kind == "date" and "stamp" in found else kind
+    # So does a register, which is what such a column is beside other times.
+    if serials and not {"stamp", "date"} & set(kinds.values()):
+        kinds[min(serials)] = serials[min(serials)]
+    return kinds
 
 
 def adopt_unknown_header(table: Table) -> None:
@@ -160,10 +170,6 @@ def adopt_quality_codes(table: Table) -> None:
                 table.roles[column] = "quality"
 
 
-def holds_meter_constant(table: Table, column: int) -> bool:
-    return len({row.cell(column) for row in table.rows} - {""}) == 1
-
-
 def join_calendar_columns(table: Table) -> None:
     """Turn year, month and day columns into one of dates."""
     year, month, day = (table.column(role) for role in ("year", "month", "day"))
@@ -175,29 +181,17 @@ def join_calendar_columns(table: Table) -> None:
     table.roles[year], table.roles[month], table.roles[day] = "time", USED, USED
 
 
-def _kind(cells: list[str], role: str | None, heading: Heading) -> str:
-    kinds = []
-    may_be_serial = role == "time" or not heading.text or bool(suggestion(heading.name, _TIME))
-    for cell in filter(None, cells):
-        day, clock = split_stamp(cell)
-        is_compact = cell.isdecimal() and len(cell) in _DATE_AND_TIME_DIGITS
-        if is_number(cell) and not ((may_be_serial or is_compact) and is_date(day)):
-            kinds.append("number")
-        elif is_date(day):
-            kinds.append("stamp" if clock else "date")
-        else:
-            kinds.append("clock" if clock and not day else "text")
-    kind = max(sorted(set(kinds)), key=kinds.count, default="text")
-    if kind == "stamp" and role is None and all(map(is_number, filter(None, cells))):
-        # Unlike a load of 45,000 kW, serial dates only ever move one way.
-        return kind if cells in (sorted(cells), sorted(cells, reverse=True)) else "number"
-    return "stamp" if kind == "date" and "stamp" in kinds else kind
+def _kind(cell: str) -> str:
+    day, clock = split_stamp(cell)
+    if is_date(day):
+        return "stamp" if clock else "date"
+    return "number" if is_number(cell) else "clock" if clock and not day else "text"
 
 
 def counts_up(table: Table, column: int) -> bool:
     """True of a column that goes up in even steps from 0 or its first step."""
     readings = [read_number(row.cell(column)) for row in table.rows[:_SAMPLE_ROWS]]
-    values = [reading.value(".") or 0.0 for reading in readings if reading]
+    values = [reading.value(".") for reading in readings if reading]
     rises = [round(after - before, 2) for before, after in pairwise(values)]
     usual = max(rises, key=rises.count, default=0)
     return abs(usual) in (1, 0.5, 0.25) and rises.count(usual) >= 0.7 * len(rises)

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.columns import label
 from varplan.core.inputs.profile.grid import Floats, TimeGrid
 from varplan.core.inputs.profile.named import NamedColumn
 from varplan.core.inputs.profile.roles import KVA_PER_UNIT
@@ -39,7 +38,7 @@ class Series:
         """A column with no unit is of the same kind as `load`."""
         self._table, self.column, self.role = table, column, role
         heading = table.headings[column]
-        self.label = label(table, column)
+        self.label = table.label(column)
         is_named_multiplier = role in ("multiplier", "kvar_multiplier")
         self._is_in_ka = role == "amps" and heading.has("ka")
         if role == "pf":
@@ -128,6 +127,9 @@ class Series:
     def _register_rates(self, values: Floats, grid: TimeGrid, is_net: bool) -> Floats:
         self.is_register, self._is_assumed = True, False
         self.unit = self.unit.removesuffix("h") + "h"
+        # A register is read at an instant, so the load comes after the time that it bears.
+        grid.local_s += self._table.times_moved_s
+        self._table.times_moved_s = 0
         known = np.flatnonzero(~np.isnan(values))
         rates = np.full(len(values), np.nan)
         spans_s = np.diff(grid.elapsed_s[known]).astype(float)

@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import accumulate, pairwise
+
+import numpy as np
 
 from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.profile.columns import ProfileColumns
@@ -10,9 +12,9 @@ from varplan.core.inputs.profile.grid import TimeGrid, lay_out
 from varplan.core.inputs.tables.cells import Row
 from varplan.core.inputs.tables.dates import (
     DAY_S,
+    UNIX_TIME,
     DateOrder,
     Stamps,
-    clock_text,
     read_stamps,
     split_stamp,
 )
@@ -22,7 +24,7 @@ _FINER_STEPS_MIN = (30, 15, 10, 5, 1)
 # As likely to be two or four days of hours as one day of finer steps.
 _DOUBTFUL_COUNTS = (48, 96)
 _DECORATED_HOUR = re.compile(r"(?i)(?:he? ?)?([0-9]{1,2}) ?[*xabh]?")
-_IN_UTC = re.compile(r"(?:\dZ|UTC|^1\d{9,12})$")
+_IN_UTC = re.compile(rf".*(?:\dZ|UTC)|{UNIX_TIME.pattern}")
 _MAX_COUNTER = 1e9
 
 
@@ -40,10 +42,33 @@ def read_times(table: Table, columns: ProfileColumns, order: DateOrder | None) -
         stamps = Stamps([row * step_s for row in range(len(table.rows))], has_dates=False)
     lines = [row.line for row in table.rows]
     grid = lay_out(stamps, lines, step_s, table.problems, table.warnings)
-    timed = columns.stamp if columns.clock is None else columns.clock
-    if timed is not None and table.headings[timed].has("ending", "end", "he"):
+    if _marks_ends(table, columns, grid):
+        table.times_moved_s = grid.step_s
         grid.local_s -= grid.step_s
     return grid
+
+
+def _marks_ends(table: Table, columns: ProfileColumns, grid: TimeGrid) -> bool:
+    """Whether each time is the end of its step, as in a day of 01:00 to 24:00."""
+    timed = columns.stamp if columns.clock is None else columns.clock
+    if timed is None or table.headings[timed].has("start", "starting", "begin", "beginning"):
+        return False
+    if table.headings[timed].has("ending", "end", "he"):
+        return columns.counter not in columns.times
+    midnights = [table.rows[row].cell(timed) for row in grid.rows[grid.local_s % DAY_S == 0]]
+    if midnights and all(split_stamp(cell)[1].startswith("24") for cell in midnights):
+        return True
+    is_whole_days = grid.local_s[0] % DAY_S == grid.step_s and grid.local_s[-1] % DAY_S == 0
+    if is_whole_days:
+        table.warnings.append(
+            f"The times run from {_clock_text(grid.step_s)} to midnight, so each was taken as the"
+            " end of its step. Head the column 'start' if they are starts."
+        )
+    return bool(is_whole_days)
+
+
+def _clock_text(seconds: float) -> str:
+    return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
 
 
 def _with_minutes(table: Table, counter: int) -> list[int]:
@@ -57,7 +82,8 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
     if columns.clock is not None or columns.counter is not None:
         parts = {cell: split_stamp(cell) for cell in set(cells)}
         if len({clock for _, clock in parts.values()} - {""}) <= 1:
-            cells = _fill_down([parts[cell][0] for cell in cells])
+            # Reports often print a date only on its first row.
+            cells = list(accumulate((parts[c][0] for c in cells), lambda last, day: day or last))
             if columns.clock is not None:
                 columns.times.append(columns.clock)
                 clocks = _clocks(table, columns.clock)
@@ -68,13 +94,13 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
         cells = [f"{day} {clock}" for day, clock in zip(cells, clocks, strict=True)]
     lines = [row.line for row in table.rows]
     stamps = read_stamps(cells, lines, order, table.problems, table.warnings)
-    if table.headings[stamp].has("utc", "gmt") or _IN_UTC.search(cells[0]):
+    if table.headings[stamp].has("utc", "gmt") or _IN_UTC.fullmatch(cells[0]):
         table.warnings.append("The times are in UTC, and so will any clock settings be.")
     if not stamps.has_dates:
         stamps.local_s = _run_on(stamps.local_s, DAY_S)
         if min(stamps.local_s) > 3600:
             table.warnings.append(
-                f"The times have no dates and start at {clock_text(min(stamps.local_s))[:5]}."
+                f"The times have no dates and start at {_clock_text(min(stamps.local_s))}."
                 " The first row was taken as midnight. Add dates to keep the time of day."
             )
     return stamps
@@ -91,21 +117,10 @@ def _clocks(table: Table, column: int) -> list[str]:
     return [clock_of[cell] for cell in cells]
 
 
-def _fill_down(cells: list[str]) -> list[str]:
-    """Reports often print a date only on its first row."""
-    for row in range(1, len(cells)):
-        cells[row] = cells[row] or cells[row - 1]
-    return cells
-
-
 def _run_on(times_s: list[int], period_s: int) -> list[int]:
     """Count on where times of day start again."""
-    result, passed_s = times_s[:1], 0
-    for before, after in pairwise(times_s):
-        if before - after > period_s / 2:
-            passed_s += period_s
-        result.append(after + passed_s)
-    return result
+    restarts = np.diff(times_s, prepend=times_s[0]) < -period_s / 2
+    return list(times_s + period_s * np.cumsum(restarts))
 
 
 def _counter_values(table: Table, column: int) -> list[float]:
@@ -150,7 +165,7 @@ def _numbered_clocks(table: Table, column: int, days: list[str]) -> list[str]:
         times_s = [(value - shift) * 3600 for value in values]
         for day in {day for day, value in zip(days, values, strict=True) if value == 25}:
             _renumber_long_day(times_s, [row for row, other in enumerate(days) if other == day])
-    return [clock_text(round(time_s / 60) * 60) for time_s in times_s]
+    return [_clock_text(time_s) for time_s in times_s]
 
 
 def _renumber_long_day(times_s: list[float], rows: list[int]) -> None:
@@ -188,6 +203,8 @@ def _numbered(table: Table, column: int) -> tuple[Stamps, int | None]:
 
 def _restore_blank_cells(table: Table) -> None:
     """An empty line among bare values is a gap if it makes up whole days, and spacing if not."""
+    if len(table.rows) % 24 == 1 and table.rows[0].filled == ["-"]:  # a row of units
+        del table.rows[0]
     rows = table.rows
     first, span = rows[0].line, rows[-1].line - rows[0].line + 1
     if span <= len(rows) or len(rows) % 24 == 0:

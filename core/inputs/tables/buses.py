@@ -33,7 +33,7 @@ def read_bus_list(path: Path, encoding: str | None = None) -> tuple[str, ...]:
         table.drop_total(column)
         names = table.cells(column)
     else:
-        names = _listed_names(table, table.rows)
+        names = _listed_names(table.rows)
     distinct: dict[str, str] = {}
     for name in map(plain_name, filter(None, names)):
         distinct.setdefault(name.lower(), name)
@@ -50,11 +50,10 @@ def _bare_names(table: Table) -> list[str]:
     widths = {len(row.filled) for row in rows}
     if len(rows) > 2 and len(widths) == 1 and widths != {1}:
         table.report_missing(["bus"], "bus,note")
-    return _listed_names(table, rows)
+    return _listed_names(rows)
 
 
-def _listed_names(table: Table, rows: list[Row]) -> list[str]:
-    table.refuse_formulas((row.line, cell) for row in rows for cell in row.cells)
+def _listed_names(rows: list[Row]) -> list[str]:
     names: list[str] = []
     for row in rows:
         text = re.split(r"\s(?:#\s|!|//)", "\t".join(row.filled))[0]

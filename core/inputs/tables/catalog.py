@@ -1,7 +1,6 @@
 """Read a price list of capacitor banks."""
 
 import re
-from difflib import get_close_matches
 from pathlib import Path
 
 from varplan.core.files.diagnostics import quoted
@@ -33,7 +32,7 @@ def read_catalog(path: Path, encoding: str | None = None) -> tuple[CatalogRow, .
     if cost_columns == [None, None]:
         table.report_missing(_COSTS, _EXAMPLE)
     else:
-        _report_misspelt_cost(table)
+        table.report_misspelt(*_COSTS)
     table.refuse_split_cells()
     sizes = [None] * len(table.rows) if size_column is None else read_sizes_kvar(table, size_column)
     annual, installed = (_read_costs(table, column, sizes) for column in cost_columns)
@@ -68,16 +67,6 @@ def _role(heading: Heading) -> str | None:
         if heading.has(*_ONCE) and not is_a_size and not heading.name.endswith("year"):
             return "installed_cost"
     return bank_role(heading)
-
-
-def _report_misspelt_cost(table: Table) -> None:
-    absent = [name for name in _COSTS if name not in table.roles]
-    for heading, role in zip(table.headings, table.roles, strict=True):
-        if role is None and (near := get_close_matches(heading.name, absent, cutoff=0.88)):
-            table.problems.add(
-                table.header_line,
-                f"the column {quoted(heading.text)} is unknown. Did you mean '{near[0]}'?",
-            )
 
 
 def _read_costs(

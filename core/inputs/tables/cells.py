@@ -10,10 +10,6 @@ class StoredNumber(str):
     """A cell that a workbook holds as a number. Its point is a decimal point in any locale."""
 
 
-class UnsavedFormula(str):
-    """A workbook's formula whose result was never stored."""
-
-
 class Row(NamedTuple):
     line: int
     cells: list[str]

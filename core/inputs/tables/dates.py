@@ -1,39 +1,39 @@
-"""Read a column of timestamps. The whole column says whether 01/02 is in January or February."""
+"""Read a column of timestamps. The whole column says whether 01/02 is in January or February.
+
+Days and times of day are parsed apart, since a year of rows has only a few hundred of each.
+"""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime, timedelta
+from functools import cache
+from itertools import product
 from typing import Literal
+
+from dateutil import parser
 
 from varplan.core.files.diagnostics import Problems, quoted
 from varplan.core.inputs.tables.headers import words_of
 
-DateOrder = Literal["day-first", "month-first"]
+DateOrder = Literal["day-first", "month-first", "year-first"]
 DAY_S = 86_400
 
+_FORMATS = {"day-first": "%d %m %y", "month-first": "%m %d %y", "year-first": "%y %m %d"}
+_LANGUAGES = "de de_AT fr es pt it nl sv da nb fi pl cs sk hu ro el tr ru uk bg hr sl et lv lt ca"
 _CLOCK = re.compile(
-    r"(?<![\d:])(\d\d?)(?:(?:[:h]|(?<=\s\d\d)\.(?=\d\d(?:\.\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
-    r"(?: [-+]\d\d:\d\d)?$))(\d\d)(?:[:.](\d\d)(?:[.,]\d+)?)?"
-    r"|(?=\s?[ap]\.?m\b))\s?(?:([ap])\.?\s?m\b\.?)?\s?(z\b|utc|gmt|me[sz]z?|[a-z]{1,3}[sde]t\b)?"
-    r"\s?(?:([-+])\s?(\d\d?)(?::?(\d\d))?\b)?",
-    re.IGNORECASE | re.ASCII,
+    r"(?ai)(?<![\d:])\d\d?(?:[:h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?|(?= ?[ap]\.?m\b))"
+    r"(?: ?[ap]\.? ?m\b\.?)?(?: ?(?:z\b|utc|gmt|me[sz]z?|[a-z]{1,3}[sde]t\b))?"
+    r"(?: ?[-+] ?\d\d?(?::?\d\d)?\b)?"
 )
-_SUMMER_ZONE = re.compile(r"(?i).*dt|bst|[cew]est|mesz")
+_DOTTED_CLOCK = re.compile(r"(?i)(?<= \d\d)\.(?=\d\d(\.\d\d([.,]\d+)?)?( ?[ap]m)?( [-+][\d:]+)?$)")
+_SUMMER_ZONE = re.compile(r".*DT|BST|[CEW]EST|MESZ")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)?(\d\d)?(Z|[-+][\d:]+)?")
 _PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?:\s(?:to|bis|[-–])\s|/(?=\d{4}-))(.*\d[:.]\d\d.*)")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
-_UNIX = re.compile(r"(1\d{9})(?:\d{3}|\.\d+)?")
-_EXCEL_DAY_0 = date(1899, 12, 30).toordinal()
-_UNIX_DAY_0 = date(1970, 1, 1).toordinal()
-# How the months begin in English, German, French, Spanish, Portuguese, Italian and Dutch.
-_MONTHS = (
-    *("jan|ene|gen", "fe[bv]", "mar|mrz|mrt|maa", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu"),
-    *("jul|juil|lug", "aug|ago|aou", "se[pt]", "o[ck]t|out|ott", "nov", "d[ei][cz]"),
-)
-
-Clock = tuple[int, int]
-"""Seconds since midnight, and the clock's offset from UTC in seconds."""
+UNIX_TIME = re.compile(r"(1\d{9}|[6-9]\d{8})(?:\d{3}){0,3}(?:[.,]\d+)?")
+"""In seconds, or in milli-, micro- or nanoseconds."""
 
 
 @dataclass
@@ -49,72 +49,82 @@ def split_stamp(text: str) -> tuple[str, str]:
     """The date and the time of day in a cell. Either may be empty. Of a period, its start."""
     if len(text) > 20 and (period := _PERIOD.fullmatch(text)):
         text = period[1]
+    text = _DOTTED_CLOCK.sub(":", " ".join(text.split()))
     if clock := _CLOCK.search(text):
-        time_of_day = clock[0].replace(".", ":", 2) if clock[0][2:3] == "." else clock[0]
-        return text[: clock.start()] + text[clock.end() :], time_of_day
+        return text[: clock.start()] + text[clock.end() :], clock[0]
     if compact := _COMPACT.fullmatch(text):
         day, hour, minute, second, zone = compact.groups()
         return day, f"{hour}:{minute or '00'}:{second or '00'}{zone or ''}"
     if _SERIAL.fullmatch(text):
-        # A serial is often saved with too few decimals to give the second.
-        seconds = round(float(text.replace(",", ".")) * 1440) * 60 + _EXCEL_DAY_0 * DAY_S
-    elif unix := _UNIX.fullmatch(text):
-        seconds = int(unix[1]) + _UNIX_DAY_0 * DAY_S
+        # A spreadsheet's serial is often saved with too few decimals to give the second.
+        minutes = round(float(text.replace(",", ".")) * 1440)
+        found = datetime(1899, 12, 30) + timedelta(minutes=minutes)
+    elif unix := UNIX_TIME.fullmatch(text):
+        found = datetime(1970, 1, 1) + timedelta(seconds=int(unix[1]))
     else:
         return text, ""
-    return date.fromordinal(seconds // DAY_S).isoformat(), clock_text(seconds % DAY_S)
+    return str(found.date()), str(found.time())
 
 
-def clock_text(seconds: int) -> str:
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-
-
-def read_clock(text: str) -> Clock | None:
-    match = _CLOCK.fullmatch(text)
-    if match is None:
+def read_clock(text: str) -> tuple[int, int] | None:
+    """Seconds since midnight, up to 24:00, and the clock's offset from UTC in seconds."""
+    text = re.sub(r"^(\d+:\d\d)\.", r"\1:", text.upper())
+    # dateutil reverses the sign of GMT+2, as POSIX does, and takes 'p. m.' for no word.
+    text = re.sub(r"UTC|GMT|(?<=[AP])\.? ?(?=M)|(?<=[-+]) ", "", text)
+    text, days = re.subn(r"^24(?=[:H]00)", "00", text)
+    try:
+        # Only the change of offset matters, so a zone's name need only say whether it is summer.
+        found = parser.parse(
+            text, tzinfos=lambda name, s: s or 3600 * bool(_SUMMER_ZONE.fullmatch(name or ""))
+        )
+    except (ValueError, OverflowError):
         return None
-    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-    if match[4] and hour <= 12:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
-    seconds = hour * 3600 + minute * 60 + second
-    if minute > 59 or second > 60 or seconds > DAY_S:
-        return None
-    if match[6]:
-        return seconds, int(f"{match[6]}1") * (int(match[7]) * 3600 + int(match[8] or 0) * 60)
-    # Only the change of offset matters, so a zone's name need only say whether it is summer.
-    return seconds, 3600 * bool(_SUMMER_ZONE.fullmatch(match[5] or ""))
+    offset = found.tzinfo and found.tzinfo.utcoffset(None)
+    seconds = days * DAY_S + found.hour * 3600 + found.minute * 60 + found.second
+    return seconds, int(offset.total_seconds()) if offset else 0
+
+
+@cache
+def _month_names() -> dict[str, set[int]]:
+    """Some names mean two months: listopad is November in Prague, and October in Zagreb."""
+    from babel.dates import get_month_names as names
+
+    months = {"mrz": {3}}  # as Windows has it
+    for language, width in product(["en", *_LANGUAGES.split()], ("wide", "abbreviated")):
+        for form in (names(width, "format", language), names(width, "stand-alone", language)):  # type: ignore[arg-type]
+            for month, name in form.items():
+                months.setdefault(words_of(name)[-1], set()).add(month)
+    return months
+
+
+def _month(words: list[str]) -> int | None:
+    """By the last word that names one, because 'mar.' before it is a Tuesday."""
+    if len(words) == 1 and (english := parser.parserinfo().month(words[0])):
+        return english
+    named = [_month_names()[word] for word in words if word in _month_names()]
+    return min(named[-1]) if named and len(named[-1]) == 1 else None
 
 
 def read_day(text: str, order: str) -> int | None:
     """The day's ordinal. `order` is used only where the text leaves it open."""
-    parts = re.findall(r"[0-9]+|[a-z]+", " ".join(words_of(text)))
-    numbers = [part for part in parts if part.isdigit()]
-    named = [m for p in parts for m, start in enumerate(_MONTHS, start=1) if re.match(start, p)]
+    numbers = re.findall(r"[0-9]+", text)
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-    if len(numbers) == 2 and named:
-        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        month = str(named[-1])
-    elif len(numbers) != 3:
+    elif len(numbers) == 2:
+        numbers.insert(1, str(_month(re.findall(r"[^\d ]+", " ".join(words_of(text))))))
+        order = order.replace("month", "day")
+    if len(numbers) != 3:
         return None
-    elif len(numbers[0]) == 4 or order == "year-first":
-        year, month, day = numbers
-    elif order == "day-first":
-        day, month, year = numbers
-    else:
-        month, day, year = numbers
-    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
-        return None
-    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
-    try:
-        found = date(century + int(year), int(month), int(day))
-    except ValueError:
-        return None
-    return found.toordinal() if 1800 < found.year < 2400 else None
+    form = _FORMATS["year-first" if len(numbers[0]) == 4 else order]
+    for year in ("%y", "%Y"):
+        with suppress(ValueError):
+            found = datetime.strptime(" ".join(numbers), form.replace("%y", year))
+            return found.toordinal() if 1800 < found.year < 2400 else None
+    return None
 
 
 def is_date(text: str) -> bool:
-    return any(read_day(text, order) for order in ("day-first", "month-first"))
+    return any(read_day(text, order) for order in _FORMATS)
 
 
 def read_stamps(
@@ -124,7 +134,7 @@ def read_stamps(
     problems: Problems,
     warnings: list[str],
 ) -> Stamps:
-    """Raises if a cell cannot be read. Times of day with no dates run on from day to day."""
+    """Raises if a cell cannot be read."""
     days, clocks = zip(*map(split_stamp, cells), strict=True)
     clock_of = {text: read_clock(text) if text else (0, 0) for text in set(clocks)}
     has_dates = 2 * days.count("") < len(days)
@@ -135,58 +145,49 @@ def read_stamps(
     local_s = []
     for line, cell, day_text, time_text in zip(lines, cells, days, clocks, strict=True):
         day, clock = day_of.get(day_text), clock_of[time_text]
-        if day is None or clock is None or not cell:
-            problems.add(line, _unreadable(cell, day is None and is_date(day_text), order))
-        else:
+        if day is not None and clock and cell:
             local_s.append(day * DAY_S + clock[0])
+        elif day is None and is_date(day_text):
+            wanted = f"a {order} date" if order else "in the order of the other dates"
+            problems.add(line, f"{quoted(cell)} is not {wanted}. Correct it, or set --date-order.")
+        else:
+            found = f"{quoted(cell)} is not a date and time" if cell else "the time is missing"
+            problems.add(line, f"{found}. Write it like 2024-01-31 13:00.")
     if len(local_s) < len(cells):
         problems.raise_if_any()
     offset_of = {text: clock[1] for text, clock in clock_of.items() if text and clock}
     # More offsets than a zone has are the ends of intervals, as in 01:00-02:00.
-    if not 1 < len(set(offset_of.values())) <= 3:
-        return Stamps(local_s, None, has_dates)
-    return Stamps(local_s, [offset_of.get(text, 0) for text in clocks], has_dates)
-
-
-def _unreadable(cell: str, fits_other_order: bool, order: DateOrder | None) -> str:
-    if fits_other_order and order:
-        return f"{quoted(cell)} is not a {order} date. Correct it, or change --date-order."
-    if fits_other_order:
-        return f"{quoted(cell)} has day and month in another order than the other rows. Swap them."
-    found = f"{quoted(cell)} is not a date and time" if cell else "the time is missing"
-    return f"{found}. Write it like 2024-01-31 13:00."
+    changes = 1 < len(set(offset_of.values())) <= 3
+    return Stamps(local_s, [offset_of.get(t, 0) for t in clocks] if changes else None, has_dates)
 
 
 def _settle_days(
     lines: dict[str, int], order: DateOrder | None, problems: Problems, warnings: list[str]
 ) -> dict[str, int | None]:
-    def read_all(order: str) -> dict[str, int | None]:
-        return {text: read_day(text, order) for text in lines}
-
-    if order:
-        return read_all(order)
-    day_first, month_first = read_all("day-first"), read_all("month-first")
-    if day_first == month_first:
-        return day_first
-    readings = [day_first, month_first]
-    if not any(re.search(r"\d{4}", text) for text in lines):
-        year_first = read_all("year-first")
-        if _fit(year_first) > max(map(_fit, readings)):
-            return year_first
-    best, other = sorted(readings, key=_fit, reverse=True)
-    (read, coverage), (other_read, other_coverage) = _fit(best), _fit(other)
-    if read > other_read or coverage > max(other_coverage, 0.5):
-        return best
-    text = min((t for t in lines if day_first[t] != month_first[t]), key=lines.__getitem__)
-    doubt = f"The date {quoted(text.strip())} could be day-first or month-first"
-    if coverage < 1:
-        raise problems.fatal(
-            lines[text], f"{doubt}. Give --date-order day-first or --date-order month-first."
+    """The order that gives the most valid dates, and then leaves the fewest days out."""
+    usual = "month-first" if "/" in next(iter(lines)) else "day-first"
+    readings: dict[str, dict[str, int | None]] = {}
+    for one in [order] if order else dict.fromkeys((usual, *_FORMATS)):
+        if (days := {text: read_day(text, one) for text in lines}) not in readings.values():
+            readings[one] = days
+    fits = {one: _fit(days) for one, days in readings.items()}
+    best, *others = sorted(fits, key=fits.__getitem__, reverse=True)
+    read, coverage = fits[best]
+    rivals = [o for o in others if fits[o][0] == read and coverage <= max(fits[o][1], 0.5)]
+    if rivals:
+        differing = (text for text in lines if readings[best][text] != readings[rivals[0]][text])
+        text = min(differing, key=lines.__getitem__)
+        meanings = " or ".join(
+            f"{date.fromordinal(day)} ({one})"
+            for one in (best, *rivals)
+            if (day := readings[one][text])
         )
-    # Both readings give the same steps, so only the label of the first day is at stake.
-    chosen = "month-first" if "/" in text else "day-first"
-    warnings.append(f"{doubt}. It was read {chosen}; --date-order changes that.")
-    return month_first if chosen == "month-first" else day_first
+        doubt = f"The date {quoted(text.strip())} is ambiguous: it could be {meanings}"
+        if coverage < 1:
+            raise problems.fatal(lines[text], f"{doubt}. Say which with --date-order.")
+        # Both readings give the same steps, so only the label of the first day is at stake.
+        warnings.append(f"{doubt}. It was read {best}; --date-order changes that.")
+    return readings[best]
 
 
 def _fit(days: dict[str, int | None]) -> tuple[int, float]:

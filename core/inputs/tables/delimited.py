@@ -8,6 +8,7 @@ from itertools import islice, pairwise
 
 from varplan.core.files.diagnostics import Problems
 from varplan.core.inputs.tables.cells import Row, is_comment
+from varplan.core.inputs.tables.dates import UNIX_TIME
 from varplan.core.inputs.tables.headers import HEAD_ROWS, RoleOf, find_header, is_value
 from varplan.core.inputs.tables.numbers import is_number
 
@@ -38,30 +39,20 @@ def split_text(text: str, role_of: RoleOf, problems: Problems) -> tuple[Iterator
 
 
 def _rows(text: str, separator: str, problems: Problems | None = None) -> Iterator[Row]:
+    lines, line = text.split("\n"), 1
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    line = 1
-    is_unbalanced = text.count('"') % 2 == 1
     try:
         for record in reader:
-            cells = [cell.strip(_PADDING) for cell in record]
-            if any(cells):
+            if any(cells := [cell.strip(_PADDING) for cell in record]):
                 yield Row(line, cells)
-            if reader.line_num > line and (is_unbalanced or _swallows_rows(cells, separator)):
-                raise csv.Error
+            if reader.line_num > line:  # a cell has a line break in it, or was never closed
+                list(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
             line = reader.line_num + 1
     except csv.Error:
         if problems:
             raise problems.fatal(
                 line, 'a cell runs on and on. Close the quotation mark (") that opens it.'
             ) from None
-
-
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    """Tell an unclosed quotation mark from a cell with a line break in it."""
-    return any(
-        cell.count("\n") > 1 and all(separator in part for part in cell.split("\n")[1:-1])
-        for cell in cells
-    )
 
 
 def _choose_separator(sample: str, role_of: RoleOf) -> str:
@@ -105,7 +96,7 @@ def _is_one_column(lines: list[Row]) -> bool:
     leads = [text.partition(",")[0] for text in body]
     if all(lead.isdecimal() for lead in leads):
         counting = sum(int(b) == int(a) + 1 for a, b in pairwise(leads))
-        if counting > 0.8 * (len(leads) - 1):
+        if counting > 0.8 * (len(leads) - 1) or all(map(UNIX_TIME.fullmatch, leads)):
             return False
         if set(leads) <= {"0", "1"}:
             return True

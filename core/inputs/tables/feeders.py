@@ -6,7 +6,7 @@ from pathlib import Path
 
 from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.tables.headers import Heading
-from varplan.core.inputs.tables.numbers import CURRENCY_CODES, plain_form
+from varplan.core.inputs.tables.numbers import CURRENCY_CODES
 from varplan.core.inputs.tables.table import Table, read_table
 
 _CASE_HEADINGS = ("case", "cases", "case_file", "case_path")
@@ -84,7 +84,7 @@ def _values(table: Table, column: int, key: str) -> list[str]:
         if quantity is None or unit not in ("", "$", "%", "pu", "kw", "kvar"):
             values.append(str(cell))
         elif is_share:
-            values.append(plain_form(value / 100))
+            values.append(f"{value / 100:.15g}")
         else:
-            values.append(str(cell) if re.fullmatch(r"\d+", cell) else plain_form(value))
+            values.append(str(cell) if re.fullmatch(r"\d+", cell) else f"{value:.15g}")
     return values

@@ -69,8 +69,7 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
     for name, column in (("bus", bus_column), ("kvar", size_column)):
         if column is None:
             table.report_missing([name], _EXAMPLE)
-    if plan_column is None:
-        _report_misspelt_plan(table)
+    table.report_misspelt("plan")
     if bus_column is None or size_column is None:
         table.problems.raise_if_any()
         return {}
@@ -138,21 +137,10 @@ def _read_steps(table: Table) -> list[int | None]:
     return steps
 
 
-def _report_misspelt_plan(table: Table) -> None:
-    for heading, role in zip(table.headings, table.roles, strict=True):
-        is_near = len(set(heading.name) ^ set("plan")) <= 1 and len(heading.name) <= 5
-        if role is None and is_near:
-            table.problems.add(
-                table.header_line,
-                f"the column {quoted(heading.text)} is unknown. Did you mean 'plan'?",
-            )
-
-
 def _read_row_per_plan(table: Table) -> _Plans:
     plan_column = table.column("plan")
     if plan_column is None:
         plan_column = next((c for c, h in enumerate(table.headings) if h.name == "name"), None)
-    table.refuse_formulas((row.line, cell) for row in table.rows for cell in row.cells)
     rows = table.rows
     while not table.headings and rows and _is_title(" ".join(rows[0].cells)):
         rows = rows[1:]

@@ -1,26 +1,19 @@
 """The one reader of tables: a text file or a workbook becomes headings and rows."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 
 from varplan.core.files.diagnostics import Problems, quoted
 from varplan.core.files.text import decode, read_bytes
-from varplan.core.inputs.tables.cells import Row, StoredNumber, UnsavedFormula, is_comment, is_prose
+from varplan.core.inputs.tables.cells import Row, is_comment, is_prose
 from varplan.core.inputs.tables.delimited import split_text
 from varplan.core.inputs.tables.headers import HEAD_ROWS, Heading, RoleOf, find_header, is_value
-from varplan.core.inputs.tables.numbers import (
-    DecimalMark,
-    ParsedNumbers,
-    marks_shown,
-    plain_form,
-    read_number,
-    read_plain_column,
-    settle_mark,
-)
-from varplan.core.inputs.tables.workbook import is_workbook, read_workbook
+from varplan.core.inputs.tables.numbers import Number, marks_if_grouped, marks_shown, read_number
+from varplan.core.inputs.tables.workbook import MARKS, read_workbook
 from varplan.models.bounds import MAX_STEPS
 from varplan.models.errors import suggestion
 
@@ -48,9 +41,11 @@ class Table:
     """None for a workbook."""
     problems: Problems
     warnings: list[str]
+    times_moved_s: int = 0
+    """How far the times were moved back, because they mark the ends of steps."""
 
-    def columns(self, role: str) -> list[int]:
-        return [column for column, found in enumerate(self.roles) if found == role]
+    def columns(self, *roles: str | None) -> list[int]:
+        return [column for column, found in enumerate(self.roles) if found in roles]
 
     def column(self, role: str) -> int | None:
         """The only column with this role. One that is headed by the role's own name wins."""
@@ -77,46 +72,47 @@ class Table:
                 return
         self.problems.add(self.header_line, f"{wanted}. Start with a header like '{example}'.")
 
-    def cells(self, column: int) -> list[str]:
-        cells = [row.cell(column) for row in self.rows]
-        if self.separator is None:
-            self.refuse_formulas(zip((row.line for row in self.rows), cells, strict=True))
-        return cells
-
-    def refuse_formulas(self, cells: Iterable[tuple[int, str]]) -> None:
-        for line, cell in cells:
-            if isinstance(cell, UnsavedFormula):
-                raise self.problems.fatal(
-                    line,
-                    f"the formula {quoted(cell)} has no saved result."
-                    " Open the workbook in a spreadsheet and save it again.",
+    def report_misspelt(self, *names: str) -> None:
+        """Report an unknown heading that is nearly that of an optional column which is absent."""
+        absent = [name for name in names if name not in self.roles]
+        for heading, role in zip(self.headings, self.roles, strict=True):
+            swapped = [name for name in absent if sorted(name) == sorted(heading.name)]
+            if not role and (near := swapped or get_close_matches(heading.name, absent, 1, 0.85)):
+                self.problems.add(
+                    self.header_line,
+                    f"the column {quoted(heading.text)} is unknown. Did you mean '{near[0]}'?",
                 )
+
+    def label(self, column: int) -> str:
+        text = self.headings[column].text
+        return quoted(text) if text else f"Column {column + 1}"
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cell(column) for row in self.rows]
 
     def quantities(self, column: int, near_one: bool = False) -> list[Quantity | None]:
         """A column's numbers, with None for other cells. An ambiguous number is reported.
 
         `near_one` is for per-unit values, among which 1.050 cannot be a thousand and fifty.
         """
-        cells = self.cells(column)
-        if (plain := read_plain_column(cells)) is not None:
-            return [None if value is None else (value, "") for value in plain]
-        stored = self.separator is None
-        # A workbook's number 1.234 and its text "1.234" are equal strings that read differently.
-        keys = [(cell, isinstance(cell, StoredNumber)) if stored else cell for cell in cells]
-        distinct = dict(zip(keys, cells, strict=True))
-        readings = {key: r for key, cell in distinct.items() if (r := read_number(cell))}
-        mark = settle_mark(list(readings.values()), self._marks_shown, self.separator == ",")
-        found: dict[object, Quantity] = {}
-        reported = False
-        for key, reading in readings.items():
-            value = reading.value(mark)
-            if value is None and near_one:
-                value = min(reading.value(".") or 0.0, reading.value(",") or 0.0, key=abs)
-            if value is None and not reported:
-                self._report_ambiguous(self.rows[keys.index(key)].line, distinct[key], reading)
-                reported = True
-            found[key] = (value or reading.value(".") or 0.0, reading.unit)
-        return [found.get(key) for key in keys]
+        numbers, mark = list(map(read_number, self.cells(column))), "."
+        for row, number in zip(self.rows, numbers, strict=True):
+            if not (number and number.is_ambiguous):
+                continue
+            small, large = sorted(number.values.values(), key=abs)
+            if len(marks := self._marks(list(filter(None, numbers)))) == 1:
+                mark = marks.pop()
+            elif near_one:
+                return [n and (min(n.values.values(), key=abs), n.unit) for n in numbers]
+            else:
+                self.problems.add(
+                    row.line,
+                    f"{quoted(row.cell(column))} could be {large:.15g} or {small:.15g}, and the"
+                    " rest of the file does not say which. Write the column without thousands"
+                    " separators, or with other than three decimals.",
+                )
+            break
+        return [number and (number.value(mark), number.unit) for number in numbers]
 
     def drop_footer(self, column: int) -> list[Row]:
         """Remove and return the totals and notes under a table whose `column` holds values."""
@@ -147,22 +143,15 @@ class Table:
                     f" '{self.separator}', or add the missing heading.",
                 )
 
-    def _marks_shown(self) -> set[DecimalMark]:
+    def _marks(self, numbers: list[Number]) -> set[str]:
+        """The decimal marks that a column's own numbers point to, or else the rest of the file."""
         names = {column for column, role in enumerate(self.roles) if role in NAME_ROLES}
-        return marks_shown(
-            read_number(cell)
-            for row in self.rows[:_EVIDENCE_ROWS]
-            for column, cell in enumerate(row.cells)
-            if column not in names
-        )
-
-    def _report_ambiguous(self, line: int, cell: str, reading: ParsedNumbers) -> None:
-        small, large = sorted((reading.with_point or 0.0, reading.with_comma or 0.0), key=abs)
-        self.problems.add(
-            line,
-            f"{quoted(cell)} could be {plain_form(large)} or {plain_form(small)}, and the rest of"
-            " the file does not say which. Write the column without thousands separators, or with"
-            " other than three decimals.",
+        rows = self.rows[:_EVIDENCE_ROWS]
+        others = (cell for row in rows for n, cell in enumerate(row.cells) if n not in names)
+        return (
+            marks_shown(numbers)
+            or marks_shown(map(read_number, others)) | marks_if_grouped(numbers)
+            or ({"."} if self.separator == "," else set())
         )
 
 
@@ -181,7 +170,7 @@ def read_table(path: Path, role_of: RoleOf, encoding: str | None = None) -> Tabl
     data = read_bytes(path)
     warnings: list[str] = []
     separator = None
-    if is_workbook(data):
+    if data.startswith(MARKS):
         rows, warnings = read_workbook(data, role_of, _MAX_ROWS + 1, problems)
     else:
         records, separator = split_text(decode(data, encoding), role_of, problems)

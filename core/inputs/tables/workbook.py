@@ -5,123 +5,90 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from datetime import date, datetime, time, timedelta
+from datetime import datetime, timedelta
+from functools import cache
 from itertools import islice
 from typing import Any
 
 from varplan.core.files.diagnostics import Problems, quoted
-from varplan.core.inputs.tables.cells import Row, StoredNumber, UnsavedFormula
+from varplan.core.inputs.tables.cells import Row, StoredNumber
 from varplan.core.inputs.tables.headers import HEAD_ROWS, RoleOf, find_header
 from varplan.models.bounds import MAX_FILE_BYTES
+from varplan.models.errors import InputError
 
-_ZIP_MARK = b"PK\x03\x04"
-_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
-_FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:<v\s*/>|<v></v>|</c>)")
-_FAR_CELL = re.compile(rb' r="[A-Z]{2,3}[0-9]')
-_FILLED_CELL = re.compile(
-    rb'<(?:\w+:)?c\b(?:[^<>]*? r="([A-Z]+)[0-9]+")?[^<>]*(?<!/)>'
-    rb"\s*<(?:\w+:)?(?:f\b|is>|v\b[^<>/]*>[^<])"
-)
-_MAX_SHEET_ROWS = 2**20
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith((_ZIP_MARK, _OLD_EXCEL_MARK))
+MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+"""How a workbook starts: as a zip archive, or as an old .xls."""
+_MAX_COLUMNS = 1500
+"""Enough for a column a minute. openpyxl pads a row as far as its last formatted cell."""
 
 
 def read_workbook(
     data: bytes, role_of: RoleOf, max_rows: int, problems: Problems
 ) -> tuple[list[Row], list[str]]:
     """Up to `max_rows` rows of the sheet whose header fits best, and warnings about the choice."""
-    if data.startswith(_OLD_EXCEL_MARK):
-        raise problems.fatal(
-            None,
-            "this is an old .xls workbook, or one with a password."
-            " Save it as .xlsx without a password, or as CSV.",
-        )
+    from openpyxl import load_workbook
+
+    @cache
+    def book(results: bool) -> Any:
+        return load_workbook(io.BytesIO(data), read_only=True, data_only=results)
+
+    def records(title: str, results: bool) -> Iterator[tuple[Any, ...]]:
+        sheet = book(results)[title]
+        sheet.reset_dimensions()  # some programs record a wrong extent
+        return (record[:_MAX_COLUMNS] for record in islice(sheet.iter_rows(), 2**20))
+
+    def rows(title: str, limit: int) -> list[Row]:
+        found = (_row(line, record) for line, record in enumerate(records(title, True), start=1))
+        return list(islice((row for row in found if row.cells), limit))
+
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-            if unpacked <= MAX_FILE_BYTES:
-                with warnings.catch_warnings():
-                    # openpyxl warns of styles and extensions that do not touch the values.
-                    warnings.simplefilter("ignore")
-                    return _best_sheet(data, role_of, max_rows, *_scan(archive))
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions that do not touch values
+            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+                limit = f"{MAX_FILE_BYTES // 2**20} MB"
+                raise problems.fatal(None, f"it unpacks to over {limit}. Save one sheet as CSV.")
+            scores = {}
+            for sheet in sorted(book(True).worksheets, key=lambda s: s is not book(True).active):
+                if sheet.sheet_state == "visible" and (head := rows(sheet.title, HEAD_ROWS)):
+                    header = find_header(head, role_of)
+                    scores[sheet.title] = header.roles_found if header else 0
+            if not scores:
+                return [], []
+            best, *rivals = (title for title in scores if scores[title] == max(scores.values()))
+            if any(re.search(rb"</(\w+:)?f>", archive.read(name)) for name in archive.namelist()):
+                _refuse_unsaved(records(best, False), records(best, True), problems)
+            note = f"Only the sheet '{best}' was read, not {', '.join(map(quoted, rivals))}."
+            return rows(best, max_rows), [note] if rivals else []
+    except InputError:
+        raise
     # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl, each in its own way.
     except Exception as error:
         raise problems.fatal(
             None,
-            f"this is not a readable .xlsx workbook ({quoted(str(error))})."
-            " Open it in a spreadsheet and save it as .xlsx or CSV.",
+            f"this is not a readable .xlsx workbook ({quoted(str(error))}). It may be an old .xls,"
+            " or have a password. Open it in a spreadsheet and save it as .xlsx or CSV.",
         ) from None
-    raise problems.fatal(
-        None,
-        f"the workbook unpacks to {unpacked / 2**20:,.0f} MB, and the limit is"
-        f" {MAX_FILE_BYTES // 2**20} MB. Save the sheet that you need as CSV.",
-    )
 
 
-def _scan(archive: zipfile.ZipFile) -> tuple[bool, int | None]:
-    """Whether a formula has no result, and the last column worth reading if empty cells follow.
-
-    openpyxl pads a row as far as its last formatted cell, which may be the 16,384th.
-    """
-    from openpyxl.utils import column_index_from_string
-
-    sheets = [archive.read(name) for name in archive.namelist() if "worksheets/" in name]
-    lacks_values = any(map(_FORMULA_WITHOUT_VALUE.search, sheets))
-    if not any(map(_FAR_CELL.search, sheets)):
-        return lacks_values, None
-    filled = {letters for sheet in sheets for letters in _FILLED_CELL.findall(sheet)}
-    if not filled or any(len(letters) not in (1, 2) for letters in filled):
-        return lacks_values, None
-    return lacks_values, max(column_index_from_string(letters.decode()) for letters in filled)
+def _refuse_unsaved(formulas: Iterator[Any], results: Iterator[Any], problems: Problems) -> None:
+    for records in zip(formulas, results, strict=True):
+        for cell, result in zip(*records, strict=True):
+            if cell.data_type == "f" and result.value is None and result.data_type != "str":
+                raise problems.fatal(
+                    cell.row,
+                    f"the formula {quoted(getattr(cell.value, 'text', str(cell.value)))} has no"
+                    " saved result. Open the workbook in a spreadsheet and save it again.",
+                )
 
 
-def _best_sheet(
-    data: bytes, role_of: RoleOf, max_rows: int, lacks_values: bool, width: int | None
-) -> tuple[list[Row], list[str]]:
-    from openpyxl import load_workbook
-
-    book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    formulas = load_workbook(io.BytesIO(data), read_only=True) if lacks_values else None
-
-    def rows(title: str, limit: int) -> list[Row]:
-        return list(islice(_rows(book[title], formulas[title] if formulas else None, width), limit))
-
-    scores: dict[str, int] = {}
-    for sheet in sorted(book.worksheets, key=lambda sheet: sheet is not book.active):
-        if sheet.sheet_state == "visible" and (head := rows(sheet.title, HEAD_ROWS)):
-            header = find_header(head, role_of)
-            scores[sheet.title] = header.roles_found if header else 0
-    if not scores:
-        return [], []
-    best, *rivals = (title for title, score in scores.items() if score == max(scores.values()))
-    notes = [f"Only the sheet '{best}' was read, not {', '.join(map(quoted, rivals))}."]
-    return rows(best, max_rows), notes if rivals else []
-
-
-def _rows(sheet: Any, formula_sheet: Any, width: int | None) -> Iterator[Row]:
-    # Some programs record a wrong extent, and openpyxl would cut the table to it.
-    sheet.reset_dimensions()
-    if formula_sheet:
-        formula_sheet.reset_dimensions()
-    formula_rows = formula_sheet.iter_rows(max_col=width) if formula_sheet else iter(())
-    for line, record in enumerate(islice(sheet.iter_rows(max_col=width), _MAX_SHEET_ROWS), start=1):
-        cells = [_text(cell) for cell in record]
-        for column, source in enumerate(next(formula_rows, ())):
-            if source.data_type == "f" and not cells[column] and record[column].data_type != "str":
-                cells[column] = UnsavedFormula(getattr(source.value, "text", source.value))
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield Row(line, cells)
+def _row(line: int, record: tuple[Any, ...]) -> Row:
+    width = max((n for n, cell in enumerate(record, 1) if cell.value is not None), default=0)
+    cells = [_text(cell) for cell in record[:width]]
+    return Row(line, cells if any(cells) else [])
 
 
 def _text(cell: Any) -> str:
     value = cell.value
-    if value is None:
-        return ""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):
@@ -135,6 +102,4 @@ def _text(cell: Any) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, date | time):
-        return value.isoformat()
-    return str(value).strip()
+    return "" if value is None else str(value).strip()

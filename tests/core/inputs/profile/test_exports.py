@@ -356,9 +356,7 @@ def test_opc_codes_under_q_are_not_kvar(saved):
 
 def test_serial_dates_under_a_strange_heading_are_not_dropped(saved):
     path = saved("Zeit,kW\n" + "\n".join(f"{45488 + n / 96:.5f},{p}" for n, p in enumerate(KW)))
-    with pytest.raises(InputError, match="'Zeit' looks like a time"):
-        read_profile(path)
-    assert read_profile(path, columns=["time=Zeit"]).step_minutes == 15
+    assert read_profile(path).step_minutes == 15
 
 
 def test_outages_are_left_out(saved):

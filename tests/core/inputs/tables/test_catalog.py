@@ -98,7 +98,7 @@ def test_the_sheet_with_the_table_is_found(saved):
     book = Workbook()
     book.active.append(["About these prices"])
     sheet = book.create_sheet("Prices")
-    for row in (["kvar", "annual_cost", "check"], [150, 75.5, "=A2"], [1200, 1204]):
+    for row in (["kvar", "annual_cost", "check"], [150, 75.5, "yes"], [1200, 1204]):
         sheet.append(row)
     book.save(data := io.BytesIO())
     assert read_catalog(saved(data.getvalue())) == PRICES
