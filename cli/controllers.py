@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 from varplan.cli.console import print_table, say
-from varplan.core.report.controller_sheet import controller_settings, service_rows
 from varplan.core.report.equipment import equipment_tables
 from varplan.core.report.notation import MISSING
+from varplan.core.report.work_orders import service_rows
 from varplan.models.actions import PlannedAction
-from varplan.models.bank import Bank, Controller
 from varplan.models.equipment import ExistingBankReport, RegulatorReport
 
 _COLUMNS = 80
@@ -19,12 +18,16 @@ def plain(text: str) -> str:
     return text.translate(_ASCII)
 
 
-def print_controllers(banks: Sequence[Bank]) -> None:
-    """A column per bank, in as many tables as it takes to fit the screen."""
-    columns = [_column(bank, bank.controller) for bank in banks if bank.controller]
-    if not columns:
-        return
-    names = [name for name in columns[0] if any(column[name] != "-" for column in columns)]
+def print_controllers(actions: Sequence[PlannedAction]) -> None:
+    """A column per new switched bank, in as many tables as it takes to fit the screen."""
+    columns = [
+        {"Controller at bus": action.bank.label}
+        | {setting.name: setting.new for setting in action.settings}
+        | service_rows(action.bank)
+        for action in actions
+        if action.kind == "add" and action.bank and action.bank.controller
+    ]
+    names = list(dict.fromkeys(name for column in columns for name in column))
     groups: list[list[dict[str, str]]] = []
     room = 0
     for column in columns:
@@ -35,18 +38,9 @@ def print_controllers(banks: Sequence[Bank]) -> None:
         groups[-1].append(column)
         room -= width
     for group in groups:
-        heading, *rows = [[name, *(column[name] for column in group)] for name in names]
+        heading, *rows = [[name, *(column.get(name, "-") for column in group)] for name in names]
         say()
         print_table(heading, rows, left=range(len(heading)))
-
-
-def _column(bank: Bank, control: Controller) -> dict[str, str]:
-    settings = controller_settings(bank, control) | service_rows(bank)
-    nominal_v = control.nominal_v if control.nominal_v != 120 else None
-    settings["PT gives at nominal voltage"] = f"{nominal_v:g} V" if nominal_v else MISSING
-    return {"Controller at bus": bank.label} | {
-        name: plain(text) for name, text in settings.items()
-    }
 
 
 def print_settings(action: PlannedAction) -> None:

@@ -32,7 +32,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     _print_actions(result)
     if result.banks:
         _print_banks(study, result.banks)
-        print_controllers(result.banks)
+        print_controllers(result.actions)
     say()
     say(f"{result.case}, {result.horizon}", bold=True)
     changes = recommendation.has_changes(result)

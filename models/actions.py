@@ -31,7 +31,7 @@ ByUnit = Annotated[tuple[float, ...], BeforeValidator(_by_unit), Field(min_lengt
 _SWITCHING = {"state", "control", "on", "off", "controller"}
 # The fields that each kind takes, and those of which it needs one.
 _FIELDS: dict[str, tuple[set[str], set[str]]] = {
-    "retune": (_SWITCHING, {"state", "control", "controller"}),
+    "retune": ({"steps", *_SWITCHING}, {"state", "control", "controller"}),
     "move": ({"bus", *_SWITCHING}, {"bus"}),
     "resize": ({"kvar", *_SWITCHING}, {"kvar"}),
     "remove": (set(), set()),
@@ -47,6 +47,8 @@ class ActionSpec(Switching):
     """A Capacitor, RegControl or regulated Transformer. It stands for all the units of its site."""
     state: Literal["on", "off"] | None = None
     """Leave the bank so, with no control. A moved or resized bank with no control is on."""
+    steps: int | None = Field(None, ge=1)
+    """With state=on: how many of the bank's steps stay on, if not all."""
     bus: str | None = None
     kvar: Positive | None = None
     vreg: ByUnit | None = None
@@ -64,6 +66,8 @@ class ActionSpec(Switching):
             raise ValueError(f"a {self.kind} action needs {' or '.join(sorted(needs))}.")
         if self.state and (self.is_switched or (self.state == "off" and self.kind != "retune")):
             raise ValueError(f"state={self.state} does not go with the rest. Leave it out.")
+        if self.steps and self.state != "on":
+            raise ValueError("steps says how many stay on. Give it with state=on.")
         if min((*(self.vreg or ()), *(self.band or ())), default=1) <= 0:
             raise ValueError("vreg and band are volts above 0.")
         return self
@@ -85,7 +89,7 @@ class ActionSpec(Switching):
 
     def __str__(self) -> str:
         """As `parse` reads it."""
-        names = "bus", "kvar", "state", "vreg", "band", "r", "x"
+        names = "bus", "kvar", "state", "steps", "vreg", "band", "r", "x"
         fields = [f":{n}={_text(value)}" for n in names if (value := getattr(self, n)) is not None]
         return f"{self.kind}:{self.element}{''.join(fields)}{self.switching_text()}"
 

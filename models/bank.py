@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from varplan.models.errors import InputError, suggestion
+from varplan.models.existing_bank import Connection
 
 BankMode = Literal["fixed", "semi-automatic", "automatic"]
 ControlType = Literal["pf", "kvar", "voltage", "time", "current"]
@@ -195,7 +196,7 @@ class Bank(Record):
     mode: BankMode
     kv: float
     """Rated voltage: line-to-line, except for a one-phase wye bank."""
-    connection: Literal["wye", "delta"]
+    connection: Connection
     nodes: tuple[int, ...]
     steps: int
     installed_cost: float

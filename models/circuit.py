@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from varplan.models.existing_bank import ExistingBank
 from varplan.models.regulator import Regulator
 
 Floats = NDArray[np.floating[Any]]
@@ -122,56 +123,6 @@ class BankState(NamedTuple):
     name: str
     steps: tuple[int, ...]
     controls: tuple[str, ...]
-
-
-class BankControl(NamedTuple):
-    """An enabled CapControl of the model, with its settings in OpenDSS's units."""
-
-    name: str
-    type: str
-    """current, voltage, kvar, time, pf or follow."""
-    element: str
-    terminal: int
-    on_setting: float
-    off_setting: float
-    pt_ratio: float
-    ct_ratio: float
-    delay_s: float
-    override_v: tuple[float, float] | None
-    """Secondary volts below which it closes, and above which it opens."""
-    on_defaults: bool
-    """The model gives it no ON or OFF setting."""
-
-
-class ExistingBank(NamedTuple):
-    """A shunt Capacitor element of the model. `kvar` and `kv` are its ratings."""
-
-    name: str
-    bus: int
-    nodes: tuple[int, ...]
-    kvar: float
-    kv: float
-    steps: int
-    delta: bool
-    controls: tuple[BankControl, ...]
-    units: tuple[tuple[int, int], ...] = ()
-    """The two nodes that each phase's unit lies between."""
-    unit_kv: float = 0.0
-    """The rated voltage across one unit."""
-    reactors: tuple[str, ...] = ()
-    """Tuning and neutral reactors that serve this bank alone."""
-    locks: tuple[str, ...] = ()
-    """Why no plan may change it."""
-
-    @property
-    def element(self) -> str:
-        """Its name without the class."""
-        return self.name.partition(".")[2]
-
-    @property
-    def element_names(self) -> tuple[str, ...]:
-        """All that goes when the bank is removed, with classes."""
-        return (*(control.name for control in self.controls), self.name, *self.reactors)
 
 
 class GenerationUnit(NamedTuple):

@@ -1,5 +1,7 @@
 """A feeder's own banks and regulators, and what they do over the horizon."""
 
+from pydantic import Field
+
 from varplan.models.bank import Record
 
 
@@ -29,6 +31,8 @@ class ExistingBankReport(Record):
     findings: tuple[str, ...] = ()
     locks: tuple[str, ...] = ()
     """What in the model keeps any plan from changing it."""
+    settings: dict[str, str] = Field(default_factory=dict)
+    """Every setting of its control, as a work order words them."""
 
 
 class TapService(Record):

@@ -4,7 +4,7 @@ from typing import Literal
 
 from varplan.models.bank import Record
 
-FaultKind = Literal["bypassed-regulator", "hunting"]
+FaultKind = Literal["bypassed-regulator", "hunting", "bank-rating", "bank-size"]
 
 
 class ModelFault(Record):

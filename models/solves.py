@@ -9,9 +9,12 @@ import numpy as np
 
 from varplan.models.case import Origin
 from varplan.models.circuit import BankState, Complexes, Conductor, Floats, Ints, Sparse
+from varplan.models.existing_bank import BankControl
+from varplan.models.regulator import Regulator
 
 RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
+STEPS_SCRIPT = "steps.dss"
 MODEL_FOLDER = "model"
 WIDEST_LIMIT_CYCLE_PU = 0.005
 _MOST_RESTARTS = 3
@@ -20,7 +23,7 @@ _MOST_RESTARTS = 3
 
 @dataclass(frozen=True)
 class Deck:
-    """The OpenDSS files of a run folder. The last line of RUN_SCRIPT is its Solve."""
+    """The OpenDSS files of a run folder. The last line of RUN_SCRIPT solves it."""
 
     files: Mapping[str, bytes]
     encoding: str
@@ -75,6 +78,7 @@ class BankOutput(NamedTuple):
     kvar: float
     volts: Complexes
     """Of every node."""
+    steps: int
 
 
 class StepFlows(NamedTuple):
@@ -176,6 +180,9 @@ class TimeSeriesResult:
     """Beyond `Circuit.tripped`. The nodes that they cut off are left out of the extremes."""
     bank_output: Mapping[str, BankOutput] = field(default_factory=dict)
     """Of the recorded banks, under `Simulate.self_check`."""
+    bank_controls: Mapping[str, tuple[BankControl, ...]] = field(default_factory=dict)
+    regulators: Mapping[str, Regulator] = field(default_factory=dict)
+    """With `bank_controls`, under `Simulate.self_check`: the controls as the run ends with them."""
     unscaled_kw: Mapping[str, float] | None = None
     """Under `Simulate.self_check`, the loads that did not follow a scaling. None if untested."""
     next_start: StartState | None = None

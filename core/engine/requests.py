@@ -58,6 +58,13 @@ class FindIslandedNodes(Request[list[str]]):
 
 
 @dataclass(frozen=True)
+class FindOverrunningClocks(Request[dict[str, str]]):
+    """The CapControls whose override would corrupt the engine's memory, with their Capacitors."""
+
+    deck: Deck
+
+
+@dataclass(frozen=True)
 class Simulate(Request[TimeSeriesResult]):
     """Load the deck afresh, and solve it step by step. Raises DivergedError."""
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.regulators import RegulatorUnit as RegulatorUnit
-from varplan.models.circuit import BankControl, Circuit, ExistingBank, Flags
+from varplan.models.circuit import Circuit, Flags
+from varplan.models.existing_bank import BankControl, ExistingBank
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,14 @@ class InstalledBank:
     @property
     def kvar(self) -> float:
         return sum(unit.kvar for unit in self.units)
+
+    @property
+    def steps(self) -> int:
+        return max(unit.steps for unit in self.units)
+
+    @property
+    def is_filter(self) -> bool:
+        return any(unit.is_filter for unit in self.units)
 
     @property
     def nodes(self) -> tuple[int, ...]:

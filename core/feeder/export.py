@@ -11,7 +11,8 @@ from varplan.core.feeder.shapes import profile_shapes
 from varplan.core.feeder.topology import Topology
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
-from varplan.models.circuit import BankState, Branch, Circuit, ExistingBank, HeldSwitch
+from varplan.models.circuit import BankState, Branch, Circuit, HeldSwitch
+from varplan.models.existing_bank import ExistingBank
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck, StartState
 from varplan.models.study import Study
 
@@ -20,6 +21,8 @@ MAX_CONTROL_ITERATIONS = 200
 TOLERANCE = 1e-8
 _SERIES_TOLERANCE = 1e-6
 _START_HEADING = "! The cycle repeats: taps and banks start it as they end it."
+SAFEGUARD = "! varplan: keeps OpenDSS from crashing"
+"""Ends a line that is added to the model, and that the user's own master needs too."""
 _OPENING = f"Redirect {MODEL_FOLDER}/{MASTER}"
 
 
@@ -62,12 +65,8 @@ class ScriptWriter:
         return next(p for p in prefixes if not any(name.startswith(p) for name in taken))
 
     @property
-    def removed(self) -> tuple[ExistingBank, ...]:
-        return self.circuit.banks if self.study.existing == "remove" else ()
-
-    @property
     def kept(self) -> tuple[ExistingBank, ...]:
-        return () if self.removed else self.circuit.banks
+        return self.circuit.banks
 
     @property
     def frozen(self) -> bool:
@@ -76,10 +75,7 @@ class ScriptWriter:
     def deck(
         self, lines: Sequence[str] = (), banks: Sequence[Bank] = (), *, existing: bool = False
     ) -> Deck:
-        """`lines` are the plan's, and `banks` those that they add or put under a new control.
-
-        `existing` keeps the banks that the study removes.
-        """
+        """`lines` are the plan's, and `banks` those that they add or put under a new control."""
         circuit = self.circuit
         # A loose tolerance misjudges small savings badly where generators hold voltages.
         held = any(unit.holds_voltage for unit in circuit.generation)
@@ -95,6 +91,7 @@ class ScriptWriter:
             "Solve",
         ]
         script = self._held_lines(banks=self.study.controls != "frozen")
+        script += self._safeguards
         if levels := circuit.voltage_levels_kv:
             script += [
                 "",
@@ -102,11 +99,17 @@ class ScriptWriter:
                 f"Set voltagebases=[{' '.join(f'{kv:.7g}' for kv in levels)}]",
                 "CalcVoltageBases",
             ]
-        plan = [*self._control_mode(banks), *([] if existing else self._removals()), *lines]
+        plan = [*self._control_mode(banks), *lines]
         if plan:
             script += ["", "! Room for every control to settle", self._iteration_limits, *plan]
         header = "! The plan. Redirect this file after the feeder's own master."
         return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
+
+    @cached_property
+    def _safeguards(self) -> list[str]:
+        lines = self.case.files[MASTER].split(b"\n")
+        ours = (line for line in lines if line.endswith(SAFEGUARD.encode()))
+        return [line.decode(self.case.encoding) for line in ours]
 
     def capacitor_lines(self, bank: Bank, *, idle: bool = False) -> list[str]:
         """A Capacitor per step: the engine's own steps deliver the wrong kvar on a delta bank."""
@@ -150,12 +153,6 @@ class ScriptWriter:
 
     def _control_name(self, capacitor: str) -> str:
         return capacitor if capacitor.startswith(self.prefix) else self.prefix + capacitor
-
-    def _removals(self) -> list[str]:
-        names = [name for bank in self.removed for name in bank.element_names]
-        return (
-            ["", "! Existing banks that the plan removes", *disable_lines(names)] if names else []
-        )
 
     @property
     def _iteration_limits(self) -> str:

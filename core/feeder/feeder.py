@@ -11,6 +11,7 @@ import numpy as np
 from varplan.core.cases.opendss.dispensable import without_refused_part
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import ExtractCircuit, FindIslandedNodes, Simulate
+from varplan.core.feeder.clock_overrides import with_safe_clocks
 from varplan.core.feeder.crashes import located_crash
 from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, ScriptWriter, base_deck, word
 from varplan.core.feeder.horizon import Horizon
@@ -215,10 +216,11 @@ def _extracted(
 ) -> tuple[Case, Circuit]:
     try:
         while True:
-            request = ExtractCircuit(
-                base_deck(case), TOLERANCE, MAX_ITERATIONS, load_scales[0], tripped
-            )
             try:
+                case = with_safe_clocks(case, engines)
+                request = ExtractCircuit(
+                    base_deck(case), TOLERANCE, MAX_ITERATIONS, load_scales[0], tripped
+                )
                 return case, engines.ask(request)
             except RefusedLineError as refusal:
                 case = without_refused_part(case, refusal)

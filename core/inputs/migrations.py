@@ -21,6 +21,8 @@ def current_study(values: Mapping[str, Any]) -> dict[str, Any]:
         return dict(values)
     study = merged(_SILENT_IN_FORMAT_1, {k: v for k, v in values.items() if v is not None})
     study = {"preset": "peak", **study, "format_version": 2}
+    if study.get("existing") == "remove":
+        study["remove_cost"] = 0.0  # those removals were not priced
     has_standard = study["preset"] == "utility" or study.get("voltage_standard")
     if not has_standard and (study.get("vmin"), study.get("vmax")) == (0.95, 1.05):
         # These were the defaults. Stated, they would override a standard that a flag adds.

@@ -32,7 +32,9 @@ class BuiltPlan:
         """By time step, as read back from the engine."""
         bank = self.banks[action]
         columns = [self.channels.banks.index(name) for name in bank.elements]
-        on: Ints = np.minimum(series.bank_steps[:, columns].sum(axis=1), bank.steps)
+        # The elements of a new bank are its steps, and those of an existing one its phases.
+        combined = np.sum if action.placed else np.max
+        on: Ints = np.minimum(combined(series.bank_steps[:, columns], axis=1), bank.steps)
         return on
 
     def most_operations(

@@ -131,7 +131,9 @@ def make_decision_space(
             " --single-phase if it has no three-phase bus."
         )
     sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
-    stated = [(*study.actions, *plan) for plan in (study.banks or (), *plans)]
+    removed = devices.all_banks if study.existing == "remove" else ()
+    removals = [ActionSpec(kind="remove", element=device.installed.name) for device in removed]
+    stated = [(*removals, *study.actions, *plan) for plan in (study.banks or (), *plans)]
     line_controls = bool(free) or _needs_coordination(study, [*study.pin, *sum(stated, ())])
     # Taps that depend on the hours before mislead a search by periods, which then has to verify
     # plan after plan. A large feeder cannot afford that.

@@ -55,11 +55,9 @@ class Problem:
     scripts: ScriptWriter
     space: DecisionSpace
     channels: RecordedChannels
-    """What `existing` and `reference` recorded."""
-    existing: TimeSeriesResult
-    """The feeder as it is today."""
+    """What `reference` recorded."""
     reference: TimeSeriesResult
-    """What plans are applied to: today's circuit, less any banks that the study removes."""
+    """The feeder as it is today, which plans are applied to and compared with."""
     reference_deck: Deck
     """The files that gave `reference`."""
     limits: Limits
@@ -70,6 +68,10 @@ class Problem:
     """Where the power factor is judged."""
     allocation: Fit | None
     """How well the allocated loads match the measurements, if the study allocates."""
+
+    @property
+    def existing(self) -> TimeSeriesResult:
+        return self.reference
 
     @property
     def circuit(self) -> Circuit:
@@ -257,11 +259,8 @@ def prepare(
             )
         return deck, series
 
-    deck, existing = solve("Solving the base case", scripts.deck(existing=True))
+    deck, existing = solve("Solving the base case", scripts.deck())
     _refuse_flat(horizon, existing, feeder.case.name)
-    reference = existing
-    if scripts.removed:
-        deck, reference = solve("Solving without existing banks", scripts.deck())
     return Problem(
         study=study,
         feeder=feeder,
@@ -269,8 +268,7 @@ def prepare(
         scripts=scripts,
         space=space,
         channels=channels,
-        existing=existing,
-        reference=reference,
+        reference=existing,
         reference_deck=deck,
         limits=enforced_limits(study, feeder, existing),
         nominal=nominal,

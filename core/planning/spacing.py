@@ -22,7 +22,7 @@ class Spacing:
         self._candidate_buses = np.array([site.bus for site in space.candidates], int)
         kept_apart = study.sites == "buildable" or "back-to-back" in study.checks.enforce
         self._least_m = study.checks.back_to_back_m if kept_apart else 0.0
-        self._existing = {bank.name: bank.bus for bank in problem.scripts.kept}
+        self._existing = {bank.name: bank.bus for bank in problem.circuit.banks}
         self._pinned = space.pinned
         self.metres_from = lru_cache(_KEPT_BUSES)(self._metres_from)
         self.nearest = lru_cache(_KEPT_BUSES)(self._nearest)

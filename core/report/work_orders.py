@@ -7,11 +7,11 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from varplan.core.report.bank_units import bank_units
-from varplan.core.report.controller_sheet import service_rows, settings_of
 from varplan.core.report.map.drawing import Drawing
 from varplan.core.report.map.site_map import pole_letter, site_map
-from varplan.core.report.notation import MISSING, exact, number, phase_names
+from varplan.core.report.notation import MISSING, exact, hours, number, phase_names
 from varplan.core.report.recommendation import actions_of
+from varplan.core.review.control_settings import planned_control, settings_in_words
 from varplan.models.actions import ActionKind, OtherPole, PlannedAction, SettingChange
 from varplan.models.bank import Bank
 from varplan.models.outcome import FeederView, Outcome
@@ -24,6 +24,7 @@ _TITLES: dict[ActionKind, str] = {
     "remove": "Remove a bank",
     "regulator": "Set a regulator",
 }
+_CONNECTIONS = {"delta": "Delta", "wye": "Grounded wye", "ungrounded-wye": "Ungrounded wye"}
 
 
 class WorkOrder(NamedTuple):
@@ -49,7 +50,7 @@ def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
             bus=feeder.bus_number(action.bus),
             place=[row for row in _place(feeder, action) if row[1]],
             equipment=list(_equipment(action)),
-            settings=settings_of(action),
+            settings=action.settings or _settings_of_release_1(action),
             other_poles=[
                 (pole_letter(index), pole, _coordinates(feeder, pole.bus))
                 for index, pole in enumerate(action.other_poles)
@@ -58,6 +59,13 @@ def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
         )
         for count, action in enumerate(actions_of(outcome.result), start=1)
     ]
+
+
+def _settings_of_release_1(action: PlannedAction) -> tuple[SettingChange, ...]:
+    """Its results have a bank's controller, and no list of settings."""
+    control = planned_control(action.bank) if action.bank else None
+    lines = settings_in_words([control] if control else [])
+    return tuple(SettingChange(element="", name=n, old="", new=text) for n, text in lines.items())
 
 
 def _coordinates(feeder: FeederView, name: str | None) -> str:
@@ -90,7 +98,18 @@ def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
     if bank := action.bank:
         yield from _bank(bank, new=action.kind in ("add", "resize"))
     if bank and bank.controller:
-        yield from (row for row in service_rows(bank).items() if row[1] != MISSING)
+        yield from service_rows(bank).items()
+
+
+def service_rows(bank: Bank) -> dict[str, str]:
+    """What the simulation saw of a switched bank."""
+    most, mean = bank.max_operations_per_day, number(bank.mean_operations_per_day, 1)
+    rows = {
+        "Hours in service, as simulated": hours(bank.hours_on),
+        "Operations a day": MISSING if most is None else f"{most} at most, {mean} on average",
+        "Hours below the target": hours(bank.hours_below_target_pf),
+    }
+    return {name: text for name, text in rows.items() if text != MISSING}
 
 
 def _bank(bank: Bank, new: bool) -> Iterator[tuple[str, str]]:
@@ -99,8 +118,7 @@ def _bank(bank: Bank, new: bool) -> Iterator[tuple[str, str]]:
     if new:
         units = bank_units(bank)
         yield "Units", f"{units.quantity} × {exact(round(units.kvar, 1))} kvar, {units.kv:g} kV"
-    connection = "Delta" if bank.connection == "delta" else "Grounded wye"
-    yield "Connection", f"{connection}, {phase_names(bank.nodes)}"
+    yield "Connection", f"{_CONNECTIONS[bank.connection]}, {phase_names(bank.nodes)}"
     yield "Switching", bank.mode.capitalize()
     if bank.pad_mounted:
         yield "Mounting", "On a pad: the line is a cable"

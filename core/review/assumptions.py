@@ -30,6 +30,16 @@ def assumptions(
         )
     elif horizon.year_scale != 1:
         yield f"Energy over the horizon is multiplied by {horizon.year_scale:.4g} to make a year."
+    if horizon.repeat_h and (verified.series.settled_from or problem.reference.settled_from):
+        yield (
+            "The horizon repeats, and banks switch otherwise the first time round. The figures are"
+            " those of its second round, or of the first later one that repeats. banks.dss starts"
+            " the taps and banks there."
+        )
+    elif (
+        horizon.repeat_h and not verified.series.next_start and verified.series.starts[0].bank_steps
+    ):
+        yield "The horizon repeats, and its banks switch in the second round as in the first."
     if horizon.profile and problem.feeder.case.translated:
         yield "Generators' kW follow the load, and the slack bus takes up the rest."
     if horizon.profile and horizon.profile.reading:
@@ -94,8 +104,10 @@ def assumptions(
         acting = "stay as the base snapshot leaves them" if problem.scripts.frozen else "act"
         yield f"The model's regulators and other controls {acting}."
     if banks := problem.feeder.circuit.banks:
-        fate = "removed, and the plan is compared with today" if problem.scripts.removed else "kept"
-        if any(device in space.devices.banks for device in space.free_devices):
+        fate = "kept"
+        if study.existing == "remove":
+            fate = "removed, and the plan is compared with today"
+        elif any(device in space.devices.banks for device in space.free_devices):
             fate = "open to new settings, a new size or a new place"
             fate += ", unless locked" * bool(study.lock)
         elif any(action.takes_out for action in verified.plan):

@@ -94,7 +94,7 @@ class CheckContext:
         problem, found = self.problem, []
         changed = {u.name for a in self.plan if a.takes_out for u in a.takes_out.installed.units}
         recorded = (self._verified.series if self._verified else problem.reference).bank_steps
-        for number, unit in enumerate(problem.scripts.kept):
+        for number, unit in enumerate(problem.circuit.banks):
             if unit.name not in changed:
                 place = unit.name, unit.name, unit.bus, unit.nodes, unit.delta, unit.kv
                 use = (unit.element,), unit.steps, bool(unit.controls), recorded[:, number]
@@ -268,16 +268,15 @@ class CheckContext:
             return np.column_stack([series.source_kva.real, series.loss_kw])
 
         weights = problem.horizon.weights_h
-        change = np.average(flows(problem.reference) - flows(problem.existing), 0, weights)
         if self.series:
             weights = weights[self.steps]
             if isinstance(evaluator, DayEvaluator) and self.reference is not problem.reference:
                 weights = weights * evaluator.weights
-            change += np.average(flows(self.series) - flows(self.reference), 0, weights)
+            change = np.average(flows(self.series) - flows(self.reference), 0, weights)
         else:
             before = flows(problem.reference)[evaluator.periods.steps[self._sample.periods]]
             after = np.array([(r.source_kva.real, r.loss_kw) for r in self._own])
-            change += np.average(after - before, 0, self._sample.annual_hours + 1e-9)
+            change = np.average(after - before, 0, self._sample.annual_hours + 1e-9)
         return float(change[0]), float(change[1])
 
     def switching_states(self) -> Ints:

@@ -20,11 +20,18 @@ from varplan.core.review.equipment import tap_changes_per_day
 from varplan.core.review.resonance import resonances
 from varplan.core.review.verification import fails
 from varplan.models.circuit import Complexes
+from varplan.models.errors import EngineCrashError
 from varplan.models.result import Check
 from varplan.models.solves import SolveFailure, power_factor
 from varplan.models.study import CheckName
 
 _OFF_LOAD = 0.9, 1.1
+_TROUBLES = {
+    SolveFailure.DIVERGED: "does not converge",
+    SolveFailure.HUNTING: "makes controls hunt",
+    SolveFailure.CRASHED: "crashes the OpenDSS engine",
+    SolveFailure.TRIPPED: "makes a fuse, recloser or relay operate",
+}
 
 
 class Finding(NamedTuple):
@@ -183,10 +190,6 @@ def _back_to_back(context: CheckContext) -> Finding:
     return Finding(f"{text}.", apart, remedy, element)
 
 
-def _saving(context: CheckContext) -> str:
-    return "the saving" + (" over having no bank at all" if context.problem.scripts.removed else "")
-
-
 def _tap_dependence(context: CheckContext) -> Finding:
     problem, circuit = context.problem, context.problem.circuit
     if problem.scripts.frozen or not circuit.controls:
@@ -198,8 +201,8 @@ def _tap_dependence(context: CheckContext) -> Finding:
         return Finding("There is no loss saving to test with the model's controls frozen.")
     kept = 100 * context.loss_saving_kwh(held=True) / saving
     causes = ["where a tap happens to land"] * bool(circuit.regulated)
-    causes += ["an existing bank switching"] * any(bank.controls for bank in problem.scripts.kept)
-    text = f"With the model's own controls frozen, {kept:.0f}% of {_saving(context)} remains."
+    causes += ["an existing bank switching"] * any(bank.controls for bank in circuit.banks)
+    text = f"With the model's own controls frozen, {kept:.0f}% of the saving remains."
     cause = ", or on ".join(causes) or "those controls acting"
     return Finding(text, kept, f"The rest depends on {cause}, and may not hold in service.")
 
@@ -211,7 +214,7 @@ def _load_sensitivity(context: CheckContext) -> Finding:
     if not context.plan or (gain := context.gains(1.0)[0]) <= least:
         return Finding("There is no saving to test at other loads.")
     lower, higher = (100 * other / gain for other in context.gains(*_OFF_LOAD))
-    text = f"With load 10% lower, {lower:.0f}% of {_saving(context)} remains;"
+    text = f"With load 10% lower, {lower:.0f}% of the saving remains;"
     text += f" 10% higher, {higher:.0f}%."
     remedy = "The saving rests on this exact load: check the load data."
     return Finding(
@@ -294,7 +297,7 @@ def _today(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
     def find() -> Mapping[str, Finding]:
         try:
             return _by_part(CheckContext(context.evaluator, ()), name)
-        except UnsolvedError:
+        except (UnsolvedError, EngineCrashError):
             return {}
 
     return context.evaluator.once(name, find)
@@ -304,14 +307,15 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     rule, settings = _RULES[name], context.problem.study.checks
     limit = getattr(settings, rule.setting) if rule.setting else 0.0
     known = {"name": name, "enforced": name in settings.enforce, "limit": limit, "unit": rule.unit}
+    engines = context.evaluator.engines
+    crashes = engines.crashes
     try:
         parts = _by_part(context, name)
-    except UnsolvedError as error:
-        trouble = (
-            "makes controls hunt" if error.args[0] is SolveFailure.HUNTING else "does not converge"
-        )
+    except (UnsolvedError, EngineCrashError) as error:
+        crashed = isinstance(error, EngineCrashError) or engines.crashes > crashes + 1
+        trouble = _TROUBLES[SolveFailure.CRASHED if crashed else error.args[0]]
         message = f"The {name} check cannot be made: a solve for it {trouble}."
-        unchanged = not (context.plan or context.problem.scripts.removed)
+        unchanged = not context.plan
         unmade = {"passed": False, "value": None, "message": message, "fails_today": unchanged}
         return Check.model_validate(known | unmade)
 

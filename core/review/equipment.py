@@ -4,53 +4,62 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from varplan.core.feeder.equipment import InstalledBank, installed_banks
+from varplan.core.feeder.equipment import InstalledBank
+from varplan.core.planning.actions.action import BankDevice
 from varplan.core.planning.actions.existing_bank import RemoveBank
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.controls.switching import operations_per_day
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
+from varplan.core.review.control_settings import control_in_brief, settings_in_words
 from varplan.core.review.verification import Verified, bank_service
-from varplan.models.circuit import BankControl, Ints
+from varplan.models.circuit import Ints
 from varplan.models.equipment import BankService, ExistingBankReport, RegulatorReport, TapService
 from varplan.models.errors import BaseCaseError
 from varplan.models.regulator import Regulator
 from varplan.models.solves import TimeSeriesResult
 
-_UNITS = {"kvar": " kvar", "voltage": " V", "current": " A", "time": " h"}
-
-
-def control_in_words(control: BankControl) -> str:
-    unit = _UNITS.get(control.type, "")
-    return (
-        f"{control.type}, on at {control.on_setting:g}{unit}, off at {control.off_setting:g}{unit}"
-    )
-
 
 def bank_reports(evaluator: Evaluator, verified: Verified | None) -> Iterator[ExistingBankReport]:
     problem = evaluator.problem
-    for bank in installed_banks(problem.circuit):
+    for device in problem.space.devices.all_banks:
+        bank = device.installed
         before = _service(problem, bank, problem.existing)
-        saving = _saving(evaluator, bank) if before.in_service_pct else 0.0
+        saving = _saving(evaluator, device) if before.in_service_pct else 0.0
         findings = []
         if not before.in_service_pct:
             findings.append("It is open." if problem.is_snapshot else "It never closes.")
         if saving and saving < 0:
             findings.append(f"It raises the cost of {problem.money.priced}.")
-        if any(control.on_defaults for control in bank.controls):
-            findings.append("Its control is left on OpenDSS's default settings.")
         yield ExistingBankReport(
             name=bank.name,
             elements=tuple(unit.name for unit in bank.units),
             bus=problem.feeder.bus_name(bank.bus),
             kvar=bank.kvar,
-            control="; ".join(dict.fromkeys(map(control_in_words, bank.controls))) or "fixed",
+            control="; ".join(dict.fromkeys(map(control_in_brief, bank.controls))) or "fixed",
             before=before,
             after=_with_plan(problem, bank, verified) if verified else None,
             annual_saving=saving,
-            findings=tuple(findings),
-            locks=bank.locks,
+            findings=(*findings, *_peculiarities(bank)),
+            locks=device.locks,
+            settings=settings_in_words(bank.controls),
         )
+
+
+def _peculiarities(bank: InstalledBank) -> Iterator[str]:
+    if any(control.ignores_settings for control in bank.controls):
+        yield (
+            "The model sets ON or OFF before type=pf, so OpenDSS uses its default of 0.95 instead."
+            " Write the type first."
+        )
+    elif any(control.on_defaults for control in bank.controls):
+        yield "Its control is left on OpenDSS's default settings."
+    if bank.is_filter:
+        yield "It has a reactor, so it is taken as a filter: the search keeps its size and place."
+    if bank.steps > 1:
+        yield f"It has {bank.steps} steps."
+    if switches := [name for unit in bank.units for name in unit.switches]:
+        yield f"It is switched by {', '.join(switches)}."
 
 
 def _service(problem: Problem, bank: InstalledBank, series: TimeSeriesResult) -> BankService:
@@ -63,17 +72,16 @@ def _with_plan(problem: Problem, bank: InstalledBank, verified: Verified) -> Ban
     action = next((a for a in verified.plan if a.takes_out and a.takes_out.installed == bank), None)
     if isinstance(action, BankAction):
         return bank_service(problem, verified.built.steps_on(action, verified.series))
-    if problem.scripts.removed or (action and action.kind == "remove"):
+    if action and action.kind == "remove":
         return None
     if action:
         return bank_service(problem, np.zeros(problem.step_count, int))
     return _service(problem, bank, verified.series)
 
 
-def _saving(evaluator: Evaluator, bank: InstalledBank) -> float | None:
+def _saving(evaluator: Evaluator, device: BankDevice) -> float | None:
     problem = evaluator.problem
-    device = next((d for d in problem.space.devices.banks if d.installed == bank), None)
-    if device is None or problem.scripts.removed:
+    if not device.unit_sites:
         return None
     try:
         model = evaluator.plan_model

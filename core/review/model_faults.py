@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from varplan.core.feeder.bank_faults import bank_faults
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.models.faults import ModelFault
@@ -19,6 +20,11 @@ def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterato
                     " model, or disable the regulator."
                 ),
             )
+
+
+def _misrated_banks(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
+    for device in problem.space.devices.all_banks:
+        yield from bank_faults(problem.feeder, device.installed)
 
 
 def _hunting(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
@@ -45,6 +51,7 @@ def _hunting(problem: Problem, verified: Verified | None) -> Iterator[ModelFault
 
 _FINDERS: tuple[Callable[[Problem, Verified | None], Iterator[ModelFault]], ...] = (
     _bypassed_regulators,
+    _misrated_banks,
     _hunting,
 )
 

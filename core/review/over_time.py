@@ -41,7 +41,7 @@ def try_over_time(
         replace(problem.scripts, circuit=feeder.circuit, horizon=horizon),
         verified.built,
     )
-    decks = scripts.deck(existing=True), scripts.deck(built.lines, list(built.banks.values()))
+    decks = scripts.deck(), scripts.deck(built.lines, list(built.banks.values()))
     clock = horizon.hours[steps].tolist()
     base, plan = engines.simulate(
         [

@@ -8,12 +8,9 @@ import numpy as np
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
 from varplan.models.bank import Bank
-from varplan.models.circuit import ExistingBank
 from varplan.models.solves import BankOutput, TimeSeriesResult, Trip
 
 _KVAR_TOLERANCE = 0.01
-# A Capacitor of the model may hold a series reactance, which raises its output.
-_EXISTING_TOLERANCE = 0.2
 _UNREPEATED = (
     "the banks do not switch the same way from one cycle of the horizon to the next. The yearly"
     " figures repeat the first cycle: study a longer --profile."
@@ -26,15 +23,12 @@ def failed_self_checks(
     base: TimeSeriesResult,
     series: TimeSeriesResult,
     banks: Sequence[Bank],
-    changed: Sequence[ExistingBank] = (),
 ) -> list[str]:
-    """One sentence for each failure. `banks` are those that the plan creates, and `changed` the
-    model's own that it retunes or resizes, with their new kvar.
+    """One sentence for each failure. `banks` are those that the plan creates.
 
     `series` is the plan's run, made with `self_check` and with the banks' elements recorded.
     """
     failures = [text for bank in banks for text in _wrong_output(feeder, bank, series)]
-    failures += [text for unit in changed for text in _wrong_unit_output(unit, series)]
     if series.unscaled_kw is None:
         failures.append("the circuit did not solve with its load scaled, so that is untested.")
     elif unscaled := series.unscaled_kw:
@@ -82,8 +76,6 @@ def _tripping(horizon: Horizon, trip: Trip) -> str:
 def _wrong_output(feeder: Feeder, bank: Bank, series: TimeSeriesResult) -> Iterator[str]:
     for name in bank.elements:
         if not (output := series.bank_output.get(name)):
-            if not bank.controller:
-                yield f"the fixed bank at bus {bank.bus} was not seen in service."
             continue
         rated = bank.kvar / bank.steps * _voltage_squared(feeder, bank, output)
         if not (rated > 0 and abs(output.kvar - rated) <= _KVAR_TOLERANCE * rated):
@@ -92,17 +84,6 @@ def _wrong_output(feeder: Feeder, bank: Bank, series: TimeSeriesResult) -> Itera
                 f" rating and voltage give {rated:,.0f}. Do not rely on this plan's figures."
             )
             return
-
-
-def _wrong_unit_output(unit: ExistingBank, series: TimeSeriesResult) -> Iterator[str]:
-    if unit.steps == 1 and (output := series.bank_output.get(unit.element)):
-        across = np.array([output.volts[one] - output.volts[other] for one, other in unit.units])
-        rated = unit.kvar * float(np.mean(np.abs(across / (1e3 * unit.unit_kv)) ** 2))
-        if abs(output.kvar - rated) > _EXISTING_TOLERANCE * rated:
-            yield (
-                f"{unit.name} delivers {output.kvar:z,.0f} kvar, where its rating and voltage give"
-                f" {rated:,.0f}. Do not rely on this plan's figures."
-            )
 
 
 def _voltage_squared(feeder: Feeder, bank: Bank, output: BankOutput) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from varplan.core.feeder.equipment import InstalledBank, installed_banks
+from varplan.core.feeder.held_steps import with_held_steps
 from varplan.core.feeder.topology import terminal_bus
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.problem import Problem
@@ -32,18 +33,18 @@ def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
     return Outcome(
         problem.study,
         result,
-        verified.deck,
-        _feeder_view(problem, verified),
+        with_held_steps(verified.deck, verified.series, problem.horizon),
+        _feeder_view(problem, verified, result),
         _series_view(problem, verified),
         find_violations(problem, verified.series, result.checks),
     )
 
 
-def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
+def _feeder_view(problem: Problem, verified: Verified, result: Result) -> FeederView:
     feeder, existing, series = problem.feeder, problem.existing, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     voltages, limits = monitored.voltages, problem.nominal
-    removed = {bank.name.lower() for bank in problem.scripts.removed}
+    removed = set(result.removed_banks)
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),
         bus_kv=circuit.bus_kv * np.sqrt(3),
@@ -55,7 +56,7 @@ def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
         sources=tuple(sorted({int(circuit.node_bus[node]) for node in circuit.source_nodes})),
         upstream=topology.parent,
         existing_banks=tuple(
-            BankMark(bank.element, bank.bus, bank.kvar, bank.name.lower() in removed)
+            BankMark(bank.element, bank.bus, bank.kvar, bank.name in removed)
             for bank in circuit.banks
         ),
         regulators=tuple(_regulators(problem)),
@@ -134,15 +135,13 @@ def _existing_banks(problem: Problem, verified: Verified) -> Iterator[DeviceTrac
     def share(bank: InstalledBank, series: TimeSeriesResult) -> Floats:
         per_step = np.array([unit.kvar / unit.steps for unit in bank.units])
         kvar: Floats = series.bank_steps[:, bank.numbers] @ per_step
-        return (kvar / bank.kvar).round(6)
+        return (kvar / (bank.kvar or 1)).round(6)
 
     changes = {action.takes_out.installed: action for action in verified.plan if action.takes_out}
     for bank in installed_banks(problem.circuit):
         action, after = changes.get(bank), share(bank, verified.series)
-        if isinstance(action, BankAction):
+        if isinstance(action, BankAction) and action.placed:
             after = verified.built.steps_on(action, verified.series).astype(float)
-        elif action or problem.scripts.removed:
-            after = np.zeros(len(after))
         yield DeviceTrack(_plain(bank.name), share(bank, problem.existing), after)
 
 

@@ -75,21 +75,19 @@ def plan_warnings(
             "One load level cannot show what switching is worth. Add --horizon or --profile before"
             " you rely on these controller settings."
         )
-    for index, bank in enumerate(verified.banks):
+    for bank in verified.banks:
         if hours := bank.hours_below_target_pf:
             yield (
                 f"The power factor target of {study.pf_target:g} is not met for {hours:,g} of"
                 f" {problem.horizon.weights_h.sum():,g} hours at the bank on bus {bank.bus}."
             )
-        if bank.controller and not verified.steps_on[:, index].any():
-            yield f"The bank at bus {bank.bus} is never switched on in this study."
     if problem.scripts.makes_static(list(verified.built.banks.values())):
         yield "banks.dss sets controlmode=static, which switched banks need. " + (
             "The model's own controls are off, and it keeps them so."
             if problem.feeder.circuit.control_mode == "off"
             else "The base case was solved so too, in place of the model's timed controls."
         )
-    if study.existing == "remove" and not problem.scripts.removed:
+    if study.existing == "remove" and not problem.circuit.banks:
         yield "The model has no existing bank to remove."
 
 

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping
 
 from varplan.core.feeder.equipment import InstalledBank
 from varplan.core.planning.actions.action import Action, Plan, minus, plus
-from varplan.core.planning.actions.existing_bank import MoveBank
+from varplan.core.planning.actions.existing_bank import ChangeBank, MoveBank
 from varplan.core.planning.actions.new_bank import AddBank, BankAction
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.spacing import Spacing
+from varplan.core.review.control_settings import planned_control, settings_in_words
 from varplan.core.review.verification import Verified
 from varplan.models.actions import OtherPole, PlannedAction, SettingChange
 from varplan.models.bank import Bank
-from varplan.models.circuit import BankControl
 
 _OTHER_POLES = 3
 _POLES_TRIED = 24
@@ -21,7 +21,6 @@ _NEARLY_AS_GOOD = 0.1
 _STILL_WORTH_NAMING = 0.5
 """Both are shares of what the bank gains where it is."""
 _AS_FEASIBLE_PU = 3e-4
-_UNITS = {"kvar": "kvar", "voltage": "V", "current": "A, secondary", "time": "h"}
 
 
 def planned_actions(
@@ -35,7 +34,7 @@ def planned_actions(
         if old or (bank and bank.controller):
             before = _control_today(evaluator.problem, old) if old else {}
             idle = "none" if action.kind == "remove" else "left open"
-            after = _new_control(bank) if bank else {"Control": idle}
+            after = _new_control(action, bank) if bank else {"Control": idle}
             settings += [
                 SettingChange(element="", name=n, old=before.get(n, ""), new=after.get(n, ""))
                 for n in {**after, **before}
@@ -58,81 +57,25 @@ def planned_actions(
 
 
 def _control_today(problem: Problem, bank: InstalledBank) -> dict[str, str]:
-    """Where its units' controls differ, a line gives the value of each."""
-    if not bank.controls:
-        on = int(problem.existing.bank_steps[0, list(bank.numbers)].sum())
-        steps = sum(unit.steps for unit in bank.units)
-        words = {0: "left open", steps: "always on"}
-        return {"Control": words.get(on, f"{on} of {steps} steps always on")}
-    each, lines = [_old_control(control) for control in bank.controls], {}
-    for name in (name for one in each for name in one):
-        values = [one.get(name, "none") for one in each]
-        lines[name] = " / ".join(values if len(set(values)) > 1 else values[:1])
-    return lines
+    on = int(problem.existing.bank_steps[0, list(bank.numbers)].sum())
+    fixed = _steps_in_words(on, sum(unit.steps for unit in bank.units))
+    switches = ", ".join(name for unit in bank.units for name in unit.switches)
+    lines = settings_in_words(bank.controls) or {"Control": fixed}
+    return lines | ({"Switch control": switches} if switches else {})
 
 
-def _old_control(old: BankControl) -> dict[str, str]:
-    low, high = old.override_v or (None, None)
-    place = f"{old.element.capitalize()}, terminal {old.terminal}"
-    lines = _lines(
-        old.type, place, old.on_setting, old.off_setting, old.pt_ratio, old.ct_ratio, low, high
-    )
-    return lines | {"Delay": f"{old.delay_s:g} s"}
+def _new_control(action: Action, bank: Bank) -> dict[str, str]:
+    if control := planned_control(bank):
+        lines = settings_in_words([control])
+        nominal_v = bank.controller.nominal_v if bank.controller else None
+        return lines | ({"PT gives at nominal voltage": f"{nominal_v:g} V"} if nominal_v else {})
+    assert isinstance(action, ChangeBank)
+    units, steps = len(action.takes_out.installed.units), action.takes_out.installed.steps
+    return {"Control": _steps_in_words(units * action.steps_closed, units * steps)}
 
 
-def _new_control(bank: Bank) -> dict[str, str]:
-    if not (new := bank.controller):
-        return {"Control": "always on"}
-    place = f"{new.element}, terminal {new.terminal}" if new.element else "the bank itself"
-    low, high = new.override_vmin_v, new.override_vmax_v
-    lines = _lines(
-        new.type, place, new.on_setting, new.off_setting, new.pt_ratio, new.ct_ratio, low, high
-    )
-    if new.min_kvar_pct is not None:
-        least = round(new.min_kvar_pct / 100 * bank.kvar / bank.steps, 1)
-        lines["Close only above"] = f"{least:g} kvar, lagging"
-    lines["Delay"] = f"{', '.join(f'{s:g}' for s in new.delays_s)} s"
-    if len(new.delays_s) > 1:
-        lines["Delay to open"] = f"{', '.join(f'{s:g}' for s in reversed(new.delays_s))} s"
-    if new.nominal_v:
-        lines["PT gives at nominal voltage"] = f"{new.nominal_v:g} V"
-    if new.phase:
-        lines["Sensing phase"] = "ABC"[new.phase - 1] if new.phase <= 3 else str(new.phase)
-    if new.reclose_block_s:
-        lines["Reclose block"] = f"{new.reclose_block_s:g} s"
-    return lines
-
-
-def _lines(
-    kind: str,
-    place: str,
-    on: float,
-    off: float,
-    pt_ratio: float,
-    ct_ratio: float,
-    low: float | None,
-    high: float | None,
-) -> dict[str, str]:
-    def setting(value: float) -> str:
-        if kind == "time":
-            return "{:02}:{:02}".format(*divmod(round(value * 60) % 1440, 60))
-        if kind == "pf":
-            side = " leading" if value < 0 else " lagging"
-            return f"{abs(value):g}{side * (abs(value) < 1)}"
-        return f"{value:g} {_UNITS.get(kind, '')}".strip()
-
-    lines = {
-        "Control": kind,
-        "Measured at": place,
-        "Close at": setting(on),
-        "Open at": setting(off),
-    }
-    lines["PT ratio"] = f"{pt_ratio:g} : 1"
-    if ct_ratio != 1:
-        lines["CT ratio"] = f"{5 * ct_ratio:g} : 5"
-    if low is not None and high is not None:
-        lines |= {"Override: close below": f"{low:g} V", "Override: open above": f"{high:g} V"}
-    return lines
+def _steps_in_words(on: int, steps: int) -> str:
+    return {0: "left open", steps: "always on"}.get(on, f"{on} of {steps} steps always on")
 
 
 def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[OtherPole]:

@@ -26,7 +26,7 @@ from varplan.models.circuit import DEAD_PU, Floats, Ints
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
 from varplan.models.result import Figures, Result
-from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT
+from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, STEPS_SCRIPT
 
 _log = logging.getLogger(__name__)
 
@@ -142,7 +142,7 @@ def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
     beside = [name for name in manifest.files if not name.startswith(_NOT_EXPORT)]
     files = {n: read_bytes(folder / n) for n in (*needed, *beside) if (folder / n).is_file()}
     opening, _, last = files[RUN_SCRIPT].rstrip().rpartition(b"\n")
-    if last.strip().lower() != b"solve":
+    if last.strip().lower() not in (b"solve", f"redirect {STEPS_SCRIPT}".encode()):
         raise InputError(
             f"{folder / RUN_SCRIPT} does not end in Solve, as varplan wrote it. Take out what"
             " follows that line, or make the run again with `varplan rerun`."

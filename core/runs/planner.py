@@ -15,6 +15,7 @@ from varplan.core.progress import Progress
 from varplan.core.review.inspection import inspection_of
 from varplan.core.review.metrics import economics_of, figures_of
 from varplan.core.review.verification import Failure, Verified
+from varplan.core.runs.hunting_mends import with_mends
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.runs.result import build_result
 from varplan.core.runs.search_and_verify import (
@@ -50,6 +51,7 @@ class Planner:
         self._inputs, self._progress, self._plans = inputs, progress or Progress(), plans or {}
         self._owned = ExitStack()
         self._engines = engines or self._owned.enter_context(EnginePool())
+        self._earlier_crashes = self._engines.crashes
 
     def __enter__(self) -> Self:
         return self
@@ -75,7 +77,6 @@ class Planner:
         `lower_budgets` also finds the best plan at each level of spending below its own.
         """
         problem = self._problem
-        crashes = self._engines.crashes
         if problem.study.banks is None:
             decision = self._search(problem, Checkpoint() if checkpoint is None else checkpoint)
         else:
@@ -90,7 +91,7 @@ class Planner:
                     " buses or another --control."
                 )
             decision = Decision(verified, evaluator)
-        return build_result(decision, self._progress, crashes, lower_budgets)
+        return build_result(decision, self._progress, self._earlier_crashes, lower_budgets)
 
     def seeded_run(self, seed: int) -> SeededRun:
         """A search that shares nothing with the one before but the base case."""
@@ -137,6 +138,7 @@ class Planner:
         return tuple(judged)
 
     def _search(self, problem: Problem, checkpoint: Checkpoint) -> Decision:
+        problem = with_mends(problem, self._engines, self._progress)
         try:
             return self._decide(problem, checkpoint)
         except UnmetLimitsError as unmet:

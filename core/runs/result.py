@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from typing import get_args
 
+from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import bank_actions, new_banks
+from varplan.core.planning.evaluator import Evaluator
 from varplan.core.progress import Progress
+from varplan.core.review.action_checks import failed_actions, unseen_actions
 from varplan.core.review.assumptions import assumptions
 from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import effort_of, run_checks
@@ -15,6 +18,7 @@ from varplan.core.review.over_time import try_over_time
 from varplan.core.review.potential import estimate_potential
 from varplan.core.review.self_checks import base_case_doubts, failed_self_checks
 from varplan.core.review.verdict import verdict_of
+from varplan.core.review.verification import Verified, verify
 from varplan.core.review.views import outcome_of
 from varplan.core.review.violations import check_status
 from varplan.core.review.warnings import base_warnings, load_doubts, plan_warnings, voltage_limits
@@ -22,11 +26,16 @@ from varplan.core.review.work_orders import planned_actions
 from varplan.core.runs.search_and_verify import Decision
 from varplan.core.runs.side_plans import SidePlans
 from varplan.models.outcome import Outcome
-from varplan.models.result import Check, Economics, Result
+from varplan.models.result import Check, Economics, Figures, Result
 from varplan.models.study import CheckName
 from varplan.models.version import varplan_version
 
 _NO_CVR = 0.1
+_KEEPS_CRASHING = (
+    "The OpenDSS engine crashed {} times, and was replaced each time. Plans and checks that crashed"
+    " it twice were set aside, and what made it crash may have spoilt these figures too. Check that"
+    " the model runs in OpenDSS itself, and that there is memory enough."
+)
 
 
 def build_result(
@@ -56,17 +65,18 @@ def build_result(
     if lower_budgets:
         sides.search_lower_budgets()
     created = [verified.banks_by_action[a] for a in bank_actions(plan) if a.placed]
-    changed = [
-        unit._replace(kvar=unit.kvar * action.type.kvar / action.takes_out.installed.kvar)
-        for action in bank_actions(plan)
-        if action.takes_out and not action.placed
-        for unit in action.takes_out.installed.units
+    crashes = evaluator.engines.crashes - earlier_crashes
+    faults = [
+        *failed_self_checks(
+            problem.feeder, problem.horizon, problem.existing, verified.series, created
+        ),
+        *failed_actions(problem, verified),
+        *([_KEEPS_CRASHING.format(crashes)] if crashes > 1 else []),
     ]
-    faults = failed_self_checks(
-        problem.feeder, problem.horizon, problem.existing, verified.series, created, changed
-    )
+    unseen = list(unseen_actions(problem, verified))
     warnings = [
         *faults,
+        *unseen,
         *([over_time.message] if over_time and not over_time.survives else []),
         *plan_warnings(problem, verified, base, after),
         *(check.message for check in checks if not check.passed),
@@ -74,8 +84,9 @@ def build_result(
         *base_warnings(problem),
         *(check.message for check in checks if check_status(check) == "existing"),
         *sides.held_back(),
-        *_search_warnings(decision, evaluator.engines.crashes - earlier_crashes),
+        *_search_warnings(decision, crashes),
     ]
+    removals = tuple(a for a in plan if a.kind == "remove" and problem.study.existing == "remove")
     savings = {action: saving for action, (_, saving) in shares.items()}
     result = Result(
         varplan_version=varplan_version(),
@@ -83,11 +94,9 @@ def build_result(
         horizon=problem.horizon.description,
         base=base,
         plan=after,
-        without_existing=figures_of(problem, problem.reference)
-        if problem.scripts.removed
-        else None,
+        without_existing=_without_existing(evaluator, removals),
         banks=banks,
-        removed_banks=tuple(bank.name for bank in problem.scripts.removed),
+        removed_banks=tuple(name for action in removals for name in action.elements(None)),
         within_limits=not verified.violations,
         economics=economics,
         saving_curve=curve,
@@ -110,12 +119,17 @@ def build_result(
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
     doubts = [*base_case_doubts(problem.horizon, problem.existing), *load_doubts(problem)]
-    verdict, reasons = verdict_of(problem, verified, result, faults, doubts)
+    verdict, reasons = verdict_of(problem, verified, result, faults, [*unseen, *doubts])
     return outcome_of(
         problem,
         verified,
         result.model_copy(update={"verdict": verdict, "verdict_reasons": reasons}),
     )
+
+
+def _without_existing(evaluator: Evaluator, removals: Plan) -> Figures | None:
+    bare = verify(evaluator, removals, Progress(), "") if removals else None
+    return figures_of(evaluator.problem, bare.series) if isinstance(bare, Verified) else None
 
 
 def _all_checks(decision: Decision, progress: Progress) -> tuple[Check, ...]:
@@ -140,10 +154,7 @@ def _cvr_warnings(decision: Decision, economics: Economics) -> Iterable[str]:
 
 
 def _search_warnings(decision: Decision, crashes: int) -> Iterable[str]:
-    if crashes:
-        yield (
-            f"An engine process crashed and was replaced ({crashes} in all). A plan that crashed"
-            " it twice was set aside."
-        )
+    if crashes == 1:
+        yield "An engine process crashed and was replaced, and its work was done again."
     if decision.state and (bound := decision.state.stats.bound):
         yield f"The search was stopped by {bound}. This is the best plan that it had found."

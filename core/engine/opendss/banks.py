@@ -2,14 +2,25 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from varplan.core.engine.opendss.session import each, given_properties
-from varplan.models.circuit import BankControl, ExistingBank, Ints
+from varplan.core.engine.opendss.bank_controls import CAP_CONTROL, find_bank_controls
+from varplan.core.engine.opendss.devices import switch_controls
+from varplan.core.engine.opendss.properties import PropertyAccount
+from varplan.core.engine.opendss.session import each
+from varplan.models.circuit import Floats, Ints
+from varplan.models.existing_bank import Connection, ExistingBank
 
-_CONTROL_TYPES = "current", "voltage", "kvar", "time", "pf", "follow"
+CAPACITOR = PropertyAccount(
+    modelled="bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states basefreq enabled"
+    " like",
+    harmless="normamps emergamps faultrate pctperm repair",
+    locking={},
+)
+_LOCKED_SWITCH = "Its switch, {}, is locked in the model."
 
 
 class _Assembly(NamedTuple):
@@ -23,9 +34,7 @@ def find_banks(
     dss: Any, node_bus: Ints, phases_implied: int
 ) -> tuple[tuple[ExistingBank, ...], set[str]]:
     """The banks, and every element that is part of one. A series capacitor is not."""
-    controls: dict[str, list[BankControl]] = defaultdict(list)
-    for _ in each(dss.CapControls):
-        controls[dss.CapControls.Capacitor()].append(_bank_control(dss))
+    controls, switches = find_bank_controls(dss), switch_controls(dss, [dss.SwtControls])
     assemblies = _assemblies(dss, node_bus)
     capacitor, element, banks = dss.Capacitors, dss.CktElement, []
     for _ in each(capacitor):
@@ -41,38 +50,91 @@ def find_banks(
             continue
         nodes = assembly.nodes if assembly else tuple(ref for ref in near if ref)
         nodes = nodes or tuple(ref for ref in far if ref)
-        delta = bool(capacitor.IsDelta())
-        unit_kv = capacitor.kV() / (1 if delta or phases == 1 else math.sqrt(3))
+        connection: Connection = "delta" if capacitor.IsDelta() else "wye"
+        if not assembly and len(refs) == 2 and all(1 <= n <= 3 for n in element.NodeOrder()):
+            nodes, connection = tuple(refs), "delta"
+        unit_kv = capacitor.kV() / (1 if connection == "delta" or phases == 1 else math.sqrt(3))
         others = [part for part in (assembly.parts if assembly else ()) if part != name]
-        banks.append(
-            ExistingBank(
-                name=name,
-                bus=int(node_bus[list(nodes)].max()),
-                nodes=nodes,
-                kvar=_rated_kvar(dss, unit_kv) * phases_implied,
-                kv=capacitor.kV(),
-                steps=capacitor.NumSteps(),
-                delta=delta,
-                controls=tuple(controls[capacitor.Name()]),
-                units=tuple(zip(near, far or [*near[1:], near[0]], strict=True))[:phases],
-                unit_kv=unit_kv,
-                reactors=tuple(others) if all(o.startswith("Reactor.") for o in others) else (),
-            )
+        kvar, stated, by_matrix = _size(dss, unit_kv)
+        bank = ExistingBank(
+            name=name,
+            bus=int(node_bus[list(nodes)].max()),
+            nodes=nodes,
+            kvar=phases_implied * kvar,
+            kv=capacitor.kV(),
+            steps=capacitor.NumSteps(),
+            connection=connection,
+            controls=controls.get(capacitor.Name(), ()),
+            units=tuple(zip(near, far or [*near[1:], near[0]], strict=True))[:phases],
+            unit_kv=unit_kv,
+            stated_kvar=stated and phases_implied * stated,
+            series_ohms=complex(_numbers(dss, "r").max(), _numbers(dss, "xl").max()),
+            by_matrix=by_matrix,
+            reactors=tuple(others) if all(o.startswith("Reactor.") for o in others) else (),
+            switches=tuple(switches.get(name.lower(), ())),
+            far_end_open=bool(far) and (element.IsOpen(2, 0) or name.lower() in switches),
+            locks=CAPACITOR.locks(dss),
         )
+        banks.append(bank)
+    banks = [
+        bank._replace(
+            connection="ungrounded-wye" if _floats(dss, bank, assemblies) else bank.connection,
+            locks=(*bank.locks, *_operator_locks(dss, bank.operators)),
+        )
+        for bank in banks
+    ]
     return tuple(banks), {*assemblies, *(bank.name for bank in banks)}
 
 
-def _rated_kvar(dss: Any, unit_kv: float) -> float:
-    """Of the active capacitor. The engine gives 0 for a cmatrix, and next to nothing for cuf."""
-    stated, phases = float(dss.Capacitors.kvar()), dss.CktElement.NumPhases()
-    if stated:
-        microfarads = sum(map(float, dss.Properties.Value("cuf").strip("[]").split()))
-        siemens = phases * math.tau * float(dss.Properties.Value("basefreq")) * microfarads / 1e6
-    else:
+def _numbers(dss: Any, key: str) -> Floats:
+    return np.array(dss.Properties.Value(key).strip("[]").split(), float)
+
+
+def _size(dss: Any, unit_kv: float) -> tuple[float, float | None, bool]:
+    """The active capacitor's kvar by its capacitance, its stated kvar, and whether it has a matrix.
+
+    The engine states 0 for a matrix, and next to nothing for microfarads. A matrix reads back as
+    rubbish, so the admittance of the steps that are on stands in for it.
+    """
+    capacitor, phases, by_step = dss.Capacitors, dss.CktElement.NumPhases(), _numbers(dss, "cuf")
+    stated = float(capacitor.kvar())
+    if by_matrix := bool(not stated and by_step.any()):
         own = np.asarray(dss.CktElement.YPrim())[1::2]
         siemens = own[:: math.isqrt(len(own)) + 1][:phases].sum()
-    found = float(f"{1e3 * siemens * unit_kv**2:.4g}")
-    return stated if stated > found / 1e3 else found
+        siemens *= len(by_step) / max(sum(capacitor.States()), 1)
+    else:
+        # The engine adds each step of a delta to all those that follow it.
+        microfarads = (by_step.cumsum() if capacitor.IsDelta() else by_step).sum()
+        siemens = phases * math.tau * dss.Solution.Frequency() * microfarads / 1e6
+    kvar = float(1e3 * siemens * unit_kv**2)
+    if by_matrix or stated < kvar / 1e3:
+        return float(f"{kvar:.4g}"), None, by_matrix
+    return stated if math.isclose(stated, kvar) else float(f"{kvar:.6g}"), stated, False
+
+
+def _floats(dss: Any, bank: ExistingBank, assemblies: dict[str, _Assembly]) -> bool:
+    """Whether it is a wye whose star point meets neither the ground nor a neutral wire."""
+    ends = {node for unit in bank.units for node in unit}
+    if bank.delta or 0 in ends:
+        return False
+    parts = assemblies[bank.name].parts if bank.name in assemblies else ()
+    inner, element = ends - {*bank.nodes}, dss.CktElement
+    for _ in each(dss.PDElements):
+        name, refs = element.Name(), element.NodeRef().tolist()
+        if 0 in refs if name in parts else "Capacitor." not in name and inner & {*refs}:
+            return False
+    return True
+
+
+def _operator_locks(dss: Any, names: Sequence[str]) -> list[str]:
+    locks: list[str] = []
+    for name in names:
+        dss.Circuit.SetActiveElement(name)
+        if name.startswith("CapControl."):
+            locks += CAP_CONTROL.locks(dss)
+        elif dss.Properties.Value("lock") == "Yes":
+            locks.append(_LOCKED_SWITCH.format(name))
+    return locks
 
 
 def _assemblies(dss: Any, node_bus: Ints) -> dict[str, _Assembly]:
@@ -119,20 +181,3 @@ def _buses_in_use(dss: Any, node_bus: Ints) -> set[int]:
         refs += element.NodeRef().tolist()
         more = dss.Circuit.NextPCElement()
     return set(node_bus[refs].tolist())
-
-
-def _bank_control(dss: Any) -> BankControl:
-    control = dss.CapControls
-    return BankControl(
-        name=dss.CktElement.Name(),
-        type=_CONTROL_TYPES[int(control.Mode())],
-        element=control.MonitoredObj(),
-        terminal=control.MonitoredTerm(),
-        on_setting=control.ONSetting(),
-        off_setting=control.OFFSetting(),
-        pt_ratio=control.PTRatio(),
-        ct_ratio=control.CTRatio(),
-        delay_s=control.Delay(),
-        override_v=(control.Vmin(), control.Vmax()) if control.UseVoltOverride() else None,
-        on_defaults=not {"onsetting", "offsetting", "like"}.intersection(given_properties(dss)),
-    )

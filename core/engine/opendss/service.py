@@ -8,6 +8,7 @@ from pathlib import Path
 from varplan.core.engine import requests
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads
 from varplan.core.engine.opendss import allocation, harmonics, simulation, sweep
+from varplan.core.engine.opendss.bank_controls import overrunning_clocks
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
 from varplan.core.engine.opendss.first_solve import FirstSolve
 from varplan.core.engine.opendss.session import Session
@@ -58,6 +59,11 @@ def _extract(request: requests.ExtractCircuit, engine: Engine) -> Circuit:
 @respond.register
 def _islands(request: requests.FindIslandedNodes, engine: Engine) -> list[str]:
     return islanded_nodes(engine.loaded(request.deck))
+
+
+@respond.register
+def _clocks(request: requests.FindOverrunningClocks, engine: Engine) -> dict[str, str]:
+    return overrunning_clocks(engine.loaded(request.deck).dss)
 
 
 @respond.register

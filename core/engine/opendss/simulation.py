@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from varplan.core.engine.opendss.bank_controls import find_bank_controls
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.recorder import Recorder
+from varplan.core.engine.opendss.regulators import find_regulators
 from varplan.core.engine.opendss.rounds import next_start, settle, settles_in_place
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
@@ -55,7 +57,12 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
         series = replace(series, starts=(entered._replace(tripped=series.starts[0].tripped),))
     if request.self_check:
         peak = None if request.hours is None else request.hours[series.heaviest.step]
-        series = replace(series, unscaled_kw=_unscaled_kw(session, request, scaler, peak))
+        series = replace(
+            series,
+            bank_controls=find_bank_controls(session.dss),
+            regulators={control.name: control for control in find_regulators(session.dss)},
+            unscaled_kw=_unscaled_kw(session, request, scaler, peak),
+        )
     return series
 
 

@@ -148,11 +148,17 @@ class StepReader:
 
     def _follow_banks(self) -> None:
         dss, banks = self._session.dss, self._request.channels.banks
-        self._in_service = [sum(self._stepper.devices.steps(name)) for name in banks]
+        self._in_service = [self._steps_in_service(name) for name in banks]
         if not self._request.self_check or self._stepper.cut_off:
             return
         for name, count in zip(banks, self._in_service, strict=True):
             if count and name not in self.bank_output:
                 dss.Capacitors.Name(name)
                 kvar = -float(dss.CktElement.TotalPowers()[1::2].sum())
-                self.bank_output[name] = BankOutput(kvar, self.measurements.volts())
+                self.bank_output[name] = BankOutput(kvar, self.measurements.volts(), count)
+
+    def _steps_in_service(self, bank: str) -> int:
+        steps, element = sum(self._stepper.devices.steps(bank)), self._session.dss.CktElement
+        return steps and steps * (
+            element.Enabled() and not element.IsOpen(element.NumTerminals(), 0)
+        )

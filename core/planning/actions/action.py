@@ -15,7 +15,7 @@ from varplan.models.solves import TimeSeriesResult
 
 
 class BankDevice(NamedTuple):
-    """An existing bank that a plan can change."""
+    """An existing bank, with the sites at which its kvar is injected."""
 
     number: int
     """Below zero, and shared with no other device."""
@@ -23,10 +23,13 @@ class BankDevice(NamedTuple):
     site: Site
     """Of the whole bank."""
     unit_sites: tuple[Site, ...]
+    """Empty if it is cut off, or has a connection that no site can stand for."""
+    locks: tuple[str, ...] = ()
+    """Why it can only be left as it is, or taken out on the user's word."""
 
     def kvar_in_service(self, series: TimeSeriesResult) -> list[tuple[Site, Floats]]:
         """The rated kvar that each of its units has on, by step of that run."""
-        units = zip(self.unit_sites, self.installed.units, self.installed.numbers, strict=True)
+        units = zip(self.unit_sites, self.installed.units, self.installed.numbers, strict=False)
         return [
             (site, series.bank_steps[:, number] * (unit.kvar / unit.steps))
             for site, unit, number in units

@@ -42,7 +42,7 @@ class ChangeBank(BankAction):
         self.takes_out, self.site, self.switching = device, device.site, switching
         self.type = BankType(kvar, "fixed", 1, 0, 0)
         if switching is not None:
-            self.type = replace(self.type, mode="automatic", level=level, switching=switching)
+            self.type = BankType(kvar, "automatic", device.installed.steps, 0, 0, level, switching)
         shares = (unit.kvar / device.installed.kvar for unit in device.installed.units)
         self.units = tuple(zip(device.unit_sites, shares, strict=True))
 
@@ -53,8 +53,25 @@ class ChangeBank(BankAction):
         wanted = (
             self.switching.controller.type if self.switching.controller else self.switching.control
         )
-        owned = {control.type for control in self.takes_out.installed.controls}
-        return {} if wanted in owned else {"new_control_cost": 1, "switch_cost": not owned}
+        installed = self.takes_out.installed
+        if wanted in {control.type for control in installed.controls}:
+            return {}
+        has_switches = installed.steps > 1 or any(unit.operators for unit in installed.units)
+        return {"new_control_cost": 1, "switch_cost": not has_switches}
+
+    @property
+    def steps_closed(self) -> int:
+        """Of each unit, as the crew leaves it."""
+        return self.takes_out.installed.steps
+
+    def bank(self, stem: str, controller: Controller | None) -> Bank:
+        if controller:  # one control moves every step, so they all have its delay
+            delays_s = controller.delays_s[:1] * self.type.steps
+            controller = controller.model_copy(update={"delays_s": delays_s})
+        own = {"connection": self.takes_out.installed.units[0].connection}
+        return (
+            super().bank(stem, controller).model_copy(update=own | {"kv": self.takes_out.site.kv})
+        )
 
     def capacitors(self, stem: str) -> tuple[str, ...]:
         return tuple(unit.element for unit in self.takes_out.installed.units)
@@ -65,11 +82,12 @@ class ChangeBank(BankAction):
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
         assert bank
         installed = self.takes_out.installed
-        lines = disable_lines([control.name for control in installed.controls])
+        lines = disable_lines([name for unit in installed.units for name in unit.operators])
         for unit in installed.units:
+            states = " ".join(str(int(step < self.steps_closed)) for step in range(unit.steps))
             # A control opens the bank's terminal too, and then `states` alone delivers nothing.
-            lines.append(f"Edit {word(unit.name)} states=[{' '.join('1' * unit.steps)}]")
-            lines.append(f"Close {word(unit.name)} 1")
+            lines += [f"Edit {word(unit.name)} states=[{states}]", f"Close {word(unit.name)} 1"]
+            lines += [f"Close {word(unit.name)} 2"] * unit.far_end_open
         return [
             f"! {self.kind.capitalize()} an existing bank",
             *lines,
@@ -77,13 +95,14 @@ class ChangeBank(BankAction):
         ]
 
     def _control_lines(self, scripts: ScriptWriter, bank: Bank) -> list[str]:
-        """OpenDSS takes a pf control's least kvar as a share of its own unit, not of the bank."""
+        """OpenDSS takes a pf control's least kvar as a share of its own unit, not of a step."""
         control = bank.controller
         if not control or control.min_kvar_pct is None:
             return scripts.control_lines(bank)
         lines = []
         for name, (_, share) in zip(bank.elements, self.units, strict=True):
-            own = control.model_copy(update={"min_kvar_pct": control.min_kvar_pct / share})
+            pct = control.min_kvar_pct / share / bank.steps
+            own = control.model_copy(update={"min_kvar_pct": pct})
             unit = bank.model_copy(update={"elements": (name,), "controller": own})
             lines += scripts.control_lines(unit)
         return lines
@@ -111,15 +130,31 @@ class RetuneBank(ChangeBank):
     kind = "retune"
 
     def __init__(
-        self, study: Study, device: BankDevice, switching: Switching | None, level: float | None
+        self,
+        study: Study,
+        device: BankDevice,
+        switching: Switching | None,
+        level: float | None,
+        steps_open: int = 0,
     ) -> None:
-        super().__init__(device, (_RETUNE,), device.installed.kvar, switching, level)
+        """`steps_open` are left off, in a bank of several steps that is not under a control."""
+        installed, self._steps_open = device.installed, steps_open
+        kvar = installed.kvar * (1 - steps_open / installed.steps)
+        super().__init__(device, (_RETUNE - steps_open / 100,), kvar, switching, level)
         _priced(self, study, self._new_gear() or {"retune_cost": 1})
 
+    @property
+    def steps_closed(self) -> int:
+        return super().steps_closed - self._steps_open
+
     def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
-        return self._spec(bank, exact, state=None if self.switched else "on")
+        steps = self.steps_closed if self._steps_open else None
+        return self._spec(bank, exact, state=None if self.switched else "on", steps=steps)
 
     def summary(self, bank: Bank | None, place: str) -> str:
+        if self._steps_open:
+            steps = f"{self.steps_closed} of the {self.takes_out.installed.steps} steps"
+            return f"Leave {steps} of {self._what()} on, and the rest open."
         if not self.switched:
             return f"Close {self._what()} and leave it on."
         if self._new_gear():
@@ -185,9 +220,6 @@ class MoveBank(ChangeBank):
 
     def capacitors(self, stem: str) -> tuple[str, ...]:
         return (stem,)
-
-    def bank(self, stem: str, controller: Controller | None) -> Bank:
-        return super().bank(stem, controller).model_copy(update={"kv": self.takes_out.site.kv})
 
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
         assert bank

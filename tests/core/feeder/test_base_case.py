@@ -18,6 +18,7 @@ from circuits import (
     stepped,
     town,
 )
+from feeders import plan
 from support import DATA, needs_data, plain_opendss, reference
 from varplan.core.engine.requests import OpenSolver, ScanHarmonics, SolveCases
 from varplan.core.review.self_checks import base_case_doubts
@@ -220,7 +221,8 @@ def test_a_bank_with_buses_of_its_own_is_a_shunt_bank(parts, bank_pu, engines, t
     (found,) = run.circuit.banks
     assert run.feeder.bus_name(found.bus) == "mill" and run.feeder.topology.live.sum() == 9
     assert run.series.bank_voltage_pu == approx([bank_pu], abs=1e-3)
-    assert simulated(engines, master, [bank()], existing="remove").loss == approx(47.41, abs=0.01)
+    replaced = plan(master, banks=["mill:900"], existing="remove").result
+    assert replaced.plan.loss_kw == approx(47.41, abs=0.01) and not replaced.model_faults
 
 
 def test_a_series_capacitor_is_a_branch(engines, tmp_path):

@@ -66,7 +66,7 @@ def test_a_new_control_is_paid_for_only_if_it_is_of_another_kind(tmp_path):
         (units(100, 300, 200), {"actions": "move:u1:bus=b5"}, "unlike units"),
         (units(100, 300, 200), {"actions": "resize:u1:kvar=450"}, "unlike units"),
         (units(99, 99, 99, delta=True), {"actions": "retune:u1:control=voltage"}, "cannot sense"),
-        (BANK.replace("b3", "b3.1.2 phases=2"), {"actions": "remove:u1"}, "cannot change"),
+        (BANK.replace("b3", "b3.1.2 phases=2"), {"actions": "retune:u1:state=on"}, "cannot change"),
         (BANK.replace("b3", "b3 bus2=b3.4.4.4"), {"actions": "move:u1:bus=b5"}, "floating"),
         (BANK, {"existing": "remove", "lock": "u*"}, "u1 is locked"),
         ("Set controlmode=off", {"actions": "regulator:reg:vreg=120"}, "controls off"),

@@ -1,0 +1,58 @@
+"""A control that hunts today is mended first, and the search goes on from there."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from varplan.core.engine.client import EnginePool
+from varplan.core.planning.actions.action import installed_cost, plus
+from varplan.core.planning.devices import Device
+from varplan.core.planning.problem import Problem
+from varplan.core.progress import Progress
+from varplan.core.review.verification import Verified
+from varplan.core.runs.search_and_verify import first_evaluator, verify_plan
+from varplan.models.solves import TimeSeriesResult
+
+
+def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Problem:
+    """The problem, with a change pinned for each hunting device that the study leaves free.
+
+    One hunting bank can set other devices going, so the change that stops the most comes first.
+    """
+    series = problem.reference
+    while suspects := problem.space.devices.named(_hunters(series), problem.space.free_devices):
+        progress.stage("Mending controls that hunt")
+        trials = [trial for device in suspects for trial in _trials(problem, engines, device)]
+        better = [trial for trial in trials if _hunting(trial[1].series) < _hunting(series)]
+        if not better:
+            break
+        device, best = min(
+            better,
+            key=lambda trial: (
+                _hunting(trial[1].series),
+                len(trial[1].violations),
+                problem.score_of(trial[1].series, trial[1].plan),
+            ),
+        )
+        free = tuple(other for other in problem.space.free_devices if other != device)
+        space = replace(problem.space, pinned=best.plan, free_devices=free)
+        problem, series = replace(problem, space=space), best.series
+    return problem
+
+
+def _trials(
+    problem: Problem, engines: EnginePool, device: Device
+) -> Iterator[tuple[Device, Verified]]:
+    space, evaluator = problem.space, first_evaluator(problem, engines)
+    for action in space.devices.mends(device):
+        if installed_cost(plan := plus(space.pinned, action)) <= space.budget:
+            verified = verify_plan(evaluator, plan, Progress(), "")
+            if isinstance(verified, Verified):
+                yield device, verified
+
+
+def _hunters(series: TimeSeriesResult) -> set[str]:
+    return {name for names in series.hunting.values() for name in names}
+
+
+def _hunting(series: TimeSeriesResult) -> tuple[int, int]:
+    return len(series.hunting), len(_hunters(series))
