@@ -6,21 +6,30 @@ from typing import Annotated
 import typer
 
 from varplan.cli.optimize import carry_out
-from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
+from varplan.cli.options import SEARCH, OutOption, OverwriteOption, Settings, study_options
 from varplan.models.errors import InputError
 from varplan.models.study import Study
 
 
-@study_options()
+@study_options(hidden=SEARCH)
 def evaluate(
-    case: CaseArgument,
+    case: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="CASE", help="As for `plan`. With --plan, the run's own by default."
+        ),
+    ] = None,
     bank: Annotated[
         list[str] | None,
         typer.Option("--bank", metavar="BUS:KVAR", help="A bank, as BUS:KVAR[:MODE]. Repeatable."),
     ] = None,
     plan: Annotated[
         str | None,
-        typer.Option("--plan", metavar="RUN_DIR", help="A run's whole plan, with its settings."),
+        typer.Option("--plan", metavar="RUN_DIR", help="A run's plan, case and settings."),
+    ] = None,
+    without: Annotated[
+        list[str] | None,
+        typer.Option(metavar="N", help="Drop the plan's action of this number. Repeatable."),
     ] = None,
     plans: Annotated[
         str | None,
@@ -39,18 +48,16 @@ def evaluate(
     varplan evaluate ieee14 --preset peak --bank 14:4800 --bank 5:19200
     varplan evaluate Master.dss --bank 671:600:automatic --horizon daily
     varplan evaluate Master.dss --action regulator:reg1:vreg=121
-    varplan evaluate Master.dss --plan plan --profile next-year.csv
+    varplan evaluate --plan plan --profile next-year.csv
+    varplan evaluate --plan plan --without 2 --action move:c1:bus=p3
     varplan evaluate Master.dss --plans alternatives.csv
     """
     from varplan.core.inputs.study.reader import make_study
     from varplan.core.runs.plans import is_action, plan_words
 
-    if plans is not None:
-        if bank or plan is not None:
-            other = "--bank" if bank else "--plan"
-            raise InputError(f"{other} and --plans are both given. Put that plan in the file too.")
-        _compare(make_study(case, {**settings, "banks": ()}), plans, out, overwrite)
-        return
+    if plans is not None and (bank or plan is not None):
+        other = "--bank" if bank else "--plan"
+        raise InputError(f"{other} and --plans are both given. Put that plan in the file too.")
     # Either flag takes a whole plan as a fleet or an experiment prints it.
     banks = [word for text in bank or () for word in plan_words(text)]
     actions = [word for word in banks if is_action(word)]
@@ -59,15 +66,15 @@ def evaluate(
         texts = filter(None, settings.get("actions", "").split(","))
         given["actions"] = ",".join([*actions, *(w for text in texts for w in plan_words(text))])
     if plan is not None:
-        from varplan.core.runs.given_plan import with_stored_plan
+        from varplan.core.runs.given_plan import stored_origin, what_if
 
-        # Banks and actions of the study file give way to the plan. Those of the flags join it.
-        study = make_study(case, {"banks": (), "actions": (), "pin": (), **settings, **given})
-        study = with_stored_plan(study, plan, (*study.pin, *(study.banks or ()), *study.actions))
-        if study.existing == "remove" and settings.get("existing", "remove").lower() != "remove":
-            raise InputError(
-                f"The plan in {plan} removes the existing banks. Leave out --existing."
-            )
+        inputs = what_if(stored_origin(plan), case, settings | given, without=_numbers(without))
+        carry_out(inputs, out, overwrite)
+    elif case is None or without:
+        needs = "--without needs" if without else "Name a CASE, or else give"
+        raise InputError(f"{needs} --plan RUN_DIR, the run whose plan is to be judged.")
+    elif plans is not None:
+        _compare(make_study(case, {**settings, "banks": ()}), plans, out, overwrite)
     else:
         study = make_study(case, settings | given)
         if study.banks is None and not study.actions and "actions" not in given:
@@ -75,7 +82,17 @@ def evaluate(
                 "There is no plan to judge. Add --bank BUS:KVAR[:MODE], --action KIND:ELEMENT,"
                 " --plan RUN_DIR or --plans FILE."
             )
-    carry_out(study.model_copy(update={"banks": study.banks or ()}), out, overwrite)
+        carry_out(study.model_copy(update={"banks": study.banks or ()}), out, overwrite)
+
+
+def _numbers(without: list[str] | None) -> list[int]:
+    words = ",".join(without or ())
+    try:
+        return [int(word) for word in words.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(
+            f"--without is '{words}'. Give the numbers that the run gave its actions, as 2 or 1,3."
+        ) from None
 
 
 def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -> None:

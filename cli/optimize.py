@@ -1,9 +1,13 @@
 """varplan plan, and varplan optimize: one command, whose help is short or whole."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from varplan.cli.options import CaseArgument, OutOption, OverwriteOption, Settings, study_options
 from varplan.models.study import Study
+
+if TYPE_CHECKING:
+    from varplan.models.inputs import Inputs
 
 _MOST_NEEDED = (
     "energy_price",
@@ -70,7 +74,7 @@ def _search(case: str, settings: Settings, out: Path | None, overwrite: bool) ->
     carry_out(study.model_copy(update={"banks": None}), out, overwrite)
 
 
-def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
+def carry_out(study: "Study | Inputs", out: Path | None, overwrite: bool) -> None:
     from varplan.cli.console import shown_progress
     from varplan.cli.summary import print_run
     from varplan.core.engine.client import EnginePool
@@ -80,7 +84,7 @@ def carry_out(study: Study, out: Path | None, overwrite: bool) -> None:
         from varplan.core.files.folders import choose_folder
         from varplan.core.inputs.loading import load_inputs
 
-        inputs = load_inputs(study)
+        inputs = load_inputs(study) if isinstance(study, Study) else study
         folder = choose_folder(out, inputs.case.name, overwrite)
 
         from varplan.core.runs.execution import execute_study

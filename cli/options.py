@@ -43,16 +43,18 @@ OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace a finished run in the --out folder.")
 ]
 
-# Each panel runs from the setting named here to the start of the next.
+_STUDY, _PRICES, _LOAD, SEARCH = "Study", "Prices", "Load", "Search"
+_WORK, _LIMITS = "Limits on the work", "Limits on the feeder"
+_PANELS = _STUDY, _PRICES, _LOAD, _WORK, _LIMITS, SEARCH
+# A panel holds the settings from the one named here to the next start, in the order of `Study`.
 _PANEL_STARTS = {
-    "preset": "Study",
-    "energy_price": "Prices",
-    "sizes": "Banks",
-    "horizon": "Load over time",
-    "limits": "Limits",
-    "search": "Search",
-    "population": "Genetic algorithm",
-    "max_voltage_step_pct": "Checks",
+    "preset": _STUDY,
+    "energy_price": _PRICES,
+    "budget": _WORK,
+    "horizon": _LOAD,
+    "limits": _LIMITS,
+    "search": SEARCH,
+    "max_voltage_step_pct": _LIMITS,
 }
 _REPEATABLE = {
     "pin": "BUS:KVAR",
@@ -66,11 +68,14 @@ _REPEATABLE = {
 _METAVARS = {"sizes": "KVARS", "candidates": "BUSES", "currency": "LABEL", **_REPEATABLE}
 
 
-def study_options(*, shown: tuple[str, ...] | None = None) -> Callable[[Command], Command]:
+def study_options(
+    *, shown: tuple[str, ...] | None = None, hidden: str = ""
+) -> Callable[[Command], Command]:
     """Give a command the study's flags in place of its keyword parameter `settings`.
 
     A setting has a flag if it has a description. Values stay text until `make_study` checks them
-    all together. With `shown`, the help lists those flags alone, and the others still work.
+    all together. With `shown`, the help lists those flags alone, and `hidden` names a panel
+    that it leaves out. Every flag works all the same.
     """
 
     def decorate(command: Command) -> Command:
@@ -78,7 +83,7 @@ def study_options(*, shown: tuple[str, ...] | None = None) -> Callable[[Command]
         own = [p for p in signature.parameters.values() if p.name != "settings"]
         flags = {
             name: parameter
-            for name, parameter in _parameters(shown).items()
+            for name, parameter in _parameters(shown, hidden).items()
             if name not in signature.parameters
         }
 
@@ -102,14 +107,16 @@ def study_options(*, shown: tuple[str, ...] | None = None) -> Callable[[Command]
 
 
 @functools.cache
-def _parameters(shown: tuple[str, ...] | None) -> dict[str, inspect.Parameter]:
-    parameters, panel = {}, ""
+def _parameters(shown: tuple[str, ...] | None, hidden: str) -> dict[str, inspect.Parameter]:
+    panels, panel = {}, ""
     for name, setting in SETTINGS.items():
         panel = _PANEL_STARTS.get(name, panel)
         if setting.field.description:
-            hidden = shown is not None and name not in shown
-            parameters[name] = _parameter(setting, "Study" if shown else panel, hidden)
-    return parameters
+            panels[name] = panel
+    return {
+        name: _parameter(SETTINGS[name], panel, name not in shown if shown else panel == hidden)
+        for name, panel in sorted(panels.items(), key=lambda pair: _PANELS.index(pair[1]))
+    }
 
 
 def _parameter(setting: Setting, panel: str, hidden: bool) -> inspect.Parameter:

@@ -1,5 +1,6 @@
 """varplan from Python. What `__all__` names is public; the rest of the package is not."""
 
+import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,13 +19,13 @@ from varplan.core.files.text import read_bytes
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study, restudy
 from varplan.core.progress import Progress
-from varplan.core.report import tables
+from varplan.core.report import recommendation, tables
 from varplan.core.runs import rerun as reruns
 from varplan.core.runs.confirmation import confirm_run
 from varplan.core.runs.execution import execute_study
-from varplan.core.runs.given_plan import with_plan_of, with_stored_plan
+from varplan.core.runs.given_plan import Origin, stored_origin, what_if
 from varplan.core.runs.planner import Planner
-from varplan.core.runs.plans import parse_plan, with_plan
+from varplan.core.runs.plans import Stated, parse_plan, with_plan
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec
@@ -37,6 +38,7 @@ from varplan.models.errors import (
     OutputError,
     VarplanError,
 )
+from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
 from varplan.models.result import CurvePoint, Generation, Inspection, Result
 from varplan.models.study import Study
@@ -87,6 +89,23 @@ class Run:
     """What result.json holds."""
     folder: Path | None
     _tables: Mapping[str, bytes] = field(default_factory=dict, repr=False)
+
+    def __str__(self) -> str:
+        """The verdict, the summary and the numbered actions."""
+        result = self.result
+        lines = [
+            *recommendation.first_warnings(result),
+            f"Verdict: {result.verdict}. {recommendation.verdict_sentence(result)}",
+            *(f"- {reason}" for reason in recommendation.verdict_reasons(result)),
+            *map(": ".join, recommendation.summary_lines(self.study, result)),
+            *(f"{number}. {action.summary}" for number, action in enumerate(result.actions, 1)),
+        ]
+        return "\n".join([f"{result.case}, {result.horizon}", *lines])
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        title, *lines = map(html.escape, str(self).split("\n"))
+        return f"<div><strong>{title}</strong><br>{'<br>'.join(lines)}</div>"
 
     def banks(self) -> "DataFrame":
         """A row per bank, with the columns of banks.csv."""
@@ -191,34 +210,45 @@ def optimize(
     progress: Progress | None = None,
 ) -> Run:
     """Find the best plan. A run folder is written only if `out` names one."""
-    return _run(study.model_copy(update={"banks": None}), out, overwrite, progress)
+    return _run(load_inputs(study.model_copy(update={"banks": None})), out, overwrite, progress)
 
 
 def evaluate(
-    study: Study,
-    banks: Iterable[BankSpec | ActionSpec | str] = (),
+    study: _Path | Study | None = None,
+    banks: Iterable[Stated] | Stated = (),
     out: _Path | None = None,
     *,
-    actions: Iterable[ActionSpec | str] = (),
+    actions: Iterable[Stated] | Stated = (),
     plan: "Run | _Path | None" = None,
+    without: Iterable[int] | int = (),
     overwrite: bool = False,
     progress: Progress | None = None,
+    **settings: Any,
 ) -> Run:
-    """Judge a plan.
+    """Judge a plan. `study` and `settings` are as `build_study` takes them.
 
-    A bank is a `BankSpec`, or text like '671:600:automatic'. An action is an `ActionSpec`, or text
-    like 'regulator:reg1:vreg=121'. They join the study's own pins and actions. `plan` is a `Run`
-    or a run folder: its whole plan, settings included, takes the place of those.
+    A bank or an action is a spec, or text like '671:600:automatic' or 'regulator:reg1:vreg=121'.
+    They join the study's own pins and actions. `plan` is a `Run` or a run folder, whose plan takes
+    the place of those, less the actions that `without` numbers from 1. The run's case and settings
+    hold too, unless others are given.
     """
     given = [*parse_plan(banks), *parse_plan(actions, ActionSpec.parse)]
-    if plan is None:
-        judged = with_plan(study, [*study.actions, *given])
-        study = judged.model_copy(update={"pin": study.pin})
-    elif isinstance(plan, Run):
-        study = with_plan_of(study, plan.study, plan.result, given)
-    else:
-        study = with_stored_plan(study, fspath(plan), given)
-    return _run(study, out, overwrite, progress)
+    dropped = [without] if isinstance(without, int) else list(without)
+    if plan is not None:
+        origin = (
+            Origin(plan.study, plan.result, plan.folder)
+            if isinstance(plan, Run)
+            else stored_origin(fspath(plan))
+        )
+        case = fspath(study) if isinstance(study, PathLike) else study
+        inputs = what_if(origin, case, settings, given, dropped, flags=False)
+        return _run(inputs, out, overwrite, progress)
+    if study is None or dropped:
+        needs = "`without` needs" if dropped else "Give a case or a study, or else"
+        raise InputError(f"{needs} `plan`, the run whose plan is to be judged.")
+    own = build_study(study, **settings)
+    judged = with_plan(own, [*own.actions, *given]).model_copy(update={"pin": own.pin})
+    return _run(load_inputs(judged), out, overwrite, progress)
 
 
 def fleet(
@@ -309,8 +339,7 @@ def _out(out: _Path | None) -> Path | None:
     return None if out is None else user_path(out)
 
 
-def _run(study: Study, out: _Path | None, overwrite: bool, progress: Progress | None) -> Run:
-    inputs = load_inputs(study)
+def _run(inputs: Inputs, out: _Path | None, overwrite: bool, progress: Progress | None) -> Run:
     if out is None:
         with Planner(inputs, progress) as planner:
             return _finished(None, planner.run())

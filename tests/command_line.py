@@ -37,15 +37,14 @@ def write_master(folder, text=FEEDER, name="Master.dss", encoding="utf-8"):
 def under_peak(words):
     """The command under `--preset peak`, which is the quickest to solve.
 
-    `plan`, and a command that names a preset or a study file, stay as they are.
+    `plan`, and a command that names a preset, a run or a study file, stay as they are.
     """
     words = list(map(str, words))
     studies = {"optimize", "evaluate", "inspect", "fleet", "experiment"} & set(
         words[1:2] if words[:1] in (["-v"], ["--verbose"]) else words[:1]
     )
     files = [w for before, w in pairwise(words) if w.endswith(".toml") and before != "--compare"]
-    is_stored = words[:2] == ["evaluate", "--plan"]
-    if not studies or files or is_stored or any(word.startswith("--preset") for word in words):
+    if not studies or files or {"--preset", "--plan"} & set(words):
         return words
     at = words.index(studies.pop()) + 1
     return [*words[:at], "--preset", "peak", *words[at:]]

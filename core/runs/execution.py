@@ -26,6 +26,7 @@ from varplan.core.runs.run_folder import (
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.models.errors import BaseCaseError, EngineCrashError, InputError, NoFeasiblePlanError
 from varplan.models.inputs import Inputs
+from varplan.models.money import in_money
 from varplan.models.outcome import Outcome
 from varplan.models.result import Result
 
@@ -105,11 +106,19 @@ def _differences(earlier: Result | None, result: Result) -> list[str]:
         for run in (earlier, result)
     ]
     before, after = earlier.plan.loss_kw, result.plan.loss_kw
-    if plans[0] == plans[1] and abs(before - after) <= 1e-6 * abs(before):
+    saved = earlier.economics.annual_saving
+    same_money = abs(saved - result.economics.annual_saving) <= 1e-4 * earlier.base.annual_cost
+    if plans[0] == plans[1] and abs(before - after) <= 1e-6 * abs(before) and same_money:
         return []
     banks = f"{banks_text(earlier.banks, '')} {changes_text(changes_of(earlier))}".strip()
-    timed = " That run stopped on its time limit." if earlier.search.stopped_by == "time" else ""
+    if earlier.search.stopped_by == "time":
+        cause = "That run stopped on its time limit."
+    else:
+        what = "solves or prices it" if plans[0] == plans[1] else "searches"
+        made_by = earlier.varplan_version
+        cause = f"Its files have changed, or this varplan {what} otherwise than {made_by} did."
     return [
-        f"The result differs from that of the run repeated, which had {banks or 'no bank'}"
-        f" and lost {before:,.2f} kW.{timed}"
+        f"The result differs from that of the run repeated, which had {banks or 'no bank'}, lost"
+        f" {before:,.2f} kW and saved {in_money(saved, earlier.economics.currency)} a year. {cause}"
+        " `varplan evaluate --plan` judges that run's own plan."
     ]

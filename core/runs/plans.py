@@ -1,15 +1,20 @@
 """A whole plan as its specs: from a result, from a run folder, and to and from text."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import get_args
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, get_args
+
+from pydantic import ValidationError
 
 from varplan.core.planning.decision_space import Spec
 from varplan.models.actions import ActionSpec, ChangeKind
-from varplan.models.bank import Bank, BankSpec
+from varplan.models.bank import Bank, BankSpec, first_fault
+from varplan.models.errors import InputError
 from varplan.models.result import Result
 from varplan.models.study import Study
 
 NOTHING = "none"
+Stated = Spec | str | Mapping[str, Any]
+"""A spec, its text, or its fields as result.json has them."""
 
 
 def changes_of(result: Result) -> tuple[ActionSpec, ...]:
@@ -65,10 +70,19 @@ def _either(word: str) -> Spec:
 
 
 def parse_plan(
-    plan: Iterable[Spec | str] | str, parse: Callable[[str], Spec] = _either
+    plan: Iterable[Stated] | Stated, parse: Callable[[str], Spec] = _either
 ) -> list[Spec]:
     """Raises InputError."""
     specs: list[Spec] = []
-    for given in [plan] if isinstance(plan, str) else plan:
-        specs += map(parse, plan_words(given)) if isinstance(given, str) else [given]
+    for given in [plan] if isinstance(plan, str | Mapping | BankSpec | ActionSpec) else plan:
+        if isinstance(given, str):
+            specs += map(parse, plan_words(given))
+            continue
+        is_change = "kind" in given if isinstance(given, Mapping) else isinstance(given, ActionSpec)
+        try:
+            specs.append((ActionSpec if is_change else BankSpec).model_validate(given))
+        except ValidationError as error:
+            raise InputError(
+                f"{given!r:.200} is not a bank or an action: {first_fault(error)}"
+            ) from None
     return specs

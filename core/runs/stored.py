@@ -68,25 +68,33 @@ def stored_inputs(folder: Path) -> StoredInputs:
             f"varplan's version has changed from {manifest.varplan_version} to"
             f" {varplan_version()} since this run was made, so the result may differ."
         )
-    places = [study.case, manifest.case.path]
-    found = next((p for p in places if is_built_in(p) or os.path.lexists(p)), None)
-    if found:
-        case = load_case(found, study.encoding)
-        changes += _case_changes(found, manifest.case.digests, case.digests)
-    else:
-        case = _kept_case(folder, manifest.case, study.case)
-        changes.append(
-            f"The case {study.case} is gone, so the run's own copy of it, in"
-            f" {folder / MODEL_FOLDER}, is used."
-        )
+    study, case, changed = stored_case(folder, home, study)
     waiting = {
         name: home / table.kept_as
         for name, table in manifest.tables.items()
         if getattr(study, name) == folder / table.kept_as
     }
-    study = study.model_copy(update={"case": found or study.case, **waiting})
+    study = study.model_copy(update=waiting)
     inputs = load_inputs(study, case)
-    return StoredInputs(inputs, (*changes, *_table_changes(manifest, waiting)))
+    return StoredInputs(inputs, (*changes, *changed, *_table_changes(manifest, waiting)))
+
+
+def stored_case(folder: Path, home: Path, study: Study) -> tuple[Study, Case, list[str]]:
+    """The study, with the case where it is found; that case; and how it has changed.
+
+    `home` holds the run's manifest.
+    """
+    stored = read_manifest(home / MANIFEST).case
+    for place in (study.case, stored.path):
+        if is_built_in(place) or os.path.lexists(place):
+            case = load_case(place, study.encoding)
+            changes = _case_changes(place, stored.digests, case.digests)
+            return study.model_copy(update={"case": place}), case, changes
+    gone = (
+        f"The case {study.case} is gone, so the run's own copy of it, in"
+        f" {folder / MODEL_FOLDER}, is used."
+    )
+    return study, _kept_case(folder, stored, study.case), [gone]
 
 
 def _refuse_non_run(folder: Path) -> None:

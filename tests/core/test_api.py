@@ -97,7 +97,7 @@ def test_a_fleet_and_an_experiment(tmp_path):
 
 
 def test_every_function_has_the_defaults_of_plan(monkeypatch):
-    monkeypatch.setattr(api, "_run", lambda study, *_: study)
+    monkeypatch.setattr(api, "_run", lambda inputs, *_: inputs.study)
     chosen = {"mode": "fixed", "checks": {"min_leading_pf": 0.9}}
     expected = api.build_study("demo", preset="utility", **chosen)
     assert api.plan("demo", **chosen) == api.plan(api.build_study("demo", **chosen)) == expected

@@ -35,13 +35,11 @@ def make_study(case: str, overrides: Mapping[str, Any], *, flags: bool = True) -
     return _Builder(read_toml(path), path.parent, flags).build(overrides)
 
 
-def restudy(study: Study, overrides: Mapping[str, Any]) -> Study:
+def restudy(study: Study, overrides: Mapping[str, Any], *, flags: bool = False) -> Study:
     """`overrides` laid over the settings that `study` was given, which excludes its defaults."""
     given = _without_preset(study.model_dump(exclude_unset=True), overrides.get("preset"))
     unset = {k: UNSET for k, v in given.items() if v is None and SETTINGS[k].can_be_unset}
-    if overrides.get("profile") or overrides.get("horizon"):
-        given.pop("load_levels", None)
-    return _Builder(None, Path(), flags=False).build(merged(given | unset, overrides))
+    return _Builder(None, Path(), flags).build(overrides, given | unset)
 
 
 def read_study(path: Path, folder: Path) -> Study:
@@ -59,9 +57,10 @@ class _Builder:
             refuse_newer(file.path, file.values)
             self._problems = [(n, f"{file.path}, line {n}: {text}") for n, text in file.faults]
 
-    def build(self, overrides: Mapping[str, Any]) -> Study:
+    def build(self, overrides: Mapping[str, Any], under: Mapping[str, Any] | None = None) -> Study:
+        """`under` stands in for the file's settings, where there is no file."""
         self._overridden = set(_keys(overrides))
-        stored = current_study(self._file.values) if self._file else {}
+        stored = current_study(self._file.values if self._file else under or {})
         if self._file and self._file.is_record:
             stored = _without_preset(stored, overrides.get("preset"))
         if overrides.get("profile") or overrides.get("horizon"):
