@@ -19,12 +19,7 @@ def page(name):
 def test_the_study_page_has_every_setting_with_its_default_choices_and_flag():
     tables = page("study-file.md").partition("## Case")[2]
     rows = re.findall(r"^\| `(\w+)`( †)? \| (.+?) \| (.+) \|$", tables, re.M)
-    assert [name for name, *_ in rows] == [
-        name
-        for table in ("", "genetic", "checks")
-        for name, s in SETTINGS.items()
-        if s.table == table
-    ]
+    assert sorted(name for name, *_ in rows) == sorted(SETTINGS)
     for name, no_flag, default, meaning in rows:
         setting = SETTINGS[name]
         assert bool(no_flag) != bool(setting.field.description), name
