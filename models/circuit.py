@@ -191,6 +191,8 @@ class Circuit:
     """With `max_iterations`: ours, or the model's if stricter, or the tightest that converges."""
     max_iterations: int
     max_control_iterations: int
+    auto_regulators: tuple[Regulator, ...] = ()
+    """Those on an AutoTrans. Their taps are not followed."""
     operated: tuple[str, ...] = ()
     """The protective devices that opened any of `tripped`. The script opened the rest."""
     held_switches: tuple[HeldSwitch, ...] = ()

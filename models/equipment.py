@@ -45,7 +45,7 @@ class TapService(Record):
 
 
 class RegulatorReport(Record):
-    """One RegControl. Its settings are in volts on its PT's secondary, as the model has them."""
+    """One RegControl. Its settings are those that act, in volts on its PT's secondary."""
 
     name: str
     site: str
@@ -62,6 +62,8 @@ class RegulatorReport(Record):
     before: TapService | None = None
     """None if taps are frozen."""
     after: TapService | None = None
+    other_settings: tuple[str, ...] = ()
+    """In words: those that no plan changes, where they are not OpenDSS's defaults."""
     findings: tuple[str, ...] = ()
     locks: tuple[str, ...] = ()
     """What in the model keeps any plan from changing it."""

@@ -1,16 +1,22 @@
 """The regulators that stand on the feeder today, as a crew would count them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
-from varplan.models.circuit import OPEN_SIEMENS, Branch
+from varplan.core.feeder.wires import Wires
+from varplan.models.circuit import Branch, Circuit
 from varplan.models.regulator import Regulator
+
+_NEIGHBOURING_POLES_M = 300
+PLAUSIBLE_PU = 0.8, 1.2
+"""A set point outside these is on another base than its PT's."""
 
 
 @dataclass(frozen=True)
@@ -19,122 +25,141 @@ class RegulatorUnit:
 
     control: Regulator
     number: int
-    """In `Circuit.regulators`."""
+    """In `Circuit.regulators`, or in `Circuit.auto_regulators`."""
     branch: Branch
     nodes: tuple[int, int]
-    """Its PT is between these."""
+    """Its PT is between these. If it takes the highest or lowest phase, in the base snapshot."""
     row: int
     """Its CT is on this row of `Circuit.admittance`."""
     base_v: float
     """What its PT gives at nominal voltage."""
+    bus: int
+    """Of the winding that it measures."""
+    sensed_bus: int
 
 
 @dataclass(frozen=True)
 class RegulatorSite:
-    """The regulators on one pole or platform, or a transformer's tap changer."""
+    """One bank of regulators, on one pole or on neighbouring ones, or a tap changer."""
 
     units: tuple[RegulatorUnit, ...]
-    bus: int
-    """On the regulated side."""
-    bypass: tuple[str, ...] = ()
-    """The lines that join its two sides, and so short its taps."""
+    locks: tuple[str, ...]
+    """Why no plan may change it."""
 
     @property
     def name(self) -> str:
         return self.units[0].control.name
 
     @property
+    def bus(self) -> int:
+        """On the regulated side."""
+        return self.units[0].bus
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(n for u in self.units for n in (u.control.name, u.control.transformer))
 
-    @property
-    def locks(self) -> tuple[str, ...]:
-        """Why no plan may change it."""
-        return tuple(dict.fromkeys(lock for unit in self.units for lock in unit.control.locks))
 
-
-def regulator_sites(feeder: Feeder) -> tuple[RegulatorSite, ...]:
-    circuit = feeder.circuit
-    branches = {branch.name.lower(): branch for branch in circuit.branches}
-    sites: list[tuple[set[tuple[int, int]], list[RegulatorUnit]]] = []
-    for number, control in enumerate(circuit.regulators):
-        if (branch := branches.get(control.transformer.lower())) is None:
-            continue
-        unit = _unit(feeder, control, number, branch)
-        ends = {(end, terminal_bus(circuit, branch, end)) for end in (1, 2)}
-        # Two three-phase regulators on one busbar feed different lines, and are two sites.
-        shared = (
-            (known, units)
-            for known, units in sites
-            if known == ends or (known & ends and branch.phases == units[0].branch.phases == 1)
-        )
-        if site := next(shared, None):
-            site[1].append(unit)
-        else:
-            sites.append((ends, [unit]))
+def regulator_sites(feeder: Feeder, *, auto: bool = False) -> tuple[RegulatorSite, ...]:
+    """With `auto`, those on an AutoTrans, which are all locked."""
+    controls = feeder.circuit.auto_regulators if auto else feeder.circuit.regulators
+    branches = {branch.name.lower(): branch for branch in feeder.circuit.branches}
+    units = [
+        _unit(feeder, control, number, branch)
+        for number, control in enumerate(controls)
+        if (branch := branches.get(control.transformer.lower()))
+    ]
+    groups = [[unit] for unit in units]
+    for one, other in _pairs(feeder, units):
+        first, second = (next(g for g in groups if unit in g) for unit in (one, other))
+        phases = [{_phase(feeder.circuit, unit) for unit in group} for group in (first, second)]
+        parallel = _ends(feeder.circuit, one) == _ends(feeder.circuit, other)
+        if first is not second and (parallel or not phases[0] & phases[1]):
+            first += second
+            groups.remove(second)
+    ordered = sorted((sorted(g, key=units.index) for g in groups), key=lambda g: g[0].number)
     return tuple(
-        RegulatorSite(
-            tuple(units),
-            terminal_bus(circuit, units[0].branch, units[0].control.winding),
-            tuple(dict.fromkeys(name for unit in units for name in _bypass(feeder, unit))),
-        )
-        for _, units in sites
+        RegulatorSite(tuple(group), tuple(dict.fromkeys(_locks(feeder, group))))
+        for group in ordered
     )
 
 
-def _bypass(feeder: Feeder, unit: RegulatorUnit) -> list[str]:
-    """The shortest run of closed conductors from a live node of one winding to one of the other.
+def _pairs(feeder: Feeder, units: list[RegulatorUnit]) -> list[tuple[RegulatorUnit, RegulatorUnit]]:
+    """The units that may belong to one site, the nearest first.
 
-    The common phase of an open delta is such a run too, but no tap lies across it.
+    Two three-phase regulators on one busbar feed different lines, and are two sites.
     """
-    circuit, topology = feeder.circuit, feeder.topology
-    sides = [circuit.row_node[unit.branch.rows(end)] for end in (1, 2)]
-    zones = topology.zone[circuit.node_bus[[side.max() for side in sides]]]
-    if zones[0] != zones[1]:
-        return []
-    names: dict[tuple[int, int], str] = {}
-    for line in circuit.branches:
-        if line.terminals == 2 and not line.is_transformer and not line.shunt:
-            for row in range(line.first_row, line.first_row + line.conductors):
-                one, other = circuit.row_node[[row, row + line.conductors]].tolist()
-                place = circuit.admittance.indptr[row] + row - line.first_row + line.conductors
-                closed = abs(circuit.admittance.data[place]) > OPEN_SIEMENS
-                if closed and topology.live[one] and topology.live[other]:
-                    names[one, other] = names[other, one] = line.name
-    ends = tuple(np.array(list(names), np.int32).reshape(-1, 2).T)
-    wires = sparse.csr_matrix((np.ones(len(names)), ends), shape=(len(topology.live),) * 2)
-    paths = []
-    for start, node in zip(*(side.tolist() for side in sides), strict=True):
-        if topology.live[start] and topology.live[node]:
-            before, path = csgraph.breadth_first_order(wires, start)[1], []
-            while before[node] >= 0:
-                path.append(names[before[node], node])
-                node = before[node]
-            paths.append(path[::-1])
-    shorted = [path for path in paths if path]
-    common = len(paths) > unit.branch.phases and len(shorted) < len(paths)
-    return [] if common or not shorted else shorted[0]
+    circuit, found = feeder.circuit, []
+    if singles := [unit for unit in units if unit.branch.phases == 1]:
+        wires, buses = Wires(feeder), [unit.bus for unit in singles]
+        metres = csgraph.dijkstra(feeder.topology.line_metres, False, buses)[:, buses]
+        fed = [wires.buses(circuit.row_node[unit.row]) for unit in singles]
+        for (m, one), (n, other) in combinations(enumerate(singles), 2):
+            if _ends(circuit, one) & _ends(circuit, other):
+                found.append((0, one, other))
+            elif metres[m, n] <= _NEIGHBOURING_POLES_M and fed[m] & fed[n]:
+                found.append((metres[m, n], one, other))
+    found += [
+        (-1, one, other)
+        for one, other in combinations(units, 2)
+        if _ends(circuit, one) == _ends(circuit, other)
+    ]
+    return [(one, other) for _, one, other in sorted(found, key=lambda pair: pair[0])]
+
+
+def _ends(circuit: Circuit, unit: RegulatorUnit) -> set[tuple[int, int]]:
+    return {(end, terminal_bus(circuit, unit.branch, end)) for end in (1, 2)}
+
+
+def _phase(circuit: Circuit, unit: RegulatorUnit) -> frozenset[int]:
+    """One phase, or two for a unit of a delta."""
+    nodes = circuit.row_node[unit.branch.rows(unit.control.winding)]
+    return frozenset(circuit.node_phase[nodes].tolist()) & {1, 2, 3}
 
 
 def _unit(feeder: Feeder, control: Regulator, number: int, branch: Branch) -> RegulatorUnit:
-    circuit, rows = feeder.circuit, branch.rows(control.winding)
-    nodes, phase = circuit.row_node[rows].tolist(), min(max(control.pt_phase, 1), branch.phases) - 1
-    remote = control.remote_bus.lower().split(".")
-    if remote[0] in circuit.bus_names:
-        there = np.flatnonzero(circuit.node_bus == circuit.bus_names.index(remote[0])).tolist()
-        named = [n for text in remote[1:] for n in there if str(circuit.node_phase[n]) == text]
-        nodes = [*(named or sorted(there, key=lambda n: circuit.node_phase[n]))[: branch.phases], 0]
-    node = nodes[min(phase, len(nodes) - 2)]
-    # A three-phase winding is wye or delta. The set point tells which voltage the PT is on.
-    others = [nodes[-1], *([nodes[(phase + 1) % 3]] if len(nodes) > 3 else [])]
-    other = min(
-        others,
-        key=lambda n: abs(
-            abs(circuit.volts[node] - circuit.volts[n]) / control.pt_ratio - control.vreg
-        ),
-    )
+    circuit, pairs = feeder.circuit, control.pt_nodes
+    if isinstance(control.pt_phase, int):
+        phase = min(max(control.pt_phase, 1), len(pairs)) - 1
+    else:
+        volts = [abs(circuit.volts[one] - circuit.volts[other]) for one, other in pairs]
+        phase = int(np.argmax(volts) if control.pt_phase == "max" else np.argmin(volts))
+    node, other = pairs[phase]
     across = math.sqrt(3) if feeder.topology.live[other] else 1
-    base_v = 1e3 * circuit.bus_kv[circuit.node_bus[node]] * across / control.pt_ratio
+    bus, sensed_bus = terminal_bus(circuit, branch, control.winding), int(circuit.node_bus[node])
+    base_v = 1e3 * circuit.bus_kv[sensed_bus] * across / (control.pt_ratio or math.inf)
+    row = branch.rows(control.winding).start + phase
     return RegulatorUnit(
-        control, number, branch, (node, other), rows.start + phase, base_v or 120.0
+        control, number, branch, (node, other), row, base_v or 120.0, bus, sensed_bus
     )
+
+
+def _locks(feeder: Feeder, units: list[RegulatorUnit]) -> Iterator[str]:
+    """Those of its properties, and those of its place in the circuit."""
+    topology = feeder.topology
+    taps = [(unit.control.transformer, unit.control.tap_winding) for unit in units]
+    if len(set(taps)) < len(taps):
+        yield "Two controls move one tap."
+    for unit in units:
+        control, bus = unit.control, feeder.bus_name(unit.sensed_bus)
+        yield from control.locks
+        if not topology.live[unit.nodes[0]]:
+            yield f"It senses at bus {bus}, which has no voltage."
+        elif not topology.meshed and not _feeds(feeder, unit):
+            yield (
+                f"It senses at bus {bus}, which its tap does not feed: see its Winding"
+                f"{' and Bus' * bool(control.remote_bus)}."
+            )
+        elif not PLAUSIBLE_PU[0] < control.vreg / unit.base_v < PLAUSIBLE_PU[1]:
+            yield (
+                f"No tap can reach its set point: its PT gives {unit.base_v:.4g} V at nominal"
+                f" voltage. See its {'Remote' * bool(control.remote_bus)}PTRatio."
+            )
+
+
+def _feeds(feeder: Feeder, unit: RegulatorUnit) -> bool:
+    """Whether its winding is on the load side, and what it senses lies beyond the source side."""
+    depth = feeder.topology.depth
+    ends = [terminal_bus(feeder.circuit, unit.branch, end) for end in (1, 2)]
+    supply, bus = min(ends, key=lambda end: depth[end]), unit.sensed_bus
+    return unit.bus != supply and bool(depth[bus] > depth[supply])

@@ -11,6 +11,7 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import Precision, Simulate
+from varplan.core.feeder.equipment import downstream
 from varplan.core.feeder.export import word
 from varplan.core.planning.actions.action import Plan, RegulatorSetting
 from varplan.core.planning.actions.regulator import RegulatorDevice, SetRegulator
@@ -18,7 +19,7 @@ from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.periods import Periods
 from varplan.core.planning.problem import Problem
 from varplan.models.bank import Bank
-from varplan.models.circuit import Flags, Floats, Ints
+from varplan.models.circuit import Flags, Floats
 from varplan.models.solves import RecordedChannels, TimeSeriesResult
 
 _TAPS = 1600
@@ -39,23 +40,20 @@ class BandBottom:
         self._lowest: dict[Plan, Floats | None] = {}
 
     @cached_property
-    def _zones(self) -> Ints:
-        """The number of the nearest regulator device upstream, or 0."""
-        problem, topology = self._problem, self._problem.feeder.topology
-        zone = np.zeros(len(topology.parent), int)
-        for device in problem.space.devices.regulators:
-            for unit in device.site.units:
-                zone[problem.circuit.node_bus[problem.circuit.row_node[unit.row]]] = device.number
-        for bus in np.argsort(topology.depth, kind="stable").tolist():
-            if not zone[bus] and topology.parent[bus] >= 0:
-                zone[bus] = zone[topology.parent[bus]]
-        return zone[problem.circuit.node_bus[problem.monitored.node[problem.service.quantities]]]
+    def _areas(self) -> dict[int, Flags]:
+        """By the number of a regulator device: the nodes beyond it, past other regulators too."""
+        problem = self._problem
+        buses = problem.circuit.node_bus[problem.monitored.node[problem.service.quantities]]
+        return {
+            device.number: downstream(problem.feeder, [u.bus for u in device.site.units])[buses]
+            for device in problem.space.devices.regulators
+        }
 
     def judged(self, actions: Sequence[SetRegulator]) -> Flags:
-        """The nodes whose voltage these regulators set."""
-        judged = np.zeros(len(self._zones), bool)
+        """The nodes that these regulators feed. A later one may have no tap left to help them."""
+        judged = np.zeros(len(self._problem.service.quantities), bool)
         for action in actions:
-            judged |= self._zones == action.device.number
+            judged |= self._areas[action.device.number]
         return judged
 
     @cached_property
@@ -73,9 +71,18 @@ class BandBottom:
         return np.where(self.today < low, self.today - SLACK_PU, low)
 
     def lowest(self, built: BuiltPlan) -> Floats | None:
-        """With the regulators that the plan lowers so. None if that does not solve."""
+        """With the regulators that the plan lowers so, and all that are in line with them.
+
+        None if that does not solve.
+        """
         if built.plan not in self._lowest:
-            settings = [(action.device, action.new) for action in lowered(built.plan)]
+            judged = self.judged(lowered(built.plan))
+            new = {a.device.number: a.new for a in built.plan if isinstance(a, SetRegulator)}
+            settings = [
+                (device, new.get(device.number, device.existing))
+                for device in self._problem.space.devices.regulators
+                if (self._areas[device.number] & judged).any()
+            ]
             self._lowest[built.plan] = self._solve(
                 [*built.lines], [*built.banks.values()], settings
             )
@@ -91,8 +98,13 @@ class BandBottom:
         settings: Sequence[tuple[RegulatorDevice, Sequence[RegulatorSetting]]],
     ) -> Floats | None:
         problem = self._problem
+        if problem.circuit.control_mode == "timed":
+            # A timed control moves one tap at a time, and would not get there in such fine steps.
+            lines.append("Set controlmode=static")
         for device, values in settings:
             for unit, setting in zip(device.site.units, values, strict=True):
+                if not unit.control.moves:
+                    continue
                 control, bottom = unit.control, setting.vreg - setting.band / 2
                 lines += [
                     f"Edit {word(control.transformer)} wdg={control.tap_winding} numtaps={_TAPS}",
@@ -110,6 +122,15 @@ class BandBottom:
         )
         found = next(self._engines.simulate([request]))
         if not isinstance(found, TimeSeriesResult) or not len(found.settled):
+            return None
+        # The extremes leave out a step that hunts, which may be the very peak.
+        if (
+            any(
+                not any(name.startswith("Capacitor.") for name in moving)
+                for moving in found.hunting.values()
+            )
+            and not problem.existing.hunting
+        ):
             return None
         return found.lowest[problem.service.quantities]
 

@@ -23,6 +23,9 @@ class Devices:
         self._feeder, self._study, self._finder = feeder, study, finder
         installed, sites = installed_banks(feeder.circuit), regulator_sites(feeder)
         self.regulators = tuple(RegulatorDevice(n - len(sites), s) for n, s in enumerate(sites))
+        autos = regulator_sites(feeder, auto=True)
+        self.all_regulators = (*self.regulators, *(RegulatorDevice(0, site) for site in autos))
+        """With those on an AutoTrans, which are locked, and whose taps are not followed."""
         first = -len(sites) - len(installed)
         self.all_banks = tuple(
             bank_device(first + n, bank, feeder, finder) for n, bank in enumerate(installed)
@@ -30,7 +33,7 @@ class Devices:
         self.banks = tuple(device for device in self.all_banks if device.unit_sites)
         """Those whose effect on the feeder can be modelled."""
         everything = [name for bank in installed for name in bank.names]
-        everything += [name for site in sites for name in site.names]
+        everything += [name for site in (*sites, *autos) for name in site.names]
         for pattern in study.lock:
             if not answers_to(tuple(everything), pattern):
                 hint = _hint(pattern, everything)
@@ -82,11 +85,13 @@ class Devices:
 
     def mends(self, device: Device) -> list[Action]:
         """A few changes, each of which may stop the device's control from hunting."""
-        return BankOffers(self._study, device).mends() if isinstance(device, BankDevice) else []
+        if isinstance(device, RegulatorDevice):
+            return [*device.mends(self._study)]
+        return BankOffers(self._study, device).mends()
 
     def stated(self, spec: ActionSpec) -> Action | None:
         """The action that a user states, or None once the finder has the problem with it."""
-        devices = self.regulators if spec.kind == "regulator" else self.all_banks
+        devices = self.all_regulators if spec.kind == "regulator" else self.all_banks
         found = [device for device in devices if answers_to(_names(device), spec.element)]
         what = "regulator" if spec.kind == "regulator" else "bank"
         if len(found) != 1:

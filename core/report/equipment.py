@@ -27,6 +27,10 @@ def equipment_tables(
     banks: Sequence[ExistingBankReport], regulators: Sequence[RegulatorReport], currency: str
 ) -> list[EquipmentTable]:
     """A figure that the plan changes reads 'today → with the plan'."""
+    names = list(dict.fromkeys(unit.site for unit in regulators))
+    # Sites are numbered only where that says which units go together.
+    shared = 1 < len(names) < len(regulators)
+    sites = {name: str(n) if shared else MISSING for n, name in enumerate(names, start=1)}
     tables = [
         _table(
             "Existing banks",
@@ -45,11 +49,11 @@ def equipment_tables(
         _table(
             "Regulators",
             [
-                *("Regulator", "Bus", "Set point (V)", "Band (V)", "R, X (V)", "Base (V)"),
+                *("Regulator", "Site", "Bus", "Set point (V)", "Band (V)", "R, X (V)", "Base (V)"),
                 *("Taps used", "Tap range", "Most changes a day"),
             ],
             ("Regulator", "Bus"),
-            [_regulator_row(unit) for unit in regulators],
+            [_regulator_row(unit, sites[unit.site]) for unit in regulators],
         ),
     ]
     return [table for table in tables if table.rows]
@@ -102,13 +106,14 @@ def _taps(low: int, high: int) -> str:
     return " to ".join(number(tap, 0, signed=True) for tap in dict.fromkeys((low, high)))
 
 
-def _regulator_row(unit: RegulatorReport) -> EquipmentRow:
+def _regulator_row(unit: RegulatorReport, site: str) -> EquipmentRow:
     cells = [
-        *(_short(unit.name), unit.bus, exact(unit.vreg), exact(unit.band)),
+        *(_short(unit.name), site, unit.bus, exact(unit.vreg), exact(unit.band)),
         f"{exact(unit.r)}, {exact(unit.x)}" if unit.r or unit.x else MISSING,
         number(unit.base_v, 1),
         _change(lambda side: _taps(side.lowest_tap, side.highest_tap), unit.before, unit.after),
         _taps(*unit.tap_range),
         _change(lambda side: number(side.max_tap_changes_per_day, 0), unit.before, unit.after),
     ]
-    return EquipmentRow(unit.bus, cells, _notes(unit))
+    others = [f"{setting}." for setting in unit.other_settings]
+    return EquipmentRow(unit.bus, cells, (*_notes(unit), *others))

@@ -125,22 +125,30 @@ def _tap_service(problem: Problem, number: int, series: TimeSeriesResult) -> Tap
 
 
 def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[RegulatorReport]:
-    for site in (device.site for device in problem.space.devices.regulators):
+    followed = [device.site for device in problem.space.devices.regulators]
+    for site in (device.site for device in problem.space.devices.all_regulators):
         for unit in site.units:
             control = unit.control
             least, most = (
                 round((t - 1) / control.tap_step) for t in (control.min_tap, control.max_tap)
             )
-            before = _tap_service(problem, unit.number, problem.existing)
+            before, after = (
+                _tap_service(problem, unit.number, series) if series and site in followed else None
+                for series in (problem.existing, verified.series if verified else None)
+            )
             findings = []
-            if before and (before.lowest_tap <= least or before.highest_tap >= most):
+            if (
+                before
+                and control.moves
+                and (before.lowest_tap <= least or before.highest_tap >= most)
+            ):
                 findings.append("It reaches the end of its tap range.")
             if control.on_defaults:
                 findings.append("Its set point is left on OpenDSS's default.")
             yield RegulatorReport(
                 name=control.name,
                 site=site.name,
-                bus=problem.feeder.bus_name(site.bus),
+                bus=problem.feeder.bus_name(unit.bus),
                 vreg=control.vreg,
                 band=control.band,
                 r=control.r,
@@ -148,7 +156,8 @@ def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[R
                 base_v=unit.base_v,
                 tap_range=(least, most),
                 before=before,
-                after=_tap_service(problem, unit.number, verified.series) if verified else None,
+                after=after,
+                other_settings=tuple(map(str, control.others)),
                 findings=tuple(findings),
                 locks=site.locks,
             )

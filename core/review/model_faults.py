@@ -3,23 +3,28 @@
 from collections.abc import Callable, Iterator
 
 from varplan.core.feeder.bank_faults import bank_faults
+from varplan.core.feeder.wires import bypasses
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.models.faults import ModelFault
 
 
 def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
-    for device in problem.space.devices.regulators:
-        if bypass := device.site.bypass:
-            yield ModelFault(
-                kind="bypassed-regulator",
-                elements=(device.site.name, *bypass),
-                message=(
-                    f"{device.site.name} is bypassed by {', '.join(bypass)}. Its taps drive a"
-                    " current round that loop, and the losses include it. Open the bypass in the"
-                    " model, or disable the regulator."
-                ),
-            )
+    if problem.feeder.case.translated:
+        return
+    controls = (*problem.circuit.regulators, *problem.circuit.auto_regulators)
+    moving = {control.transformer.lower() for control in controls if control.moves}
+    for transformer, path in bypasses(problem.feeder, moving):
+        loop = ", ".join(path if len(path) < 8 else [*path[:3], "...", *path[-3:]])
+        yield ModelFault(
+            kind="bypassed-regulator",
+            elements=(transformer.name, *path),
+            message=(
+                f"The regulator {transformer.name} is bypassed by {loop}. Its tap drives a current"
+                " round that loop, and the losses include it. Open the bypass in the model, or fix"
+                " the tap at neutral."
+            ),
+        )
 
 
 def _misrated_banks(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:

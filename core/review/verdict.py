@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from varplan.core.planning.actions.regulator import SetRegulator
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.core.review.violations import find_violations
@@ -75,6 +76,7 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
             f"It costs {loss} a year more than it saves. It is bought for the limits that it meets."
         )
     yield from _harm(problem, verified)
+    yield from (a.doubt for a in verified.plan if isinstance(a, SetRegulator) and a.doubt)
     yield from _busier_banks(problem, result)
     drawn = economics.annual_customer_energy_cost or 0
     for check in result.checks:

@@ -138,6 +138,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         protection={name: tuple(controls) for name, controls in devices.protection.items()},
         tripped=devices.tripped(),
         regulators=find_regulators(dss),
+        auto_regulators=find_regulators(dss, "AutoTrans"),
         regulated=frozenset(name.lower() for name in devices.tapped),
         control_mode=control_mode,
         keeps_time=clocked or _is_dispatched(session) or _is_delayed(session, control_mode),

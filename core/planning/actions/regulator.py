@@ -1,14 +1,16 @@
 """Give a regulator site or a tap changer new settings."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from varplan.core.feeder.export import ScriptWriter, word
-from varplan.core.feeder.regulators import RegulatorSite, RegulatorUnit
+from varplan.core.feeder.regulators import PLAUSIBLE_PU, RegulatorSite, RegulatorUnit
 from varplan.core.planning.actions.action import Action, RegulatorSetting
 from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
+from varplan.models.regulator import Setting
 from varplan.models.study import Study
 
 _SET_POINT_PU = 0.95, 1.06
@@ -39,6 +41,27 @@ class RegulatorDevice(NamedTuple):
             if shift and self.allows(new):
                 yield SetRegulator(study, self, new)
 
+    def mends(self, study: Study) -> list["SetRegulator"]:
+        """Settings that may stop it hunting, the least change first.
+
+        A tap hunts if one step carries it across its band, or if the band asks for more than the
+        voltage limit lets it give.
+        """
+        old, volt = self.existing, self.volt
+        tap_v = max(unit.control.tap_step * unit.base_v for unit in self.site.units)
+        bands = sorted({math.ceil(2 * taps * tap_v / volt) / 2 * volt for taps in (1.99, 3, 5)})
+        found = [[s._replace(band=max(s.band, band)) for s in old] for band in bands]
+        limits = [unit.control.limit_v or math.inf for unit in self.site.units]
+        for volts in (0, 1, 2, 4, 6) if min(limits) < math.inf else ():
+            found.append(
+                [
+                    s._replace(vreg=min(s.vreg, limit - s.band / 2) - volts * volt)
+                    for s, limit in zip(old, limits, strict=True)
+                ]
+            )
+        actions = (SetRegulator(study, self, new) for new in found if self.allows(new))
+        return [action for action in dict.fromkeys(actions) if action.new != old]
+
     def allows(self, new: Sequence[RegulatorSetting]) -> bool:
         """Whether the settings are ones that a utility would enter."""
         low, high = _SET_POINT_PU
@@ -48,9 +71,13 @@ class RegulatorDevice(NamedTuple):
             narrowest = min(1.99 * unit.control.tap_step * unit.base_v, old.band)
             if not least <= setting.vreg <= most or setting.band < narrowest:
                 return False
-            if setting.r != old.r and (
-                unit.control.remote_bus or not 0 <= setting.r <= 24 * self.volt
-            ):
+            if (setting.r, setting.x) != (old.r, old.x) and not unit.control.takes_r_and_x:
+                return False
+            if setting.r != old.r and not 0 <= setting.r <= 24 * self.volt:
+                return False
+            # A band that reaches above the voltage limit works against it.
+            top, limit = setting.vreg + setting.band / 2, unit.control.limit_v
+            if limit and top > max(limit, old.vreg + old.band / 2):
                 return False
         return True
 
@@ -66,10 +93,30 @@ class RegulatorDevice(NamedTuple):
             values *= len(new) // len(values)
             new = [old._replace(**{name: value}) for old, value in zip(new, values, strict=True)]
         for unit, setting in zip(self.site.units, new, strict=True):
-            if spec.vreg and not 0.8 < setting.vreg / unit.base_v < 1.2:
-                usual = f"{unit.control.name} gives {unit.base_v:.4g} V at nominal voltage"
-                return f"the PT of {usual}. Give vreg on that base."
+            if problem := _unusable(unit, setting):
+                return problem
         return SetRegulator(study, self, new)
+
+
+def _unusable(unit: RegulatorUnit, new: RegulatorSetting) -> str:
+    """Why the engine would not hold these settings. Empty if it would."""
+    control = unit.control
+    if not PLAUSIBLE_PU[0] < new.vreg / unit.base_v < PLAUSIBLE_PU[1]:
+        usual = f"{control.name} gives {unit.base_v:.4g} V at nominal voltage"
+        return f"the PT of {usual}. Give vreg on that base."
+    if (new.r or new.x) and not control.takes_r_and_x:
+        cause = (
+            f"senses at bus {control.remote_bus}"
+            if control.remote_bus
+            else f"has LDC_Z={control.z:g}, which replaces them"
+        )
+        return f"R and X would do nothing: {control.name} {cause}. Leave them out."
+    if 0 < control.limit_v <= new.vreg - new.band / 2 and new.vreg >= control.vreg:
+        return (
+            f"{control.name} has a voltage limit of {control.limit_v:g} V, and would hunt against"
+            " it. Give a lower vreg."
+        )
+    return ""
 
 
 def setting_of(unit: RegulatorUnit) -> RegulatorSetting:
@@ -155,7 +202,24 @@ class SetRegulator(Action):
             old = old[:1] if len(set(old)) == 1 else old
             before, after = (" / ".join(f"{v:g}" for v in each) for each in (old, values))
             parts.append(f"{words[name]} from {before} to {after} V")
-        return f"Change the regulator at bus {place} ({self.device.site.name}): {'; '.join(parts)}."
+        site = self.device.site
+        more = f", {len(site.units)} units" * (len(site.units) > 1)
+        text = f"Change the regulator at bus {place} ({site.name}{more}): {'; '.join(parts)}."
+        return text + f" It senses at bus {self._remote_buses}." * bool(self._remote_buses)
+
+    @property
+    def _remote_buses(self) -> str:
+        remote = (u.control.remote_bus for u in self.device.site.units if u.sensed_bus != u.bus)
+        return ", ".join(dict.fromkeys(bus.partition(".")[0] for bus in remote))
+
+    @property
+    def doubt(self) -> str:
+        """What the user has to confirm before the work is ordered. Empty if there is nothing."""
+        return (
+            f"In the model, {self.device.site.name} senses at bus {self._remote_buses}, and its new"
+            " settings hold only there. Confirm that the real control does: on one that senses at"
+            " the regulator, they give other voltages."
+        ) * bool(self._remote_buses)
 
     def settings(self, bank: Bank | None) -> list[SettingChange]:
         rows = []
@@ -163,11 +227,16 @@ class SetRegulator(Action):
             control, usual = unit.control, abs(unit.base_v - 120) < 3
             volts = "V" if usual else f"V on a {unit.base_v:.4g} V base"
             lines = [(*line, volts) for line in zip(_NAMES, setting_of(unit), new, strict=True)]
-            lines.append(("PT ratio", control.pt_ratio, control.pt_ratio, ": 1"))
-            if new.r or new.x:
-                lines.append(("CT rating", control.ct_primary_a, control.ct_primary_a, "A"))
+            lines = lines if control.takes_r_and_x else lines[:2]
+            kept = [Setting("PT ratio", f"{control.pt_ratio:.10g}", ": 1"), *control.others]
+            if new.r or new.x or control.z:
+                kept.insert(1, Setting("CT rating", f"{control.ct_primary_a:.10g}", "A"))
+            sheet = [
+                *((name, f"{a:.10g}", f"{b:.10g}", u) for name, a, b, u in lines),
+                *((name, value, value, u) for name, value, u in kept),
+            ]
             rows += [
-                SettingChange(element=control.name, name=name, old=f"{a:g}", new=f"{b:g}", unit=u)
-                for name, a, b, u in lines
+                SettingChange(element=control.name, name=name, old=a, new=b, unit=u)
+                for name, a, b, u in sheet
             ]
         return rows
