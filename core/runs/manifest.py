@@ -47,7 +47,7 @@ class StoredCase(BaseModel):
     digests: dict[str, str]
     model_files: dict[Inside, str]
 
-    # The extras are the other fields of `Case`. One that an older manifest lacks has its default.
+    # The extras are the other fields of `Case`.
     model_config = {"protected_namespaces": (), "extra": "allow"}
 
     @classmethod
