@@ -78,6 +78,9 @@ class LoadPeaks(NamedTuple):
     yearly: complex
     unshaped: complex
     """In yearly mode, at a multiplier of 1 in place of its own shape."""
+    growth: float = 1.0
+    """With `load_mult`: the factors of the script that `unshaped` holds."""
+    load_mult: float = 1.0
 
 
 class Load(NamedTuple):
@@ -97,6 +100,8 @@ class Load(NamedTuple):
     peaks: LoadPeaks
     units: tuple[tuple[int, int], ...]
     """The two nodes that each of its phases lies between."""
+    shapeless: tuple[str, ...] = ()
+    """The modes, of daily and yearly, in which it has no shape, not even a flat one."""
 
 
 class Conductor(NamedTuple):
@@ -133,6 +138,10 @@ class GenerationUnit(NamedTuple):
     daily: bool
     yearly: bool
     holds_voltage: bool
+    kw: float = 0.0
+    """Rated. Zero for a current source."""
+    shapeless: tuple[str, ...] = ()
+    """As for a load."""
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,8 @@ class Profile:
     """None if the file held multipliers."""
     allocated: tuple[LoadGroup, ...] = ()
     """Once loads are allocated, these take the place of the multipliers on every load."""
+    unmetered: tuple[str, ...] = ()
+    """Loads with no shape that are not behind the meter. They follow the allocated loads' curve."""
     clock_changes: tuple[tuple[int, int], ...] = ()
     """Each step at which daylight saving moves the file's clock, and by how many seconds."""
     filled: tuple[tuple[int, int], ...] = ()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from varplan.models.case import Origin
-from varplan.models.circuit import BankState, Complexes, Conductor, Floats, Ints, Sparse
+from varplan.models.circuit import BankState, Complexes, Conductor, Flags, Floats, Ints, Sparse
 from varplan.models.existing_bank import BankControl
 from varplan.models.regulator import Regulator
 
@@ -16,6 +16,7 @@ RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 STEPS_SCRIPT = "steps.dss"
 MODEL_FOLDER = "model"
+_LEAST_LOAD_SHARE = 0.05
 WIDEST_LIMIT_CYCLE_PU = 0.005
 _MOST_RESTARTS = 3
 """The further rounds in which the banks of a repeating horizon may settle into a cycle."""
@@ -243,6 +244,12 @@ class DivergedError(Exception):
     def __init__(self, step: int, cause: str) -> None:
         super().__init__(step, cause)
         self.step, self.cause = step, cause
+
+
+def carries_load(kva: Complexes) -> Flags:
+    """By step: whether enough kW flow, either way, for the power factor to mean anything."""
+    kw = np.abs(kva.real)
+    return np.asarray(kw >= _LEAST_LOAD_SHARE * kw.max(initial=0))
 
 
 def power_factor(kva: Complexes) -> Floats:

@@ -1,6 +1,7 @@
 """Scale a feeder's loads so that its base case draws what the meter measured, at every step."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
@@ -9,17 +10,19 @@ import numpy as np
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads, Unit
 from varplan.core.engine.client import EnginePool
 from varplan.core.feeder.allocation_fit import Fit, compare_with_meter, refuse_unreached
+from varplan.core.feeder.assumed_shapes import shapeless_loads
 from varplan.core.feeder.export import ScriptWriter, word
 from varplan.core.feeder.feeder import Feeder, unsolved_base
 from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.meter import Meter, meter_phases
+from varplan.core.feeder.meter_size import ModelLoad, refuse_other_feeder
 from varplan.core.feeder.shapes import allocated_shape
-from varplan.core.feeder.topology import terminal_bus
 from varplan.core.progress import Progress
 from varplan.models.circuit import Complexes, Floats, Load
 from varplan.models.errors import InputError, suggestion
-from varplan.models.profile import LoadGroup, Measured, Profile
+from varplan.models.profile import LoadGroup, Measured
 from varplan.models.solves import DivergedError
+from varplan.models.study import Study
 
 _log = logging.getLogger(__name__)
 
@@ -40,11 +43,15 @@ class Allocation:
     found: AllocatedLoads
     method: str
     warnings: tuple[str, ...]
+    study: Study
+    is_as_solved: bool
+    """Whether the base case has the very loads that were matched: no growth comes on top."""
 
     def fit(self, modelled_kva: Complexes) -> Fit:
         """The report, plot and warnings, from what the meter reads in the solved base case."""
+        kva = modelled_kva if self.is_as_solved else self.found.kva.sum(axis=1)
         fit = compare_with_meter(
-            self.request, self.found, modelled_kva, self.horizon, self.meter.label, self.method
+            self.request, self.found, kva, self.horizon, self.meter.label, self.method, self.study
         )
         return fit._replace(warnings=(*self.warnings, *fit.warnings))
 
@@ -61,23 +68,34 @@ def allocate(
             "--allocate needs measured kW, kVA or amperes, and the profile holds multipliers."
             " Name its columns, as in --columns kw=NAME,kvar=NAME, or leave --allocate out."
         )
-    totals, spreads = _targets(profile.measured, len(horizon.hours))
     loads = scaled_loads(feeder, meter, study.fixed_loads)
     if not _rated_kva(loads).real > 0:
         raise InputError(
-            f"--allocate has no load to scale behind {meter.label}: all are fixed, or of 0 kW."
+            f"There is no load to scale behind {meter.label}: all are fixed, or of 0 kW."
             " Name fewer --fixed-loads, or give loads status=variable."
         )
     warnings: list[str] = []
+    model = ModelLoad.behind(meter, feeder)
+    measured = _as_recorded(profile.measured, model.generation_kw, warnings)
+    totals, spreads = _targets(measured, len(horizon.hours))
+    refuse_other_feeder(model.share_read(totals), model, horizon, study)
     by_phase = _by_phase(feeder, meter, loads, warnings) if spreads else None
     members, spreads = (by_phase, spreads) if by_phase else ({"": loads}, {})
     given_pf = _given_pf(loads, warnings) if "kvar" in totals else None
     rated = np.array([_rated_kva(m) for m in members.values()])
+    growth = sum(load.peaks.unshaped.real for load in loads) / rated.real.sum()
+    is_grown = any(load.peaks.growth != 1 for load in feeder.circuit.loads)
+    named = _named(feeder, study.fixed_loads)
+    unmetered = [
+        word(load.name)
+        for load in shapeless_loads(feeder.circuit, "yearly")
+        if not meter.behind[load.bus] and load.name not in named
+    ]
     kvar_per_kw = float(np.tan(np.arccos(given_pf or 1)))
     if given_pf:
         rated = rated.real * (1 + 1j * kvar_per_kw)
 
-    def with_multipliers(multipliers: Complexes) -> Horizon:
+    def with_multipliers(multipliers: Complexes, followers: Sequence[str] = ()) -> Horizon:
         groups = tuple(
             LoadGroup(
                 phase,
@@ -85,15 +103,16 @@ def allocate(
                 tuple(column.real.tolist()),
                 tuple(column.imag.tolist()),
                 given_pf,
-                tuple(kvar_per_kw * load.peaks.unshaped.real for load in group if given_pf),
+                tuple(kvar_per_kw * _rated_kva([load]).real for load in group if given_pf),
             )
             for (phase, group), column in zip(members.items(), multipliers.T, strict=True)
         )
-        return replace(horizon, profile=replace(profile, allocated=groups))
+        return replace(horizon, profile=replace(profile, allocated=groups, unmetered=(*followers,)))
 
     trial = replace(scripts, horizon=with_multipliers(np.full((1, len(members)), 1 + 1j)))
     request = AllocateLoads(
-        deck=trial.deck((), existing=True),
+        # The meter read today's load, and the script's growth comes on top of that.
+        deck=trial.deck(["Set year=0"] * is_grown),
         circuit=feeder.circuit,
         hours=horizon.hours.tolist(),
         element=meter.branch.name if meter.branch else None,
@@ -114,79 +133,71 @@ def allocate(
         *(len(loads), " and ".join(totals), meter.label, found.solves, len(horizon.hours)),
     )
     refuse_unreached(request, found, horizon, meter.label)
-    allocated = with_multipliers(found.multipliers)
+    kept_kw = model.kva.real - rated.real.sum()
+    peak_kw = float((found.multipliers.real @ rated.real).max()) + kept_kw
+    refuse_other_feeder((peak_kw / model.kva.real,) * 2, model, horizon, study)
+    allocated = with_multipliers(found.multipliers, unmetered)
     if not found.ends_as_it_starts:
         # Started from where it ends, the base case would no longer be what was measured.
         allocated = replace(allocated, repeat_h=0.0)
     method = _method(request, meter, len(loads))
-    return Allocation(allocated, meter, request, found, method, tuple(warnings))
+    if is_grown:
+        method += f" The script's growth, {growth - 1:+.1%}, comes on top of the measured load."
+    if (load_mult := loads[0].peaks.load_mult) != 1:
+        method += f" The readings take the place of the script's loadmult of {load_mult:g}."
+    is_as_solved = not (is_grown or unmetered)
+    return Allocation(
+        allocated, meter, request, found, method, tuple(warnings), study, is_as_solved
+    )
 
 
 def scaled_loads(feeder: Feeder, meter: Meter, fixed: tuple[str, ...]) -> list[Load]:
     """The live loads behind the meter, but for those with status=fixed and those named."""
-    loads = {load.name.partition(".")[2].lower(): load for load in feeder.circuit.loads}
-    kept: set[str] = set()
-    for given in fixed:
-        pattern = given.lower().removeprefix("load.")
-        named = {name for name in loads if name == pattern or fnmatchcase(name, pattern)}
-        if not named:
-            raise InputError(
-                f"--fixed-loads names '{given}', and {feeder.case.name} has no such load."
-                f"{suggestion(pattern, loads) or ' Give loads, or patterns such as mill*.'}"
-            )
-        kept |= named
+    named = _named(feeder, fixed)
     return [
         load
-        for name, load in loads.items()
+        for load in feeder.circuit.loads
         if load.follows_shapes
-        and name not in kept
+        and load.name not in named
         and meter.behind[load.bus]
         and feeder.topology.live[list(load.nodes)].any()
     ]
 
 
-def unlike_the_model(profile: Profile | None, feeder: Feeder, meter: Meter) -> list[str]:
-    """Warnings for a profile that is not allocated, and whose size is far from the model's."""
-    if profile is None or profile.allocated:
-        return []
-    loads = [load for load in feeder.circuit.loads if meter.behind[load.bus]]
-    # At a multiplier of 1. A load's own `kw` is its peak, which a load transfer raises.
-    rated = sum(load.peaks.unshaped if load.follows_shapes else load.peaks.yearly for load in loads)
-    kw, kvar = rated.real, rated.imag
-    # The meter sees the loads' kvar less what existing banks give.
-    net_kvar = kvar - sum(bank.kvar for bank in feeder.circuit.banks if meter.behind[bank.bus])
-    sizes = [
-        (profile.peak_kw, 0.8 * kw, kw, 1.25 * kw, "kW"),
-        (profile.peak_kvar, 0.7 * net_kvar, kvar, 1.5 * kvar, "kvar"),
-    ]
-    if (measured := profile.measured) and not measured.kw:
-        kva = abs(rated)
-        if measured.kva:
-            peak_kva = float(np.sum(measured.kva, axis=0).max())
-            sizes.append((peak_kva, 0.8 * kw, kva, 1.25 * kva, "kVA"))
-        elif kv := _meter_kv(feeder, meter):
-            least, amps = (power / (3 * kv) for power in (0.8 * kw, kva))
-            peak_amps = float(np.mean(measured.amps, axis=0).max())
-            sizes.append((peak_amps, least, amps, 1.25 * amps, "A"))
-    return [
-        f"The profile peaks at {peak:,.0f} {unit}, and the model's loads add up to {total:,.0f}"
-        f" {unit}. Only the profile's shape is used: its peak is the model's load. Add --allocate"
-        " to plan on the measured load."
-        for peak, least, total, most, unit in sizes
-        if peak and not least < peak < most
-    ]
+def _named(feeder: Feeder, fixed: tuple[str, ...]) -> set[str]:
+    loads = {load.name.partition(".")[2].lower(): load.name for load in feeder.circuit.loads}
+    found: set[str] = set()
+    for given in fixed:
+        pattern = given.lower().removeprefix("load.")
+        named = {loads[name] for name in loads if name == pattern or fnmatchcase(name, pattern)}
+        if not named:
+            raise InputError(
+                f"--fixed-loads names '{given}', and {feeder.case.name} has no such load."
+                f"{suggestion(pattern, loads) or ' Give loads, or patterns such as mill*.'}"
+            )
+        found |= named
+    return found
 
 
-def _meter_kv(feeder: Feeder, meter: Meter) -> float:
-    """Line to neutral."""
-    circuit = feeder.circuit
-    if meter.branch:
-        return float(circuit.bus_kv[terminal_bus(circuit, meter.branch, meter.terminal)])
-    return float(circuit.bus_kv[circuit.node_bus[circuit.source_nodes[0]]])
+def _as_recorded(measured: Measured, generation_kw: float, warnings: list[str]) -> Measured:
+    """Readings that are nearly all negative are an export, if the generation can give that much."""
+    if not (measured.is_reversed and measured.kw) or np.sum(measured.kw, 0).max() > generation_kw:
+        return measured
+    warnings.append(
+        f"The model has {generation_kw:,.0f} kW of generation behind the meter, so the negative"
+        " readings were after all taken for an export. If the meter is reversed, give --columns"
+        " kw=-NAME."
+    )
+    kw, kvar = (
+        tuple(tuple(-value for value in series) for series in phases)
+        for phases in (measured.kw, measured.kvar)
+    )
+    return replace(measured, kw=kw, kvar=kvar)
 
 
 def _rated_kva(loads: list[Load]) -> complex:
-    return sum((load.peaks.unshaped for load in loads), 0j)
+    """At multipliers of 1, before any growth."""
+    return sum((load.peaks.unshaped / load.peaks.growth for load in loads), 0j)
 
 
 def _targets(measured: Measured, steps: int) -> tuple[dict[Unit, Floats], dict[Unit, Floats]]:
@@ -250,6 +261,6 @@ def _method(request: AllocateLoads, meter: Meter, scaled: int) -> str:
     if kept := len(request.circuit.loads) - scaled:
         text += (
             f" {kept:,} that {'are' if kept > 1 else 'is'} fixed, or not behind the meter, kept the"
-            " model's own values and shapes."
+            " model's own values."
         )
     return text

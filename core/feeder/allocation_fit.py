@@ -16,6 +16,7 @@ from varplan.core.feeder.horizon import Horizon, with_reading
 from varplan.models.allocation import AllocationReport, KvarStep, MeterSeries, Mismatch
 from varplan.models.circuit import Complexes, Floats, Ints
 from varplan.models.errors import InputError
+from varplan.models.study import Study
 
 _GOOD_PCT = 0.5
 _GOOD_KVAR_PCT = 2.0
@@ -24,7 +25,6 @@ _UNREACHED = 4
 _GOOD_PHASE_PCT = 2.0
 _LEAST_BANK_SHARE = 0.03
 """Of the peak kW: a smaller step in kvar is not taken for a bank."""
-_USUAL_MULTIPLIERS = (0.25, 2.0)
 _LISTED = 5
 _STEPS_KEPT = 10
 
@@ -60,12 +60,12 @@ def refuse_unreached(
         spans = [f"{_stamp(horizon, run[0])}/{_stamp(horizon, run[-1])}" for run in runs]
         more = f", and {len(runs) - _LISTED:,} more spans" * (len(runs) > _LISTED)
         error = InputError(
-            f"--allocate cannot reach the measured {unit} at {meter} in {len(steps):,} of"
+            f"The model cannot reach the measured {unit} at {meter} in {len(steps):,} of"
             f" {'the first ' * (tried < len(readings))}{tried:,} steps:"
             f" {', '.join(spans[:_LISTED])}{more}. At"
             f" {horizon.when(worst)} the meter read {measured[worst]:,.0f} {unit}, and the model"
-            f" draws {modelled[worst]:,.0f}. {cause} Correct the model, or leave readings out, as"
-            f" in --leave-out {spans[0]}."
+            f" draws {modelled[worst]:,.0f}. {cause} Correct the model; leave readings out, as"
+            f" in --leave-out {spans[0]}; or give --no-allocate, to use only the profile's shape."
         )
         raise with_reading(error, horizon)
 
@@ -77,6 +77,7 @@ def compare_with_meter(
     horizon: Horizon,
     meter: str,
     method: str,
+    study: Study,
 ) -> Fit:
     """`modelled_kva` is the meter's total in the base case, solved from the exported shapes."""
     # That simulation records no phases, so they are shared as in the allocation's own solves.
@@ -115,7 +116,7 @@ def compare_with_meter(
         ),
         solves_per_step=found.solves / len(load_kw),
     )
-    return Fit(report, series, tuple(_warnings(report, load_kvar, horizon)))
+    return Fit(report, series, tuple(_warnings(report, load_kvar, horizon, study)))
 
 
 def _good_pct(unit: str) -> float:
@@ -172,7 +173,9 @@ def _unexplained_steps(request: AllocateLoads, kw: Floats, kvar: Floats) -> tupl
     return np.flatnonzero(found) + 1, jumps[found]
 
 
-def _warnings(report: AllocationReport, load_kvar: Floats, horizon: Horizon) -> list[str]:
+def _warnings(
+    report: AllocationReport, load_kvar: Floats, horizon: Horizon, study: Study
+) -> list[str]:
     warnings = [
         f"The allocated base case misses the measured {one.unit} by more than {one.p99_pct:.1f}% of"
         f" its peak in 1% of the steps, and by {one.worst_pct:.1f}% at {one.worst_at}. Look for"
@@ -202,15 +205,13 @@ def _warnings(report: AllocationReport, load_kvar: Floats, horizon: Horizon) -> 
             " control, before trusting the plan."
         )
     if (leading := load_kvar < -0.05 * np.abs(load_kvar).max()).any():
+        is_reversed = any("=-" in item.replace(" ", "") for item in study.columns)
+        sign = "check the column's sign" + ", which --columns kvar=-NAME reverses" * (
+            not is_reversed
+        )
         warnings.append(
             f"To match the meter, the loads had to supply kvar in {int(leading.sum()):,} steps, the"
             f" first at {horizon.when(int(leading.argmax()))}. Look for a bank that the model"
-            " lacks, or reverse the column's sign, as in --columns kvar=-NAME."
-        )
-    if not _USUAL_MULTIPLIERS[0] < report.peak_multiplier < _USUAL_MULTIPLIERS[1]:
-        warnings.append(
-            f"At the measured peak the loads are {report.peak_multiplier:.3g} times their size in"
-            f" the model. Check the profile's units, and that it was measured at {report.meter}:"
-            " --meter names another element."
+            f" lacks, or {sign}."
         )
     return warnings

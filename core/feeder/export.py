@@ -79,7 +79,7 @@ class ScriptWriter:
         circuit = self.circuit
         # A loose tolerance misjudges small savings badly where generators hold voltages.
         held = any(unit.holds_voltage for unit in circuit.generation)
-        shapes, profile = profile_shapes(self.case, circuit, self.horizon, self.prefix)
+        shapes, profile = profile_shapes(self.case, circuit, self.horizon, self.prefix, word)
         run = [
             "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
             _OPENING,

@@ -8,6 +8,13 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
+from varplan.core.feeder.assumed_shapes import (
+    LIGHT_DAY,
+    PEAK_DAY,
+    AssumedShapes,
+    assume_shapes,
+    assume_sun,
+)
 from varplan.core.feeder.coverage import Season, missing_seasons, seasons_beside_peak_day
 from varplan.models.case import Case
 from varplan.models.circuit import Circuit, Floats, Ints, Shape
@@ -22,15 +29,6 @@ _HOURS_PER_LEAP_YEAR = 8784
 _MOST_SHAPE_STEPS = 31 * 24
 _FINEST_STEP_MINUTES = 5
 _HOURLY_ERROR_ALLOWED = 0.05
-# Our own curves, by the hour that ends at 1:00, 2:00 and so on. Their mean square is 0.30.
-_PEAK_DAY = (
-    *(0.46, 0.42, 0.40, 0.39, 0.40, 0.44, 0.51, 0.57, 0.61, 0.64, 0.67, 0.70),
-    *(0.73, 0.76, 0.80, 0.86, 0.94, 1.00, 0.96, 0.88, 0.79, 0.69, 0.58, 0.48),
-)
-_LIGHT_DAY = (
-    *(0.37, 0.32, 0.30, 0.30, 0.30, 0.32, 0.36, 0.39, 0.39, 0.38, 0.38, 0.37),
-    *(0.37, 0.37, 0.37, 0.38, 0.41, 0.45, 0.48, 0.49, 0.48, 0.47, 0.46, 0.45),
-)
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,9 @@ class Horizon:
     """The length of a horizon of whole days that comes round again and again. Otherwise zero."""
     assumed: bool = False
     """The load follows the built-in typical cycle, and nothing of the user's."""
+    assumed_shapes: AssumedShapes = AssumedShapes()  # noqa: RUF009  # it is immutable
+    allocates: bool = False
+    """Whether the loads are to be scaled to the profile's readings."""
     estimates_seasons: bool = False
     """Whether the seasons that it lacks are to be allowed for."""
 
@@ -104,7 +105,7 @@ def with_reading(error: Error, horizon: Horizon) -> Error:
 
 
 def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | None) -> Horizon:
-    name, estimates = case.name, study.preset == "utility"
+    name, estimates = case.name, study.seasons == "estimate"
     if (profile or study.load_levels) and not any(load.follows_shapes for load in circuit.loads):
         raise InputError(
             f"No load of {name} can follow a profile: it has none, or all have status=fixed."
@@ -118,14 +119,14 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
     if study.horizon == "snapshot":
         return _snapshot(study)
     if study.horizon != "auto":
-        return _from_shapes(study.horizon, circuit, name)
+        return _from_shapes(study.horizon, circuit, name, one_day=True)
     loads = [load for load in circuit.loads if load.follows_shapes]
     if any(load.own_yearly for load in loads):
         return _from_shapes("yearly", circuit, name)
     if any(load.daily for load in loads):
         horizon = _from_shapes("daily", circuit, name)
         # Shapes of several days are taken to hold the seasons that their author wants studied.
-        return replace(horizon, estimates_seasons=estimates and horizon.weights_h.sum() < 25)
+        return replace(horizon, estimates_seasons=estimates and horizon.days()[-1] == 0)
     if loads:
         return typical_horizon(study, circuit, case)
     if shaped := shaped_horizons(circuit):
@@ -139,7 +140,7 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
 
 def typical_horizon(study: Study, circuit: Circuit, case: Case) -> Horizon:
     """A peak day and a light day, hour by hour, each standing for half of the year."""
-    values = _PEAK_DAY + _LIGHT_DAY
+    values = PEAK_DAY + LIGHT_DAY
     warning = (
         "The model has no load shapes, so a typical load cycle is assumed: a peak day that reaches"
         f" the model's load, and a light day that falls to {min(values):.0%} of it (loss factor"
@@ -163,20 +164,26 @@ def shaped_horizons(circuit: Circuit) -> tuple[Shaped, ...]:
     return tuple(horizon for horizon in horizons if circuit.shapes[horizon])
 
 
-def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
+def _from_shapes(horizon: Shaped, circuit: Circuit, name: str, *, one_day: bool = False) -> Horizon:
     if horizon not in (shaped := shaped_horizons(circuit)):
         other = f", use --horizon {shaped[0]}" if shaped else ""
         raise InputError(
             f"{name} has no {horizon} load shapes that vary, so --horizon {horizon} would repeat"
             f" one load level. Give its loads {horizon}= shapes{other}, or bring a --profile FILE."
         )
+    assumed = assume_shapes(circuit, horizon, one_day=one_day)
+    cycled = set(assumed.loads)
     flat = [
-        load.kw for load in circuit.loads if not (load.follows_shapes and getattr(load, horizon))
+        load.kw
+        for load in circuit.loads
+        if not (load.follows_shapes and getattr(load, horizon)) and load.name not in cycled
     ]
     warnings = _constant_loads(flat, circuit, f"have no {horizon} shape, or status=fixed")
-    warnings += _constant_generation(circuit, horizon)
+    warnings += _constant_generation(circuit, horizon, assumed)
     shapes = circuit.shapes[horizon]
     span_h, step_h = _daily_grid(shapes) if horizon == "daily" else (HOURS_PER_YEAR, 1.0)
+    if horizon == "daily":
+        span_h = max(span_h, len(assumed.cycle))
     warnings += _partly_used(shapes, horizon, span_h, step_h)
     steps = round(span_h / step_h)
     span = {24: "a day", HOURS_PER_YEAR: "a year"}.get(span_h, f"{span_h // 24} days")
@@ -189,7 +196,8 @@ def _from_shapes(horizon: Shaped, circuit: Circuit, name: str) -> Horizon:
         HOURS_PER_YEAR / span_h,
         step_h,
         warnings=tuple(warnings),
-        repeat_h=_repeat_h(span_h, [shape.span_h for shape in shapes]),
+        repeat_h=_repeat_h(span_h, [len(assumed.cycle) or 24, *(s.span_h for s in shapes)]),
+        assumed_shapes=assumed,
     )
 
 
@@ -253,12 +261,14 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
     if min(profile.kw_multipliers) == max(profile.kw_multipliers):
         warnings.append("The profile is flat: every step has the same load.")
     warnings += _fixed_loads(circuit)
+    assumed = assume_sun(circuit, "yearly")
     if not translated:
-        warnings += _constant_generation(circuit, "yearly")
+        warnings += _constant_generation(circuit, "yearly", assumed)
+    allocates = profile.measured is not None if study.allocate is None else study.allocate
     start, span_h = profile.start, steps * step_h
     offset = round((start.hour + start.minute / 60) / step_h) if start else 0
     days_before = start.timetuple().tm_yday - 1 if start else 0
-    if study.allocate and any(s.span_h > 7 * 24 for s in circuit.supply_shapes["yearly"]):
+    if allocates and any(s.span_h > 7 * 24 for s in circuit.supply_shapes["yearly"]):
         # Or the readings of July would be matched against the sun of January.
         offset += round(days_before * 24 / step_h)
     elif days_before and any(unit.yearly for unit in circuit.generation):
@@ -276,6 +286,8 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
         repeat_h=_repeat_h(
             span_h, [points * step_h, *(shape.span_h for shape in circuit.supply_shapes["yearly"])]
         ),
+        assumed_shapes=assumed,
+        allocates=allocates,
     )
 
 
@@ -317,11 +329,12 @@ def _constant_loads(kw: Sequence[float], circuit: Circuit, reason: str) -> list[
     return [f"{text}, and stay constant."] if kw else []
 
 
-def _constant_generation(circuit: Circuit, horizon: str) -> list[str]:
+def _constant_generation(circuit: Circuit, horizon: str, assumed: AssumedShapes) -> list[str]:
+    sunned = set(assumed.pv)
     flat = [
         unit.name
         for unit in circuit.generation
-        if not getattr(unit, horizon) and not unit.name.startswith("Storage.")
+        if not (getattr(unit, horizon) or unit.name.startswith("Storage.") or unit.name in sunned)
     ]
     text = f"{len(flat)} generators or PV systems, such as {''.join(flat[:1])}, have no shape"
     return [f"{text} for this horizon. They give the same output day and night."] if flat else []

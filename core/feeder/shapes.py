@@ -1,9 +1,10 @@
-"""Write a profile, or the loads allocated to it, as OpenDSS load shapes."""
+"""Write a profile, the loads allocated to it, and assumed shapes as OpenDSS load shapes."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from varplan.core.feeder.assumed_shapes import SUN
 from varplan.core.feeder.horizon import Horizon
 from varplan.models.case import Case
 from varplan.models.circuit import Circuit
@@ -18,12 +19,15 @@ def allocated_shape(prefix: str, phase: str) -> str:
 
 
 def profile_shapes(
-    case: Case, circuit: Circuit, horizon: Horizon, prefix: str
+    case: Case, circuit: Circuit, horizon: Horizon, prefix: str, word: Callable[[str], str]
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Their files by name, and the lines of run.dss. `prefix` starts our elements' names."""
+    """Their files by name, and the lines of run.dss.
+
+    `prefix` starts our elements' names, and `word` quotes one of the model's.
+    """
     profile = horizon.profile
     if profile is None:
-        return {}, []
+        return {}, _assumed_lines(horizon, prefix, word)
     files: dict[str, list[str]] = {}
 
     def shape(name: str, stem: str, kw: Sequence[float], kvar: Sequence[float] | None) -> str:
@@ -41,8 +45,16 @@ def profile_shapes(
 
     name = f"{prefix}profile"
     if profile.allocated:
+        curve = profile.allocated[-1].kw_multipliers
         files[ALLOCATED_SCRIPT] = _allocated_script(profile.allocated, prefix, shape)
         lines = [f"Redirect {ALLOCATED_SCRIPT}"]
+        if profile.unmetered:
+            files[ALLOCATED_SCRIPT] += [
+                "",
+                "! These are not behind the meter and have no shape, so they follow its curve.",
+                shape(name, "unmetered", (np.array(curve) / (max(curve) or 1)).tolist(), None),
+                *(f"Edit {load} yearly={name}" for load in profile.unmetered),
+            ]
     else:
         lines = [
             shape(name, "profile", profile.kw_multipliers, profile.kvar_multipliers),
@@ -54,7 +66,23 @@ def profile_shapes(
             shape(f"{name}_kw", "profile", profile.kw_multipliers, None),
             f"BatchEdit Generator..* yearly={name}_kw",
         ]
-    return files, lines
+    return files, [*lines, *_assumed_lines(horizon, prefix, word)]
+
+
+def _assumed_lines(horizon: Horizon, prefix: str, word: Callable[[str], str]) -> list[str]:
+    assumed, lines = horizon.assumed_shapes, []
+    for elements, name, values in (
+        (assumed.loads, f"{prefix}assumed_load", assumed.cycle),
+        (assumed.pv, f"{prefix}assumed_sun", SUN),
+    ):
+        if elements:
+            points = " ".join(f"{value:g}" for value in values)
+            lines += [
+                "! The model gives these no shape, so one is assumed.",
+                f"New Loadshape.{name} npts={len(values)} interval=1 mult=[{points}]",
+                *(f"Edit {word(element)} {horizon.mode}={name}" for element in elements),
+            ]
+    return lines
 
 
 def _allocated_script(

@@ -7,7 +7,7 @@ import numpy as np
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.planning.voltage_standards import bus_limits
 from varplan.models.circuit import Complexes, Flags, Floats, Ints
-from varplan.models.solves import TimeSeriesResult, power_factor
+from varplan.models.solves import TimeSeriesResult, carries_load, power_factor
 from varplan.models.study import Study
 
 # How far an old violation may move and not count as worse. Loading gets more room, because a
@@ -34,7 +34,7 @@ class Limits:
         return np.maximum(self.low - lowest, highest - self.high) * self.weight
 
     def pf_shortfall(self, meter_kva: Complexes) -> Floats:
-        return (self.min_pf or 0.0) - power_factor(meter_kva)
+        return (self.min_pf or 0.0) - np.where(carries_load(meter_kva), power_factor(meter_kva), 1)
 
     def violation(self, lowest: Floats, highest: Floats, meter_kva: Complexes) -> float:
         """Zero within the limits. The mean tells apart plans that share their worst node."""

@@ -228,7 +228,7 @@ def prepare(
     scripts = ScriptWriter(
         feeder.case, feeder.circuit, feeder.topology, study, horizon, space.switches
     )
-    if study.allocate:
+    if horizon.allocates:
         allocation = allocate(feeder, scripts, meter, engines, progress)
         horizon = allocation.horizon
         # Sizes, and the load on each node, go by the allocated load.

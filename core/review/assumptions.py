@@ -8,6 +8,7 @@ from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from varplan.core.planning.problem import Problem
 from varplan.core.review.hunting import SWEEP_PCT
+from varplan.core.review.seasons import season_assumptions
 from varplan.core.review.verification import Verified
 from varplan.core.review.warnings import voltage_limits
 from varplan.models.result import Economics
@@ -30,6 +31,7 @@ def assumptions(
         )
     elif horizon.year_scale != 1:
         yield f"Energy over the horizon is multiplied by {horizon.year_scale:.4g} to make a year."
+    yield from season_assumptions(horizon)
     if horizon.repeat_h and (verified.series.settled_from or problem.reference.settled_from):
         yield (
             "The horizon repeats, and banks switch otherwise the first time round. The figures are"
@@ -44,6 +46,7 @@ def assumptions(
         yield "Generators' kW follow the load, and the slack bus takes up the rest."
     if horizon.profile and horizon.profile.reading:
         yield horizon.profile.reading
+        yield from horizon.profile.bad_readings
     side = "" if in_full else ", the actions' contributions and the other plans shown"
     if isinstance(evaluator, DayEvaluator) and not evaluator.solves_horizon:
         days = len(set(evaluator.days.tolist()))

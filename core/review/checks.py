@@ -22,7 +22,7 @@ from varplan.core.review.verification import fails
 from varplan.models.circuit import Complexes
 from varplan.models.errors import EngineCrashError
 from varplan.models.result import Check
-from varplan.models.solves import SolveFailure, power_factor
+from varplan.models.solves import SolveFailure, carries_load, power_factor
 from varplan.models.study import CheckName
 
 _OFF_LOAD = 0.9, 1.1
@@ -138,7 +138,7 @@ def _bank_voltage(context: CheckContext) -> Findings:
 
 def _lowest_leading(kva: Complexes) -> tuple[float, float, float]:
     """The power factor, the kW that flow then, and the most kvar sent back."""
-    if not len(leading := kva[kva.imag < 0]):
+    if not len(leading := kva[(kva.imag < 0) & carries_load(kva)]):
         return 1.0, 0.0, 0.0
     factors = power_factor(leading)
     return float(factors.min()), float(leading[factors.argmin()].real), -float(leading.imag.min())

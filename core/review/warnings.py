@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from varplan.core.feeder.allocation import unlike_the_model
+from varplan.core.feeder.meter_size import unlike_the_model
 from varplan.core.planning.limits import judged_buses
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.voltage_standards import limits_in_words
@@ -24,9 +24,12 @@ def voltage_limits(problem: Problem) -> str:
 
 def load_doubts(problem: Problem) -> list[str]:
     """Reasons to think that the load studied is not the feeder's."""
-    if problem.allocation:
-        return list(problem.allocation.warnings)
-    return unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
+    horizon = problem.horizon
+    return [
+        *(problem.allocation.warnings if problem.allocation else ()),
+        *unlike_the_model(horizon.profile, problem.feeder, problem.meter),
+        *horizon.assumed_shapes.doubts,
+    ]
 
 
 def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> Iterable[str]:
@@ -72,7 +75,7 @@ def plan_warnings(
         yield "At these prices the plan costs more each year than it saves."
     if problem.horizon.hours is None and any(bank.controller for bank in verified.banks):
         yield (
-            "One load level cannot show what switching is worth. Add --horizon or --profile before"
+            "One load level cannot show what switching is worth. Study the plan over time before"
             " you rely on these controller settings."
         )
     for bank in verified.banks:

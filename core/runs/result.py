@@ -16,6 +16,7 @@ from varplan.core.review.metrics import cvr_factor, economics_of, figures_of
 from varplan.core.review.model_faults import model_faults
 from varplan.core.review.over_time import try_over_time
 from varplan.core.review.potential import estimate_potential
+from varplan.core.review.seasons import season_doubts
 from varplan.core.review.self_checks import base_case_doubts, failed_self_checks
 from varplan.core.review.verdict import verdict_of
 from varplan.core.review.verification import Verified, verify
@@ -119,6 +120,7 @@ def build_result(
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
     doubts = [*base_case_doubts(problem.horizon, problem.existing), *load_doubts(problem)]
+    doubts += season_doubts(problem.horizon)
     verdict, reasons = verdict_of(problem, verified, result, faults, [*unseen, *doubts])
     return outcome_of(
         problem,

@@ -19,7 +19,13 @@ from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.regulators import find_regulators
 from varplan.core.engine.opendss.script_state import ScriptState
 from varplan.core.engine.opendss.session import MODEL_PV_BUS, Session, each, given_properties
-from varplan.core.engine.opendss.shapes import STATUS_FIXED, load_peaks, read_curve, read_shapes
+from varplan.core.engine.opendss.shapes import (
+    STATUS_FIXED,
+    load_peaks,
+    read_curve,
+    read_shapes,
+    shapeless,
+)
 from varplan.core.engine.requests import ExtractCircuit
 from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import (
@@ -39,6 +45,7 @@ from varplan.models.solves import DivergedError
 
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}
 _GENERATION = "Generator", "PVSystem", "Storage", "Isource"
+_RATED_KW = {"Generator": "kw", "PVSystem": "pmpp", "Storage": "kwrated"}
 # These hand a state of their own from one solve to the next, and only a reload puts it back.
 _DISPATCHERS = "Storage", "StorageController", "GenDispatcher", "ExpControl", "ESPVLControl"
 REMEMBERING = (*_DISPATCHERS, "InvControl", "UPFCControl")
@@ -133,7 +140,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         source_kv=source_kv,
         loads=_loads(dss, node_bus, shapes, phases_implied),
         banks=banks,
-        generation=_generation(dss, supply, varying),
+        generation=_generation(dss, supply, varying, phases_implied),
         controls=tuple(session.controls()),
         protection={name: tuple(controls) for name, controls in devices.protection.items()},
         tripped=devices.tripped(),
@@ -389,20 +396,21 @@ def _loads(
                 ),
                 units=tuple(zip(refs[:phases].tolist(), others.tolist(), strict=False)),
                 peaks=load_peaks(dss, shapes, phases_implied),
+                shapeless=shapeless(load.Daily(), load.Yearly() or load.Daily()),
             )
         )
     return tuple(found)
 
 
 def _generation(
-    dss: Any, supply: dict[str, tuple[str, str]], varying: set[str]
+    dss: Any, supply: dict[str, tuple[str, str]], varying: set[str], phases_implied: int
 ) -> tuple[GenerationUnit, ...]:
     found = []
     for name, (daily, yearly) in supply.items():
         if name.startswith("Vsource."):
             continue
         dss.Circuit.SetActiveElement(name)
-        generator = name.startswith("Generator.")
+        generator, rating = name.startswith("Generator."), _RATED_KW.get(name.partition(".")[0])
         found.append(
             GenerationUnit(
                 name=name,
@@ -410,6 +418,8 @@ def _generation(
                 daily=daily in varying,
                 yearly=yearly in varying,
                 holds_voltage=generator and dss.Properties.Value("model") == str(MODEL_PV_BUS),
+                kw=float(dss.Properties.Value(rating)) * phases_implied if rating else 0.0,
+                shapeless=shapeless(daily, yearly),
             )
         )
     return tuple(found)

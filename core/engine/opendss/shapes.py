@@ -61,9 +61,10 @@ def load_peaks(dss: Any, shapes: dict[str, Shape], phases_implied: int) -> LoadP
     status, multiplier = load.Status(), dss.Solution.LoadMult()
     rated = complex(load.kW(), load.kvar()) * phases_implied
     own_multiplier = multiplier if status == STATUS_VARIABLE else 1.0
-    grown = rated * _growth(dss, rated.real * own_multiplier)
+    growth = _growth(dss)
+    grown = rated * growth
     if status == STATUS_FIXED:
-        return LoadPeaks(grown, grown, grown, grown)
+        return LoadPeaks(grown, grown, grown, grown, growth)
 
     def shaped(name: str, kva: complex) -> complex:
         if not (shape := shapes.get(name)):
@@ -80,13 +81,34 @@ def load_peaks(dss: Any, shapes: dict[str, Shape], phases_implied: int) -> LoadP
         daily=shaped(load.Daily(), grown * own_multiplier),
         yearly=shaped(load.Yearly() or load.Daily(), grown * multiplier),
         unshaped=grown * multiplier,
+        growth=growth,
+        load_mult=multiplier,
     )
 
 
-def _growth(dss: Any, kw: float) -> float:
-    """The engine does not tell a growth shape's factor, so that is read from the solution."""
+def shapeless(daily: str, yearly: str) -> tuple[str, ...]:
+    """The modes in which an element that follows these shapes has none."""
+    return tuple(mode for mode, name in (("daily", daily), ("yearly", yearly)) if not name)
+
+
+def _growth(dss: Any) -> float:
+    """Of the active load."""
     if not (year := dss.Solution.Year()):
         return 1.0
-    if dss.Loads.Growth() and kw:
-        return float(dss.CktElement.TotalPowers()[0] / kw)
+    if name := dss.Loads.Growth():
+        return _growth_by_shape(dss, name, year)
     return float((1 + dss.Solution.PctGrowth() / 100) ** (year - 1))
+
+
+def _growth_by_shape(dss: Any, name: str, year: int) -> float:
+    """The engine does not tell the factor. Each year before this bears the last rate given."""
+    load = dss.Loads.Idx()
+    dss.Circuit.SetActiveClass("GrowthShape")
+    dss.ActiveClass.Name(name)
+    years, rates = (
+        [float(value) for value in dss.Properties.Value(key).strip("[]").split()]
+        for key in ("year", "mult")
+    )
+    last = np.searchsorted(years, np.arange(min(years, default=year), year), "right") - 1
+    dss.Loads.Idx(load)
+    return float(np.prod(np.take(rates, last)))

@@ -10,7 +10,7 @@ from allocation_check import FEEDERS, metered, shape_lines, true_multipliers, wr
 from feeders import IEEE, chain, saved
 from support import DATA, needs_data
 from varplan.core.engine.client import EnginePool
-from varplan.core.feeder.allocation import unlike_the_model
+from varplan.core.feeder.meter_size import unlike_the_model
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
@@ -147,19 +147,23 @@ def test_a_bank_that_the_model_lacks_is_pointed_out(allocated, run):
 def test_hours_out_of_reach_are_refused_until_they_are_left_out(allocated):
     model, kw = chain(more="Edit Load.d1 status=fixed"), 2000 * KW + 500
     kw[30:33] = 200
+    assert allocated(model, {"kW": kw}).allocation.report.mismatch[0].worst_pct < 0.5
     span = "2025-01-02T06:00/2025-01-02T08:00"
     with pytest.raises(InputError, match=f"in 3 of 72 steps: {span}.*read 200 kW") as refused:
-        allocated(model, {"kW": kw})
+        allocated(model, {"kW": kw}, leave_out="keep-transfers")
     assert "'kW' as kW" in refused.value.__notes__[0]
     assert (
-        allocated(model, {"kW": kw}, leave_out=span).allocation.report.mismatch[0].worst_pct < 0.5
+        allocated(model, {"kW": kw}, leave_out=[span, "keep-transfers"])
+        .allocation.report.mismatch[0]
+        .worst_pct
+        < 0.5
     )
 
 
 @pytest.mark.parametrize(
     ("columns", "settings", "expected"),
     [
-        ({"kW": 1e6 * KW}, {}, "cannot reach the measured kW"),
+        ({"kW": 1e6 * KW}, {}, "over twice the model"),
         ({"multiplier": KW}, {}, "the profile holds multipliers"),
         ({"kW": 2e3 * KW}, {"meter": "Line.l11"}, "Did you mean 'Line.l1'"),
         ({"kW": 2e3 * KW}, {"meter": "l1:3"}, "has 2 terminals"),
@@ -176,14 +180,14 @@ def test_refusals(allocated, columns, settings, expected):
 def test_a_profile_of_another_size_is_offered_allocation(allocated):
     problem = allocated(chain(), {"kW": 1500 * KW}, allocate=False)
     profile, feeder, meter = problem.horizon.profile, problem.feeder, problem.meter
-    assert "Add --allocate" in unlike_the_model(profile, feeder, meter)[0]
+    assert "Without --no-allocate" in unlike_the_model(profile, feeder, meter)[0]
     assert not unlike_the_model(replace(profile, peak_kw=2700), feeder, meter)
 
 
 def test_a_load_transfer_does_not_make_the_model_look_larger(allocated):
     kw = 2700 * KW / KW.max()
     kw[38:44] *= 1.8
-    problem = allocated(chain(), {"kW": kw}, allocate=False)
+    problem = allocated(chain(), {"kW": kw}, allocate=False, leave_out="keep-transfers")
     assert max(problem.horizon.profile.kw_multipliers) > 1.4
     assert not unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
 
@@ -194,7 +198,7 @@ def test_so_is_one_of_amperes_or_kva(allocated, heading, like_the_model):
         problem = allocated(chain(), {heading: peak * KW / KW.max()}, allocate=False)
         return unlike_the_model(problem.horizon.profile, problem.feeder, problem.meter)
 
-    assert "Add --allocate" in offers(like_the_model / 2)[0]
+    assert "Without --no-allocate" in offers(like_the_model / 2)[0]
     assert not offers(like_the_model)
 
 

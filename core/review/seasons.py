@@ -1,0 +1,28 @@
+"""Say how the seasons that a horizon lacks were allowed for."""
+
+from varplan.core.feeder.coverage import covered_days
+from varplan.core.feeder.horizon import Horizon
+
+
+def season_doubts(horizon: Horizon) -> list[str]:
+    """The verdict's reason."""
+    if not horizon.seasons:
+        return []
+    studied = "The model's shapes cover one day"
+    if horizon.profile:
+        days = covered_days(horizon.profile, horizon.engine_steps)
+        studied = f"The profile covers {days} day{'s' * (days > 1)} of the year"
+    lacking = " and the ".join(season.name for season in horizon.seasons)
+    return [
+        f"{studied}, so the {lacking} and the yearly saving are estimated. Confirm the plan on a"
+        " whole year of readings."
+    ]
+
+
+def season_assumptions(horizon: Horizon) -> list[str]:
+    return [
+        f"The {season.name} is estimated as the load studied times {season.load_scale:.2f}, for"
+        f" {season.share:.0%} of the year. The plan must keep its limits and checks there too, and"
+        " the yearly figures count it."
+        for season in horizon.seasons
+    ]
