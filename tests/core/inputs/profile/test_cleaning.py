@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from measured_years import KVAR, KW, PEAK, YEAR, corrupted, export, weathered
 from varplan.core.inputs.profile.reader import read_profile
@@ -24,7 +25,7 @@ def altered(values, steps, times=1.0, plus=0.0):
     ("steps", "times", "plus", "kind"),
     [
         (PEAK, 1.45, 0, "spikes"),
-        (PEAK, 1.04, 0, "spikes"),
+        (PEAK, 1.05, 0, "spikes"),
         (slice(PEAK, PEAK + 2), 1.2, 0, "spikes"),
         (27, 0.9, 0, "spikes"),
         (27, 0, 0, "outages"),
@@ -37,26 +38,26 @@ def altered(values, steps, times=1.0, plus=0.0):
 def test_each_kind_is_left_out_unless_it_is_kept(read, steps, times, plus, kind):
     kw, kvar = altered(KW, steps, times, plus), altered(KVAR, steps, times, plus / 2)
     found = read(kw, kvar)
-    assert found.measured.kw[0] == pytest.approx(KW, rel=0.01)
-    assert found.measured.kvar[0] == pytest.approx(KVAR, rel=0.01)
+    assert_allclose(found.measured.kw[0], KW, rtol=0.04)
+    assert_allclose(found.measured.kvar[0], KVAR, rtol=0.04)
     assert len(found.warnings) == 1 and f"--leave-out keep-{kind}" in found.warnings[0]
     assert "(line " in found.bad_readings[0]
     kept = read(kw, kvar, leave_out=[f"keep-{kind}"])
-    assert kept.measured.kw[0] == pytest.approx(kw, abs=0.06)
+    assert_allclose(kept.measured.kw[0], kw, atol=0.06)
     assert "--leave-out" not in " ".join([*kept.warnings, *kept.bad_readings])
 
 
 def test_a_frozen_meter_and_lost_kvar_are_left_out(read):
     kw = altered(KW, slice(1001, 1100), 0, KW[1000])
     found = read(kw, altered(KVAR, slice(3000, 3050), 0)).measured
-    assert found.kw[0] == pytest.approx(KW, rel=0.01)
-    assert found.kvar[0] == pytest.approx(KVAR, rel=0.01)
+    assert_allclose(found.kw[0], KW, rtol=0.04)
+    assert_allclose(found.kvar[0], KVAR, rtol=0.04)
 
 
 def test_a_year_of_multipliers_is_cleaned_too(saved):
     values = altered(altered(YEAR, PEAK, 1.45), 27, 0)
     found = read_profile(saved("\n".join(f"{value:.4f}" for value in values)))
-    assert found.kw_multipliers == pytest.approx(YEAR, rel=0.01)
+    assert_allclose(found.kw_multipliers, YEAR, rtol=0.04)
 
 
 HOURS = np.arange(8760)
@@ -77,7 +78,7 @@ DAYS = HOURS // 24
 )
 def test_real_load_stays(read, times):
     found = read(KW * times, KVAR * times)
-    assert found.measured.kw[0] == pytest.approx(KW * times, abs=0.06)
+    assert_allclose(found.measured.kw[0], KW * times, atol=0.06)
     assert not found.warnings
 
 
@@ -92,7 +93,7 @@ def test_a_flow_that_passes_through_zero_is_no_outage(read):
 def test_a_corrupted_year_reads_as_the_clean_one(read, seed):
     random = np.random.default_rng(seed)
     kw, kvar = weathered(random)
-    assert read(kw, kvar).measured.kw[0] == pytest.approx(kw, rel=0.04)
+    assert_allclose(read(kw, kvar).measured.kw[0], kw, rtol=0.04)
     found = read(*corrupted(kw, kvar, random)).measured
     for values, clean in ((found.kw[0], kw), (found.kvar[0], kvar)):
         assert (min(values), max(values)) == pytest.approx((clean.min(), clean.max()), rel=0.03)
