@@ -40,14 +40,10 @@ def _off_rating(feeder: Feeder, unit: ExistingBank) -> str:
     found = found[found * unit.unit_kv > 0.2 * circuit.bus_kv[unit.bus]]
     if unit.stated_kvar is None or not len(off := found[(found < low) | (found > high)]):
         return ""
-    remedy = "Its kv is line to line, except for a one-phase wye unit. Correct that, or its bus."
-    if unit.delta and len(unit.units) > 1 and any(0 in pair for pair in unit.units):
-        remedy = (
-            "One side of its delta is grounded. Write phases before conn, and name every phase."
-        )
     return (
         f"{unit.name} is rated {unit.kv:g} kV, and stands at {off[0]:.0%} of its rated voltage, so"
-        f" it delivers {np.mean(found**2):.0%} of its {unit.kvar:,g} kvar. {remedy}"
+        f" it delivers {np.mean(found**2):.0%} of its {unit.kvar:,g} kvar. Its kv is line to"
+        " line, except for a one-phase wye unit: correct that, or its bus."
     )
 
 

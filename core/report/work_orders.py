@@ -10,8 +10,6 @@ from varplan.core.report.bank_units import bank_units
 from varplan.core.report.map.drawing import Drawing
 from varplan.core.report.map.site_map import pole_letter, site_map
 from varplan.core.report.notation import MISSING, exact, hours, number, phase_names
-from varplan.core.report.recommendation import actions_of
-from varplan.core.review.control_settings import planned_control, settings_in_words
 from varplan.models.actions import ActionKind, OtherPole, PlannedAction, SettingChange
 from varplan.models.bank import Bank
 from varplan.models.outcome import FeederView, Outcome
@@ -50,22 +48,15 @@ def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
             bus=feeder.bus_number(action.bus),
             place=[row for row in _place(feeder, action) if row[1]],
             equipment=list(_equipment(action)),
-            settings=action.settings or _settings_of_release_1(action),
+            settings=action.settings,
             other_poles=[
                 (pole_letter(index), pole, _coordinates(feeder, pole.bus))
                 for index, pole in enumerate(action.other_poles)
             ],
             maps=site_map(outcome, drawing, action, count),
         )
-        for count, action in enumerate(actions_of(outcome.result), start=1)
+        for count, action in enumerate(outcome.result.actions, start=1)
     ]
-
-
-def _settings_of_release_1(action: PlannedAction) -> tuple[SettingChange, ...]:
-    """Its results have a bank's controller, and no list of settings."""
-    control = planned_control(action.bank) if action.bank else None
-    lines = settings_in_words([control] if control else [])
-    return tuple(SettingChange(element="", name=n, old="", new=text) for n, text in lines.items())
 
 
 def _coordinates(feeder: FeederView, name: str | None) -> str:

@@ -95,7 +95,7 @@ class CheckContext:
         changed = {u.name for a in self.plan if a.takes_out for u in a.takes_out.installed.units}
         recorded = (self._verified.series if self._verified else problem.reference).bank_steps
         for number, unit in enumerate(problem.circuit.banks):
-            if unit.name not in changed:
+            if unit.name not in changed and problem.feeder.topology.live[list(unit.nodes)].any():
                 place = unit.name, unit.name, unit.bus, unit.nodes, unit.delta, unit.kv
                 use = (unit.element,), unit.steps, bool(unit.controls), recorded[:, number]
                 found.append(StandingBank(*place, *use, None, number))

@@ -1,7 +1,7 @@
 """One study, from its inputs to its outcome."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -138,7 +138,10 @@ class Planner:
         return tuple(judged)
 
     def _search(self, problem: Problem, checkpoint: Checkpoint) -> Decision:
-        problem = with_mends(problem, self._engines, self._progress)
+        if (mended := with_mends(problem, self._engines, self._progress)) is not problem:
+            with suppress(UnmetLimitsError):
+                return self._decide(mended, checkpoint)
+            checkpoint = Checkpoint()
         try:
             return self._decide(problem, checkpoint)
         except UnmetLimitsError as unmet:
