@@ -22,7 +22,9 @@ from varplan.core.inputs.tables.table import Table
 
 _LOAD_ROLES = ("kw", "multiplier", "load")
 _REACTIVE_ROLES = ("kvar", "kvar_multiplier", "reactive")
-_TIME_LIKE = re.compile(r"\d\d?[:.]\d\d[:.]\d\d|\d\d?:\d\d|\d+[-/.]\w+[-/.]\d\d|^1\d{9}(\d{3})*$")
+_TIME_LIKE = re.compile(
+    r"\d\d?[:.]\d\d[:.]\d\d|\d\d?:\d\d|\d+[-/.]\w+[-/.]\d\d|^1\d{9}(\d{3})*$|^1[.,]\d+E\+(09|12)$"
+)
 _REACTIVE_LIKE = re.compile(r"(?i)[km]va?r|(?<![a-z])(vars?|[km]x|q)(?![a-z])|reactiv|reativ|blind")
 _QUALITY_LIKE = re.compile(r"quali|calidad|flag|status|valid|(^|_)(qc|opc|(is)?(good|bad))(_|$)")
 _DIRECTIONS = {"lead", "lag", "leading", "lagging", "ind", "cap", "inductive", "capacitive"}

@@ -11,20 +11,30 @@ from varplan.core.inputs.tables.table import Table
 
 _RATING = re.compile(r"(?i)limit|rating|(?<![a-z])rated|capacity|nameplate|set.?point|contract")
 _SIZES = ("kw", "multiplier", "load", "kva", "amps")
-_STEADY_ROWS = 500
+_SEASONAL_SHARE = 0.002
+"""A rating that changes each month does so in fewer of a year's hours than this."""
+_DAILY_SHARE = 0.05
+"""Likewise for a value that changes each day, such as the day's peak."""
+
+
+def _share_changing(table: Table, column: int) -> float:
+    """Of the rows, those that differ from the one before. The last rows may be totals."""
+    cells = list(filter(None, table.cells(column)))
+    cells = cells[: max(len(cells) - 3, 4)]
+    return sum(a != b for a, b in pairwise(cells)) / max(len(cells), 1)
 
 
 def is_constant(table: Table, column: int) -> bool:
-    """True of a rating too, which may change with the season. The last rows may be totals."""
-    cells = list(filter(None, table.cells(column)))
-    cells = cells[: max(len(cells) - 3, 4)]
-    return sum(a != b for a, b in pairwise(cells)) <= len(cells) // _STEADY_ROWS
+    return _share_changing(table, column) <= _SEASONAL_SHARE
 
 
 def set_constants_aside(table: Table, named: dict[int, NamedColumn], spare: list[int]) -> list[int]:
     """Returns those of `spare`, the numbers under unknown headings, that could be the load."""
     headed, reactive = table.columns(*_SIZES), table.columns("kvar", "reactive")
-    constants = {c for c in (*headed, *reactive, *spare) if is_constant(table, c)}
+    shares = {column: _share_changing(table, column) for column in (*headed, *reactive, *spare)}
+    powers = table.columns("kw", "load")
+    constants = {c for c in shares if shares[c] <= _SEASONAL_SHARE}
+    constants |= {c for c in powers if shares[c] <= _DAILY_SHARE * max(shares[p] for p in powers)}
     ratings = {c for c in (*headed, *reactive) if _RATING.search(table.headings[c].text)}
     varying = [c for c in (*headed, *spare) if c not in constants | ratings]
     if not varying:
@@ -38,7 +48,7 @@ def set_constants_aside(table: Table, named: dict[int, NamedColumn], spare: list
     for column in sorted((constants | ratings if is_known else constants) - kept):
         role, table.roles[column] = table.roles[column], "ignore"
         value = "".join(sample(table, column)[:1])
-        said = f"{table.label(column)} stays at {quoted(value)}"
+        said = f"{table.label(column)} hardly changes from {quoted(value)}"
         if role == "multiplier":
             is_applied = any(abs(one.factor) != 1 for one in named.values())
             if not is_applied and not re.fullmatch(r"(1([.,]0*)?)?", value):

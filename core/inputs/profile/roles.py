@@ -123,7 +123,7 @@ def column_kinds(table: Table) -> dict[int, str]:
         if table.roles[column] != "time" and 2 * sum(map(is_number, cells)) > len(cells):
             # Unlike a load of 45,000 kW, serial dates and Unix times only move one way.
             is_ordered = len(set(cells)) > 1 and sorted(cells) in (cells, cells[::-1])
-            if kind in TIME_KINDS and is_ordered:
+            if kind in TIME_KINDS and is_ordered and not counts_up(table, column):
                 serials[column] = kind
             kind = "number"
         kinds[column] = "stamp" if kind == "date" and "stamp" in found else kind

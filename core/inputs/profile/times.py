@@ -96,6 +96,11 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
     stamps = read_stamps(cells, lines, order, table.problems, table.warnings)
     if table.headings[stamp].has("utc", "gmt") or _IN_UTC.fullmatch(cells[0]):
         table.warnings.append("The times are in UTC, and so will any clock settings be.")
+    # Some meters close each day with 00:00 of the same date.
+    local_s = np.array(stamps.local_s)
+    is_midnight = local_s % DAY_S == 0
+    if stamps.has_dates and (np.diff(local_s, prepend=0)[is_midnight] <= 3600 - DAY_S).all():
+        stamps.local_s = list(local_s + DAY_S * is_midnight)
     if not stamps.has_dates:
         stamps.local_s = _run_on(stamps.local_s, DAY_S)
         if min(stamps.local_s) > 3600:

@@ -28,6 +28,7 @@ _CLOCK = re.compile(
     r"(?: ?[-+] ?\d\d?(?::?\d\d)?\b)?"
 )
 _DOTTED_CLOCK = re.compile(r"(?i)(?<= \d\d)\.(?=\d\d(\.\d\d([.,]\d+)?)?( ?[ap]m)?( [-+][\d:]+)?$)")
+_PLAIN_CLOCK = re.compile(r"([01]\d|2[0-3]):([0-5]\d):([0-5]\d)(?:\.\d+)?")
 _SUMMER_ZONE = re.compile(r".*DT|BST|[CEW]EST|MESZ")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)?(\d\d)?(Z|[-+][\d:]+)?")
 _PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?:\s(?:to|bis|[-–])\s|/(?=\d{4}-))(.*\d[:.]\d\d.*)")
@@ -49,7 +50,8 @@ def split_stamp(text: str) -> tuple[str, str]:
     """The date and the time of day in a cell. Either may be empty. Of a period, its start."""
     if len(text) > 20 and (period := _PERIOD.fullmatch(text)):
         text = period[1]
-    text = _DOTTED_CLOCK.sub(":", " ".join(text.split()))
+    text = " ".join(text.split())
+    text = text if ":" in text[:-6] else _DOTTED_CLOCK.sub(":", text)
     if clock := _CLOCK.search(text):
         return text[: clock.start()] + text[clock.end() :], clock[0]
     if compact := _COMPACT.fullmatch(text):
@@ -68,6 +70,8 @@ def split_stamp(text: str) -> tuple[str, str]:
 
 def read_clock(text: str) -> tuple[int, int] | None:
     """Seconds since midnight, up to 24:00, and the clock's offset from UTC in seconds."""
+    if plain := _PLAIN_CLOCK.fullmatch(text):  # a compressed archive has thousands of these
+        return int(plain[1]) * 3600 + int(plain[2]) * 60 + int(plain[3]), 0
     text = re.sub(r"^(\d+:\d\d)\.", r"\1:", text.upper())
     # dateutil reverses the sign of GMT+2, as POSIX does, and takes 'p. m.' for no word.
     text = re.sub(r"UTC|GMT|(?<=[AP])\.? ?(?=M)|(?<=[-+]) ", "", text)

@@ -36,6 +36,7 @@ def ending(time):
         ("timestamp,load,Multiplier", "{},{},40"),
         ("timestamp,kW,Bank kvar", "{},{},600"),
         ("timestamp,power,Dynamic rating kW", "{0},{1},{1}0"),
+        ("timestamp,demand,Daily peak kW", "{0},{1},29{0.day}"),
         ("timestamp,Tag,Value,limit_kW", "{0},F.KW,{1},3600\n{0},F.KV,12.{1},3600"),
         ("Tag,timestamp,Value", "F.KW,{0},{1}\nF.MAX_KW,{0},3600"),
     ],
@@ -55,7 +56,7 @@ def test_a_rating_may_change_with_the_season(saved):
 
 def test_a_constant_load_beside_an_unknown_column_needs_a_name(saved):
     path = saved(text("time,kW,Leistung", "{},3600,{}".format))
-    with pytest.raises(InputError, match="'kW' stays at '3600', like a rating, while 'Leistung'"):
+    with pytest.raises(InputError, match="'kW' hardly changes from '3600', like a rating, while"):
         read_profile(path)
     assert read_profile(path, columns=["kw=kW"]).peak_kw == 3600
     assert read_profile(path, columns=["kw=Leistung"]).peak_kw == max(KW)
@@ -73,6 +74,13 @@ def test_unix_times(saved, header, form):
     profile = read_profile(saved(rows))
     assert (profile.start, profile.step_minutes, profile.peak_kw) == (START, 15, max(KW))
     assert "in UTC" in " ".join(profile.warnings)
+
+
+def test_unix_times_beside_row_numbers_or_cut_short(saved, refusal):
+    rows = text("id,t,kW", lambda t, p: f"{unix(t) // 3600 - 430_000},{unix(t)},{p}")
+    assert read_profile(saved(rows)).start == START
+    rows = text("ts,kW", lambda t, p: f"{unix(t) * 1000:.5E},{p}")
+    assert "'ts' looks like a time" in refusal(read_profile, rows)
 
 
 def test_a_register_as_large_as_a_unix_time_is_not_the_time(saved):
@@ -115,6 +123,7 @@ def test_a_year_of_two_digits(saved):
         ("Date,Time", lambda t: ending(t).replace(" ", ","), False),
         ("Interval end", lambda t: t + HOUR, False),
         ("Time", lambda t: t + HOUR, True),
+        ("Date,Time", lambda t: f"{t:%F},{t + HOUR:%R}", True),
     ],
 )
 def test_times_that_end_their_hours(saved, header, stamp, warns):
