@@ -83,7 +83,8 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
         parts = {cell: split_stamp(cell) for cell in set(cells)}
         if len({clock for _, clock in parts.values()} - {""}) <= 1:
             # Reports often print a date only on its first row.
-            cells = list(accumulate((parts[c][0] for c in cells), lambda last, day: day or last))
+            days = [parts[cell][0] for cell in cells]
+            cells = list(accumulate(days, lambda last, day: day or last))
             if columns.clock is not None:
                 columns.times.append(columns.clock)
                 clocks = _clocks(table, columns.clock)
