@@ -99,7 +99,9 @@ def _bank_row(bank: ExistingBankReport, currency: str) -> EquipmentRow:
         _change(lambda side: number(side.max_operations_per_day, 0), bank.before, bank.after),
         money(bank.annual_saving, currency),
     ]
-    return EquipmentRow(bank.bus, cells, _notes(bank))
+    in_brief = "Control", "Follows", "Close at", "Open at"
+    others = "; ".join(f"{n}: {text}" for n, text in bank.settings.items() if n not in in_brief)
+    return EquipmentRow(bank.bus, cells, (*_notes(bank), *([f"{others}."] if others else [])))
 
 
 def _taps(low: int, high: int) -> str:
