@@ -19,6 +19,10 @@ def translate(
         str | None,
         typer.Option(metavar="NAME", help="The code page of files that are not Unicode."),
     ] = None,
+    generator_limits: Annotated[
+        str | None,
+        typer.Option(metavar="hold|ignore", help="The generators' reactive limits. Default: hold."),
+    ] = None,
 ) -> None:
     """Write a case as plain OpenDSS: DIR/master.dss and the scripts that it includes.
 
@@ -32,9 +36,9 @@ def translate(
     from varplan.core.inputs.study.reader import make_study
     from varplan.core.runs.translation import write_scripts
 
-    out, written = write_scripts(
-        make_study(case, {"encoding": encoding} if encoding else {}), out, overwrite
-    )
+    settings = {"encoding": encoding, "generator_limits": generator_limits}
+    study = make_study(case, {name: value for name, value in settings.items() if value})
+    out, written = write_scripts(study, out, overwrite)
     warn(written.warnings)
     for name in sorted(written.files, key=lambda name: name != MASTER):
         say(str(out / name))

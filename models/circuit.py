@@ -138,6 +138,8 @@ class GenerationUnit(NamedTuple):
     daily: bool
     yearly: bool
     holds_voltage: bool
+    at_limit: bool
+    """It would hold its voltage, but gives all the kvar that it may in the snapshot."""
     kw: float = 0.0
     """Rated. Zero for a current source."""
     shapeless: tuple[str, ...] = ()

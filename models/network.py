@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from math import inf
+
+NO_LIMITS = -inf, inf
 
 
 class BusKind(Enum):
@@ -48,6 +51,8 @@ class Generator:
     """Held on a PV or slack bus."""
     in_service: bool = True
     line: int = field(default=0, compare=False)
+    limits_mvar: tuple[float, float] = NO_LIMITS
+    """The least and the most that it gives on a PV bus."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 _PEAK: dict[str, Any] = {
     "horizon": "snapshot",
     "seasons": "ignore",
+    "generator_limits": "ignore",
     "mode": "fixed",
     "max_steps": 4,
     "max_operations": None,

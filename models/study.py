@@ -223,6 +223,9 @@ class Study(Record):
         description="START/END times, or keep-spikes, keep-transfers, keep-outages, keep-gaps.",
     )
     encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
+    generator_limits: Literal["hold", "ignore"] = Field(
+        "hold", description="The reactive limits of a CDF or MATPOWER case's generators."
+    )
     allocate: bool | None = Field(
         None,
         description="Scale the loads to the meter. Default: on for a profile in physical units.",

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from pypower.api import ppoption, runpf
 
-from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
+from varplan.models.network import NO_LIMITS, Bus, BusKind, Generator, Network, NetworkBranch
 
 
 def tables(network):
@@ -20,8 +20,10 @@ def tables(network):
         for b in network.buses
     ]
     gen = [
-        [g.bus, g.output_mw, g.output_mvar, 999, -999, g.setpoint_pu, 100, int(g.in_service)]
-        + [0] * 13
+        [
+            *(g.bus, g.output_mw, g.output_mvar, *reversed(g.limits_mvar), g.setpoint_pu, 100),
+            *(int(g.in_service), *[0] * 13),
+        ]
         for g in network.generators
     ]
     branch = [
@@ -34,17 +36,54 @@ def tables(network):
     return {"bus": bus, "gen": gen, "branch": branch}
 
 
-def newton(network):
-    """The branch losses in kW, and each bus's voltage in pu, by PYPOWER's Newton-Raphson."""
+def _solved(network):
     case = {name: np.array(rows, dtype=float) for name, rows in tables(network).items()}
+    case["gen"] = case["gen"].clip(-1e6, 1e6)
     case.update(version="2", baseMVA=network.base_mva)
-    solved, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-9))
+    solved, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-9, PF_MAX_IT=30))
     assert converged
     loss_kw = 1e3 * solved["branch"][:, [13, 15]].sum()
-    return loss_kw, {str(int(row[0])): row[7] for row in solved["bus"] if row[1] != 4}
+    return (
+        loss_kw,
+        {str(int(row[0])): row[7] for row in solved["bus"] if row[1] != 4},
+        solved["gen"],
+    )
 
 
-def published(name):
+def newton(network):
+    """The branch losses in kW, and each bus's voltage in pu, by PYPOWER's Newton-Raphson.
+
+    A PV bus beyond a reactive limit becomes PQ, and goes back if its voltage passes the set one.
+    PYPOWER's own ENFORCE_Q_LIMS raises an IndexError as soon as a limit is reached.
+    """
+    running = [(row, g) for row, g in enumerate(network.generators) if g.in_service]
+    plants = {
+        bus.number: [(row, g) for row, g in running if g.bus == bus.number]
+        for bus in network.buses
+        if bus.kind is BusKind.PV
+    }
+    side = {}  # by bus at a limit: 0 at the lower, 1 at the upper
+    for _ in range(50):
+        units = [
+            replace(g, output_mvar=g.limits_mvar[side[g.bus]]) if g.bus in side else g
+            for g in network.generators
+        ]
+        buses = [replace(b, kind=BusKind.PQ) if b.number in side else b for b in network.buses]
+        loss_kw, pu, gen = _solved(replace(network, buses=buses, generators=units))
+        before = dict(side)
+        for bus, plant in filter(lambda item: item[1], plants.items()):
+            low, high = np.sum([g.limits_mvar for _, g in plant], axis=0)
+            mvar = sum(gen[row, 2] for row, _ in plant)
+            if bus in side and (pu[str(bus)] > plant[-1][1].setpoint_pu) == side[bus]:
+                del side[bus]
+            elif bus not in side and not low - 1e-6 < mvar < high + 1e-6:
+                side[bus] = int(mvar > high)
+        if side == before:
+            return loss_kw, pu
+    raise AssertionError("the limits do not settle")
+
+
+def published(name, limits=False):
     """One of the cases that come with PYPOWER."""
     case = getattr(importlib.import_module(f"pypower.{name}"), name)()
     bus, gen, branch = (case[table].astype(float).tolist() for table in ("bus", "gen", "branch"))
@@ -52,7 +91,12 @@ def published(name):
         name,
         float(case["baseMVA"]),
         tuple(Bus(int(r[0]), BusKind(int(r[1])), *r[2:6], r[9], r[8]) for r in bus),
-        tuple(Generator(int(r[0]), r[1], r[2], r[5], r[7] > 0) for r in gen),
+        tuple(
+            Generator(
+                int(r[0]), r[1], r[2], r[5], r[7] > 0, 0, (r[4], r[3]) if limits else NO_LIMITS
+            )
+            for r in gen
+        ),
         tuple(
             NetworkBranch(int(r[0]), int(r[1]), *r[2:5], r[8], r[9], r[5], r[10] > 0)
             for r in branch
@@ -173,12 +217,13 @@ def cdf_text(network):
     lines.append(f"BUS DATA FOLLOWS {len(network.buses):>29} ITEMS")
     for bus in network.buses:
         unit = units.get(bus.number, Generator(bus.number))
+        low, high = (0, 0) if unit.limits_mvar == NO_LIMITS else unit.limits_mvar
         g, b = bus.shunt_mw / network.base_mva, bus.shunt_mvar / network.base_mva
         lines.append(
             f"{bus.number:4} {bus.name:<12}  1  1 {bus.kind.value:2} {unit.setpoint_pu:6.4f}"
             f"{bus.angle_deg:7.2f}{bus.load_mw:9.2f}{bus.load_mvar:10.2f}{unit.output_mw:8.2f}"
             f"{unit.output_mvar:8.2f} {bus.base_kv:7.2f} {unit.setpoint_pu:6.4f}"
-            f"{1000:8.2f}{-1000:8.2f}{g:8.5f}{b:8.5f} {0:4}"
+            f"{high:8.2f}{low:8.2f}{g:8.5f}{b:8.5f} {0:4}"
         )
     lines += ["-999", f"BRANCH DATA FOLLOWS {len(network.branches):>26} ITEMS"]
     lines += [

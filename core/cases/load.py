@@ -24,14 +24,15 @@ def is_built_in(case: str) -> bool:
     return case.lower() in BUILT_IN_CASES
 
 
-def load_case(case: str, encoding: str | None = None) -> Case:
+def load_case(case: str, encoding: str | None = None, generator_limits: str = "hold") -> Case:
     """The format is told by the content, since utilities give these files any extension.
 
     `encoding` is the code page of the files that are not Unicode.
     """
     encoding = code_page(encoding)
+    hold_limits = generator_limits == "hold"
     if is_built_in(case):
-        return _built_in(case.lower())
+        return _built_in(case.lower(), hold_limits)
     path = locate(case)
     _refuse_non_file(case, path)
     data = read_bytes(path)
@@ -48,7 +49,8 @@ def load_case(case: str, encoding: str | None = None) -> Case:
     from varplan.core.cases.matpower.reader import parse_matpower
 
     network = parse_cdf(text, path) if is_cdf else parse_matpower(text, path)
-    return replace(translate(network), digests={path.name: hashlib.sha256(data).hexdigest()})
+    digests = {path.name: hashlib.sha256(data).hexdigest()}
+    return replace(translate(network, hold_limits=hold_limits), digests=digests)
 
 
 def case_files(reference: str, case: Case) -> list[Path]:
@@ -57,7 +59,7 @@ def case_files(reference: str, case: Case) -> list[Path]:
     return [Path(os.path.normpath(folder / name)) for name in case.digests]
 
 
-def _built_in(name: str) -> Case:
+def _built_in(name: str, hold_limits: bool) -> Case:
     if name == "demo":
         from varplan.models.cases.demo import demo_case
 
@@ -65,7 +67,7 @@ def _built_in(name: str) -> Case:
     from varplan.core.cases.bus_branch.translate import translate
     from varplan.models.cases.ieee14 import IEEE14
 
-    return translate(IEEE14)
+    return translate(IEEE14, hold_limits=hold_limits)
 
 
 def _refuse_non_file(case: str, path: Path) -> None:

@@ -214,6 +214,12 @@ class ScriptWriter:
         if horizon.start_h:
             hour, seconds = divmod(round(horizon.start_h * 3600), 3600)
             lines.append(f"Set hour={hour} sec={seconds}")
+        if any(unit.holds_voltage for unit in self.circuit.generation):
+            lines += [
+                "! After 'Set mode', a generator at a limit is a little off until Y is rebuilt.",
+                "_SolveNoControl",
+                "BuildY",
+            ]
         return lines
 
     def _meters(self) -> list[str]:

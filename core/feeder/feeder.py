@@ -19,7 +19,7 @@ from varplan.core.feeder.monitored import bus_pairs, monitored_quantities
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
 from varplan.models.case import MASTER, Case, RefusedLineError
-from varplan.models.circuit import Circuit, Conductor, Load, MonitoredQuantities
+from varplan.models.circuit import DEAD_PU, Circuit, Conductor, Load, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, EngineCrashError, InputError
 from varplan.models.profile import LoadGroup
 from varplan.models.solves import DivergedError, RecordedChannels
@@ -221,7 +221,12 @@ def _extracted(
                 request = ExtractCircuit(
                     base_deck(case), TOLERANCE, MAX_ITERATIONS, load_scales[0], tripped
                 )
-                return case, engines.ask(request)
+                circuit = engines.ask(request)
+                # That low, the engine makes impedances of a translated case's constant loads.
+                low_v = 1e3 * DEAD_PU * circuit.bus_kv[circuit.node_bus]
+                if case.translated and (np.abs(circuit.volts) < low_v)[1:].any():
+                    raise DivergedError(0, "its voltages collapse")
+                return case, circuit
             except RefusedLineError as refusal:
                 case = without_refused_part(case, refusal)
     except EngineCrashError as crash:

@@ -26,7 +26,7 @@ def load_inputs(study: Study, case: Case | None = None) -> Inputs:
             return None
 
     catalog_path, profile_path = study.catalog, study.profile
-    case = case or attempt(lambda: load_case(study.case, study.encoding))
+    case = case or attempt(lambda: load_case(study.case, study.encoding, study.generator_limits))
     catalog = attempt(lambda: read_catalog(catalog_path, study.encoding)) if catalog_path else None
     settings = study.date_order, study.columns, study.leave_out, study.encoding
     profile = attempt(lambda: read_profile(profile_path, *settings)) if profile_path else None

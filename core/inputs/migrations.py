@@ -15,7 +15,11 @@ from varplan.models.errors import InputError
 from varplan.models.study import FORMAT_VERSION, merged
 
 # What format 1 did where a study was silent, and today's preset of that name does otherwise.
-_SILENT_IN_FORMAT_1: dict[str, Any] = {"allocate": False, "seasons": "ignore"}
+_SILENT_IN_FORMAT_1: dict[str, Any] = {
+    "allocate": False,
+    "seasons": "ignore",
+    "generator_limits": "ignore",
+}
 
 
 def current_study(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,8 +24,8 @@ def unbuildable(feeder: Feeder, study: Study) -> set[int]:
     sources = {int(circuit.node_bus[node]) for node in circuit.source_nodes}
     banks = [] if study.existing == "remove" else [bank.bus for bank in installed_banks(circuit)]
     if feeder.case.translated:  # its buses are substations, and its branches have no length
-        holders = (max(unit.nodes) for unit in circuit.generation if unit.holds_voltage)
-        return sources | {int(circuit.node_bus[node]) for node in holders}
+        holders = (unit for unit in circuit.generation if unit.holds_voltage and not unit.at_limit)
+        return sources | {int(circuit.node_bus[max(unit.nodes)]) for unit in holders}
 
     closed = {index for members in topology.joins.values() for index in members}
     degree = np.bincount(np.array(list(topology.joins), int).ravel(), minlength=len(topology.depth))

@@ -12,7 +12,7 @@ from varplan.models.study import Study
 def write_scripts(study: Study, out: Path, overwrite: bool) -> tuple[Path, Case]:
     """Files that differ are replaced only if asked, and the case's own never."""
     reference = study.case
-    case = load_case(reference, study.encoding)
+    case = load_case(reference, study.encoding, study.generator_limits)
     out = choose_folder(out, case.name, overwrite=True)
     # Letter case is ignored, because to Windows and to OpenDSS models Master.dss is master.dss.
     ours = {name.lower() for name in case.files}

@@ -30,10 +30,10 @@ IEEE14 = Network(
     generators=(
         # bus, MW, Mvar, voltage held
         Generator(1, 232.4, -16.9, 1.06),
-        Generator(2, 40.0, 42.4, 1.045),
-        Generator(3, 0.0, 23.4, 1.01),
-        Generator(6, 0.0, 12.2, 1.07),
-        Generator(8, 0.0, 17.4, 1.09),
+        Generator(2, 40.0, 42.4, 1.045, limits_mvar=(-40.0, 50.0)),
+        Generator(3, 0.0, 23.4, 1.01, limits_mvar=(0.0, 40.0)),
+        Generator(6, 0.0, 12.2, 1.07, limits_mvar=(-6.0, 24.0)),
+        Generator(8, 0.0, 17.4, 1.09, limits_mvar=(-6.0, 24.0)),
     ),
     branches=(
         # from, to, r, x, b

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 
-from varplan.core.cases.bus_branch.topology import bus_list, unfed_islands
+from varplan.core.cases.bus_branch.topology import bus_list, unfed_islands, without_shifts
 from varplan.models.bounds import MAX_NODES
 from varplan.models.errors import InputError
 from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
@@ -29,6 +29,12 @@ def check(network: Network, unread: Sequence[str] = ()) -> Network:
     # An unread row would show up again as a missing bus or an island.
     if not unread:
         problems += list(_reference_problems(network)) or _supply_problems(network)
+    problems += [
+        f"{network.place(branch.line)}: {_label(branch)} is a phase shifter"
+        f" ({branch.shift_deg:g} degrees) in a loop, which varplan cannot translate. Set its"
+        " angle to 0 or take it out of service, if the study allows that."
+        for branch in without_shifts(network)[1]
+    ]
     refuse(problems)
     return network
 
@@ -75,11 +81,6 @@ def _faults(item: Bus | Generator | NetworkBranch, holding: set[int]) -> Iterato
         if item.in_service and item.bus in holding and abs(item.setpoint_pu - 1) > 0.5:
             yield f"holds {item.setpoint_pu:g} pu. Give a voltage from 0.5 to 1.5 pu."
     elif item.in_service:
-        if abs(item.shift_deg) > 0:
-            yield (
-                f"is a phase shifter ({item.shift_deg:g} degrees), which varplan cannot translate."
-                " Set its angle to 0 or take it out of service, if the study allows that."
-            )
         if abs(item.r_pu) < _SMALLEST and abs(item.x_pu) < _SMALLEST:
             yield "has no impedance. Merge its buses, or give it a small reactance such as 1e-5 pu."
         if item.from_bus == item.to_bus:

@@ -89,7 +89,38 @@ def _merged(plant: list[Generator]) -> Generator:
         plant[-1],
         output_mw=sum(unit.output_mw for unit in plant),
         output_mvar=sum(unit.output_mvar for unit in plant),
+        limits_mvar=(
+            sum(unit.limits_mvar[0] for unit in plant),
+            sum(unit.limits_mvar[1] for unit in plant),
+        ),
     )
+
+
+def without_shifts(network: Network) -> tuple[Network, list[NetworkBranch]]:
+    """Take out the angles of vector groups, which only turn all that lies beyond them.
+
+    Also gives the true phase shifters: those whose angle does not cancel round a loop.
+    """
+    kinds = {bus.number: bus.kind for bus in network.buses if bus.kind is not BusKind.ISOLATED}
+    closed = [
+        b for b in network.branches if b.in_service and {b.from_bus, b.to_bus} <= kinds.keys()
+    ]
+    zones = groups(kinds, (branch for branch in closed if not branch.shift_deg))
+    zone = {bus: members for members in zones for bus in members}
+    turn_deg, shifters = dict.fromkeys(kinds, 0.0), []
+    for branch in (branch for branch in closed if branch.shift_deg):
+        start, end = zone[branch.from_bus], zone[branch.to_bus]
+        missing_deg = turn_deg[branch.from_bus] - branch.shift_deg - turn_deg[branch.to_bus]
+        if start is not end:
+            for bus in end:
+                turn_deg[bus] += missing_deg
+                zone[bus] = start
+            start += end
+        elif abs((missing_deg + 180) % 360 - 180) > 1e-6:
+            shifters.append(branch)
+    buses = (replace(b, angle_deg=b.angle_deg - turn_deg.get(b.number, 0)) for b in network.buses)
+    branches = (replace(branch, shift_deg=0.0) for branch in network.branches)
+    return replace(network, buses=tuple(buses), branches=tuple(branches)), shifters
 
 
 def load_mva(network: Network) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 from varplan.core.cases.bus_branch.checks import check
 from varplan.core.cases.cdf.cards import NUMBER, Card, CardError, branch_card, bus_card
 from varplan.models.errors import InputError
-from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
+from varplan.models.network import NO_LIMITS, Bus, BusKind, Generator, Network, NetworkBranch
 
 _BUS_HEADER = re.compile(r"^[^\S\n]*BUS[^\S\n]+DATA[^\S\n]+FOLLOWS", re.I | re.M)
 _BRANCH_HEADER = re.compile(r"\s*BRANCH\s+DATA\s+FOLLOWS", re.I)
@@ -72,7 +72,10 @@ def parse_cdf(text: str, path: Path) -> Network:
             )
         output = (card["generation MW"], card["generation Mvar"])
         if holds_voltage or any(output):
-            generators.append(Generator(number, *output, setpoint_pu, line=line))
+            # On a load bus these columns may hold voltages. Blank ones read as zero.
+            limits = card["minimum"], card["maximum"]
+            limits = limits if holds_voltage and any(limits) else NO_LIMITS
+            generators.append(Generator(number, *output, setpoint_pu, True, line, limits))
 
     branches = [
         NetworkBranch(

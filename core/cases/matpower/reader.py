@@ -72,7 +72,13 @@ def parse_matpower(text: str, path: Path) -> Network:
             " and are left out."
         )
     generators = [
-        Generator(int(row["GEN_BUS"]), row["PG"], row["QG"], row["VG"], row["GEN_STATUS"] > 0, line)
+        Generator(
+            int(row["GEN_BUS"]),
+            *(row["PG"], row["QG"], row["VG"]),
+            in_service=row["GEN_STATUS"] > 0,
+            line=line,
+            limits_mvar=(row["QMIN"], row["QMAX"]),
+        )
         for line, row in rows("gen")
     ]
     branches = [

@@ -411,13 +411,16 @@ def _generation(
             continue
         dss.Circuit.SetActiveElement(name)
         generator, rating = name.startswith("Generator."), _RATED_KW.get(name.partition(".")[0])
+        holds = generator and dss.Properties.Value("model") == str(MODEL_PV_BUS)
+        limits = [float(dss.Properties.Value(key)) for key in ("minkvar", "maxkvar") if holds]
         found.append(
             GenerationUnit(
                 name=name,
                 nodes=tuple(dss.CktElement.NodeRef()[: dss.CktElement.NumPhases()].tolist()),
                 daily=daily in varying,
                 yearly=yearly in varying,
-                holds_voltage=generator and dss.Properties.Value("model") == str(MODEL_PV_BUS),
+                holds_voltage=holds,
+                at_limit=any(abs(kvar + dss.CktElement.TotalPowers()[1]) < 1 for kvar in limits),
                 kw=float(dss.Properties.Value(rating)) * phases_implied if rating else 0.0,
                 shapeless=shapeless(daily, yearly),
             )

@@ -4,12 +4,15 @@ import json
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from feeders import chain, loaded, plan, saved, solved
+from bus_branch import at_level, newton, with_bus
+from circuits import plain_steps
+from feeders import chain, loaded, plan, profile, saved, solved
 from support import REFEREE
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
@@ -17,7 +20,9 @@ from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.review.metrics import figures_of
-from varplan.models.errors import InputError
+from varplan.models.cases.ieee14 import IEEE14
+from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.network import NO_LIMITS
 
 NETWORKS = Path(__file__).parents[2] / "data" / "networks"
 PRIMARY_V = 12470 / 3**0.5
@@ -164,3 +169,36 @@ def test_a_line_that_crashes_the_engine_is_named(tmp_path, prepared):
     text = (NETWORKS / "extra-wire" / "Master.dss").read_text()
     with pytest.raises(InputError, match=r"master\.dss, line 7: OpenDSS crashes .*LineGeometry"):
         prepared(saved(tmp_path, text))
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("limits", ["hold", "ignore"])
+def test_generators_keep_their_limits_at_every_step_of_the_export(limits, tmp_path, engines):
+    levels = [0.2, 1.2, 0.6, 1.0]
+    settings = {"preset": "utility", "profile": profile(tmp_path, levels * 6)}
+    settings |= {"generator_limits": "ignore"} if limits == "ignore" else {}
+    outcome = plan("ieee14", engines=engines, banks=["14:9000:fixed"], **settings)
+    free = tuple(replace(unit, limits_mvar=NO_LIMITS) for unit in IEEE14.generators)
+    today = IEEE14 if limits == "hold" else replace(IEEE14, generators=free)
+    planned = with_bus(today, 14, shunt_mvar=9.0)
+    base_kwh, plan_kwh = (
+        6 * sum(newton(at_level(network, level))[0] for level in levels)
+        for network in (today, planned)
+    )
+    assert outcome.result.base.loss_kwh == pytest.approx(base_kwh, rel=1e-6)
+    assert outcome.result.plan.loss_kwh == pytest.approx(plan_kwh, rel=1e-6)
+    steps = plain_steps(outcome.deck, tmp_path / "run", 24)
+    plain_kwh = sum(dss.Circuit.Losses()[0] / 1e3 for dss, _ in steps)
+    assert plain_kwh == pytest.approx(plan_kwh, rel=1e-6)
+
+
+def test_a_generator_at_its_limit_leaves_its_bus_a_site(prepared):
+    case = NETWORKS / "q-limits" / "case.m"
+    for settings, sites in (({}, ["2", "3"]), ({"generator_limits": "ignore"}, ["3"])):
+        assert [site.name for site in prepared(case, **settings).space.candidates] == sites
+
+
+def test_a_translation_that_does_not_converge_is_not_laid_at_the_users_door(tmp_path, prepared):
+    text = (NETWORKS / "q-limits" / "case.m").read_text().replace("3 1 10 6", "3 1 900 600")
+    with pytest.raises(BaseCaseError, match="the cause is varplan's translation"):
+        prepared(saved(tmp_path, text, "case.m"))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 
 from bus_branch import adding, at_level, networks, newton, published, with_branch, with_bus
-from support import DATA, needs_data, plain_opendss, reference, write_files
+from support import DATA, ROOT, needs_data, plain_opendss, reference, write_files
 from varplan.core.cases.bus_branch.translate import translate
 from varplan.core.cases.cdf.reader import parse_cdf
 from varplan.core.cases.matpower.reader import parse_matpower
@@ -63,7 +63,8 @@ def test_the_scripts_are_the_six_named_and_say_what_was_assumed():
 @pytest.mark.parametrize("name", [name for name in REFERENCE_KW if not name.startswith("opendss")])
 def test_reference_cases(name, tmp_path):
     parse = parse_cdf if name.startswith("cdf") else parse_matpower
-    dss = solved(parse(read_text(DATA / name), DATA / name), tmp_path)
+    case = translate(parse(read_text(DATA / name), DATA / name), hold_limits=False)
+    dss = plain_opendss(write_files(case.files, tmp_path))
     assert loss_kw(dss) == pytest.approx(REFERENCE_KW[name], rel=1e-6)
     # Setting the mode makes the engine start again from cold.
     dss("Set mode=snap maxiterations=1000 tolerance=1e-8\nSolve")
@@ -93,21 +94,53 @@ def test_published_cases_before_and_after_a_bank(name, iterations, tmp_path):
     assert_matches(dss, with_bus(network, bus.number, shunt_mvar=bus.shunt_mvar + 40))
 
 
+@pytest.mark.parametrize("name", ["case24_ieee_rts", "case39", "case118", "case300"])
+def test_published_cases_hold_their_reactive_limits_before_and_after_a_bank(name, tmp_path):
+    network = published(name, limits=True)
+    assert_matches(dss := solved(network, tmp_path), network)
+    bus = max((b for b in network.buses if b.kind is BusKind.PQ), key=lambda b: b.load_mvar)
+    dss(f"New Capacitor.new bus1={bus.number} kv={bus.base_kv} kvar=40000\nSolve")
+    assert_matches(dss, with_bus(network, bus.number, shunt_mvar=bus.shunt_mvar + 40))
+
+
+def example(name):
+    path = ROOT / "tests" / "data" / "networks" / name / "case.m"
+    return parse_matpower(read_text(path), path)
+
+
+@pytest.mark.parametrize(("hold", "lowest_pu"), [(True, 0.899), (False, 0.977)])
+def test_a_small_generator_holds_no_voltage_unless_its_limits_are_ignored(
+    hold, lowest_pu, tmp_path
+):
+    case = translate(example("q-limits"), hold_limits=hold)
+    dss = plain_opendss(write_files(case.files, tmp_path))
+    assert min(dss.Circuit.AllBusMagPu()) == pytest.approx(lowest_pu, abs=5e-4)
+
+
+@pytest.mark.parametrize(("name", "kw"), [("vector-group", 130.5722), ("long-corridor", 141153.34)])
+def test_a_vector_group_and_a_stressed_corridor_give_newtons_losses(name, kw, tmp_path):
+    assert loss_kw(solved(example(name), tmp_path)) == pytest.approx(kw, rel=1e-6)
+
+
 @pytest.mark.parametrize(
-    "network",
-    [adding(IEEE14, Generator(12, 5.0, 3.0), Generator(10, 0.0, 4.0)), published("case118")],
-    ids=["condensers and constant kvar", "dampers"],
+    ("network", "iterations"),
+    [
+        (adding(IEEE14, Generator(12, 5.0, 3.0), Generator(10, 0.0, 4.0)), 220),
+        (published("case118"), 220),
+        (published("case118", limits=True), 1000),
+    ],
+    ids=["condensers and constant kvar", "dampers", "dampers and limits"],
 )
-def test_generation_follows_a_load_shape_and_voltages_are_held(network, tmp_path):
+def test_generation_follows_a_load_shape_and_voltages_are_held(network, iterations, tmp_path):
     levels = [0.2, 1.2, 0.6, 1.0]
     dss = solved(network, tmp_path)
     dss(f"New Loadshape.shape npts=4 interval=1 mult={levels}")
     dss("BatchEdit Load..* yearly=shape\nBatchEdit Generator..* yearly=shape")
-    dss("Set mode=yearly number=1 stepsize=1h")
+    dss("Set mode=yearly number=1 stepsize=1h\n_SolveNoControl\nBuildY")
     for level in levels:
         dss.Solution.Solve()
         assert_matches(dss, at_level(network, level))
-        assert dss.Solution.Iterations() < 220
+        assert dss.Solution.Iterations() < iterations
 
 
 def test_dampers_deliver_nothing(tmp_path):
@@ -124,6 +157,9 @@ def test_the_engine_narrows_the_reactive_limits_whenever_kvar_is_set(tmp_path):
     dss.Generators.Name("2")
     dss.Generators.kvar(100)
     assert float(dss.Properties.Value("maxkvar")) == 200
+    # Until an Edit it goes by the old ones, so a search may restore a generator's kvar.
+    dss("Edit Load.2 kvar=90000\nNew Capacitor.new bus1=14 kv=138 kvar=150\nSolve")
+    assert_matches(dss, with_bus(with_bus(IEEE14, 2, load_mvar=90.0), 14, shunt_mvar=0.15))
 
 
 FEATURES = {
@@ -146,6 +182,21 @@ FEATURES = {
     "shifter out of service": with_branch(IEEE14, 3, shift_deg=10.0, in_service=False),
     "isolated bus": adding(IEEE14, Bus(15, BusKind.ISOLATED, 9.0), NetworkBranch(14, 15, 0.1, 0.1)),
     "parallel branches": adding(IEEE14, *IEEE14.branches[6:8], *IEEE14.branches[6:8]),
+    "vector group": with_branch(IEEE14, 13, shift_deg=30.0),
+    "one vector group on every way down": replace(
+        IEEE14,
+        branches=tuple(replace(b, shift_deg=30.0 * bool(b.tap_pu)) for b in IEEE14.branches),
+    ),
+    "vector group between two slack buses": adding(
+        IEEE14,
+        Bus(15, BusKind.SLACK, angle_deg=10.0),
+        Generator(15),
+        NetworkBranch(15, 14, 0.01, 0.2, tap_pu=1.0, shift_deg=30.0),
+    ),
+    "limits of two generators on a bus": adding(
+        with_bus(IEEE14, 3, load_mvar=70.0), Generator(3, 5.0, 0.0, 1.01, limits_mvar=(-5.0, 5.0))
+    ),
+    "a lower limit": with_bus(IEEE14, 3, load_mvar=-40.0),
     "no reactance": with_branch(with_branch(IEEE14, 7, r_pu=0.2, x_pu=0.0), 17, x_pu=0.0),
     "negative resistance": with_branch(with_branch(IEEE14, 7, r_pu=-0.01), 17, r_pu=-0.01),
     "series capacitors": adding(
@@ -186,6 +237,7 @@ def test_random_networks(tmp_path_factory, network):
         (adding(IEEE14, Bus(15)), "bus 15: isolated"),
         (FEATURES["PV bus with no generator"], "bus 12: PV with no generator"),
         (FEATURES["two setpoints on a bus"], "bus 2: the generators ask for different"),
+        (adding(IEEE14, Generator(2, 0, 0, 1.045, limits_mvar=(9, -9))), "limits are not a range"),
         (at_level(IEEE14, 6.0), "may have no solution"),
     ],
 )

@@ -115,7 +115,7 @@ def test_remote_regulation_is_replaced_and_said_to_be():
 
 
 def test_all_problems_are_reported_together():
-    text = cdf_text(with_branch(IEEE14, 7, shift_deg=5.0))
+    text = cdf_text(with_branch(IEEE14, 10, shift_deg=5.0))
     text = (
         text.replace("47.80", "  NaN").replace("0.019380", "0.O19380").replace("100.0", "     ", 1)
     )
@@ -126,7 +126,7 @@ def test_all_problems_are_reported_together():
     assert "case.txt, line 6" in load
     assert "load MW is 'NaN'" in load
     assert "R is '0.O19380'" in resistance
-    assert "line 26: branch 4-7 is a phase shifter" in shifter
+    assert "line 29: branch 6-11 is a phase shifter" in shifter
 
 
 @pytest.mark.parametrize(
