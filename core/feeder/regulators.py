@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -12,7 +12,7 @@ from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
 from varplan.core.feeder.wires import Wires
 from varplan.models.circuit import Branch, Circuit
-from varplan.models.regulator import Regulator
+from varplan.models.regulator import Regulator, Setting
 
 _NEIGHBOURING_POLES_M = 300
 PLAUSIBLE_PU = 0.8, 1.2
@@ -79,9 +79,22 @@ def regulator_sites(feeder: Feeder, *, auto: bool = False) -> tuple[RegulatorSit
             groups.remove(second)
     ordered = sorted((sorted(g, key=units.index) for g in groups), key=lambda g: g[0].number)
     return tuple(
-        RegulatorSite(tuple(group), tuple(dict.fromkeys(_locks(feeder, group))))
+        RegulatorSite(_placed(feeder, group), tuple(dict.fromkeys(_locks(feeder, group))))
         for group in ordered
     )
+
+
+def _placed(feeder: Feeder, units: list[RegulatorUnit]) -> tuple[RegulatorUnit, ...]:
+    """Where a site spans several poles, each unit's settings sheet says which is its own."""
+    if len({unit.bus for unit in units}) == 1:
+        return tuple(units)
+    placed = []
+    for unit in units:
+        phase = "".join("ABC"[n - 1] for n in sorted(_phase(feeder.circuit, unit)))
+        place = Setting("Stands at", f"bus {feeder.bus_name(unit.bus)}, phase {phase}")
+        control = unit.control._replace(others=(place, *unit.control.others))
+        placed.append(replace(unit, control=control))
+    return tuple(placed)
 
 
 def _pairs(feeder: Feeder, units: list[RegulatorUnit]) -> list[tuple[RegulatorUnit, RegulatorUnit]]:

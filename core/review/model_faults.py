@@ -10,11 +10,15 @@ from varplan.models.faults import ModelFault
 
 
 def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
-    if problem.feeder.case.translated:
-        return
     controls = (*problem.circuit.regulators, *problem.circuit.auto_regulators)
     moving = {control.transformer.lower() for control in controls if control.moves}
+    # On a transmission network, fixed taps stand in loops by design.
+    grid = problem.feeder.case.translated or any(
+        unit.holds_voltage for unit in problem.circuit.generation
+    )
     for transformer, path in bypasses(problem.feeder, moving):
+        if grid and transformer.name.lower() not in moving:
+            continue
         loop = ", ".join(path if len(path) < 8 else [*path[:3], "...", *path[-3:]])
         yield ModelFault(
             kind="bypassed-regulator",

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from opendssdirect import DSSException
 from pytest import approx
 
 from command_line import result_of, varplan
@@ -11,6 +12,7 @@ from feeders import (
     check,
     day_of,
     evaluator_of,
+    exported_day,
     loaded,
     plan,
     profile,
@@ -44,7 +46,7 @@ def test_the_bottom_of_the_band_is_reached_under_timed_controls():
         "band-time.dss",
         "regulator:reg:vreg=119.5",
         horizon="daily",
-        enforce=["regulator-band"],
+        checks={"enforce": ["regulator-band"]},
     )
     plain = day_of(MODELS / "band-time.dss", "Set controlmode=static", *at_bottom("reg", 117.5))
     found = check(outcome, "regulator-band")
@@ -142,3 +144,24 @@ def test_a_bypassed_regulator_is_said_first_and_gets_no_build(tmp_path):
     ]
     page = (out / "report.html").read_text(encoding="utf-8")
     assert page.index("bypassed by Line.short") < page.index('<div class="verdict')
+
+
+@pytest.mark.parametrize(
+    ("edit", "setting"),
+    [
+        ("Edit RegControl.reg vreg=122 r=6 x=3 vlimit=123.5", "Set point"),
+        ("Edit RegControl.reg vreg=122.3 band=0.4 tapwinding=1", "Band"),
+    ],
+    ids=["limit", "band"],
+)
+def test_a_regulator_that_hunts_is_mended(edit, setting, tmp_path):
+    master = saved(tmp_path, regulated(more=edit))
+    with pytest.raises(DSSException, match="485"):
+        day_of(master)
+    outcome = plan(master, preset="utility", max_banks=0)
+    (fault,), (action,) = outcome.result.model_faults, outcome.result.actions
+    assert (fault.kind, fault.elements, fault.mended) == ("hunting", ("Transformer.reg",), True)
+    assert setting in [line.name for line in action.settings if line.old != line.new]
+    assert outcome.result.verdict != "build"
+    plain = exported_day(master, outcome, tmp_path)
+    assert plain.loss_kw.sum() == approx(outcome.result.plan.loss_kwh, rel=1e-4)
