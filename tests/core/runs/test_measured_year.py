@@ -1,0 +1,50 @@
+"""Plans from readings that are corrupted or cover little, held against the clean year."""
+
+import numpy as np
+import pytest
+
+import varplan
+from feeders import saved
+from measured_years import FEEDER, KVAR, KW, PEAK_DAY, corrupted, export, weathered
+
+FEW = {"candidates": "p3,p4", "sizes": "300,600", "max_banks": 2, "workers": 1}
+
+
+@pytest.fixture
+def study(tmp_path):
+    def built(kw, kvar, name="load.csv", steps=slice(None), **settings):
+        profile = export(tmp_path, kw, kvar, steps, name)
+        return varplan.build_study(saved(tmp_path, FEEDER), profile=profile, **FEW | settings)
+
+    return built
+
+
+def specs(result):
+    return [action.spec for action in result.actions]
+
+
+def leading(result):
+    return next(check for check in result.checks if check.name == "leading-pf")
+
+
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_corrupted_year_gives_a_plan_worth_the_clean_ones(study, seed):
+    random = np.random.default_rng(seed)
+    kw, kvar = weathered(random)
+    clean = study(kw, kvar, "clean.csv")
+    best = varplan.plan(clean).result
+    found = varplan.plan(study(*corrupted(kw, kvar, random))).result
+    assert best.economics.annual_saving > 1000
+    claimed, cost = found.economics.annual_saving, found.economics.installed_cost
+    assert claimed == pytest.approx(best.economics.annual_saving, rel=0.05)
+    assert cost == pytest.approx(best.economics.installed_cost, rel=0.1)
+    if specs(found) != specs(best):
+        worth = varplan.evaluate(clean, actions=specs(found)).result.economics.annual_saving
+        assert worth >= 0.95 * best.economics.annual_saving
+
+
+def test_part_of_a_year_is_at_best_for_review(study):
+    result = varplan.evaluate(study(KW, KVAR, steps=PEAK_DAY), ["p4:450"]).result
+    assert result.verdict == "review"
+    assert "covers 1 day of the year, so the light season" in " ".join(result.verdict_reasons)
+    assert "The light season is estimated" in " ".join(result.assumptions)
