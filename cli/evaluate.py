@@ -133,6 +133,5 @@ def _compare(study: Study, plans_file: str, out: Path | None, overwrite: bool) -
     print_table([*headings, *money, "Limits"], rows)
     say()
     priced = [plan.economics.illustrative_prices for plan in plans if plan.economics]
-    modes = {bank.mode or study.mode for plan in plans for bank in plan.banks}
-    print_prices(study, {name for names in priced for name in names}, modes)
+    print_prices(study, {name for names in priced for name in names})
     say(f"Written to {table}")

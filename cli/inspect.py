@@ -81,14 +81,4 @@ def _print(study: "Study", found: "Inspection") -> None:
     more = ", ... (--json lists them all)" if len(buses) > _MOST_LISTED else ""
     say(f"Candidate buses ({len(buses):,}): {', '.join(buses[:_MOST_LISTED]) or 'none'}{more}")
     say(f"Bank sizes: {', '.join(f'{kvar:g}' for kvar in found.sizes_kvar)} kvar")
-    defaults = type(study).model_fields
-    general = (
-        "energy_price",
-        "demand_price",
-        "bank_cost",
-        "kvar_cost",
-        "switch_cost",
-        "controller_cost",
-    )
-    examples = {name for name in general if getattr(study, name) == defaults[name].default}
-    print_prices(study, examples, modes=())
+    print_prices(study)

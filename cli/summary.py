@@ -8,22 +8,11 @@ from varplan.cli.controllers import plain, print_controllers, print_settings
 from varplan.core.report import notation, recommendation
 from varplan.core.report.comparison import money_rows
 from varplan.core.report.measurements import allocation_lines
+from varplan.core.review.prices import price_sentences
 from varplan.models.allocation import AllocationReport
 from varplan.models.bank import Bank
 from varplan.models.result import Figures, Result
 from varplan.models.study import Study
-
-# They are listed only where a plan rests on varplan's example.
-_OTHER_PRICES = {
-    "pad_mount_cost": "per pad-mount",
-    "retune_cost": "per retuning",
-    "new_control_cost": "per new control",
-    "move_cost": "per move",
-    "resize_cost": "per resizing",
-    "remove_cost": "per removal",
-    "regulator_cost": "per regulator site",
-    "violation_price": "per kW-year outside the limits",
-}
 
 
 def print_run(study: Study, result: Result, folder: Path) -> None:
@@ -53,7 +42,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
         say(plain(gain))
     if failed := [check.name for check in result.checks if not check.passed]:
         say(f"Checks not passed: {', '.join(failed)}. See the warnings.", bold=True)
-    print_prices(study, result.economics.illustrative_prices, {b.mode for b in result.banks})
+    print_prices(study, result.economics.illustrative_prices)
     if (search := result.search).method != "none":
         say(
             f"Search: {search.method}, seed {study.seed}, {search.solves:,} solves in"
@@ -67,10 +56,7 @@ def _print_verdict(study: Study, result: Result) -> None:
     for first in recommendation.first_warnings(result):
         say(plain(first), bold=True)
         say()
-    if result.verdict:
-        say(f"Verdict: {result.verdict}. {recommendation.verdict_sentence(result)}", bold=True)
-    elif not recommendation.has_changes(result):
-        say(recommendation.headline(study, result), bold=True)
+    say(f"Verdict: {result.verdict}. {recommendation.verdict_sentence(result)}", bold=True)
     for reason in recommendation.verdict_reasons(result):
         say(f"- {plain(reason)}")
     for label, text in recommendation.summary_lines(study, result):
@@ -78,9 +64,7 @@ def _print_verdict(study: Study, result: Result) -> None:
 
 
 def _print_actions(result: Result) -> None:
-    if result.removed_banks and all(action.kind != "remove" for action in result.actions):
-        say(f"Existing banks removed: {', '.join(result.removed_banks)}")
-    for number, action in enumerate(recommendation.actions_of(result), start=1):
+    for number, action in enumerate(result.actions, start=1):
         cost = notation.money(action.cost, result.economics.currency)
         if number == 1:
             say()
@@ -142,32 +126,6 @@ def _kwh_decimals(figures: Figures) -> int:
     return 0 if (figures.loss_kwh or 0) >= 10_000 else 1
 
 
-def print_prices(study: Study, illustrative: Collection[str], modes: Collection[str]) -> None:
-    """`illustrative` names the settings that still hold varplan's examples."""
-    modes = {*modes, study.mode}
-    prices = {"energy_price": "per kWh", "demand_price": "per kW-year"}
-    if not study.catalog:
-        prices |= {"bank_cost": "per bank", "kvar_cost": "per kvar"}
-    # A catalogue may price the switchgear itself.
-    gear = {
-        "switch_cost": ("per switched step", modes != {"fixed"}),
-        "controller_cost": ("per controller", bool(modes & {"automatic", "mixed"})),
-    }
-    for name, (unit, needed) in gear.items():
-        if needed and (not study.catalog or name in illustrative):
-            prices[name] = unit
-    prices |= {name: unit for name, unit in _OTHER_PRICES.items() if name in illustrative}
-    listed = [
-        f"{getattr(study, name):,.10g} {unit}{'*' * (name in illustrative)}"
-        for name, unit in prices.items()
-    ]
-    if study.catalog:
-        listed.append(f"banks from {study.catalog.name}")
-    snapshot = not study.over_time
-    say(
-        f"Prices ({study.currency}): {', '.join(listed)}. Discounted at"
-        f" {100 * study.discount_rate:.4g}% over {study.life_years} years."
-        + (f" Loss factor {study.loss_factor:g}." if snapshot else "")
-    )
-    if flags := [f"--{name.replace('_', '-')}" for name in prices if name in illustrative]:
-        say(f"* These prices are illustrative. Set your own: {', '.join(flags)}.")
+def print_prices(study: Study, examples: Collection[str] | None = None) -> None:
+    for sentence in price_sentences(study, examples):
+        say(sentence)

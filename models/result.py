@@ -49,7 +49,7 @@ class Figures(Record):
     service_violations: int | None = None
     """Nodes that a load is connected to, outside their limits at any step.
 
-    This and the next four are None only in a result of format 1's first release.
+    This and the next four are None where a stored run did not record them.
     """
     violation_kw: float | None = None
     """The load on those nodes."""
@@ -213,8 +213,8 @@ class Result(Record):
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
     """The weightiest first."""
-    verdict: Verdict | None = None
-    """None only in a result of format 1's first release."""
+    verdict: Verdict = "hold"
+    """A plan is held until it has been judged."""
     verdict_reasons: tuple[str, ...] = ()
     """The points to check, what blocks the plan, or why nothing is worth changing."""
     model_faults: tuple[ModelFault, ...] = ()

@@ -12,7 +12,7 @@ from varplan.core.report.notation import (
     shared_decimals,
     years,
 )
-from varplan.core.report.recommendation import actions_of, has_changes
+from varplan.core.report.recommendation import has_changes
 from varplan.models.result import Alternative, Figures, Result
 from varplan.models.study import Study
 
@@ -121,7 +121,7 @@ def alternatives(result: Result) -> list[AlternativeRow]:
             note = "No change to existing equipment was found to pay without a new bank."
         rows.append(row("Settings only", other, note))
     if changes:
-        count, cost = len(actions_of(result)), economics.installed_cost
+        count, cost = len(result.actions), economics.installed_cost
         rows.append(
             AlternativeRow(
                 "The plan", True, cells(count, cost, economics.annual_saving, result.plan)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from varplan.models.money import in_money
+
 MISSING = "–"
 
 
@@ -28,14 +30,10 @@ def exact(value: float | None) -> str:
 
 
 def money(value: float | None, currency: str, signed: bool = False) -> str:
-    """A symbol goes before the amount, and a word after it."""
     if value is None or not math.isfinite(value):
         return MISSING
-    amount = number(value, 2 if 0.005 <= abs(value) < 10 else 0, signed)
-    if len(currency) > 3 or currency[-1:].isalnum():
-        return f"{amount}\N{NO-BREAK SPACE}{currency}"
-    digits = amount.lstrip("+−")
-    return amount.removesuffix(digits) + currency + digits
+    text = in_money(value, currency, signed, "\N{NO-BREAK SPACE}")
+    return f"−{text[1:]}" if value < 0 and text.startswith("-") else text
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

@@ -16,6 +16,7 @@ from varplan.core.report.measurements import allocation_lines
 from varplan.core.report.rendering import render, script
 from varplan.core.report.title import case_title
 from varplan.core.report.work_orders import work_orders
+from varplan.core.review.prices import prices
 from varplan.models.outcome import Outcome
 from varplan.models.study import LoadLevel
 
@@ -46,6 +47,7 @@ def render_report(
         problem_total=len(outcome.violations),
         checks=problems.check_rows(result.checks),
         comparison=list(comparison.comparison(result)),
+        prices=prices(study, result.economics.illustrative_prices),
         money_rows=list(comparison.money_rows(study, result)),
         equipment=equipment_tables(result.existing_banks, result.regulators, currency),
         feeder_map=feeder_map(outcome, drawing),

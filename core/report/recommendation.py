@@ -47,30 +47,15 @@ class Line(NamedTuple):
 
 
 def actions_of(result: Result) -> tuple[PlannedAction, ...]:
-    """A result of format 1's first release lists its new banks alone."""
-    return result.actions or tuple(
-        PlannedAction(
-            kind="add",
-            element=f"Capacitor.{''.join(bank.elements[:1])}",
-            cost=bank.installed_cost,
-            annual_cost=bank.annual_cost,
-            summary=f"Install a {exact(bank.kvar)} kvar {bank.mode} bank at bus {bank.label}.",
-            bus=bank.bus,
-            bank=bank,
-            contribution_annual_saving=bank.contribution_annual_saving,
-            spec=bank.spec(),
-        )
-        for bank in result.banks
-    )
+    return result.actions
 
 
 def has_changes(result: Result) -> bool:
-    return bool(result.actions or result.banks or result.removed_banks)
+    return bool(result.actions or result.removed_banks)
 
 
 def verdict_sentence(result: Result) -> str:
-    """Empty for a result that was stored without a verdict."""
-    return _VERDICTS[result.verdict] if result.verdict else ""
+    return _VERDICTS[result.verdict]
 
 
 def first_warnings(result: Result) -> list[str]:
@@ -95,7 +80,7 @@ def headline(study: Study, result: Result) -> str:
     judged = study.banks is not None
     if not has_changes(result):
         return "Your plan changes nothing." if judged else "The plan changes nothing."
-    counts = Counter(action.kind for action in actions_of(result))
+    counts = Counter(action.kind for action in result.actions)
     counts["remove"] = counts["remove"] or len(result.removed_banks)
     described = judged or result.verdict not in ("build", "review")
     parts = [
@@ -227,8 +212,6 @@ def _limits(study: Study, result: Result) -> str:
         )
     if study.limits == "off":
         texts.append("Voltage limits were not enforced.")
-    if not result.within_limits and not result.verdict:
-        texts.append("The plan does not meet the limits: see the warnings.")
     return " ".join(filter(None, texts))
 
 

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from varplan.core.report.bank_units import bank_units
-from varplan.core.report.recommendation import actions_of
 from varplan.models.actions import PlannedAction
 from varplan.models.bank import Bank, Controller
 from varplan.models.result import Economics, Figures, JudgedPlan
@@ -71,7 +70,7 @@ def run_tables(outcome: "Outcome") -> dict[str, bytes]:
 def action_rows(outcome: "Outcome") -> list[CsvRow]:
     """A row per work order."""
     feeder, rows = outcome.feeder, []
-    for number, action in enumerate(actions_of(outcome.result), start=1):
+    for number, action in enumerate(outcome.result.actions, start=1):
         row: CsvRow = {name: getattr(action, name, None) for name in ACTION_COLUMNS}
         row |= _coordinates(outcome, feeder.bus_number(action.bus))
         row |= _coordinates(outcome, feeder.bus_number(action.from_bus), "from_")

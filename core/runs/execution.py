@@ -102,7 +102,8 @@ def _differences(earlier: Result | None, result: Result) -> list[str]:
         return []
     plans = [
         {(bank.label, bank.kvar, bank.mode, bank.steps) for bank in run.banks}
-        | set(map(str, changes_of(run)))
+        | {str(change) for change in changes_of(run) if change.element not in run.removed_banks}
+        | set(run.removed_banks)
         for run in (earlier, result)
     ]
     before, after = earlier.plan.loss_kw, result.plan.loss_kw

@@ -13,6 +13,7 @@ from varplan.core.report.charts.chart import HALF_PX, Marks, bars, chart
 from varplan.core.report.notation import counted, money, number
 from varplan.core.report.rendering import render
 from varplan.core.report.tables import CsvRow, csv_bytes
+from varplan.core.review.prices import examples_warning
 from varplan.models.result import Verdict
 
 COLUMNS = (
@@ -89,9 +90,7 @@ def budget_note(fleet: Fleet) -> str:
 
 def price_warning(fleet: Fleet) -> str:
     names = dict.fromkeys(n for _, summary in fleet.ranked for n in summary.illustrative_prices)
-    if not names:
-        return ""
-    return f"These are varplan's example prices, not yours: {', '.join(names)}."
+    return examples_warning(names) if names else ""
 
 
 def render_fleet(fleet: Fleet, command: str) -> str:

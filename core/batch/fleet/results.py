@@ -61,7 +61,7 @@ class Summary(NamedTuple):
     failed_checks: tuple[str, ...]
     warnings: int
     illustrative_prices: tuple[str, ...]
-    verdict: Verdict | None
+    verdict: Verdict
     actions: str
     """The changes to its own banks and regulators."""
     action_count: int

@@ -16,7 +16,7 @@ from varplan.core.report.charts.chart import (
 )
 from varplan.core.report.charts.clock import moment
 from varplan.core.report.charts.voltages import distance_axis, primary_buses
-from varplan.core.report.recommendation import actions_of, has_changes
+from varplan.core.report.recommendation import has_changes
 from varplan.models.circuit import Flags, Floats
 from varplan.models.outcome import FeederView, Outcome
 
@@ -30,7 +30,7 @@ def flow_charts(outcome: Outcome) -> list[Markup]:
         return []
     banks = [
         (number, bus)
-        for number, action in enumerate(actions_of(outcome.result), start=1)
+        for number, action in enumerate(outcome.result.actions, start=1)
         if action.kind != "regulator" and (bus := feeder.bus_number(action.bus)) is not None
     ]
     drawn = _main_lines(feeder, [bus for _, bus in banks])

@@ -21,7 +21,7 @@ from varplan.core.report.charts.chart import (
 )
 from varplan.core.report.charts.clock import day_name, time_axis
 from varplan.core.report.notation import exact, shortened
-from varplan.core.report.recommendation import actions_of, has_changes
+from varplan.core.report.recommendation import has_changes
 from varplan.models.bank import Bank
 from varplan.models.circuit import Floats, Ints
 from varplan.models.outcome import Outcome, SeriesView
@@ -162,7 +162,7 @@ def _edges_h(series: SeriesView) -> Floats:
 
 def _lanes(outcome: Outcome, series: SeriesView) -> list[_Lane]:
     """The new banks first. An existing one has two lanes only if the plan changes its hours."""
-    adds = [n for n, action in enumerate(actions_of(outcome.result), 1) if action.kind == "add"]
+    adds = [n for n, action in enumerate(outcome.result.actions, 1) if action.kind == "add"]
     lanes = [
         _Lane(f"#{number}, {shortened(bank.bus, 16)}", kvar / bank.kvar)
         for number, bank, kvar in zip(adds, outcome.result.banks, series.bank_kvar.T, strict=True)

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 
 from varplan.core.report.map.canvas import Box, Canvas
 from varplan.core.report.notation import exact, shortened
-from varplan.core.report.recommendation import actions_of
 from varplan.models.actions import PlannedAction
 from varplan.models.circuit import Floats
 from varplan.models.outcome import Outcome
@@ -80,7 +79,7 @@ def annotate(
 
 def action_pins(outcome: Outcome) -> Iterator[Pin]:
     """Numbered as the work orders are. A moved bank also has a pin where it stands today."""
-    for number, action in enumerate(actions_of(outcome.result), start=1):
+    for number, action in enumerate(outcome.result.actions, start=1):
         tip = f"{number}. {action.summary}"
         if (bus := outcome.feeder.bus_number(action.bus)) is not None:
             label = f"#{number} {_brief(action)} at {bus_label(outcome, bus)}"

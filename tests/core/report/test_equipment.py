@@ -92,6 +92,6 @@ def test_a_result_stored_without_a_verdict_still_prints(capsys):
     result = stored_result(folder)
     print_run(stored_study(folder), result, folder)
     said = capsys.readouterr().out
-    assert said.startswith("Work: ")
+    assert said.startswith("Verdict: review") and "gave no verdict" in said
     assert f"bank at bus {result.banks[0].bus}." in said
     assert "None" not in said
