@@ -81,7 +81,7 @@ def print_fleet(done: "Fleet") -> None:
         say()
         figures = "Banks", "kvar", "Changes", "Saving a year", "Installed cost", "Warnings"
         rows = [
-            [feeder.name, plan.verdict or "-"]
+            [feeder.name, plan.verdict]
             + [
                 f"{value:,.0f}"
                 for value in (

@@ -356,8 +356,11 @@ def _read_table(content: bytes | None, kinds: Any) -> "DataFrame":
 
     if content is None:
         return pandas.DataFrame()
-    frame: DataFrame = pandas.read_csv(io.BytesIO(content), dtype=kinds)
-    return frame
+    # A bus may be called NA, and an apostrophe keeps a spreadsheet from computing a name.
+    frame: DataFrame = pandas.read_csv(
+        io.BytesIO(content), dtype=kinds, keep_default_na=False, na_values=[""]
+    )
+    return frame.replace(r"^'(?=\s*[-=+@]|[\t\r])", "", regex=True)
 
 
 def _frame(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> "DataFrame":

@@ -14,7 +14,7 @@ from varplan.core.report.notation import (
     shared_decimals,
     years,
 )
-from varplan.models.actions import ActionKind, PlannedAction
+from varplan.models.actions import ActionKind
 from varplan.models.result import Figures, Result, Verdict
 from varplan.models.study import Study
 
@@ -44,10 +44,6 @@ _VERBS: dict[ActionKind, tuple[str, str, str]] = {
 class Line(NamedTuple):
     label: str
     text: str
-
-
-def actions_of(result: Result) -> tuple[PlannedAction, ...]:
-    return result.actions
 
 
 def has_changes(result: Result) -> bool:

@@ -87,7 +87,7 @@ def stored_case(folder: Path, home: Path, study: Study) -> tuple[Study, Case, li
     stored = read_manifest(home / MANIFEST).case
     for place in (study.case, stored.path):
         if is_built_in(place) or os.path.lexists(place):
-            case = load_case(place, study.encoding)
+            case = load_case(place, study.encoding, study.generator_limits)
             changes = _case_changes(place, stored.digests, case.digests)
             return study.model_copy(update={"case": place}), case, changes
     gone = (

@@ -70,8 +70,9 @@ def design_experiment(
                 f"The study {quoted(name)} gives its banks, so there is no search to measure."
                 " Remove `banks` from it, or use `varplan evaluate`."
             )
-        inputs = load_inputs(study, circuit if study.case == own.case else None)
-        if inputs.case.files != circuit.files:
+        is_own = (study.case, study.generator_limits) == (own.case, own.generator_limits)
+        inputs = load_inputs(study, circuit if is_own else None)
+        if study.case != own.case and inputs.case.files != circuit.files:
             raise InputError(
                 f"--compare: {quoted(name)} is a study of {study.case}, not of {own.case}."
                 " Studies are compared on one case: change its `case`, or remove that line."
