@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -83,8 +83,8 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
         parts = {cell: split_stamp(cell) for cell in set(cells)}
         if len({clock for _, clock in parts.values()} - {""}) <= 1:
             # Reports often print a date only on its first row.
-            days = [parts[cell][0] for cell in cells]
-            cells = list(accumulate(days, lambda last, day: day or last))
+            day = ""
+            cells = [day := parts[cell][0] or day for cell in cells]
             if columns.clock is not None:
                 columns.times.append(columns.clock)
                 clocks = _clocks(table, columns.clock)
