@@ -150,7 +150,7 @@ def test_removed_banks_are_named_and_compared_with_today(tmp_path):
     result, page = outcome.result, page_of(outcome)
     assert "removes 1 existing bank" in page
     assert "Capacitor.old" in section(page, "actions")
-    assert section(page, "map").count('class="pin removed"') == 1
+    assert section(page, "map").count('class="pin action"') == 2
     shown = numbers(" ".join(rows(section(page, "figures"))["Peak losses (kW)"][:3]))
     sides = result.base, result.without_existing, result.plan
     assert shown == pytest.approx([side.loss_kw for side in sides], abs=0.051)
