@@ -35,10 +35,15 @@ def bank_faults(feeder: Feeder, bank: InstalledBank) -> Iterator[ModelFault]:
 
 def _off_rating(feeder: Feeder, unit: ExistingBank) -> str:
     circuit, (low, high) = feeder.circuit, _RATED_PU
-    found = rating_pu(unit, circuit.light_volts)
+    found, bus_kv = rating_pu(unit, circuit.volts), circuit.bus_kv[unit.bus]
     # Behind an open switch a unit has no voltage, and one given in farads needs no rating.
-    found = found[found * unit.unit_kv > 0.2 * circuit.bus_kv[unit.bus]]
-    if unit.stated_kvar is None or not len(off := found[(found < low) | (found > high)]):
+    if unit.stated_kvar is None or not (energised := found * unit.unit_kv > 0.2 * bus_kv).any():
+        return ""
+    # A bus that sags or swells is no fault of the rating.
+    found = found[energised]
+    nominal = found * 1e3 * bus_kv / np.abs(circuit.volts[list(unit.nodes)]).mean()
+    off = found[(np.maximum(found, nominal) < low) | (np.minimum(found, nominal) > high)]
+    if not len(off):
         return ""
     return (
         f"{unit.name} is rated {unit.kv:g} kV, and stands at {off[0]:.0%} of its rated voltage, so"

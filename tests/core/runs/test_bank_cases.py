@@ -225,6 +225,14 @@ class TestReading:
         if kind:
             assert result.verdict == "hold" and "Capacitor.c" in result.verdict_reasons[0]
 
+    @pytest.mark.parametrize("line", [{"pu": 1.3}, {"km": 8, "kvar": 700}], ids=["swell", "sag"])
+    def test_a_bus_far_from_nominal_is_no_fault_of_its_bank(self, line, tmp_path):
+        master = saved(tmp_path, chain(more=BANK.replace("b4", "b6"), **line))
+        with planner(master, preset="peak") as opened:
+            found = opened.inspect()
+        assert not 0.72 < found.base.vmin_pu < 1.25 or found.base.vmax_pu > 1.25
+        assert not found.model_faults
+
 
 class TestOrders:
     def test_a_floating_wye_is_ordered_as_one(self, tmp_path):
