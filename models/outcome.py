@@ -46,7 +46,6 @@ class BankMark(NamedTuple):
     name: str
     bus: int
     kvar: float
-    removed: bool
 
 
 class RegulatorMark(NamedTuple):

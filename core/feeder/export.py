@@ -72,9 +72,7 @@ class ScriptWriter:
     def frozen(self) -> bool:
         return self.study.controls == "frozen" or self.circuit.control_mode == "off"
 
-    def deck(
-        self, lines: Sequence[str] = (), banks: Sequence[Bank] = (), *, existing: bool = False
-    ) -> Deck:
+    def deck(self, lines: Sequence[str] = (), banks: Sequence[Bank] = ()) -> Deck:
         """`lines` are the plan's, and `banks` those that they add or put under a new control."""
         circuit = self.circuit
         # A loose tolerance misjudges small savings badly where generators hold voltages.

@@ -25,7 +25,7 @@ def verdict_of(
 ) -> tuple[Verdict, tuple[str, ...]]:
     """`faults` are failed self-checks, and `doubts` what else the user has to confirm."""
     wrong = [str(fault) for fault in result.model_faults]
-    if not verified.plan and not result.removed_banks:
+    if not verified.plan:
         return "none", (*wrong, *_why_nothing(problem, result), *faults, *doubts)
     blocking, to_check = (
         [*faults, *_blocking(problem, verified, result)],

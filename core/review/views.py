@@ -34,17 +34,16 @@ def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
         problem.study,
         result,
         with_held_steps(verified.deck, verified.series, problem.horizon),
-        _feeder_view(problem, verified, result),
+        _feeder_view(problem, verified),
         _series_view(problem, verified),
         find_violations(problem, verified.series, result.checks),
     )
 
 
-def _feeder_view(problem: Problem, verified: Verified, result: Result) -> FeederView:
+def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
     feeder, existing, series = problem.feeder, problem.existing, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     voltages, limits = monitored.voltages, problem.nominal
-    removed = set(result.removed_banks)
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),
         bus_kv=circuit.bus_kv * np.sqrt(3),
@@ -55,10 +54,7 @@ def _feeder_view(problem: Problem, verified: Verified, result: Result) -> Feeder
         meshed=topology.meshed,
         sources=tuple(sorted({int(circuit.node_bus[node]) for node in circuit.source_nodes})),
         upstream=topology.parent,
-        existing_banks=tuple(
-            BankMark(bank.element, bank.bus, bank.kvar, bank.name in removed)
-            for bank in circuit.banks
-        ),
+        existing_banks=tuple(BankMark(bank.element, bank.bus, bank.kvar) for bank in circuit.banks),
         regulators=tuple(_regulators(problem)),
         voltage_bus=circuit.node_bus[monitored.node],
         voltage_phase=circuit.node_phase[monitored.node],

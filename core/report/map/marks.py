@@ -110,12 +110,11 @@ def equipment_pins(outcome: Outcome) -> Iterator[Pin]:
     banks, regulators = defaultdict(list), defaultdict(list)
     for mark in feeder.existing_banks:
         if f"capacitor.{mark.name.lower()}" not in changed:
-            banks[mark.bus, mark.removed].append(mark)
-    for (bus, removed), marks in banks.items():
-        kind: PinKind = "removed" if removed else "existing"
+            banks[mark.bus].append(mark)
+    for bus, marks in banks.items():
         size = f"{exact(round(sum(mark.kvar for mark in marks), 1))} kvar"
-        tip = f"{kind.capitalize()}: {', '.join(mark.name for mark in marks)}, {size}"
-        yield Pin(kind, bus, f"{size} {kind}", tip)
+        tip = f"Existing: {', '.join(mark.name for mark in marks)}, {size}"
+        yield Pin("existing", bus, f"{size} existing", tip)
     for name, bus in feeder.regulators:
         if f"regcontrol.{name.lower()}" not in changed:
             regulators[bus].append(name)

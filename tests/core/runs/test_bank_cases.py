@@ -225,7 +225,7 @@ class TestReading:
         if kind:
             assert result.verdict == "hold" and "Capacitor.c" in result.verdict_reasons[0]
 
-    @pytest.mark.parametrize("line", [{"pu": 1.3}, {"km": 8, "kvar": 700}], ids=["swell", "sag"])
+    @pytest.mark.parametrize("line", [{"pu": 1.3}, {"pu": 0.7, "kw": 100}], ids=["swell", "sag"])
     def test_a_bus_far_from_nominal_is_no_fault_of_its_bank(self, line, tmp_path):
         master = saved(tmp_path, chain(more=BANK.replace("b4", "b6"), **line))
         with planner(master, preset="peak") as opened:
