@@ -54,9 +54,10 @@ def _failures(
     if bank and isinstance(action, BankAction):
         closed = action.steps_closed if isinstance(action, ChangeBank) else 1
         for name in bank.elements:
-            on = series.bank_steps[:, verified.channels.banks.index(name)]
-            if not bank.controller and (others := np.flatnonzero(on != closed)).size:
-                state = f"has {on[others[0]]} of its steps on" if on[others[0]] else "is open"
+            steps = series.bank_steps[:, verified.channels.banks.index(name)]
+            if not bank.controller and (others := np.flatnonzero(steps != closed)).size:
+                count = steps[others[0]]
+                state = f"has {count} of its steps on" if count else "is open"
                 yield f"Capacitor.{name} {state} at {problem.horizon.when(int(others[0]))}"
             yield from _wrong_control(bank, name, series)
     yield from _wrong_regulators(problem, action, series)

@@ -30,7 +30,8 @@ def planned_control(bank: Bank) -> BankControl | None:
         pt_phase=phase,
         ct_phase=phase,
         least_kvar=None if pct is None else pct / 100 * bank.kvar / bank.steps,
-        override_v=None if low is None or high is None else (low, high),
+        # A voltage control has no use for an override, and OpenDSS passes over it.
+        override_v=None if low is None or high is None or new.type == "voltage" else (low, high),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from varplan.core.engine.opendss.bank_controls import CAP_CONTROL, find_bank_controls
-from varplan.core.engine.opendss.devices import switch_controls
+from varplan.core.engine.opendss.devices import open_conductors, switch_controls
 from varplan.core.engine.opendss.properties import PropertyAccount
 from varplan.core.engine.opendss.session import each
 from varplan.models.circuit import Floats, Ints
@@ -79,7 +79,7 @@ def find_banks(
     banks = [
         bank._replace(
             connection="ungrounded-wye" if _floats(dss, bank, assemblies) else bank.connection,
-            locks=(*bank.locks, *_operator_locks(dss, bank.operators)),
+            locks=(*bank.locks, *_locks_of_parts(dss, (*bank.operators, *bank.reactors))),
         )
         for bank in banks
     ]
@@ -126,12 +126,14 @@ def _floats(dss: Any, bank: ExistingBank, assemblies: dict[str, _Assembly]) -> b
     return True
 
 
-def _operator_locks(dss: Any, names: Sequence[str]) -> list[str]:
+def _locks_of_parts(dss: Any, names: Sequence[str]) -> list[str]:
     locks: list[str] = []
     for name in names:
         dss.Circuit.SetActiveElement(name)
         if name.startswith("CapControl."):
             locks += CAP_CONTROL.locks(dss)
+        elif name.startswith("Reactor."):
+            locks += [f"{name} is open in the model."] * bool(open_conductors(dss, name))
         elif dss.Properties.Value("lock") == "Yes":
             locks.append(_LOCKED_SWITCH.format(name))
     return locks

@@ -109,6 +109,11 @@ class TestSwitches:
         with pytest.raises(InputError, match="is locked in the model"):
             judged(master, "retune:c:state=on")
 
+    def test_so_does_an_open_reactor(self, tmp_path):
+        parts = f"{BANK.replace('b4', 'f')}\nNew Reactor.r bus1=b4 bus2=f x=5"
+        with pytest.raises(InputError, match="r is open in the model"):
+            judged(feeder(tmp_path, parts, "Open Reactor.r 1"), "retune:c:state=on")
+
 
 class TestEveryActionIsSeenToAct:
     OLD = f"{BANK.replace('b4', 'b2')}\nNew CapControl.k capacitor=c element=Line.l3 type=kvar"
@@ -130,6 +135,11 @@ class TestEveryActionIsSeenToAct:
         monkeypatch.setattr(kind, "dss_lines", lambda *_: lines)
         outcome = judged(master, action)
         assert outcome.result.verdict == "hold" and seen in said(outcome)
+
+    @pytest.mark.parametrize("control", ["kvar", "voltage", "current", "time", "pf"])
+    def test_every_kind_of_control_that_is_set_as_ordered_passes(self, control, tmp_path):
+        master = feeder(tmp_path, self.OLD)
+        assert_reproduced(master, judged(master, f"retune:c:control={control}"), tmp_path)
 
     def test_a_bank_that_never_closes_is_not_to_be_built(self, tmp_path):
         outcome = judged(feeder(tmp_path, BANK), "retune:c:control=kvar:on=9000:off=8000")
