@@ -14,6 +14,7 @@ from bus_branch import at_level, newton, with_bus
 from circuits import plain_steps
 from feeders import chain, loaded, plan, profile, saved, solved
 from support import REFEREE
+from varplan.core import api
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
@@ -202,3 +203,15 @@ def test_a_translation_that_does_not_converge_is_not_laid_at_the_users_door(tmp_
     text = (NETWORKS / "q-limits" / "case.m").read_text().replace("3 1 10 6", "3 1 900 600")
     with pytest.raises(BaseCaseError, match="the cause is varplan's translation"):
         prepared(saved(tmp_path, text, "case.m"))
+
+
+def test_odd_bus_names_stay_text_in_the_apis_tables_and_read_back(tmp_path):
+    text = chain(2, km=6, kw=900, kvar=700).replace("=b1", '="a:1"').replace("=b2", '="=sum"')
+    study = api.build_study(saved(tmp_path, text), preset="peak")
+    run = api.evaluate(study, ["a:1:150", "=sum:150"])
+    actions = run.actions()
+    assert set(actions.bus) == set(run.violations().bus.dropna()) | {"a:1"} == {"a:1", "=sum"}
+    assert {(s.bus, s.kvar) for s in map(api.BankSpec.parse, actions.spec)} == {
+        ("a:1", 150),
+        ("=sum", 150),
+    }
