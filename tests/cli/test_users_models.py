@@ -154,7 +154,7 @@ def public_scripts():
 @needs_data
 @pytest.mark.parametrize("script", list(public_scripts()))
 def test_every_public_script_solves_or_names_the_cause(script):
-    done = CliRunner().invoke(app, ["inspect", str(script), "--json"])
+    done = CliRunner().invoke(app, ["inspect", str(script), "--preset", "peak", "--json"])
     if script.relative_to(DATA).as_posix() in reference()["base_loss_kw"]["cases"]:
         assert done.exit_code == 0, done.stderr
     if done.exit_code == 0:
