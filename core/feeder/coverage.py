@@ -95,8 +95,10 @@ def _by_step(profile: Profile, steps: int) -> tuple[Floats, Ints, Flags]:
 
 
 def _weeks(load: Floats, profile: Profile) -> list[_Week]:
-    count = max(int(len(load) * profile.step_minutes / 1440 / 7), 1)
-    parts = np.array_split(load, count)
+    """A few days with no dates, that are not whole weeks, are typical days: each stands for one."""
+    days = int(len(load) * profile.step_minutes / 1440)
+    are_typical = profile.start is None and days % 7 and days < 28
+    parts = np.array_split(load, max(days if are_typical else days // 7, 1))
     return [_Week(float(part.max()), float(part.mean()), float(part.min())) for part in parts]
 
 

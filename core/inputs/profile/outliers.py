@@ -98,13 +98,14 @@ def find_outages(values: Floats, step_s: int, is_named: Flags, *, signed: bool =
     with a load that exports. The steps that the user names may hold any reading.
     """
     high = float(np.quantile(np.abs(values[~is_named]), 0.99)) if not is_named.all() else 0.0
-    signed = signed or np.mean(values < -_OUTAGE_SHARE * high) > MOST_SPIKES
+    signed = signed or bool(np.mean(values < -_OUTAGE_SHARE * high) > MOST_SPIKES)
     is_out: Flags = np.abs(values) <= _OUTAGE_SHARE * high * (not signed)
     per_day = max(DAY_S // step_s, 1)
     if len(values) >= 3 * per_day:
         usual = np.nanmedian(_by_day(np.abs(values), per_day), axis=0)
         is_out &= np.resize(usual, len(values)) > 5 * _OUTAGE_SHARE * high
-    return is_out & (is_out.mean() < 0.5)
+    is_out &= is_out.mean() < 0.5
+    return is_out
 
 
 def find_frozen(values: Floats, step_s: int) -> Flags:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from measured_years import KW, YEAR, export
+from measured_years import DAY, KW, YEAR, export
 from varplan.core.feeder.coverage import missing_seasons
 from varplan.core.inputs.profile.reader import read_profile
+from varplan.models.profile import Profile
 
 
 def estimated(folder, days, reading=np.nan, model_kw=3600):
@@ -39,3 +40,10 @@ def test_so_it_is_where_the_model_is_smaller_than_the_readings(tmp_path):
 @pytest.mark.parametrize("model_kw", [3600, 4500])
 def test_a_year_that_holds_both_extremes_needs_none(tmp_path, days, model_kw):
     assert estimated(tmp_path, days, model_kw=model_kw)[1] == ()
+
+
+def test_nor_do_typical_days_that_hold_both_but_a_weekend_is_no_season():
+    peak, light = DAY, [0.6 * value for value in DAY]
+    assert missing_seasons(Profile((*peak, *light)), 48) == ()
+    (season,) = missing_seasons(Profile((*peak * 5, *light * 2)), 168)
+    assert season.name == "light season"
