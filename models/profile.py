@@ -55,6 +55,8 @@ class Profile:
     """One line: which columns were used as what, with the unit, step and span, and which not."""
     bad_readings: tuple[str, ...] = ()
     """A sentence for each kind that was found: where, and what was done."""
+    doubts: tuple[str, ...] = ()
+    """Readings that were kept, and may not be the feeder's own. They count in the verdict."""
     measured: Measured | None = None
     """None if the file held multipliers."""
     allocated: tuple[LoadGroup, ...] = ()

@@ -28,6 +28,7 @@ def load_doubts(problem: Problem) -> list[str]:
     return [
         *(problem.allocation.warnings if problem.allocation else ()),
         *unlike_the_model(horizon.profile, problem.feeder, problem.meter),
+        *(horizon.profile.doubts if horizon.profile else ()),
         *horizon.assumed_shapes.doubts,
     ]
 

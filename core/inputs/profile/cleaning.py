@@ -11,9 +11,13 @@ from varplan.core.inputs.profile.outliers import (
     find_frozen,
     find_lone_spikes,
     find_outages,
-    find_transfers,
 )
 from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, Readings
+from varplan.core.inputs.profile.transfers import (
+    LONGEST_TRANSFER_DAYS,
+    find_staged_transfers,
+    find_transfers,
+)
 from varplan.core.inputs.tables.dates import DAY_S
 
 _KVAR_TRANSFER_RATIO = 1.3
@@ -33,6 +37,7 @@ class Cleaned(NamedTuple):
     is_filled: Flags
     """By step: whether its load is an estimate."""
     details: tuple[str, ...]
+    doubts: tuple[str, ...]
 
 
 def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
@@ -72,17 +77,14 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
             spikes = find_lone_spikes(series, least_high, grid.step_s, most)
             text = f"{name} stands out from the hours and days around it for {{when}}."
             mend("spikes", spikes, text, series)
-    if is_metered:
-        transfers = _transfers(readings, grid)
-        texts = [
-            f"{size} for {duration(len(span) * grid.step_s)} from {grid.where(span[0])}"
-            for span, size in transfers[:_LISTED]
-        ]
-        more = f"; and {len(transfers) - _LISTED:,} more" * (len(transfers) > _LISTED)
+    for find in (_transfers, _staged_transfers) if is_metered else ():
+        transfers = find(readings, grid)
         steps = grid.flags(np.array([step for span, _ in transfers for step in span], np.int64))
         steps &= ~(grid.bad.get("spikes", never) & leave.keeps("spikes"))
-        text = f"The readings jump as in a load transfer: {'; '.join(texts)}{more}."
-        mend("transfers", steps, text)
+        mend("transfers", steps, _jumps_in_words(transfers, grid))
+    doubts = (
+        _lasting_transfers(readings, grid) if is_metered and not leave.keeps("transfers") else ()
+    )
     kept = {kind: steps & ~named for kind, steps in grid.bad.items() if leave.keeps(kind)}
     is_kept = np.any([never, *kept.values()], axis=0)
     for array, original in zip(arrays, recorded, strict=True):
@@ -93,7 +95,9 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
         f"{text} {'Kept as recorded' if kind in kept else 'Left out, and filled in'}."
         for kind, text in dict.fromkeys(grid.notes)
     )
-    return Cleaned(~kept.get("transfers", never), is_filled | grid.in_long_gap(), tuple(details))
+    return Cleaned(
+        ~kept.get("transfers", never), is_filled | grid.in_long_gap(), tuple(details), doubts
+    )
 
 
 def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
@@ -118,6 +122,37 @@ def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
     if kept:
         sentences.append(f"Studied as recorded: {', '.join(map(counted, kept))}.")
     return [" ".join(sentences)] if sentences else []
+
+
+def _jumps_in_words(transfers: list[tuple[range, str]], grid: TimeGrid) -> str:
+    texts = [
+        f"{size} for {duration(len(span) * grid.step_s)} from {grid.where(span[0])}"
+        for span, size in transfers[:_LISTED]
+    ]
+    more = f"; and {len(transfers) - _LISTED:,} more" * (len(transfers) > _LISTED)
+    return f"The readings jump as in a load transfer: {'; '.join(texts)}{more}."
+
+
+def _lasting_transfers(readings: Readings, grid: TimeGrid) -> tuple[str, ...]:
+    """One that lasts for months may be a seasonal customer, which only the user can tell."""
+    lasting = [
+        (span, f"{size:+,.0f} {readings.unit}")
+        for span, size in find_transfers(
+            readings.total, 0.0, grid.step_s, int(grid.clocks_s()[0]), 365
+        )
+        if len(span) * grid.step_s > LONGEST_TRANSFER_DAYS * DAY_S
+    ]
+    if not lasting:
+        return ()
+    return (
+        f"{_jumps_in_words(lasting, grid)} That is so long that it was studied as the feeder's"
+        " own load. If it is not, leave those dates out.",
+    )
+
+
+def _staged_transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
+    found = find_staged_transfers(readings.total, grid.step_s, int(grid.clocks_s()[0]))
+    return [(span, f"{size:+,.0f} {readings.unit}") for span, size in found]
 
 
 def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:

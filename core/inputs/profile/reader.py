@@ -141,6 +141,7 @@ def _profile(
         warnings=tuple(f"{name}: {warning}" for warning in dict.fromkeys(grid.warnings)),
         reading=reading,
         bad_readings=cleaned.details,
+        doubts=cleaned.doubts,
         measured=measured,
         filled=tuple(
             (int(run[0]), int(run[-1]) + 1) for run in runs_of(np.flatnonzero(cleaned.is_filled))

@@ -32,6 +32,12 @@ def altered(values, steps, times=1.0, plus=0.0):
         (slice(1000, 1300), 0, 0, "outages"),
         (slice(PEAK - 32, PEAK + 46), 1, 800, "transfers"),
         (slice(PEAK - 27, PEAK + 46), 1, 450, "transfers"),
+        (
+            slice(4600, 4750),
+            1,
+            np.interp(range(150), [-1, 2, 147, 150], [0, 800, 800, 0]),
+            "transfers",
+        ),
         (slice(1000, 1400), 0.5, 0, "transfers"),
     ],
 )
@@ -45,6 +51,13 @@ def test_each_kind_is_left_out_unless_it_is_kept(read, steps, times, plus, kind)
     kept = read(kw, kvar, leave_out=[f"keep-{kind}"])
     assert_allclose(kept.measured.kw[0], kw, atol=0.06)
     assert "--leave-out" not in " ".join([*kept.warnings, *kept.bad_readings])
+
+
+def test_a_transfer_of_months_is_studied_and_doubted(read):
+    found = read(kw := altered(KW, slice(4000, 5440), 1, 800))
+    assert_allclose(found.measured.kw[0], kw, atol=0.06)
+    assert "for 1,440 h from 2025-06-16 16:00" in found.doubts[0]
+    assert not read(KW).doubts
 
 
 def test_a_frozen_meter_and_lost_kvar_are_left_out(read):
