@@ -19,6 +19,7 @@ _PEAK: dict[str, Any] = {
     "voltage_at": "all",
     "voltage_standard": None,
     "limits": "no-worse",
+    "margin": "none",
     "overloads": None,
     "maintenance_rate": 0.0,
     "checks": {"enforce": ()},

@@ -86,6 +86,7 @@ class StepFlows(NamedTuple):
     step: int
     row_kva: Complexes
     """Into each row of `Circuit.admittance`."""
+    volts: Complexes
 
 
 class Period(NamedTuple):
@@ -104,6 +105,8 @@ class PowerFlowCase(NamedTuple):
     load_scale: float = 1.0
     generation_scale: float = 1.0
     hold_controls: bool = False
+    fixed_scale: float | None = None
+    """That of loads with status=fixed, if it is not `load_scale`."""
 
 
 class PowerFlowResult(NamedTuple):
@@ -133,7 +136,8 @@ class RecordedChannels:
 
     terminals: tuple[slice, ...] = ()
     """Rows of the admittance, whose total kVA is recorded."""
-    monitored: tuple[int, ...] = ()
+    phasors: bool = False
+    """Every voltage and current."""
     loads: tuple[str, ...] = ()
     banks: tuple[str, ...] = ()
     """Capacitor elements, whose steps in service are recorded."""
@@ -158,7 +162,9 @@ class TimeSeriesResult:
     at_peak: Floats
     """Every monitored quantity at the step of highest loss."""
     terminal_kva: Complexes
-    quantity_pu: Floats
+    volts: Complexes
+    amps: Complexes
+    """With `volts`: by node, and by row of `Circuit.admittance`."""
     load_kvar: Floats
     bank_steps: Ints
     taps: Floats

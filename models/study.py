@@ -64,6 +64,7 @@ Banks = Annotated[tuple[Annotated[BankSpec, BeforeValidator(_bank)], ...], Liste
 Actions = Annotated[tuple[Annotated[ActionSpec, BeforeValidator(_action)], ...], Listed]
 Names = Annotated[tuple[Name, ...], Listed]
 Share = Annotated[float, Field(ge=0, le=1)]
+Spread = Annotated[float, Field(ge=0, le=0.5)]
 PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
 Count = Annotated[int, Field(ge=1)]
 
@@ -136,6 +137,16 @@ class CheckSettings(Record):
         ),
         description="Checks that a plan must pass, such as voltage-step,resonance.",
     )
+
+
+class Spreads(Record):
+    """The [margin] table: how far a day may be from the study's, either way."""
+
+    load: Spread = 0.05
+    phase: Spread = 0.05
+    """Of each phase's load, on top of that."""
+    kvar: Spread = 0.10
+    source_pu: Annotated[float, Field(ge=0, le=0.05)] = 0.005
 
 
 class Study(Record):
@@ -248,6 +259,9 @@ class Study(Record):
     limits: Literal["no-worse", "strict", "off", "repair"] = Field(
         "repair", description="How voltage limits are enforced."
     )
+    margin: Literal["normal", "none"] | Spreads = Field(
+        "normal", description="Whether a plan must also hold on days a little unlike the study's."
+    )
     violation_price: NonNegative = Field(
         50.0, description="Under --limits repair: per kW-year of load served outside the limits."
     )
@@ -318,6 +332,12 @@ class Study(Record):
     def band(self) -> tuple[float, float]:
         """The voltage limits, per unit, where no standard sets them."""
         return self.vmin or _BAND[0], self.vmax or _BAND[1]
+
+    @property
+    def spreads(self) -> Spreads | None:
+        if isinstance(self.margin, Spreads):
+            return self.margin
+        return Spreads() if self.margin == "normal" else None
 
     @property
     def overload_rule(self) -> str:

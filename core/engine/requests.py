@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from varplan.models.circuit import Circuit, Conductor, Floats, MonitoredQuantities
 from varplan.models.solves import (
@@ -32,6 +32,16 @@ class Precision(Enum):
     """For a search, and the checks that reuse its runs. Never for a plan's own figures."""
     WHAT_IF = 1e-4
     """OpenDSS's own default, for a check at other loads than the study's."""
+
+
+class Variation(NamedTuple):
+    """A day that is a little unlike the study's."""
+
+    kvar_scale: float
+    source_pu: float
+    """Added to the voltage of each source."""
+    by_phase: Sequence[Sequence[float]]
+    """By step, the scale of each of the three phases' loads. Three-phase loads take none."""
 
 
 class Request(Generic[Answer]):
@@ -72,7 +82,7 @@ class Simulate(Request[TimeSeriesResult]):
     circuit: Circuit
     monitored: MonitoredQuantities
     hours: Sequence[float] | None
-    """On the engine's clock, rising, and not always adjacent. None for a snapshot."""
+    """On the engine's clock, and not always adjacent or in order. None for a snapshot."""
     channels: RecordedChannels
     load_scale: float = 1.0
     generation_scale: float = 1.0
@@ -90,6 +100,10 @@ class Simulate(Request[TimeSeriesResult]):
     If they do not, the answer has a `next_start`, or is the later round and has a `settled_from`.
     """
     precision: Precision = Precision.EXACT
+    fixed_scale: float | None = None
+    """That of loads with status=fixed, if it is not `load_scale`."""
+    variation: Variation | None = None
+    """A snapshot is then solved once for each of its steps."""
     self_check: bool = False
     """Measure what the recorded banks deliver, and whether every load can be scaled."""
 

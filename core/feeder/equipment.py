@@ -6,7 +6,6 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.feeder.regulators import RegulatorUnit as RegulatorUnit
 from varplan.models.circuit import Circuit, Flags
 from varplan.models.existing_bank import BankControl, ExistingBank
 

@@ -12,7 +12,6 @@ from varplan.core.feeder.topology import Topology
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
 from varplan.models.circuit import BankState, Branch, Circuit, HeldSwitch
-from varplan.models.existing_bank import ExistingBank
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, Deck, StartState
 from varplan.models.study import Study
 
@@ -63,10 +62,6 @@ class ScriptWriter:
         prefixes = (f"varplan{n if n > 1 else ''}_" for n in count(1))
         taken = [name for name in self.circuit.element_names if name.startswith("varplan")]
         return next(p for p in prefixes if not any(name.startswith(p) for name in taken))
-
-    @property
-    def kept(self) -> tuple[ExistingBank, ...]:
-        return self.circuit.banks
 
     @property
     def frozen(self) -> bool:

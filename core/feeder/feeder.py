@@ -29,7 +29,6 @@ _log = logging.getLogger(__name__)
 
 _LIGHTER_LOADS = 0.3, 0.03
 _SPARE_BASE_KV = 0.1
-_LARGE_CIRCUIT_NODES = 1500
 _CUT_OFF = "is cut off from the source, and is in no figure"
 
 
@@ -45,11 +44,6 @@ class Feeder:
     """By load: the monitored voltages across its terminals."""
     given: Case
     """The case as it came."""
-
-    @property
-    def is_large(self) -> bool:
-        """Whether solves are so costly that each has to count."""
-        return len(self.circuit.node_bus) > _LARGE_CIRCUIT_NODES
 
     def bus_name(self, bus: int) -> str:
         """As the user's own file spells it."""

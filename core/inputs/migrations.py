@@ -18,6 +18,7 @@ from varplan.models.study import FORMAT_VERSION, merged
 _SILENT_IN_FORMAT_1: dict[str, Any] = {
     "allocate": False,
     "seasons": "ignore",
+    "margin": "none",
     "generator_limits": "ignore",
 }
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
-from varplan.core.planning.controls.switching import ControlSettings, operations_per_day
+from varplan.core.planning.controls.switching import operations_per_day
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.signals import feed_rows
-from varplan.models.bank import Bank
+from varplan.models.bank import Bank, Controller
 from varplan.models.circuit import Ints
 from varplan.models.solves import Deck, RecordedChannels, TimeSeriesResult
 
@@ -55,12 +54,15 @@ class BuiltPlan:
         return not self.devices.isdisjoint(name.lower() for name in devices)
 
 
-def build_plan(problem: Problem, plan: Plan, settings: ControlSettings) -> BuiltPlan:
+def build_plan(
+    problem: Problem, plan: Plan, controllers: Mapping[BankAction, Controller | None]
+) -> BuiltPlan:
     scripts, actions = problem.scripts, bank_actions(plan)
     pinned = problem.space.pinned if problem.study.banks is None else ()
     numbered = [*new_banks(plan), *(a for a in actions if a.takes_out)]
     banks: dict[Action, Bank] = {}
-    for action, controller in zip(actions, settings.controllers, strict=True):
+    for action in actions:
+        controller = controllers.get(action)
         bank = action.bank(f"{scripts.prefix}{numbered.index(action) + 1}", controller)
         banks[action] = bank.model_copy(update={"pinned": True}) if action in pinned else bank
     lines = tuple(line for a in plan for line in ("", *a.dss_lines(scripts, banks.get(a))))
@@ -68,7 +70,7 @@ def build_plan(problem: Problem, plan: Plan, settings: ControlSettings) -> Built
     meter = [problem.meter.rows] if problem.meter.rows else []
     elements = (name for bank in banks.values() for name in bank.elements)
     channels = RecordedChannels(
-        terminals=(*meter, *(feed_rows(problem.feeder, action.site) for action in by_pf)),
+        terminals=(*meter, *(action.site.feed_rows(problem.circuit) for action in by_pf)),
         banks=tuple(dict.fromkeys([*problem.channels.banks, *elements])),
     )
     devices = [

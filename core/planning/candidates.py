@@ -10,7 +10,7 @@ from typing import NamedTuple
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
 from varplan.core.planning.buildable import buses_on_cable, unbuildable
-from varplan.models.circuit import Complexes, Load
+from varplan.models.circuit import Circuit, Complexes, Load
 from varplan.models.errors import InputError, suggestion
 from varplan.models.study import Study
 
@@ -56,6 +56,10 @@ class Site:
 
     def __hash__(self) -> int:
         return hash(self.nodes)
+
+    def feed_rows(self, circuit: Circuit) -> slice:
+        assert self.feed
+        return circuit.branches[self.feed.branch].rows(self.feed.terminal)
 
     @property
     def reads_no_voltage(self) -> bool:

@@ -1,7 +1,7 @@
 """What banks can be bought, and what they and the losses cost."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,10 +18,6 @@ _LARGEST_KVAR = ((1, 300), (6, 900), (16, 1200), (40, 2400), (100, 19200), (np.i
 _SIZES_OFFERED = 6
 
 
-LEVELS = 0.15, 0.3, 0.45, 0.6, 0.8
-"""Where a line control may be set to close: shares of the way from least to most demand."""
-
-
 @dataclass(frozen=True)
 class BankType:
     """A bank of one size and way of switching, with its price."""
@@ -32,7 +28,7 @@ class BankType:
     installed_cost: float
     annual_cost: float
     level: float | None = None
-    """One of LEVELS. If None, the tuner chooses when the bank is on."""
+    """Where its control closes: see `switching.closing_point`. If None, the designer chooses."""
     switching: Switching = field(default_factory=Switching)
     """What the user, or the control that the bank has, has settled of its control."""
 
@@ -73,8 +69,7 @@ class PriceList:
         self._used: set[str] = set()
         self.interpolated: set[float] = set()
 
-    def options(self, sizes: Sequence[float], levels: bool) -> list[BankType]:
-        """With `levels`, a switched bank is offered once for each of LEVELS."""
+    def options(self, sizes: Sequence[float]) -> list[BankType]:
         study = self._study
         modes = BANK_MODES if study.mode == "mixed" else (study.mode,)
         if unknown := [f"{k:g}" for k in sizes if self._catalog and k not in self.catalog_sizes]:
@@ -94,11 +89,7 @@ class PriceList:
                 f"The catalogue {study.catalog} has no bank for mode '{study.mode}'. Add such"
                 " rows, or choose a mode that it has."
             )
-        return [
-            replace(option, level=level)
-            for option in options
-            for level in (LEVELS if levels and option.mode != "fixed" else (None,))
-        ]
+        return options
 
     @property
     def catalog_sizes(self) -> tuple[float, ...]:

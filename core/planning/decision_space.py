@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
-from varplan.core.planning.actions.new_bank import AddBank, bank_actions, cells, new_banks
+from varplan.core.feeder.horizon import Horizon
+from varplan.core.planning.actions.action import Action, Plan, Units, as_plan, installed_cost
+from varplan.core.planning.actions.bank_offers import BankOffers
+from varplan.core.planning.actions.new_bank import AddBank, bank_actions, new_banks
+from varplan.core.planning.actions.regulator_offers import RegulatorOffers
 from varplan.core.planning.candidates import Site, SiteFinder
 from varplan.core.planning.costs import (
     BankType,
@@ -17,15 +20,14 @@ from varplan.core.planning.costs import (
     upkeep_and_recovery,
 )
 from varplan.core.planning.devices import Device, Devices
-from varplan.core.planning.objective import Objective
 from varplan.models.actions import ActionSpec
-from varplan.models.bank import BankSpec, CatalogRow
-from varplan.models.circuit import Flags, Floats, Ints
+from varplan.models.bank import BankSpec, CatalogRow, ControlType
+from varplan.models.circuit import Flags, Floats
 from varplan.models.errors import InputError
 from varplan.models.study import Study
 
 Spec = BankSpec | ActionSpec
-# A bank that switches with one load suits a load of between these shares of its size.
+# Where other modes are on offer, a bank switches with a load of between these shares of its size.
 _LOAD_OVER_BANK = 0.6, 2.0
 
 
@@ -50,8 +52,8 @@ class DecisionSpace:
     """How many banks the search may add."""
     budget: float
     sizes: tuple[float, ...]
-    coordinated: bool
-    """Whether plans get line controls, and are judged by simulating whole days."""
+    control_kinds: tuple[ControlType, ...]
+    """Those that an automatic bank may get, from the most usual."""
     illustrative_prices: tuple[str, ...]
     warnings: tuple[str, ...]
     _added: dict[tuple[int, int], AddBank] = field(default_factory=dict, repr=False)
@@ -62,26 +64,29 @@ class DecisionSpace:
             self._added[cell] = AddBank(cell, self.sites[site], self.options[option], self.study)
         return self._added[cell]
 
-    def total_kvar(self, plan: Plan) -> float:
-        return round(sum(bank.type.kvar for bank in new_banks(plan)), 6)
-
     def free(self, plan: Plan) -> Plan:
-        return tuple(action for action in plan if action not in self.pinned)
+        return tuple(a for a in plan if a not in self.pinned) if self.pinned else plan
+
+    @cached_property
+    def offers(self) -> dict[int, BankOffers | RegulatorOffers]:
+        """By the number of each free device."""
+        open_to = self.candidates, self.sizes, self.control_kinds
+        return {d.number: self.devices.offers(d, *open_to) for d in self.free_devices}
 
     @cached_property
     def changes(self) -> tuple[list[Action], ...]:
         """For each free device."""
-        return tuple(
-            self.devices.changes(d, self.candidates, self.sizes) for d in self.free_devices
-        )
+        return tuple([*offers.actions()] for offers in self.offers.values())
+
+    @cached_property
+    def bank_units(self) -> list[Units]:
+        """Each bank that there could be: one at each site, then existing ones of several units."""
+        several = [device.units for device in self.devices.banks if len(device.units) > 1]
+        return [*(((site, 1.0),) for site in self.sites), *several]
 
     @cached_property
     def site_numbers(self) -> dict[Site, int]:
         return {site: number for number, site in enumerate(self.sites)}
-
-    @cached_property
-    def site_bus(self) -> Ints:
-        return np.array([site.bus for site in self.sites], int)
 
     @cached_property
     def installed_costs(self) -> Floats:
@@ -105,8 +110,8 @@ class DecisionSpace:
         """What is allowed, pinned or given."""
         usable = self.allowed.copy()
         for plan in (self.pinned, *self.given):
-            for cell in cells(plan):
-                usable[cell] = True
+            for bank in new_banks(plan):
+                usable[bank.cell] = True
         return usable
 
     @cached_property
@@ -119,7 +124,11 @@ class DecisionSpace:
 
 
 def make_decision_space(
-    study: Study, feeder: Feeder, catalog: Sequence[CatalogRow], plans: Sequence[Sequence[Spec]]
+    study: Study,
+    feeder: Feeder,
+    horizon: Horizon,
+    catalog: Sequence[CatalogRow],
+    plans: Sequence[Sequence[Spec]],
 ) -> DecisionSpace:
     finder, prices = SiteFinder(feeder, study), PriceList(study, catalog)
     searching, devices = study.banks is None, Devices(feeder, study, finder)
@@ -134,12 +143,7 @@ def make_decision_space(
     removed = devices.all_banks if study.existing == "remove" else ()
     removals = [ActionSpec(kind="remove", element=device.installed.name) for device in removed]
     stated = [(*removals, *study.actions, *plan) for plan in (study.banks or (), *plans)]
-    line_controls = bool(free) or _needs_coordination(study, [*study.pin, *sum(stated, ())])
-    # Taps that depend on the hours before mislead a search by periods, which then has to verify
-    # plan after plan. A large feeder cannot afford that.
-    tapping = study.over_time and study.controls == "live" and bool(feeder.circuit.regulated)
-    coordinated = line_controls or (tapping and feeder.is_large)
-    offered = prices.options(sizes, coordinated and study.over_time) if buying else []
+    offered = prices.options(sizes) if buying else []
 
     pins = [bank for spec in study.pin for bank in _bank(spec, "pin", study, finder, prices)]
     decided, changed = [], []
@@ -151,13 +155,10 @@ def make_decision_space(
         finder.problems += _twice([site for site, _ in decided[-1]], changed[-1])
     finder.raise_problems()
 
-    free = [d for d in free if all(action.key[0] != d.number for action in changed[0])]
+    free = [d for d in free if all(action.subject != d.number for action in changed[0])]
     sites = [*candidates * searching, *(site for banks in decided for site, _ in banks)]
-    if coordinated:
-        sites += [
-            s for actions in changed for a in bank_actions(tuple(actions)) for s, _ in a.units
-        ]
-        sites += [site for device in devices.banks for site in (device.site, *device.unit_sites)]
+    sites += [s for actions in changed for a in bank_actions(tuple(actions)) for s, _ in a.units]
+    sites += [site for device in devices.banks for site in device.unit_sites]
     sites = list(dict.fromkeys(sites))
     options = list(dict.fromkeys([*offered, *(option for b in decided for _, option in b)]))
     options = options or [prices.option(sizes[0], "fixed", 1)]
@@ -183,8 +184,8 @@ def make_decision_space(
     for row, site in enumerate(candidates * buying):
         allowed[row, : len(offered)] = [
             site.bus not in taken
-            and not _unfit(site, option, study, coordinated)
-            and (not line_controls or _suits_load(site, option))
+            and not _unfit(site, option, study)
+            and (study.mode != "mixed" or _suits_load(site, option))
             for option in offered
         ]
     warnings = [
@@ -193,7 +194,7 @@ def make_decision_space(
     ]
     if buying and not allowed.any() and not pinned:
         if candidates and not free:
-            reason = _unfit(candidates[0], offered[0], study, coordinated) or _NO_LOAD
+            reason = _unfit(candidates[0], offered[0], study)
             raise InputError(f"No candidate can take a {study.mode} bank: each {reason}")
         warnings.append("No bus can take a new bank. Try --sites all, or --single-phase.")
     space = DecisionSpace(
@@ -209,7 +210,7 @@ def make_decision_space(
         room=0,
         budget=budget,
         sizes=tuple(sizes),
-        coordinated=coordinated,
+        control_kinds=_control_kinds(study, horizon),
         illustrative_prices=prices.illustrative(),
         warnings=(),
     )
@@ -221,24 +222,19 @@ def make_decision_space(
     return replace(space, allowed=affordable, room=room, warnings=tuple(warnings))
 
 
-def _needs_coordination(study: Study, specs: Sequence[Spec]) -> bool:
-    """Whether the study goes beyond new banks that are valued by their losses."""
-    line_controls = study.max_steps == 1 or study.control == "current"
-    return (
-        line_controls
-        or study.sites == "buildable"
-        or study.limits == "repair"
-        or study.meter is not None
-        or not Objective.money(study).losses_only
-        or any(isinstance(spec, ActionSpec) or spec.is_switched for spec in specs)
-    )
+def _control_kinds(study: Study, horizon: Horizon) -> tuple[ControlType, ...]:
+    """A clock is offered only where the hours of the load are known, and not assumed."""
+    if study.control_type:
+        return (study.control_type,)
+    has_hours = horizon.hours is not None and horizon.chronological and not horizon.assumed
+    return ("kvar", "current", "voltage", "time")[: 3 + has_hours]
 
 
 def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
     buses = [
         site.name for site in (*sites, *(a.site for a in bank_actions(tuple(actions)) if a.placed))
     ]
-    devices = [action.key[0] for action in actions]
+    devices = [action.subject for action in actions]
     return [
         f"Bus '{bus}' is given {buses.count(bus)} banks. Give it one, of their total size."
         for bus in dict.fromkeys(buses)
@@ -246,7 +242,7 @@ def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
     ] + [
         f"{action.elements(None)[0]} is given more than one action. Give it one."
         for index, action in enumerate(actions)
-        if devices[:index].count(action.key[0]) == 1
+        if devices[:index].count(action.subject) == 1
     ]
 
 
@@ -275,14 +271,11 @@ def _bank(
         finder.problems.append(f"{setting} {spec}: a fixed bank has no control. Make it automatic.")
     elif spec.controller and len(spec.controller.delays_s) != option.steps:
         finder.problems.append(f"{setting} {spec}: give its controller one delay for each step.")
-    elif sites and (reason := _unfit(sites[0], option, study, spec.is_switched)):
+    elif sites and (reason := _unfit(sites[0], option, study)):
         finder.problems.append(f"{setting} {spec}: bus '{sites[0].name}' {reason}")
     elif sites:
         return [(sites[0], option)]
     return []
-
-
-_NO_LOAD = "feeds no load near the bank's size to switch it with. Choose another mode or size."
 
 
 def _suits_load(site: Site, option: BankType) -> bool:
@@ -291,13 +284,13 @@ def _suits_load(site: Site, option: BankType) -> bool:
     return option.mode != "semi-automatic" or least <= kvar / option.kvar <= most
 
 
-def _unfit(site: Site, option: BankType, study: Study, line_control: bool) -> str:
+def _unfit(site: Site, option: BankType, study: Study) -> str:
     control = option.switching.control or study.control_type
     if option.mode == "semi-automatic" and not site.load:
         return "feeds no reactive load to switch the bank with. Choose another bus or mode."
     if option.mode != "automatic" or option.switching.controller:
         return ""
-    if control in ("pf", "kvar") and not site.feed and not (line_control and site.sensor):
+    if control in ("pf", "kvar") and not site.feed and not (site.sensor and control == "kvar"):
         return "has no line feeding it for the controller to measure. Use --control voltage."
     if control == "voltage" and site.reads_no_voltage:
         return (

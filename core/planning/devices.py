@@ -1,15 +1,17 @@
 """The existing banks and regulators that a plan may change, and the changes open to each."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 from varplan.core.feeder.equipment import answers_to, installed_banks
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.regulators import regulator_sites
-from varplan.core.planning.actions.action import Action, BankDevice, RegulatorSetting
-from varplan.core.planning.actions.bank_offers import BankOffers, Way, bank_device
+from varplan.core.planning.actions.action import Action, BankDevice
+from varplan.core.planning.actions.bank_offers import BankOffers, bank_device
 from varplan.core.planning.actions.regulator import RegulatorDevice
+from varplan.core.planning.actions.regulator_offers import RegulatorOffers
 from varplan.core.planning.candidates import Site, SiteFinder
 from varplan.models.actions import ActionSpec
+from varplan.models.bank import ControlType
 from varplan.models.errors import suggestion
 from varplan.models.study import Study
 
@@ -57,37 +59,21 @@ class Devices:
             devices += self.regulators
         return [d for d in devices if not self._locked(d) and not _locks(d)]
 
-    def switchings(self, device: BankDevice) -> list[Way]:
-        return BankOffers(self._study, device).ways()
-
-    def fits(self, device: BankDevice, site: Site) -> bool:
-        return BankOffers(self._study, device).fits(site)
-
-    def in_place(self, device: BankDevice, sizes: Sequence[float]) -> Iterator[Action]:
-        return BankOffers(self._study, device).in_place(sizes)
-
-    def allows(self, device: RegulatorDevice, new: Sequence[RegulatorSetting]) -> bool:
-        return device.allows(new)
-
-    def changes(
-        self, device: Device, sites: Sequence[Site], sizes: Sequence[float]
-    ) -> list[Action]:
-        """What the genes and the exhaustive search choose from. Local search goes finer."""
+    def offers(
+        self,
+        device: Device,
+        sites: Sequence[Site],
+        sizes: Sequence[float],
+        kinds: Sequence[ControlType],
+    ) -> BankOffers | RegulatorOffers:
         if isinstance(device, RegulatorDevice):
-            return list(device.offers(self._study))
-        offers = BankOffers(self._study, device)
-        return [*offers.in_place(sizes), *offers.moves(sites)]
+            return RegulatorOffers(self._study, device)
+        return BankOffers(self._study, device, sites, sizes, kinds)
 
     def named(self, elements: Collection[str], among: Sequence[Device]) -> list[Device]:
         """Those that any of the elements belongs to."""
         wanted = {element.lower() for element in elements}
         return [device for device in among if wanted & {*map(str.lower, _names(device))}]
-
-    def mends(self, device: Device) -> list[Action]:
-        """A few changes, each of which may stop the device's control from hunting."""
-        if isinstance(device, RegulatorDevice):
-            return [*device.mends(self._study)]
-        return BankOffers(self._study, device).mends()
 
     def stated(self, spec: ActionSpec) -> Action | None:
         """The action that a user states, or None once the finder has the problem with it."""

@@ -14,6 +14,8 @@ from varplan.models.study import Study
 # constant-impedance load draws more current whenever a bank raises its voltage.
 VOLTAGE_SLACK_PU = 1e-4
 LOADING_SLACK = 0.01
+TRIFLE_PU = 1e-3
+"""The same on a day that is not the study's own."""
 _ROUNDING_PU = 1e-5
 _LOADING_WEIGHT = 0.1
 _UNSERVED_PU = 1.06
@@ -41,9 +43,6 @@ class Limits:
         excess = np.maximum(self.excess(lowest, highest), 0)
         shortfall = max(float(self.pf_shortfall(meter_kva).max()), 0)
         return float(excess.max() + excess.mean()) + shortfall
-
-    def tightened(self, low: Floats, high: Floats) -> "Limits":
-        return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
 
 @dataclass(frozen=True)
@@ -110,14 +109,24 @@ def _standard_limits(study: Study, feeder: Feeder, rounding_pu: float) -> Limits
     )
 
 
-def enforced_limits(study: Study, feeder: Feeder, existing: TimeSeriesResult) -> Limits:
+def limits_beside_today(study: Study, feeder: Feeder, today: TimeSeriesResult, off: bool) -> Limits:
+    """Each node and branch stays within its limits, or else about as it is today."""
+    rules = study.limits, study.overload_rule
+    voltage, loading = ("off" if off or rule == "off" else "no-worse" for rule in rules)
+    rule = study.model_copy(update={"limits": voltage, "overloads": loading, "min_pf": None})
+    return enforced_limits(rule, feeder, today, TRIFLE_PU)
+
+
+def enforced_limits(
+    study: Study, feeder: Feeder, existing: TimeSeriesResult, slack_pu: float = VOLTAGE_SLACK_PU
+) -> Limits:
     """What a plan must keep. `existing` is the feeder as it is today."""
     limits, judged = _standard_limits(study, feeder, _ROUNDING_PU), _judged(study, feeder)
     voltages, loadings = feeder.monitored.voltages, feeder.monitored.loadings
     low, high = limits.low.copy(), limits.high.copy()
     # The slack goes to every node: a source set to exactly vmax must be free to move a hair.
-    lowest = existing.lowest[voltages] - VOLTAGE_SLACK_PU
-    highest = existing.highest[voltages] + VOLTAGE_SLACK_PU
+    lowest = existing.lowest[voltages] - slack_pu
+    highest = existing.highest[voltages] + slack_pu
     if study.limits == "repair":
         # Limits differ by voltage level, so a node is held to the worst excess today as well.
         least, most = low[voltages][judged], high[voltages][judged]

@@ -89,18 +89,6 @@ class Objective:
         """Whether it counts what loads draw, besides what is lost."""
         return any(self.weights[2:4])
 
-    @property
-    def losses_only(self) -> bool:
-        return not any(self.weights[2:])
-
     def value(self, totals: Totals, annual_cost: float = 0.0) -> float:
         priced = sum(weight * total for weight, total in zip(self.weights, totals, strict=True))
         return priced + annual_cost * self.is_money
-
-    def loss_weights(self, horizon: Horizon, peak_step: int) -> Floats:
-        """By step, what a kW of loss adds to the value: the weights of the sensitivity model."""
-        weights = self.weights
-        per_kwh = weights.annual_loss_kwh + weights.annual_source_kwh
-        by_step: Floats = horizon.weights_h * horizon.year_scale * per_kwh
-        by_step[peak_step] += weights.peak_loss_kw + weights.peak_source_kw
-        return by_step

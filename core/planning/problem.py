@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder, unsol
 from varplan.core.feeder.horizon import Horizon, make_horizon, with_reading
 from varplan.core.feeder.meter import Meter, find_meter
 from varplan.core.feeder.simulation import simulate_horizon
-from varplan.core.planning.actions.action import Plan, annual_cost
+from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.costs import capital_recovery
 from varplan.core.planning.decision_space import DecisionSpace, Spec, make_decision_space
+from varplan.core.planning.effort import WHOLE_HORIZON_STEPS, Effort
 from varplan.core.planning.limits import (
     Limits,
     ServiceNodes,
@@ -28,15 +28,13 @@ from varplan.core.planning.limits import (
     service_nodes,
 )
 from varplan.core.planning.objective import Objective, Totals
-from varplan.core.planning.signals import Signals, base_channels
 from varplan.core.progress import Progress
-from varplan.models.circuit import Circuit, Complexes, Floats, MonitoredQuantities
+from varplan.models.circuit import Circuit, Complexes, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
 from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult
 from varplan.models.study import Study
 
-Cost = TypeVar("Cost", float, Floats)
 _log = logging.getLogger(__name__)
 _CLEAR_GAIN_SHARE = 0.003
 _CVR_SHARE = 0.03
@@ -70,10 +68,6 @@ class Problem:
     """How well the allocated loads match the measurements, if the study allocates."""
 
     @property
-    def existing(self) -> TimeSeriesResult:
-        return self.reference
-
-    @property
     def circuit(self) -> Circuit:
         return self.feeder.circuit
 
@@ -90,10 +84,6 @@ class Problem:
         return len(self.horizon.weights_h)
 
     @property
-    def is_large(self) -> bool:
-        return self.feeder.is_large
-
-    @property
     def is_snapshot(self) -> bool:
         return self.horizon.hours is None
 
@@ -101,10 +91,11 @@ class Problem:
     def taps_live(self) -> bool:
         return bool(self.circuit.regulated) and not self.scripts.frozen
 
-    @property
-    def is_large_and_regulated(self) -> bool:
-        """Then each step takes many iterations of a large circuit, and solves are rationed."""
-        return self.is_large and self.taps_live
+    @cached_property
+    def effort(self) -> Effort:
+        return Effort.of(
+            self.node_count, self.step_count, len(self.horizon.seasons), self.taps_live
+        )
 
     @property
     def settles_over_h(self) -> float:
@@ -127,8 +118,8 @@ class Problem:
         return service_nodes(self.feeder, self.nominal)
 
     @cached_property
-    def signals(self) -> Signals:
-        return Signals(self.feeder, self.channels, self.reference)
+    def model_channels(self) -> RecordedChannels:
+        return _model_channels(self.feeder, self.space, self.channels)
 
     @cached_property
     def violation_price(self) -> float:
@@ -140,24 +131,14 @@ class Problem:
         """By step. Every simulation records a meter as its first terminal."""
         return self.meter.kva(series, self.channels)
 
-    def objective_of(self, series: TimeSeriesResult, plan: Plan) -> float:
-        return self.objective.value(Totals.of(series, self.horizon), annual_cost(plan))
-
-    def score(self, objective: float, violation_kw: float, plan: Plan) -> float:
-        """What plans are ranked by: the objective, the price of violations, and the tie-break."""
-        return objective + self.violation_price * violation_kw + self.tie_break(plan)
-
-    def score_of(self, series: TimeSeriesResult, plan: Plan) -> float:
-        return self.score(self.objective_of(series, plan), self.service.violation_kw(series), plan)
-
     def tie_break(self, plan: Plan) -> float:
         """Of plans that solve alike, the one with fewer, cheaper and plainer actions wins."""
         return float(
             sum(self.tie_breaks(a.annual_cost) + self._clear_gain * a.complications for a in plan)
         )
 
-    def tie_breaks(self, annual_costs: Cost) -> Cost:
-        return 1e-7 * self.scale * (1 + annual_costs / self._dearest)
+    def tie_breaks(self, annual_cost: float) -> float:
+        return 1e-7 * self.scale * (1 + annual_cost / self._dearest)
 
     @cached_property
     def _dearest(self) -> float:
@@ -166,24 +147,26 @@ class Problem:
     @cached_property
     def _clear_gain(self) -> float:
         visit = self.study.regulator_cost * capital_recovery(self.study) * self.objective.per_money
-        return max(visit, _CLEAR_GAIN_SHARE * self.stake)
+        return max(visit, _CLEAR_GAIN_SHARE * self._to_save)
+
+    @cached_property
+    def _to_save(self) -> float:
+        """The losses, and a little of the load if that is priced."""
+        today, weights = Totals.of(self.reference, self.horizon), self.objective.weights
+        losses = (weights.annual_loss_kwh + weights.annual_source_kwh) * today.annual_loss_kwh
+        losses += (weights.peak_loss_kw + weights.peak_source_kw) * today.peak_loss_kw
+        return losses + _CVR_SHARE * (self.scale - losses)
 
     @cached_property
     def stake(self) -> float:
-        """About all that there is to gain: the losses, the violations, and a little of the load."""
-        losses = float(self.step_value @ self.reference.loss_kw)
+        """About all that there is to gain, violations included."""
         repair = self.violation_price * self.service.violation_kw(self.reference)
-        return max(losses + repair + _CVR_SHARE * (self.scale - losses), 1e-6)
+        return max(self._to_save + repair, 1e-6)
 
     @cached_property
     def scale(self) -> float:
         """The size of the objective, for tolerances and penalties."""
-        return max(abs(self.objective_of(self.reference, ())), 1e-6)
-
-    @cached_property
-    def step_value(self) -> Floats:
-        """What a kW of loss at each step adds to the objective."""
-        return self.objective.loss_weights(self.horizon, self.reference.peak_step)
+        return max(abs(self.objective.value(Totals.of(self.reference, self.horizon))), 1e-6)
 
     def simulate(
         self,
@@ -224,7 +207,7 @@ def prepare(
     meter, allocation = find_meter(feeder, study.meter), None
     if (work := len(horizon.weights_h) * len(feeder.circuit.node_bus)) > _WORTH_SHARING:
         engines.grow(study.workers or min(usable_cores(), 2 + (work < _LARGE_WORK)))
-    space = make_decision_space(study, feeder, inputs.catalog, plans)
+    space = make_decision_space(study, feeder, horizon, inputs.catalog, plans)
     scripts = ScriptWriter(
         feeder.case, feeder.circuit, feeder.topology, study, horizon, space.switches
     )
@@ -233,10 +216,13 @@ def prepare(
         horizon = allocation.horizon
         # Sizes, and the load on each node, go by the allocated load.
         feeder = over_horizon(feeder, horizon, study, engines)
-        space = make_decision_space(study, feeder, inputs.catalog, plans)
+        space = make_decision_space(study, feeder, horizon, inputs.catalog, plans)
     study = study.settled(space.sizes)
     scripts = replace(scripts, study=study, horizon=horizon)
-    channels = base_channels(feeder, space, len(horizon.weights_h), meter.rows)
+    banks = tuple(bank.element for bank in feeder.circuit.banks)
+    channels = RecordedChannels((meter.rows,) if meter.rows else (), banks=banks)
+    if len(horizon.weights_h) <= WHOLE_HORIZON_STEPS:
+        channels = _model_channels(feeder, space, channels)
     nominal = nominal_limits(study, feeder)
     _log.info(
         "%s has %d sites, %d types of bank, and %d banks and regulators that may change",
@@ -275,6 +261,18 @@ def prepare(
         meter=meter,
         allocation=allocation.fit(meter.kva(existing, channels)) if allocation else None,
     )
+
+
+def _model_channels(
+    feeder: Feeder, space: DecisionSpace, own: RecordedChannels
+) -> RecordedChannels:
+    """With every phasor, and the kvar of each load that a bank may be switched with."""
+    by_load = space.usable[:, [option.mode == "semi-automatic" for option in space.options]]
+    sites = (space.sites[row] for row in np.flatnonzero(by_load.any(axis=1)))
+    watched = {c.element.lower() for bank in feeder.circuit.banks for c in bank.controls}
+    watched |= {site.load.name.lower() for site in sites if site.load}
+    loads = tuple(load.name for load in feeder.circuit.loads if load.name.lower() in watched)
+    return replace(own, phasors=True, loads=loads)
 
 
 def _refuse_flat(horizon: Horizon, existing: TimeSeriesResult, name: str) -> None:

@@ -14,7 +14,8 @@ from varplan.core.review.control_settings import planned_control, settings_in_wo
 from varplan.core.review.verification import Verified
 from varplan.models.bank import Bank
 from varplan.models.existing_bank import ExistingBank
-from varplan.models.solves import TimeSeriesResult
+from varplan.models.regulator import Regulator
+from varplan.models.solves import StepFlows, TimeSeriesResult
 
 _KVAR_TOLERANCE = 0.01
 # A series reactance raises a filter's output, by a third if it is tuned to the second harmonic.
@@ -100,3 +101,31 @@ def _wrong_regulators(problem: Problem, action: Action, series: TimeSeriesResult
         for field, wanted in setting._asdict().items():
             if not math.isclose(value := getattr(found, field), wanted, abs_tol=1e-6):
                 yield f"{field} of {name} is {value:g}, and not {wanted:g}"
+        for flows in (series.heaviest, series.lightest):
+            if (volts := _held_volts(problem, found, number, series, flows)) is not None:
+                unit_v = found.tap_step * found.vreg
+                if abs(volts - found.vreg) > found.band / 2 + unit_v:
+                    when = problem.horizon.when(flows.step)
+                    yield f"{name} holds {volts:.1f} V at {when}, with taps to spare"
+
+
+def _held_volts(
+    problem: Problem, control: Regulator, number: int, series: TimeSeriesResult, flows: StepFlows
+) -> float | None:
+    """What a regulator measures at that step. None if anything may keep it out of its band."""
+    units = (u for device in problem.space.devices.regulators for u in device.site.units)
+    unit, tap = next(u for u in units if u.number == number), series.taps[flows.step, number]
+    circuit, margin = problem.circuit, control.tap_step / 2
+    free = control.min_tap + margin < tap < control.max_tap - margin
+    settles = circuit.control_mode == "static" and flows.step not in series.unsettled
+    if not (free and settles and isinstance(control.pt_phase, int)):
+        return None
+    if control.limit_v or control.reverse or series.trips:
+        return None
+    (one, other), row_volts = unit.nodes, flows.volts[circuit.row_node[unit.row]]
+    if not row_volts:
+        return None
+    volts = (flows.volts[one] - flows.volts[other]) / control.pt_ratio
+    kva = flows.row_kva[unit.row] / circuit.phases_implied
+    share = np.conj(1e3 * kva / row_volts) / control.ct_primary_a
+    return float(abs(volts + complex(control.r, control.x) * share) - control.z * abs(share))

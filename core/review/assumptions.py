@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 from varplan.core.planning.costs import capital_recovery
-from varplan.core.planning.day_evaluator import DayEvaluator
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from varplan.core.planning.problem import Problem
 from varplan.core.review.hunting import SWEEP_PCT
+from varplan.core.review.prices import price_sentences
 from varplan.core.review.seasons import season_assumptions
 from varplan.core.review.verification import Verified
 from varplan.core.review.warnings import voltage_limits
@@ -18,7 +18,7 @@ def assumptions(
     evaluator: Evaluator, verified: Verified, economics: Economics, in_full: bool
 ) -> Iterable[str]:
     """`in_full` says that the plans beside the chosen one were solved at every step too."""
-    problem, periods = evaluator.problem, len(evaluator.periods.steps)
+    problem = evaluator.problem
     study, horizon, space = problem.study, problem.horizon, problem.space
     yield (
         "Losses are total circuit losses, from OpenDSS solving the exported files in a fresh"
@@ -48,15 +48,10 @@ def assumptions(
         yield horizon.profile.reading
         yield from horizon.profile.bad_readings
     side = "" if in_full else ", the actions' contributions and the other plans shown"
-    if isinstance(evaluator, DayEvaluator) and not evaluator.solves_horizon:
-        days = len(set(evaluator.days.tolist()))
+    if not evaluator.solves_horizon:
+        days = len(set(horizon.days()[evaluator.sample.steps].tolist()))
         yield (
             f"{days} representative days served the search, the checks that need more solves{side}."
-        )
-    elif periods < problem.step_count and not evaluator.solves_horizon:
-        yield (
-            f"{periods} representative periods served the search, the voltage-step, tap and load"
-            f" checks{side}."
         )
     if (
         study.search == "exhaustive"
@@ -64,7 +59,7 @@ def assumptions(
         and not (problem.is_snapshot or evaluator.solves_horizon)
     ):
         yield (
-            "Every plan was tried, but only at some steps and each from the base case's taps. That"
+            "Every plan was tried, but only on those days. That"
             " does not prove this one the best over the whole horizon."
         )
     yield from _prices(problem, economics.illustrative_prices)
@@ -136,26 +131,6 @@ def assumptions(
 def _prices(problem: Problem, examples: tuple[str, ...]) -> Iterable[str]:
     study = problem.study
     yield f"The objective is {problem.objective.goal}."
-    yield (
-        f"The price of {problem.money.priced} is {study.energy_price:g} per kWh, and"
-        f" {study.demand_price:g} per kW-year at the peak ({study.currency})."
-    )
-    if study.catalog:
-        yield f"Banks are priced from {study.catalog.name}."
-    else:
-        yield f"A bank costs {study.bank_cost:,g}, and {study.kvar_cost:g} per kvar, installed."
-    if problem.space.switches:
-        yield (
-            f"Unless a catalogue prices the mode, each switched step adds {study.switch_cost:,g},"
-            f" and each automatic bank's controller {study.controller_cost:,g}."
-        )
-    yield (
-        f"At a discount rate of {study.discount_rate * 100:g}% over {study.life_years} years, each"
-        f" year bears {capital_recovery(study):.2%} of an installed cost."
-    )
-    if study.maintenance_rate:
-        yield f"A new bank's upkeep is {study.maintenance_rate:.1%} of its installed cost a year."
-    if study.kva_value:
-        yield f"Each kVA released at the source's peak is worth {study.kva_value:g} a year."
-    if examples:
-        yield f"These prices are illustrative, so give your own: {', '.join(examples)}."
+    yield f"The prices of energy and demand fall on {problem.money.priced}."
+    yield from price_sentences(study, examples)
+    yield f"Each year bears {capital_recovery(study):.2%} of an installed cost."

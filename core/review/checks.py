@@ -8,17 +8,22 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import combinations
 from types import MappingProxyType
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csgraph
 
+from varplan.core.feeder.equipment import downstream
 from varplan.core.planning.actions.new_bank import new_banks
-from varplan.core.planning.band_bottom import lowered
-from varplan.core.planning.evaluator import Objection
+from varplan.core.planning.actions.regulator import SetRegulator
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.limits import TRIFLE_PU
+from varplan.core.planning.scenarios import band_bottom
+from varplan.core.planning.solver import Run
 from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
 from varplan.core.review.equipment import tap_changes_per_day
 from varplan.core.review.resonance import resonances
-from varplan.core.review.verification import fails
+from varplan.core.review.verification import TROUBLES
 from varplan.models.circuit import Complexes
 from varplan.models.errors import EngineCrashError
 from varplan.models.result import Check
@@ -26,12 +31,7 @@ from varplan.models.solves import SolveFailure, carries_load, power_factor
 from varplan.models.study import CheckName
 
 _OFF_LOAD = 0.9, 1.1
-_TROUBLES = {
-    SolveFailure.DIVERGED: "does not converge",
-    SolveFailure.HUNTING: "makes controls hunt",
-    SolveFailure.CRASHED: "crashes the OpenDSS engine",
-    SolveFailure.TRIPPED: "makes a fuse, recloser or relay operate",
-}
+_TODAY = WeakKeyDictionary[Evaluator, dict[CheckName, Mapping[str, "Finding"]]]()
 
 
 class Finding(NamedTuple):
@@ -71,7 +71,7 @@ def _voltage_step(context: CheckContext) -> Findings:
         return Finding("The plan switches no bank, so there is no voltage step.")
     limit = context.problem.study.checks.max_voltage_step_pct
     remedy = f"The limit is {limit:g}%. Use smaller steps."
-    details = {bank.name.removeprefix("the bank at "): pct for pct, bank in steps}
+    details = {bank.place: pct for pct, bank in steps}
     return {
         f"{bank.name} {bank.nodes}": Finding(
             f"The voltage step is {pct:.2f}% when {bank.name} switches.",
@@ -86,22 +86,22 @@ def _steps_so_today(context: CheckContext, bank: StandingBank) -> bool:
     action = bank.action
     if not action or action.kind != "retune" or not action.takes_out:
         return False
-    on = context.problem.existing.bank_steps[:, list(action.takes_out.installed.numbers)]
+    on = context.problem.reference.bank_steps[:, list(action.takes_out.installed.numbers)]
     return bool(np.diff(on, axis=0).all(axis=1).any())
 
 
 def _resonance(context: CheckContext) -> Findings:
     if not (peaks := resonances(context)):
         return Finding("No bank has a parallel resonance between harmonic orders 2 and 25.")
-    orders = {bank: [peak.order for peak in peaks if peak.bank == bank] for bank, _ in peaks}
+    orders = {at: [peak.order for peak in peaks if peak.place == at] for at, _, _ in peaks}
     nearest = {peak.harmonic: peak for peak in sorted(peaks, key=lambda p: p.margin)[::-1]}
     return {
         str(harmonic): Finding(
-            f"There is a parallel resonance at order {peak.order:.2f}, seen at {peak.bank}:"
+            f"There is a parallel resonance at order {peak.order:.2f}, seen at {peak.place}:"
             f" {peak.margin:.2f} from the {harmonic}th harmonic.",
             peak.margin,
             "Resize or detune a bank, or study harmonics.",
-            peak.bank.removeprefix("bus "),
+            peak.element,
             orders,
         )
         for harmonic, peak in nearest.items()
@@ -196,10 +196,10 @@ def _tap_dependence(context: CheckContext) -> Finding:
         return Finding("No regulator or other control of the model acts in this study.")
     if context.plan != new_banks(context.plan):
         return Finding("The plan sets the feeder's own equipment, so that is not tested frozen.")
-    saving = context.loss_saving_kwh() if context.plan else 0.0
+    saving, held = context.loss_saving_kwh() if context.plan else (0.0, 0.0)
     if saving <= 1e-6 * problem.horizon.annual_kwh(problem.reference.loss_kw):
         return Finding("There is no loss saving to test with the model's controls frozen.")
-    kept = 100 * context.loss_saving_kwh(held=True) / saving
+    kept = 100 * held / saving
     causes = ["where a tap happens to land"] * bool(circuit.regulated)
     causes += ["an existing bank switching"] * any(bank.controls for bank in circuit.banks)
     text = f"With the model's own controls frozen, {kept:.0f}% of the saving remains."
@@ -208,12 +208,9 @@ def _tap_dependence(context: CheckContext) -> Finding:
 
 
 def _load_sensitivity(context: CheckContext) -> Finding:
-    problem = context.problem
-    losses = problem.horizon.annual_kwh(problem.reference.loss_kw)
-    least = 1e-6 * (problem.scale if problem.space.coordinated else losses)
-    if not context.plan or (gain := context.gains(1.0)[0]) <= least:
+    if not context.plan or (gain := context.gain(1.0)) <= 1e-6 * context.problem.scale:
         return Finding("There is no saving to test at other loads.")
-    lower, higher = (100 * other / gain for other in context.gains(*_OFF_LOAD))
+    lower, higher = (100 * context.gain(scale) / gain for scale in _OFF_LOAD)
     text = f"With load 10% lower, {lower:.0f}% of the saving remains;"
     text += f" 10% higher, {higher:.0f}%."
     remedy = "The saving rests on this exact load: check the load data."
@@ -225,7 +222,7 @@ def _load_sensitivity(context: CheckContext) -> Finding:
 def _source_energy(context: CheckContext) -> Finding:
     problem, horizon = context.problem, context.problem.horizon
     source_kw, loss_kw = context.changes_kw()
-    drawn_kw = np.average(np.abs(problem.existing.source_kva.real), weights=horizon.weights_h)
+    drawn_kw = np.average(np.abs(problem.reference.source_kva.real), weights=horizon.weights_h)
     rise = round(float(100 * source_kw / max(drawn_kw, 1e-9)), 4) + 0.0
     hours = horizon.annual_kwh(np.ones(problem.step_count))
     scale, unit = (1, ".2f} kW") if problem.is_snapshot else (hours, ".0f} kWh a year")
@@ -238,14 +235,26 @@ def _source_energy(context: CheckContext) -> Finding:
 
 
 def _regulator_band(context: CheckContext) -> Finding:
-    problem, bottom = context.problem, context.evaluator.band_bottom
-    if not (judged := np.flatnonzero(bottom.judged(lowered(context.plan)))).size:
+    """The nodes beyond a later regulator count too, since that may have no tap left for them."""
+    problem, service = context.problem, context.problem.service
+    lowered = (a.device.site for a in context.plan if isinstance(a, SetRegulator) and a.lowers())
+    beyond = downstream(problem.feeder, [unit.bus for site in lowered for unit in site.units])
+    buses = problem.circuit.node_bus[problem.monitored.node[service.quantities]]
+    if not (judged := np.flatnonzero(beyond[buses])).size:
         return Finding("The plan lowers no regulator that sets a service voltage.")
-    if (lowest := bottom.lowest(context.built)) is None:
-        raise UnsolvedError(SolveFailure.DIVERGED)
-    margins = lowest - problem.service.low
-    if margins[judged].min() < 0:
-        margins = lowest - bottom.floor
+    run = context.run(band_bottom(problem, context.evaluator.sample))
+    # The extremes leave out a step that hunts, which may be the very peak.
+    by_taps = (
+        all(not n.startswith("Capacitor.") for n in ns) for ns in run.series.hunting.values()
+    )
+    if any(by_taps) and not problem.reference.hunting:
+        raise UnsolvedError(SolveFailure.HUNTING)
+    lowest, today = (
+        series.lowest[service.quantities] for series in (run.series, run.baseline.series)
+    )
+    margins = lowest - service.low
+    if margins[judged].min() < 0 and problem.study.limits != "strict":
+        margins = lowest - np.where(today < service.low, today - TRIFLE_PU, service.low)
     worst = judged[margins[judged].argmin()]
     bus = problem.feeder.quantity_bus(int(problem.service.quantities[worst]))
     text = (
@@ -260,10 +269,12 @@ def _regulator_band(context: CheckContext) -> Finding:
 
 def _tap_changes(context: CheckContext) -> Findings:
     problem = context.problem
-    if not problem.taps_live or not problem.horizon.chronological or not context.series:
+    if not problem.taps_live or not problem.horizon.chronological:
         return Finding("No regulator's tap changes were counted.")
-    counts = tap_changes_per_day(problem, context.series, context.steps)
-    most = {name: float(by_day.max()) for name, by_day in counts.items()}
+    most: dict[str, float] = {}
+    for run in context.year:
+        counts = tap_changes_per_day(problem, run.series, run.scenario.sample.steps)
+        most |= {name: max(float(n.max()), most.get(name, 0)) for name, n in counts.items()}
     if not most:
         return Finding("No regulator's tap changes were counted.")
     remedy = f"The limit is {problem.study.checks.max_tap_changes}. Widen its band."
@@ -294,13 +305,16 @@ def _by_part(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
 
 
 def _today(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
-    def find() -> Mapping[str, Finding]:
+    evaluator = context.evaluator
+    if name not in (known := _TODAY.setdefault(evaluator, {})):
+        runs = [Run(base, base.series) for base in (evaluator.whole, *evaluator.baselines[1:])]
         try:
-            return _by_part(CheckContext(context.evaluator, ()), name)
+            known[name] = _by_part(
+                CheckContext(evaluator, evaluator.designer.build(()), runs), name
+            )
         except (UnsolvedError, EngineCrashError):
-            return {}
-
-    return context.evaluator.once(name, find)
+            known[name] = {}
+    return known[name]
 
 
 def _check(context: CheckContext, name: CheckName) -> Check:
@@ -313,7 +327,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
         parts = _by_part(context, name)
     except (UnsolvedError, EngineCrashError) as error:
         crashed = isinstance(error, EngineCrashError) or engines.crashes > crashes + 1
-        trouble = _TROUBLES[SolveFailure.CRASHED if crashed else error.args[0]]
+        trouble = TROUBLES[SolveFailure.CRASHED if crashed else error.args[0]]
         message = f"The {name} check cannot be made: a solve for it {trouble}."
         unchanged = not context.plan
         unmade = {"passed": False, "value": None, "message": message, "fails_today": unchanged}
@@ -327,7 +341,8 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     failing = [part for part, finding in parts.items() if beyond(finding) > 0]
     todays: Mapping[str, Finding] = {part: f for part, f in parts.items() if f.as_today}
     # On a large circuit a scan costs too much to make one just to say that a resonance has gone.
-    if rule.slack is not None and (failing or name != "resonance" or not context.problem.is_large):
+    is_costly = name == "resonance" and context.problem.effort.is_large
+    if rule.slack is not None and (failing or not is_costly):
         todays = _today(context, name) if context.plan else parts
     blamed = [
         part
@@ -367,9 +382,3 @@ def run_checks(
 
 def effort_of(names: Iterable[CheckName]) -> int:
     return sum(_RULES[name].effort for name in names)
-
-
-def failed_check(context: CheckContext, names: Collection[CheckName]) -> Objection | None:
-    """The first of these checks that a plan fails. Changing nothing fails none."""
-    checks = run_checks(context, names) if context.plan else ()
-    return next((Objection(fails(check), check.name) for check in checks if not check.passed), None)

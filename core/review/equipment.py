@@ -24,7 +24,7 @@ def bank_reports(evaluator: Evaluator, verified: Verified | None) -> Iterator[Ex
     problem = evaluator.problem
     for device in problem.space.devices.all_banks:
         bank = device.installed
-        before = _service(problem, bank, problem.existing)
+        before = _service(problem, bank, problem.reference)
         saving = _saving(evaluator, device) if before.in_service_pct else 0.0
         findings = []
         if not before.in_service_pct:
@@ -84,13 +84,11 @@ def _saving(evaluator: Evaluator, device: BankDevice) -> float | None:
     if not device.unit_sites:
         return None
     try:
-        model = evaluator.plan_model
+        model = evaluator.designer.model
     except BaseCaseError:
         return None
     plans = (), (RemoveBank(problem.study, device),)
-    today, without = (
-        problem.money.value(model.totals(model.power(model.change(p)))) for p in plans
-    )
+    today, without = (problem.money.value(model.totals(p)) for p in plans)
     return without - today
 
 
@@ -134,7 +132,7 @@ def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[R
             )
             before, after = (
                 _tap_service(problem, unit.number, series) if series and site in followed else None
-                for series in (problem.existing, verified.series if verified else None)
+                for series in (problem.reference, verified.series if verified else None)
             )
             findings = []
             if (

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from functools import partial
 
 from varplan.core.engine.requests import Precision, SweepLoad
 from varplan.core.planning.built_plan import BuiltPlan
@@ -18,15 +17,16 @@ _NEAR_PCT = 15
 def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     """In words, the control that the plan makes hunt and at what load. Empty if there is none.
 
-    That is a bank that it switches. Where it coordinates the feeder's own equipment too, it is also
-    any regulator or bank that does not hunt today.
+    That is a bank that it switches, or any regulator or bank that does not hunt today. New fixed
+    banks that are studied at one load level are not swept.
     """
     problem = evaluator.problem
-    coordinating = problem.space.coordinated and bool(built.plan and problem.circuit.controls)
+    is_plain = evaluator.solver.is_quick(built.plan, evaluator.scenarios[0])
+    coordinating = bool(built.plan and problem.circuit.controls) and not is_plain
     if not built.devices and not coordinating:
         return ""
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
-    hours, stride = _hours(problem, built), 2 if problem.is_large else 1
+    hours, stride = _hours(problem, built), 2 if problem.effort.is_large else 1
     found = _sweep(evaluator, built.deck, hours, _whole(stride), () if coordinating else watched)
     hunting = [(scale, name) for scale, devices in found for name in _leaders(devices)]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
@@ -52,8 +52,7 @@ def _new_hunters(
     for walk in (_near, lambda _: _whole(1)):
         if new := [(scale, name) for scale, name in hunting if name not in today]:
             percents, suspects = walk(new[0][0]), sorted({name for _, name in new})
-            find = partial(_sweep, evaluator, problem.reference_deck, hours, percents, (), suspects)
-            found = evaluator.once(f"sweep of {percents} at {hours} for {suspects}", find)
+            found = _sweep(evaluator, problem.reference_deck, hours, percents, (), suspects)
             today.update(name for _, names in found for name in _leaders(names))
     return [(scale, name) for scale, name in hunting if name not in today]
 
@@ -73,7 +72,7 @@ def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
     """A large circuit skips the light hour if that is only the peak with less load."""
     kva, profile = problem.reference.source_kva, problem.horizon.profile
     steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
-    if problem.is_large:
+    if problem.effort.is_large:
         controls = [c for bank in problem.circuit.banks for c in bank.controls]
         kinds = {c.type for c in (*controls, *(b.controller for b in built.banks.values())) if c}
         uniform = profile and not (profile.allocated or profile.kvar_multipliers)
@@ -91,8 +90,8 @@ def _sweep(
     until: Sequence[str] = (),
 ) -> list[tuple[float, tuple[str, ...]]]:
     problem = evaluator.problem
-    precision = Precision.WHAT_IF if problem.is_large else Precision.STEERING
+    precision = Precision.WHAT_IF if problem.effort.is_large else Precision.STEERING
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales, translated = [percent / 100 for percent in percents], problem.feeder.case.translated
     request = SweepLoad(deck, hours, scales, translated, watched, until, precision)
-    return evaluator.engines.ask(request)
+    return evaluator.solver.sweep(request)

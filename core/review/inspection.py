@@ -12,7 +12,7 @@ from varplan.models.result import Inspection
 def inspection_of(evaluator: Evaluator) -> Inspection:
     problem = evaluator.problem
     feeder, circuit = problem.feeder, problem.feeder.circuit
-    base = figures_of(problem, problem.existing)
+    base = figures_of(evaluator)
     return Inspection(
         case=feeder.case.name,
         horizon=problem.horizon.description,

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from varplan.core.planning.actions.action import Plan, annual_cost, installed_cost
+from varplan.core.planning.actions.action import annual_cost, installed_cost
 from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.costs import capital_recovery, illustrative
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.objective import Totals
-from varplan.core.planning.problem import Problem
+from varplan.core.review.verification import Verified
 from varplan.models.result import Economics, Figures
-from varplan.models.solves import TimeSeriesResult
 
 
-def figures_of(problem: Problem, series: TimeSeriesResult, plan: Plan = ()) -> Figures:
+def figures_of(
+    evaluator: Evaluator, verified: Verified | None = None, *, priced: bool = True
+) -> Figures:
+    """Of a plan, or else of today. The yearly ones take in the seasons that the horizon lacks,
+    and if `priced` the plan's own cost.
+    """
+    problem = evaluator.problem
+    series, plan = (verified.series, verified.plan) if verified else (problem.reference, ())
+    year = (verified.judgement if verified else evaluator.today).totals
     feeder, horizon, monitored = problem.feeder, problem.horizon, problem.monitored
     over_time, totals, service = (
         not problem.is_snapshot,
@@ -27,9 +34,11 @@ def figures_of(problem: Problem, series: TimeSeriesResult, plan: Plan = ()) -> F
         loss_kwh=float(horizon.weights_h @ series.loss_kw) if over_time else None,
         vmin_pu=float(lowest.min()),
         vmax_pu=float(highest.max()),
-        annual_cost=problem.money.value(totals._replace(peak_source_kva=0), annual_cost(plan)),
-        annual_loss_kwh=totals.annual_loss_kwh,
-        annual_source_kwh=horizon.annual_kwh(series.source_kva.real) if over_time else None,
+        annual_cost=problem.money.value(
+            year._replace(peak_source_kva=0), annual_cost(plan) * priced
+        ),
+        annual_loss_kwh=year.annual_loss_kwh,
+        annual_source_kwh=year.annual_source_kwh if over_time else None,
         source_kw=totals.peak_source_kw,
         source_kva=totals.peak_source_kva,
         min_source_pf=float(series.source_pf[series.settled].min()),
@@ -48,9 +57,11 @@ def figures_of(problem: Problem, series: TimeSeriesResult, plan: Plan = ()) -> F
     )
 
 
-def economics_of(problem: Problem, base: Figures, after: Figures, plan: Plan) -> Economics:
+def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
+    problem, plan, today = evaluator.problem, verified.plan, evaluator.today
+    base, after = figures_of(evaluator), figures_of(evaluator, verified)
     study, installed, yearly = problem.study, installed_cost(plan), annual_cost(plan)
-    released_kva = base.source_kva - after.source_kva
+    released_kva = today.totals.peak_source_kva - verified.judgement.totals.peak_source_kva
     capacity, upkeep = (
         study.kva_value * released_kva,
         study.maintenance_rate * installed_cost(new_banks(plan)),
@@ -62,7 +73,7 @@ def economics_of(problem: Problem, base: Figures, after: Figures, plan: Plan) ->
     if base.annual_source_kwh is not None and after.annual_source_kwh is not None:
         source_change = after.annual_source_kwh - base.annual_source_kwh
         drawn = source_change - loss_change
-    cured_kw = (base.violation_kw or 0) - (after.violation_kw or 0)
+    cured_kw = today.violation_kw(problem) - verified.judgement.violation_kw(problem)
     names = [name for action in plan for name in action.price_names]
     priced = illustrative(
         study, names + ["violation_price"] * bool(cured_kw and study.limits == "repair")
@@ -94,7 +105,7 @@ def cvr_factor(evaluator: Evaluator) -> float | None:
     It comes from each period's second solve, in which the source is a little higher.
     """
     problem = evaluator.problem
-    circuit, hours = problem.circuit, evaluator.periods.totals(evaluator.step_hours)
+    circuit, feeder = problem.circuit, evaluator.linear_feeder
     nodes = sorted(
         {
             node
@@ -108,7 +119,7 @@ def cvr_factor(evaluator: Evaluator) -> float | None:
     generating = {node for unit in circuit.generation for node in unit.nodes}
     # A node's power is its load's only if nothing generates there.
     nodes = [node for node in nodes if node not in generating] or nodes
-    for point, weight in zip(evaluator.operating_points(), hours, strict=True):
+    for point, weight in zip(feeder.points, feeder.interpolation @ feeder.hours[0], strict=True):
         before, after = (
             -np.bincount(
                 circuit.row_node, (v[circuit.row_node] * (point.admittance @ v).conj()).real, len(v)

@@ -37,7 +37,7 @@ def _misrated_banks(problem: Problem, verified: Verified | None) -> Iterator[Mod
 
 
 def _hunting(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
-    if not (steps := problem.existing.hunting):
+    if not (steps := problem.reference.hunting):
         return
     moving = tuple(sorted({name for names in steps.values() for name in names}))
     mended = verified is not None and not verified.series.hunting

@@ -12,11 +12,11 @@ import numpy as np
 
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
-from varplan.models.circuit import Floats
+from varplan.models.circuit import Floats, Ints
 from varplan.models.errors import BaseCaseError
 from varplan.models.potential import Potential
 from varplan.models.result import Figures
-from varplan.models.solves import PowerFlowCase, SolveFailure
+from varplan.models.solves import SolveFailure
 
 _MOST_TRANSFERS = 150
 _LEAST_GAIN = 1e-5
@@ -31,24 +31,25 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
     """None for a plan that the user gave, where the feeder cannot be linearised, and where the
     periods, solved alone, are unlike their steps in the horizon, as with a battery that runs down.
     """
-    problem, periods = evaluator.problem, evaluator.periods
+    problem = evaluator.problem
     if problem.study.banks is not None or not problem.space.sites:
         return None
-    horizon, reference_kw = problem.horizon, problem.reference.loss_kw
-    hours = periods.totals(horizon.weights_h * horizon.year_scale)
+    feeder = evaluator.linear_feeder
+    hours, in_order_kw = (
+        feeder.interpolation @ feeder.hours[0],
+        feeder.by_step("loss_kw")[feeder.periods],
+    )
     try:
-        alone_kw = np.array([point.reading.loss_kw for point in evaluator.operating_points()])
-        in_order_kw = evaluator.reference_loss_kw
-        if hours @ np.abs(alone_kw - in_order_kw) > _UNLIKE_ALONE * (hours @ in_order_kw):
+        alone_kw = np.array([point.reading.loss_kw for point in feeder.points])
+        if np.abs(alone_kw - in_order_kw).sum() > _UNLIKE_ALONE * in_order_kw.sum():
             _log.info("The periods depend on the hours before them, so free vars are not tried")
             return None
-        free_kw = _least_losses_kw(evaluator, alone_kw) * in_order_kw / np.maximum(alone_kw, 1e-12)
+        saved_kw = (1 - _least_losses_kw(evaluator, alone_kw) / alone_kw.clip(1e-12)) * in_order_kw
     except BaseCaseError:
         return None
-    free_kwh = horizon.annual_kwh(reference_kw) + hours @ (free_kw - reference_kw[periods.steps])
     # Rounded, since the last digits are the solver's noise and vary with the workers.
-    saving_kwh = round(max(base.annual_loss_kwh - float(free_kwh), 0.0), 1)
-    peak_saving_kw = round(max(base.loss_kw - float(free_kw.max()), 0.0), 4)
+    saving_kwh = round(max(float(hours @ saved_kw), 0.0), 1)
+    peak_saving_kw = round(max(float(in_order_kw.max() - (in_order_kw - saved_kw).max()), 0.0), 4)
     planned_kwh = base.annual_loss_kwh - plan.annual_loss_kwh
     _log.info("Free vars, solved at %d periods, save %.0f kWh a year", len(hours), saving_kwh)
     return Potential(
@@ -63,24 +64,28 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
 
 def _least_losses_kw(evaluator: Evaluator, alone_kw: Floats) -> Floats:
     """By period. Where a solve falls short of the prediction, half of the vars are tried too."""
-    problem, periods = evaluator.problem, evaluator.periods
-    if problem.space.coordinated:
-        feeder = evaluator.linear_feeder
-        gradient, hessian = feeder.regulated_gradient[0].real, feeder.hessian
-    else:
-        model = evaluator.sensitivities()
-        gradient, hessian = model.reference.gradient, model.curvature()
-    column, moments = cache(hessian.column), periods.moments
+    problem, feeder = evaluator.problem, evaluator.linear_feeder
+    sites, banks, by_input = (
+        len(problem.space.sites),
+        len(feeder.banks),
+        feeder.period_gradients[:, 0],
+    )
+    gradient = (by_input[:banks] + feeder.regulation.answers @ by_input[banks:])[:sites]
+    column, diagonal = (
+        cache(lambda site: feeder.hessian.column(site)[:sites]),
+        feeder.hessian.diagonal,
+    )
+    bank_steps, source_kva = feeder.by_step("bank_steps"), feeder.by_step("source_kva")
     least_kw = alone_kw.copy()
     kvar, hoped_kw = [], []
-    for period, step in enumerate(periods.steps):
-        bounds = _floor_kvar(problem, step), _most_kvar(problem, problem.reference.source_kva[step])
-        sizes, gain = best_vars(gradient[:, period], hessian.diagonal, column, *bounds)
+    for period, step in enumerate(feeder.periods):
+        bounds = _floor_kvar(problem, bank_steps[step]), _most_kvar(problem, source_kva[step])
+        sizes, gain = best_vars(gradient[:, period], diagonal[:sites], column, *bounds)
         kvar.append(sizes)
         hoped_kw.append(least_kw[period] - _AS_PREDICTED * gain)
     for share in (1.0, 0.5):
         short = np.flatnonzero(least_kw > hoped_kw).tolist()
-        jobs = [[PowerFlowCase(moments[period], _on(share * kvar[period]))] for period in short]
+        jobs = [[feeder.cases[period]._replace(kvar=_on(share * kvar[period]))] for period in short]
         for period, solved in zip(short, evaluator.engines.solve(jobs), strict=True):
             if not isinstance(solved, SolveFailure):
                 least_kw[period] = min(least_kw[period], solved[0].loss_kw)
@@ -100,13 +105,13 @@ def _most_kvar(problem: Problem, source_kva: complex) -> float:
     return float(most)
 
 
-def _floor_kvar(problem: Problem, step: int) -> Floats:
+def _floor_kvar(problem: Problem, bank_steps: Ints) -> Floats:
     """By site. If existing banks may change, the site upstream of one that is on may cancel it."""
     sites, feeder = problem.space.sites, problem.feeder
     floor = np.zeros(len(sites))
     site_at = {site.bus: index for index, site in enumerate(sites)}
     banks = feeder.circuit.banks if problem.study.existing == "optimize" else ()
-    for bank, steps_on in zip(banks, problem.reference.bank_steps[step].tolist(), strict=False):
+    for bank, steps_on in zip(banks, bank_steps.tolist(), strict=False):
         bus = bank.bus
         while bus >= 0 and bus not in site_at:
             bus = int(feeder.topology.parent[bus])

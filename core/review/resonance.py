@@ -25,7 +25,9 @@ _MOST_CELLS = 2_000_000
 
 
 class Peak(NamedTuple):
-    bank: str
+    place: str
+    """Of the bank that sees it."""
+    element: str
     order: float
 
     @property
@@ -44,7 +46,7 @@ def resonances(context: CheckContext) -> list[Peak]:
     hour = problem.horizon.hour(int(problem.reference.loss_kw.argmin()))
     capacitors = [name for bank in banks for name in bank.capacitors]
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
-    stride, precision = (20, Precision.WHAT_IF) if problem.is_large else (2, Precision.EXACT)
+    stride, precision = (20, Precision.WHAT_IF) if problem.effort.is_large else (2, Precision.EXACT)
     stretch = stride * math.ceil(_MOST_CELLS / (3 * len(banks)) ** 2 / stride)
     parts = []
     for first, last in pairwise([*range(0, len(ORDERS) - 1, stretch), len(ORDERS) - 1]):
@@ -58,7 +60,7 @@ def resonances(context: CheckContext) -> list[Peak]:
     plain, *by_state = np.concatenate(parts, axis=2)
     return sorted(
         {
-            Peak(banks[index].name.removeprefix("the bank at "), order)
+            Peak(banks[index].place, banks[index].element, order)
             for state, ohms in zip(states, by_state, strict=True)
             for index in np.flatnonzero(state)
             for order in _peak_orders(ohms[index], plain[index])

@@ -62,7 +62,7 @@ def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[
 
 def _needed(problem: Problem) -> bool:
     """Whether the feeder breaks an enforced limit today, so that a plan is owed at any price."""
-    series = problem.existing
+    series = problem.reference
     kva = problem.meter_kva(series)[series.settled]
     return problem.limits.violation(series.lowest, series.highest, kva) > 0
 

@@ -1,6 +1,6 @@
 """Solve a plan from its exported files, in a fresh circuit, and hold it against the study."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +8,13 @@ import numpy as np
 from varplan.core.feeder.export import starting_from
 from varplan.core.planning.actions.action import Action, Plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
-from varplan.core.planning.built_plan import BuiltPlan, build_plan
+from varplan.core.planning.built_plan import BuiltPlan
+from varplan.core.planning.controls.design import NoControlError
 from varplan.core.planning.controls.switching import operations_per_day
-from varplan.core.planning.day_evaluator import DayEvaluator
 from varplan.core.planning.evaluator import Evaluator
-from varplan.core.planning.limits import Limits
+from varplan.core.planning.judgement import Judgement, combine
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.signals import feed_rows
+from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.review.hunting import hunts_in_sweep
 from varplan.core.review.self_checks import fails_to_repeat, new_trips
@@ -26,12 +26,20 @@ from varplan.models.solves import (
     Deck,
     DivergedError,
     RecordedChannels,
+    SolveFailure,
     StartState,
     TimeSeriesResult,
     power_factor,
 )
 
 _STEPS_LEARNT = 4
+_WIDENINGS = 1.0, 1.5, 2.5, 4.0
+TROUBLES = {
+    SolveFailure.DIVERGED: "does not converge",
+    SolveFailure.HUNTING: "makes controls hunt",
+    SolveFailure.CRASHED: "crashes the OpenDSS engine",
+    SolveFailure.TRIPPED: "makes a fuse, recloser or relay operate",
+}
 
 
 def fails(check: Check) -> str:
@@ -45,7 +53,9 @@ class Verified:
     built: BuiltPlan
     deck: Deck
     """The built plan's, made to start from a settled day if it has to."""
-    series: TimeSeriesResult
+    runs: tuple[Run, ...]
+    """In each of the study's scenarios. The first is of the whole horizon."""
+    judgement: Judgement
     channels: RecordedChannels
     """What `series` recorded."""
     banks_by_action: Mapping[Action, Bank]
@@ -61,6 +71,10 @@ class Verified:
     def violations(self) -> tuple[str, ...]:
         """All that rules it out."""
         return *self.breaches, *(fails(check) for check in self.checks if not check.passed)
+
+    @property
+    def series(self) -> TimeSeriesResult:
+        return self.runs[0].series
 
     @property
     def plan(self) -> Plan:
@@ -87,23 +101,43 @@ class Failure:
     controllers_hunt: bool = False
 
 
-def built_and_swept(evaluator: Evaluator, plan: Plan) -> BuiltPlan | Failure:
+def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Failure]:
+    """The plan with ever wider dead bands, or why its controls fail with each."""
+    given = (action.type.switching for action in bank_actions(plan) if action.switched)
+    has_bands = any(not switching.controller for switching in given)
+    for widening in _WIDENINGS[: None if has_bands else 1]:
+        try:
+            built = evaluator.designer.build(plan, *[widening] * (widening > 1))
+        except NoControlError as error:
+            yield Failure(str(error))
+            return
+        hunting = hunts_in_sweep(evaluator, built)
+        yield Failure(hunting, controllers_hunt=True) if hunting else built
+
+
+def steady_plan(evaluator: Evaluator, plan: Plan) -> BuiltPlan | Failure:
     """The quick part of verifying: its controls can be set, and do not hunt at any load."""
-    settings = evaluator.design(plan)
-    if settings.infeasible_reason:
-        return Failure(settings.infeasible_reason)
-    built = build_plan(evaluator.problem, plan, settings)
-    hunting = hunts_in_sweep(evaluator, built)
-    return Failure(hunting, controllers_hunt=True) if hunting else built
+    for found in _steady_plans(evaluator, plan):
+        if isinstance(found, BuiltPlan):
+            break
+    return found
 
 
 def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> Verified | Failure:
-    problem = evaluator.problem
+    """Its dead bands are widened for as long as its controls hunt."""
     if plan:
-        progress.stage(stage, problem.step_count)
-    if isinstance(built := built_and_swept(evaluator, plan), Failure):
-        return built
+        progress.stage(stage, evaluator.problem.step_count)
+    for built in _steady_plans(evaluator, plan):
+        found = built if isinstance(built, Failure) else _solved(evaluator, built, progress, stage)
+        if not (isinstance(found, Failure) and found.controllers_hunt):
+            break
+    return found
 
+
+def _solved(
+    evaluator: Evaluator, built: BuiltPlan, progress: Progress, stage: str
+) -> Verified | Failure:
+    problem, plan = evaluator.problem, built.plan
     deck, series, channels = problem.reference_deck, problem.reference, problem.channels
     horizon = problem.horizon
     if plan:
@@ -121,49 +155,66 @@ def verify(evaluator: Evaluator, plan: Plan, progress: Progress, stage: str) -> 
         return Failure(
             f"it makes {trip.devices[0]} operate at {horizon.when(trip.step)}", (trip.step,)
         )
-    if failure := _hunting(problem, built, series):
-        return failure
+    runs, others = [Run(evaluator.whole, series)], evaluator.scenarios[1:]
+    for scenario, run in zip(others, next(evaluator.solver.runs([built], others)), strict=True):
+        if isinstance(run, SolveFailure):
+            return Failure(f"in {scenario.name}, it {TROUBLES[run]}")
+        runs.append(run)
+    for run in runs:
+        if failure := _hunting(built, run, run is runs[0]):
+            return failure
 
     banks: dict[Action, Bank] = {a: _as_run(problem, built, a, series) for a in bank_actions(plan)}
-    texts, steps = limit_violations(problem, problem.limits, series)
-    study = problem.study
-    texts += [
-        f"the bank at {bank.bus} operates {count} times in a day, above {study.max_operations}"
-        for bank in banks.values()
-        if (count := bank.max_operations_per_day or 0) > (study.max_operations or count)
-    ]
-    if study.max_operations and horizon.chronological and problem.space.coordinated:
+    study, texts = problem.study, list[str]()
+    steps = limit_violations(runs[0])[1]
+    for run in runs:
+        found = limit_violations(run)[0] + [
+            f"the bank at {action.site.name} operates {count} times in a day, above"
+            f" {study.max_operations}"
+            for action, count in run.most_operations(built).items()
+            if count > (study.max_operations or count)
+        ]
+        texts += found if run is runs[0] else [f"in {run.scenario.name}, {t}" for t in found]
+    if study.max_operations and horizon.chronological:
         steps += _busiest_days(problem, built, series)
     searched = study.banks is None and plan != problem.space.pinned
     if searched and fails_to_repeat(problem.reference, series):
         texts.append("its banks do not settle into a cycle that repeats")
     if (cost := installed_cost(plan)) > problem.space.budget:
         texts.append(f"it costs {cost:,.0f}, above the budget of {study.budget:,.0f}")
-    return Verified(built, deck, series, channels, banks, tuple(texts), tuple(steps))
+    judgement = combine(problem, runs)
+    return Verified(
+        built, deck, tuple(runs), judgement, channels, banks, tuple(texts), tuple(steps)
+    )
 
 
 def _starts(evaluator: Evaluator, built: BuiltPlan) -> list[StartState | None]:
     """If the search saw it settle in a later round, the first is solved only if none repeats."""
-    run = evaluator.known_run(built.plan) if isinstance(evaluator, DayEvaluator) else None
-    start = run.series.settled_from if run else None
+    is_found = evaluator.solves_horizon and evaluator.problem.study.banks is None
+    own = evaluator.scenarios[0]
+    run = (
+        evaluator.solver.run(built, own) if is_found and evaluator.problem.settles_over_h else None
+    )
+    start = run.series.settled_from if isinstance(run, Run) else None
     return [start, None] if start else [None]
 
 
-def _hunting(problem: Problem, built: BuiltPlan, series: TimeSeriesResult) -> Failure | None:
-    """The model's own controls may hunt as often as they do with no plan, and no more."""
-    when, known = problem.horizon.when, problem.reference.hunting
-    new = [step for step in series.hunting if step not in known]
-    ours = built.switched_capacitors
-    for step, devices in series.hunting.items():
-        if (step in new and built.sets_any(devices)) or not ours.isdisjoint(
-            map(str.lower, devices)
-        ):
-            return Failure(f"its controls hunt at {when(step)}", (step,), controllers_hunt=True)
-    if not len(series.settled) or len(series.hunting) > len(known):
-        new = new or [*series.hunting]
-        names = ", ".join(series.hunting[new[0]]) or "a control of the model"
-        return Failure(f"it makes {names} hunt at {when(new[0])}", tuple(new[:_STEPS_LEARNT]))
-    return None
+def _hunting(built: BuiltPlan, run: Run, is_whole: bool) -> Failure | None:
+    hunting, steps = run.new_hunting(built), run.scenario.sample.steps
+    if not len(run.series.settled):
+        hunting = hunting or dict(run.series.hunting)
+    if not hunting:
+        return None
+    ours = [step for step, names in hunting.items() if built.sets_any(names)]
+    step = (ours or [*hunting])[0]
+    when = run.baseline.problem.horizon.when(steps[step]) + f" in {run.scenario.name}" * (
+        not is_whole
+    )
+    missed = tuple((ours or [*hunting])[:_STEPS_LEARNT]) * is_whole
+    if ours:
+        return Failure(f"its controls hunt at {when}", missed, controllers_hunt=True)
+    names = ", ".join(hunting[step]) or "a control of the model"
+    return Failure(f"it makes {names} hunt at {when}", missed)
 
 
 def _busiest_days(problem: Problem, built: BuiltPlan, series: TimeSeriesResult) -> list[int]:
@@ -201,18 +252,21 @@ def _as_run(
         and action.site.feed
         and not problem.is_snapshot
     ):
-        rows = feed_rows(problem.feeder, action.site)
+        rows = action.site.feed_rows(problem.circuit)
         kva = series.terminal_kva[:, built.channels.terminals.index(rows)]
         short = (kva.imag > 0) & (power_factor(kva) < problem.study.pf_target)
         seen["hours_below_target_pf"] = float(problem.horizon.weights_h @ short)
     return bank.model_copy(update=seen)
 
 
-def limit_violations(
-    problem: Problem, limits: Limits, series: TimeSeriesResult
-) -> tuple[list[str], list[int]]:
-    """The worst of each kind in words, and the steps at which they happen."""
-    when, texts, steps = problem.horizon.when, [], []
+def limit_violations(run: Run) -> tuple[list[str], list[int]]:
+    """The worst of each kind in words, and the steps of the run at which they happen."""
+    problem, limits, series = run.baseline.problem, run.baseline.limits, run.series
+    texts, steps = [], []
+
+    def when(step: int) -> str:
+        return problem.horizon.when(run.scenario.sample.steps[step])
+
     for excess, readings, at, bounds in (
         (limits.low - series.lowest, series.lowest, series.lowest_step, limits.low),
         (series.highest - limits.high, series.highest, series.highest_step, limits.high),
@@ -224,7 +278,7 @@ def limit_violations(
             reading = _reading(problem, quantity, readings[quantity], bounds[quantity])
             others = f" (and {len(broken) - 1:,} more like it)" if len(broken) > 1 else ""
             texts.append(f"at {when(at[quantity])}, {reading}{others}")
-    kva = problem.meter_kva(series)
+    kva = run.baseline.network.meter_kva(series)
     if (shortfall := limits.pf_shortfall(kva[series.settled])).max() > 0:
         steps.append(step := int(series.settled[shortfall.argmax()]))
         texts.append(

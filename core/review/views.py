@@ -41,7 +41,7 @@ def outcome_of(problem: Problem, verified: Verified, result: Result) -> Outcome:
 
 
 def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
-    feeder, existing, series = problem.feeder, problem.existing, verified.series
+    feeder, existing, series = problem.feeder, problem.reference, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     voltages, limits = monitored.voltages, problem.nominal
     return FeederView(
@@ -70,7 +70,7 @@ def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
 
 
 def _flows(problem: Problem, series: TimeSeriesResult) -> tuple[FlowView, ...]:
-    arriving, today, hour = _arriving(problem), problem.existing, problem.horizon.hour
+    arriving, today, hour = _arriving(problem), problem.reference, problem.horizon.hour
     peak, light = (
         ((hour(before.step), hour(after.step)), arriving @ before.row_kva, arriving @ after.row_kva)
         for before, after in ((today.heaviest, series.heaviest), (today.lightest, series.lightest))
@@ -116,9 +116,9 @@ def _series_view(problem: Problem, verified: Verified) -> SeriesView | None:
         weights_h=horizon.weights_h,
         chronological=horizon.chronological,
         start=start - timedelta(days=horizon.start_h // 24) if start else None,
-        base_loss_kw=problem.existing.loss_kw,
+        base_loss_kw=problem.reference.loss_kw,
         plan_loss_kw=verified.series.loss_kw,
-        base_source_pf=_signed_pf(problem.existing),
+        base_source_pf=_signed_pf(problem.reference),
         plan_source_pf=_signed_pf(verified.series),
         bank_kvar=verified.steps_on * np.array([bank.kvar / bank.steps for bank in verified.banks]),
         existing_banks=tuple(_existing_banks(problem, verified)),
@@ -138,14 +138,14 @@ def _existing_banks(problem: Problem, verified: Verified) -> Iterator[DeviceTrac
         action, after = changes.get(bank), share(bank, verified.series)
         if isinstance(action, BankAction) and action.placed:
             after = verified.built.steps_on(action, verified.series).astype(float)
-        yield DeviceTrack(_plain(bank.name), share(bank, problem.existing), after)
+        yield DeviceTrack(_plain(bank.name), share(bank, problem.reference), after)
 
 
 def _taps(problem: Problem, series: TimeSeriesResult) -> Iterator[DeviceTrack]:
     for column, unit in enumerate(problem.feeder.circuit.regulators):
         before, after = (
             np.rint((side.taps[:, column] - 1) / unit.tap_step)
-            for side in (problem.existing, series)
+            for side in (problem.reference, series)
         )
         if np.isfinite(before + after).all():
             yield DeviceTrack(_plain(unit.name), before, after)

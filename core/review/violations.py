@@ -57,7 +57,7 @@ def _worst(problem: Problem, series: TimeSeriesResult, quantities: Ints, low: bo
 
 
 def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
-    feeder, sides = problem.feeder, (problem.existing, series)
+    feeder, sides = problem.feeder, (problem.reference, series)
     circuit, monitored, service = feeder.circuit, feeder.monitored, is_service(problem)
     limits = problem.nominal
     for low, bounds in ((True, limits.low), (False, limits.high)):
@@ -81,7 +81,7 @@ def _voltages(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]
 
 def _overloads(problem: Problem, series: TimeSeriesResult) -> Iterator[Violation]:
     circuit, monitored = problem.feeder.circuit, problem.feeder.monitored
-    sides, high = (problem.existing, series), problem.nominal.high
+    sides, high = (problem.reference, series), problem.nominal.high
     before, after = ((side.highest - high)[monitored.loadings] for side in sides)
     for index in np.unique(monitored.row_branch[np.maximum(before, after) > 0]).tolist():
         branch, rows = circuit.branches[index], np.flatnonzero(monitored.row_branch == index)

@@ -48,13 +48,13 @@ def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> It
 
 
 def base_warnings(problem: Problem) -> Iterable[str]:
-    yield from base_case_doubts(problem.horizon, problem.existing)
+    yield from base_case_doubts(problem.horizon, problem.reference)
     yield from load_doubts(problem)
     yield from (*problem.feeder.case.warnings, *problem.horizon.warnings, *problem.space.warnings)
-    if problem.existing.hunting:
-        when = _hunting(problem, problem.existing)
+    if problem.reference.hunting:
+        when = _hunting(problem, problem.reference)
         yield f"The model's own controls hunt in the base case {when}"
-    yield from _rough(problem, problem.existing, "The base case")
+    yield from _rough(problem, problem.reference, "The base case")
 
 
 def plan_warnings(
@@ -63,10 +63,12 @@ def plan_warnings(
     study = problem.study
     if verified.violations:
         yield f"This plan breaks the limits: {'; '.join(verified.violations)}."
-    yield from limit_warnings(problem, base, None if verified.series is problem.existing else after)
-    if verified.series is not problem.existing and verified.series.hunting:
+    yield from limit_warnings(
+        problem, base, None if verified.series is problem.reference else after
+    )
+    if verified.series is not problem.reference and verified.series.hunting:
         yield f"With the plan, the model's own controls hunt {_hunting(problem, verified.series)}"
-    if verified.series is not problem.existing:
+    if verified.series is not problem.reference:
         yield from _rough(problem, verified.series, "The plan")
     if (
         verified.plan

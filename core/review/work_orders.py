@@ -3,24 +3,15 @@
 from collections.abc import Iterator, Mapping
 
 from varplan.core.feeder.equipment import InstalledBank
-from varplan.core.planning.actions.action import Action, Plan, minus, plus
-from varplan.core.planning.actions.existing_bank import ChangeBank, MoveBank
-from varplan.core.planning.actions.new_bank import AddBank, BankAction
+from varplan.core.planning.actions.action import Action
+from varplan.core.planning.actions.existing_bank import ChangeBank
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.spacing import Spacing
 from varplan.core.review.control_settings import planned_control, settings_in_words
+from varplan.core.review.other_poles import other_poles
 from varplan.core.review.verification import Verified
-from varplan.models.actions import OtherPole, PlannedAction, SettingChange
+from varplan.models.actions import PlannedAction, SettingChange
 from varplan.models.bank import Bank
-
-_OTHER_POLES = 3
-_POLES_TRIED = 24
-_ANOTHER_POLE_M = 20.0
-_NEARLY_AS_GOOD = 0.1
-_STILL_WORTH_NAMING = 0.5
-"""Both are shares of what the bank gains where it is."""
-_AS_FEASIBLE_PU = 3e-4
 
 
 def planned_actions(
@@ -50,14 +41,14 @@ def planned_actions(
             elements=action.elements(bank),
             bank=bank,
             settings=tuple(settings),
-            other_poles=tuple(_other_poles(evaluator, verified.plan, action)),
+            other_poles=tuple(other_poles(evaluator, verified.plan, action)),
             contribution_annual_saving=contributions.get(action),
             spec=action.spec(bank, exact=True),
         )
 
 
 def _control_today(problem: Problem, bank: InstalledBank) -> dict[str, str]:
-    on = int(problem.existing.bank_steps[0, list(bank.numbers)].sum())
+    on = int(problem.reference.bank_steps[0, list(bank.numbers)].sum())
     fixed = _steps_in_words(on, sum(unit.steps for unit in bank.units))
     switches = ", ".join(name for unit in bank.units for name in unit.switches)
     lines = settings_in_words(bank.controls) or {"Control": fixed}
@@ -76,78 +67,3 @@ def _new_control(action: Action, bank: Bank) -> dict[str, str]:
 
 def _steps_in_words(on: int, steps: int) -> str:
     return {0: "left open", steps: "always on"}.get(on, f"{on} of {steps} steps always on")
-
-
-def _other_poles(evaluator: Evaluator, plan: Plan, action: Action) -> list[OtherPole]:
-    """Near places that the plan model finds about as good, and as far within the limits."""
-    problem, space = evaluator.problem, evaluator.problem.space
-    if not isinstance(action, BankAction) or not action.placed:
-        return []
-    if action in space.pinned or not space.coordinated:
-        return []
-    model, spacing = evaluator.plan_model, Spacing(problem)
-
-    def predicted(actions: Plan) -> tuple[float, float, float]:
-        """The violation, the score, and the money."""
-        change = model.change(actions)
-        power, extremes = model.power(change), model.extremes(change)
-        score = model.objective(actions, power) + model.violation_cost(*extremes)
-        money = problem.money.value(model.totals(power), sum(a.annual_cost for a in actions))
-        return model.violation(*extremes, power), score, money
-
-    (violation, score, money), rest = predicted(plan), minus(plan, action)
-    worth = max(abs(predicted(rest)[1] - score), action.annual_cost * problem.objective.is_money)
-    metres, found = spacing.metres_from(action.bus), list[tuple[float, int, float, bool]]()
-    sites = [
-        n for n in spacing.nearest(action.bus) if metres[space.sites[n].bus] >= _ANOTHER_POLE_M
-    ]
-    for number in sites[:_POLES_TRIED]:
-        if (other := _placed_at(evaluator, action, number)) and spacing.is_spaced(
-            moved := plus(rest, other)
-        ):
-            outside, value, cost = predicted(moved)
-            if (
-                outside <= violation + _AS_FEASIBLE_PU
-                and value - score <= _STILL_WORTH_NAMING * worth
-                and not evaluator.design(moved).infeasible_reason
-            ):
-                shortfall = max(value - score, _NEARLY_AS_GOOD * worth)
-                on_line = isinstance(other, AddBank) and other.type.mode != action.type.mode
-                found.append((shortfall, number, money - cost, on_line))
-    poles: list[OtherPole] = []
-    buses: list[int] = []
-    # The nearest of those that do nearly as well, and then the best of the rest.
-    for _, number, change, on_line in sorted(found, key=lambda pole: pole[0]):
-        site = space.sites[number]
-        apart = all(spacing.metres_from(bus)[site.bus] >= _ANOTHER_POLE_M for bus in buses)
-        if apart and len(poles) < _OTHER_POLES and metres[site.bus] < float("inf"):
-            buses.append(site.bus)
-            poles.append(
-                OtherPole(
-                    bus=site.label,
-                    distance_m=float(metres[site.bus]),
-                    annual_saving_change=change,
-                    needs_line_control=on_line,
-                )
-            )
-    return poles
-
-
-def _placed_at(evaluator: Evaluator, action: Action, site: int) -> Action | None:
-    space = evaluator.problem.space
-    if isinstance(action, AddBank):
-        # Away from its load, a bank that switches with it goes on a line control.
-        own, types = action.type, [action.cell[1]]
-        if own.mode == "semi-automatic":
-            alike = own.kvar, "automatic", 1, own.level
-            types += [
-                n
-                for n, t in enumerate(space.options)
-                if (t.kvar, t.mode, t.steps, t.level) == alike
-            ]
-        return next((space.add(site, n) for n in types if space.allowed[site, n]), None)
-    if isinstance(action, MoveBank) and space.devices.fits(action.takes_out, space.sites[site]):
-        return MoveBank(
-            space.study, action.takes_out, space.sites[site], action.switching, action.type.level
-        )
-    return None

@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import installed_cost, plus
 from varplan.core.planning.devices import Device
+from varplan.core.planning.limits import Limits, enforced_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
 from varplan.core.review.verification import Verified
@@ -29,13 +32,14 @@ def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Pro
             better,
             key=lambda trial: (
                 _hunting(trial[1].series),
-                len(trial[1].violations),
-                problem.score_of(trial[1].series, trial[1].plan),
+                sum(not check.passed for check in trial[1].checks),
+                trial[1].judgement.score(problem, trial[1].plan),
             ),
         )
         free = tuple(other for other in problem.space.free_devices if other != device)
         space = replace(problem.space, pinned=best.plan, free_devices=free)
-        problem, series = replace(problem, space=space), best.series
+        limits = _limits_once_settled(problem, best.series)
+        problem, series = replace(problem, space=space, limits=limits), best.series
     return problem
 
 
@@ -43,11 +47,22 @@ def _trials(
     problem: Problem, engines: EnginePool, device: Device
 ) -> Iterator[tuple[Device, Verified]]:
     space, evaluator = problem.space, first_evaluator(problem, engines)
-    for action in space.devices.mends(device):
+    for action in space.offers[device.number].mends():
         if installed_cost(plan := plus(space.pinned, action)) <= space.budget:
             verified = verify_plan(evaluator, plan, Progress(), "")
             if isinstance(verified, Verified):
                 yield device, verified
+
+
+def _limits_once_settled(problem: Problem, mended: TimeSeriesResult) -> Limits:
+    """Today's extremes leave out the steps that hunt, so the mended feeder's stand in for those."""
+    today, steps = problem.reference, [*problem.reference.hunting]
+    lowest = np.where(np.isin(mended.lowest_step, steps), mended.lowest, np.inf)
+    highest = np.where(np.isin(mended.highest_step, steps), mended.highest, -np.inf)
+    settled = replace(
+        today, lowest=np.minimum(today.lowest, lowest), highest=np.maximum(today.highest, highest)
+    )
+    return enforced_limits(problem.study, problem.feeder, settled)
 
 
 def _hunters(series: TimeSeriesResult) -> set[str]:

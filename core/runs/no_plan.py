@@ -6,6 +6,7 @@ from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.specs import stated
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
+from varplan.core.planning.solver import Run
 from varplan.core.review.verification import Failure, Verified, limit_violations
 from varplan.models.errors import NoFeasiblePlanError
 
@@ -16,6 +17,7 @@ class UnmetLimitsError(Exception):
     def __init__(self, evaluator: Evaluator, plan: Plan, found: Verified | Failure, bound: str):
         super().__init__()
         self.problem, self.found, self.bound = evaluator.problem, found, bound
+        self._today = evaluator.whole
         self.what = str(evaluator.stated(plan))
 
     def for_user(self, repaired: Verified | None) -> NoFeasiblePlanError:
@@ -26,7 +28,7 @@ class UnmetLimitsError(Exception):
             isinstance(found, Failure) or _excess(problem, repaired) < _excess(problem, found)
         ):
             what = str(stated(repaired.plan, repaired.built.banks))
-            why = "; ".join(limit_violations(problem, problem.limits, repaired.series)[0])
+            why = "; ".join(limit_violations(Run(self._today, repaired.series))[0])
             if not why:
                 return NoFeasiblePlanError(
                     f"The search found no plan that meets the limits, but {what} does. --limits"

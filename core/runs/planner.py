@@ -97,26 +97,20 @@ class Planner:
         """A search that shares nothing with the one before but the base case."""
         problem = replace(self._problem, study=self.study.model_copy(update={"seed": seed}))
         decision = self._search(problem, Checkpoint())
-        verified = decision.verified
-        figures = figures_of(problem, verified.series, verified.plan)
+        verified, evaluator = decision.verified, decision.evaluator
         return SeededRun(
             seed=seed,
             banks=verified.banks,
-            figures=figures,
-            economics=economics_of(
-                problem, figures_of(problem, problem.existing), figures, verified.plan
-            ),
-            objective=problem.objective_of(verified.series, verified.plan),
+            figures=figures_of(evaluator, verified),
+            economics=economics_of(evaluator, verified),
+            objective=verified.judgement.objective(problem, verified.plan),
             search=decision.record,
             actions=stated(verified.plan, verified.built.banks).actions,
         )
 
     def evaluate(self) -> tuple[JudgedPlan, ...]:
         problem = self._problem
-        evaluator, base = (
-            first_evaluator(problem, self._engines),
-            figures_of(problem, problem.existing),
-        )
+        evaluator = first_evaluator(problem, self._engines)
         self._progress.stage("Solving the plans", len(self._plans))
         judged: list[JudgedPlan] = []
         for name, plan in zip(self._plans, problem.space.given, strict=True):
@@ -126,10 +120,12 @@ class Planner:
             if isinstance(verified, Failure):
                 judged.append(row.model_copy(update={"failure": verified.reason}))
             else:
-                figures = figures_of(problem, verified.series, plan)
-                economics = economics_of(problem, base, figures, plan)
-                objective = problem.objective_of(verified.series, plan)
-                objective += problem.violation_price * problem.service.violation_kw(verified.series)
+                figures, economics = (
+                    figures_of(evaluator, verified),
+                    economics_of(evaluator, verified),
+                )
+                objective = verified.judgement.objective(problem, plan)
+                objective += problem.violation_price * verified.judgement.violation_kw(problem)
                 found = {"figures": figures, "economics": economics, "objective": objective}
                 judged.append(
                     row.model_copy(update=found | {"within_limits": not verified.violations})
@@ -174,7 +170,9 @@ def _paying_workers(evaluator: Evaluator) -> int:
     """A worker costs its start, its memory and a load of the circuit."""
     problem = evaluator.problem
     job_s = problem.reference.seconds_per_solve * evaluator.solves_per_plan
-    plans = {"memetic": 150 if problem.taps_live else 50, "genetic": 400}.get(problem.study.search)
+    plans = {"memetic": min(problem.effort.most_plans, 100), "genetic": 400}.get(
+        problem.study.search
+    )
     seconds = job_s * (plans or count_plans(problem.space))
     pays = seconds > _SECONDS_WORTH_A_WORKER and job_s > _LEAST_SHARED_JOB_S
     most = 3 if problem.node_count < _LARGE_CIRCUIT_NODES else 2

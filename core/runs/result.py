@@ -45,13 +45,13 @@ def build_result(
     """With `lower_budgets`, `spending_levels` is searched for, and not just what was met."""
     verified, evaluator = decision.verified, decision.evaluator
     problem, plan = evaluator.problem, verified.plan
-    base, after = figures_of(problem, problem.existing), figures_of(problem, verified.series, plan)
-    checks, economics = _all_checks(decision, progress), economics_of(problem, base, after, plan)
-    if problem.money.prices_source or (problem.space.coordinated and decision.state):
+    base, after = figures_of(evaluator), figures_of(evaluator, verified)
+    checks, economics = _all_checks(decision, progress), economics_of(evaluator, verified)
+    if problem.money.prices_source or (decision.guide and not problem.is_snapshot):
         economics = economics.model_copy(update={"cvr_factor": cvr_factor(evaluator)})
     over_time = None
     if problem.is_snapshot and plan and decision.state:
-        over_time = try_over_time(problem, evaluator.engines, verified, economics.annual_saving)
+        over_time = try_over_time(evaluator, verified, economics.annual_saving)
 
     sides = SidePlans(decision, progress)
     shares = sides.contributions()
@@ -69,7 +69,7 @@ def build_result(
     crashes = evaluator.engines.crashes - earlier_crashes
     faults = [
         *failed_self_checks(
-            problem.feeder, problem.horizon, problem.existing, verified.series, created
+            problem.feeder, problem.horizon, problem.reference, verified.series, created
         ),
         *failed_actions(problem, verified),
         *([_KEEPS_CRASHING.format(crashes)] if crashes > 1 else []),
@@ -119,7 +119,7 @@ def build_result(
         allocation=problem.allocation.report if problem.allocation else None,
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
     )
-    doubts = [*base_case_doubts(problem.horizon, problem.existing), *load_doubts(problem)]
+    doubts = [*base_case_doubts(problem.horizon, problem.reference), *load_doubts(problem)]
     doubts += season_doubts(problem.horizon)
     verdict, reasons = verdict_of(problem, verified, result, faults, [*unseen, *doubts])
     return outcome_of(
@@ -131,13 +131,13 @@ def build_result(
 
 def _without_existing(evaluator: Evaluator, removals: Plan) -> Figures | None:
     bare = verify(evaluator, removals, Progress(), "") if removals else None
-    return figures_of(evaluator.problem, bare.series) if isinstance(bare, Verified) else None
+    return figures_of(evaluator, bare, priced=False) if isinstance(bare, Verified) else None
 
 
 def _all_checks(decision: Decision, progress: Progress) -> tuple[Check, ...]:
     verified, order = decision.verified, get_args(CheckName)
     made = {check.name: check for check in verified.checks}
-    context = CheckContext(decision.evaluator, verified.plan, verified)
+    context = CheckContext(decision.evaluator, verified.built, verified.runs)
     left = set(order) - set(made)
     progress.stage("Checking the plan", effort_of(left))
     for check in run_checks(context, left):

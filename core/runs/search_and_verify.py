@@ -2,42 +2,33 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard
 
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
-from varplan.core.planning.actions.new_bank import bank_actions
-from varplan.core.planning.day_evaluator import DayEvaluator, make_evaluator
-from varplan.core.planning.evaluator import Evaluator, Objection
+from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
-from varplan.core.planning.periods import choose_periods
 from varplan.core.planning.problem import Problem
+from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
-from varplan.core.review.checks import failed_check, run_checks
-from varplan.core.review.verification import Failure, Verified, built_and_swept, verify
+from varplan.core.review.checks import run_checks
+from varplan.core.review.verification import Failure, Verified, fails, steady_plan, verify
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.search.checkpoint import Checkpoint
-from varplan.core.search.guide import LocalGuide
+from varplan.core.search.guide import Guide
 from varplan.core.search.run import search
-from varplan.core.search.state import SearchState, SearchStats
+from varplan.core.search.state import Objection, SearchState, SearchStats
 from varplan.models.result import SearchRecord
-from varplan.models.study import CheckName
 
-Found = TypeVar("Found")
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
-_BAND_SCALES = 1.0, 1.5, 2.5, 4.0
-# Effort goes by the circuit's size, not by the clock, so that a seed gives one plan everywhere.
-_NODE_STEPS_PER_ROUND = 1_200_000
-_NODES_OF_OVERHEAD = 100
-_MOST_VERIFIED = 24
 _RIVALS = 4
 _SEEDS = 6
+_NEARLY_THE_GAIN = 0.98
 
 
 @dataclass(frozen=True)
@@ -49,60 +40,26 @@ class Decision:
     state: SearchState | None = None
     record: SearchRecord = field(default_factory=lambda: SearchRecord(method="none"))
     tried: dict[Plan, Verified | Failure] = field(default_factory=dict)
-    guide: LocalGuide | None = None
+    guide: Guide | None = None
 
 
 def verify_plan(
     evaluator: Evaluator, plan: Plan, progress: Progress, stage: str
 ) -> Verified | Failure:
     """Solve it over the whole horizon, and make the enforced checks."""
-    found = _widening(evaluator, plan, lambda wider: verify(wider, plan, progress, stage))
-    if isinstance(found, Failure):
+    if isinstance(found := verify(evaluator, plan, progress, stage), Failure) or not plan:
         return found
-    context = CheckContext(evaluator, plan, found)
-    checks = tuple(run_checks(context, evaluator.problem.study.checks.enforce)) if plan else ()
-    return replace(found, checks=checks)
-
-
-def _widening(
-    evaluator: Evaluator, plan: Plan, attempt: Callable[[Evaluator], Found | Failure]
-) -> Found | Failure:
-    """Try with ever wider dead bands, for as long as the plan's controllers hunt."""
-    for scale in _BAND_SCALES:
-        found = attempt(evaluator.with_bands(scale))
-        if not (isinstance(found, Failure) and found.controllers_hunt and _has_bands(plan)):
-            break
-    return found
-
-
-def _has_bands(plan: Plan) -> bool:
-    """Whether any of its controls' settings are ours to widen."""
-    given = (action.type.switching for action in bank_actions(plan) if action.switched)
-    return any(not switching.controller for switching in given)
+    context = CheckContext(evaluator, found.built, found.runs)
+    return replace(found, checks=tuple(run_checks(context, evaluator.problem.study.checks.enforce)))
 
 
 def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:
     engines.set_solver(problem.solver_request())
-    return make_evaluator(problem, engines, choose_periods(problem), problem.limits)
+    return Evaluator(problem, engines)
 
 
 def passes(found: Verified | Failure) -> TypeGuard[Verified]:
     return isinstance(found, Verified) and not found.violations
-
-
-def _is_unbounded(problem: Problem) -> bool:
-    """Whether no bound could cut a further search short."""
-    return not (problem.study.max_solves or problem.study.time_limit)
-
-
-def _costly_checks(evaluator: Evaluator) -> set[CheckName]:
-    """Load sensitivity takes two more simulations, and seldom fails."""
-    problem = evaluator.problem
-    large, long = problem.is_large, not evaluator.solves_horizon
-    # A bounded search gets no second try if its winner fails, so it puts off less.
-    slow = (large or long) if _is_unbounded(problem) else (large and long)
-    costly = problem.space.coordinated and slow
-    return {name for name in problem.study.checks.enforce if costly and name == "load-sensitivity"}
 
 
 class SearchAndVerify:
@@ -113,8 +70,6 @@ class SearchAndVerify:
         self._checkpoint, self._progress = checkpoint, progress
         self._stats = SearchStats()
         self._tried: dict[Plan, Verified | Failure] = {}
-        self._put_off = _costly_checks(evaluator)
-        """Enforced checks that are made of the search's winner, and not of each leader."""
 
     def decide(self) -> Decision:
         seeds: list[Plan] = []
@@ -122,60 +77,40 @@ class SearchAndVerify:
             self._checkpoint.round = number
             self._progress.stage("Searching" if number == 1 else f"Searching, round {number}")
             state = SearchState(
-                self._evaluator, self._stats, self._checkpoint, self._progress, self._tabu
+                self._evaluator, self._stats, self._checkpoint, self._progress, self._objection
             )
             guide = search(state, seeds)
-            if number < _MOST_ROUNDS and self._put_off_in_vain(state):
-                self._put_off, seeds = set(), state.ranked()[:_SEEDS]
-                continue
             failed = self._verify_leaders(state)
             if not failed or self._stats.bound or number == _MOST_ROUNDS:
                 break
-            seeds = [
-                *filter(lambda p: passes(self._tried[p]), self._tried),
-                *state.ranked()[:_SEEDS],
-            ]
+            passed = (plan for plan, found in self._tried.items() if passes(found))
+            seeds = [*passed, *state.ranked()[:_SEEDS]]
             self._learn(failed)
         verified = self._best(state)
-        return Decision(
-            verified,
-            self._evaluator,
-            state,
-            self._record(state, verified, number),
-            self._tried,
-            guide,
-        )
+        record = self._record(state, verified, number)
+        return Decision(verified, self._evaluator, state, record, self._tried, guide)
 
-    def _tabu(self, plan: Plan) -> Objection | None:
+    def _objection(self, plan: Plan) -> Objection | None:
+        """The enforced checks, and the sweep for hunting. Changing nothing fails none."""
+        evaluator, names = self._evaluator, self._problem.study.checks.enforce
         if plan in self._tried:
             failed = not passes(self._tried[plan])
             return Objection("it failed over the whole horizon") if failed else None
-        problem, evaluator = self._problem, self._evaluator
-        names = set(problem.study.checks.enforce) - self._put_off
-        if names and (objection := failed_check(CheckContext(evaluator, plan), names)):
-            return objection
-        costly = problem.is_large_and_regulated and problem.space.coordinated
-        if costly and not evaluator.solves_horizon:
-            # A sweep costs about what one plan's days do, and a further round far more.
-            swept = _widening(evaluator, plan, lambda wider: built_and_swept(wider, plan))
-            return Objection(swept.reason) if isinstance(swept, Failure) else None
-        return None
-
-    def _put_off_in_vain(self, state: SearchState) -> bool:
-        """Whether the winner fails such a check, and the search should make it of each leader."""
-        best, evaluator = state.best, self._evaluator
-        if not (best and state.evaluations[best].feasible and _is_unbounded(self._problem)):
-            return False
-        return bool(self._put_off and failed_check(CheckContext(evaluator, best), self._put_off))
+        if plan and names:
+            built = evaluator.designer.build(plan)
+            found = next(evaluator.solver.runs([built], evaluator.scenarios))
+            if len(runs := [run for run in found if isinstance(run, Run)]) < len(found):
+                return Objection("it does not solve in a fresh circuit")
+            for check in run_checks(CheckContext(evaluator, built, runs), names):
+                if not check.passed:
+                    return Objection(fails(check), check.name)
+        steady = steady_plan(evaluator, plan)
+        return Objection(steady.reason) if isinstance(steady, Failure) else None
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:
-            if isinstance(self._evaluator, DayEvaluator) and self._evaluator.repeat_h:
-                self._evaluator.run(plan)  # it starts where that settles, on a resumed run too
-            self._tried[plan] = verify_plan(
-                self._evaluator, plan, self._progress, "Verifying the plan"
-            )
-            found = self._tried[plan]
+            found = verify_plan(self._evaluator, plan, self._progress, "Verifying the plan")
+            self._tried[plan] = found
             if faults := (found.reason,) if isinstance(found, Failure) else found.violations:
                 _log.info("The plan is set aside: %s", "; ".join(faults))
         return self._tried[plan]
@@ -183,75 +118,66 @@ class SearchAndVerify:
     def _verify_leaders(self, state: SearchState) -> list[Plan]:
         """The plans that failed, if another round is called for.
 
-        Where full runs are cheap several plans get one, as the periods rank close rivals poorly.
+        Where full runs are cheap several plans get one, since a sample ranks close rivals poorly.
         """
-        problem = self._problem
-        nodes = problem.node_count + _NODES_OF_OVERHEAD
-        most = min(_NODE_STEPS_PER_ROUND // (nodes * problem.step_count), _MOST_VERIFIED)
-        exact = self._evaluator.solves_horizon or (
-            problem.is_snapshot and not problem.space.switches
-        )
-        # Where a full run is this costly, the first plan to pass it is taken.
-        first_passed = exact or (problem.space.coordinated and (problem.is_large or not most))
-        # Another round costs more than the next few leaders, unless each takes a long run with
-        # taps. They would mostly fail it as the first did.
-        long_runs = problem.is_large_and_regulated and not exact and _is_unbounded(problem)
-        if problem.space.coordinated and not long_runs:
-            most = max(most, _RIVALS if self._evaluator.solves_horizon else 2)
-        leaders = [plan for plan in state.ranked() if state.evaluations[plan].feasible]
-        passed, failed = 0, []
-        for plan in leaders[: max(most, 1)]:
+        problem, is_whole = self._problem, self._evaluator.solves_horizon
+        most = max(problem.effort.verified, _RIVALS if is_whole else 1)
+        passed, failed = list[Plan](), list[Plan]()
+        for plan in filter(state.passes_checks, state.ranked()):
             if passes(self._verify(plan)):
-                passed += 1
+                passed.append(plan)
             elif not passed:
                 failed.append(plan)
-            if passed >= (1 if first_passed else _RIVALS) or plan == problem.space.pinned:
+            most -= 1
+            if (
+                not most
+                or len(passed) >= (1 if is_whole else _RIVALS)
+                or plan == problem.space.pinned
+            ):
                 break
         if failed and passed:
-            start = problem.score_of(problem.reference, ())
-            gains = [start - state.evaluations[p].score for p in leaders[: len(failed) + 1]]
-            if gains[-1] > (0.9 if problem.space.coordinated else 0.98) * gains[0] > 0:
+            today = self._evaluator.today.score(problem, ())
+            lost, kept = (today - state.evaluations[p[0]].score for p in (failed, passed))
+            if kept > _NEARLY_THE_GAIN * lost > 0:
                 return []
         return failed
 
     def _learn(self, failed: list[Plan]) -> None:
-        """Add the hours that the periods missed. Where they still miss a breach, leave a margin."""
-        problem, old = self._problem, self._evaluator
-        steps = [step for plan in failed[:2] for step in self._tried[plan].missed_steps]
-        evaluator = make_evaluator(
-            problem, old.engines, old.periods.with_steps(problem, steps), old.limits
-        )
-        found = self._tried[failed[0]]
-        if isinstance(found, Verified) and not evaluator.solves_horizon:
-            limits = _with_margin(evaluator, found)
-            evaluator = make_evaluator(problem, old.engines, evaluator.periods, limits)
-        if not old.solves_horizon:
-            self._evaluator = evaluator
+        """Add the days that the sample missed. Where it still misses a breach, allow for that."""
+        if (old := self._evaluator).solves_horizon:
+            return
+        missed = (step for plan in failed[:2] for step in self._tried[plan].missed_steps)
+        self._evaluator = Evaluator(self._problem, old.engines, [*old.needed, *missed], old.tighter)
+        if isinstance(found := self._tried[failed[0]], Verified):
+            seen = self._evaluator.solver.run(found.built, self._evaluator.scenarios[0])
+            if isinstance(seen, Run):
+                tighter = _allowing_for(seen, found)
+                self._evaluator = Evaluator(
+                    self._problem, old.engines, self._evaluator.needed, tighter
+                )
 
     def _best(self, state: SearchState) -> Verified:
         problem = self._problem
         if not problem.space.pinned or not any(map(passes, self._tried.values())):
             self._verify(problem.space.pinned)
         if not any(map(passes, self._tried.values())):
-            assert state.best is not None
             nearest = self._verify(state.best)
             if not passes(nearest):
                 raise UnmetLimitsError(self._evaluator, state.best, nearest, self._stats.bound)
         return min(
-            filter(passes, self._tried.values()),
-            key=lambda p: problem.score_of(p.series, p.plan),
+            filter(passes, self._tried.values()), key=lambda p: p.judgement.score(problem, p.plan)
         )
 
     def _record(self, state: SearchState, verified: Verified, rounds: int) -> SearchRecord:
         stats = self._stats
-        generation, seconds = stats.found.get(verified.plan, (0, 0.0))
+        generation, _, seconds = stats.found.get(verified.plan, (0, 0, 0.0))
         return SearchRecord(
             method=self._problem.study.search,
             solves=stats.solves,
             seconds=stats.seconds,
             plans=stats.plans,
             workers=state.evaluator.engines.workers,
-            periods=len(state.evaluator.periods.steps),
+            periods=len(state.evaluator.sample.steps),
             rounds=rounds,
             stopped_by=stats.stopped_by,
             generation_found=generation,
@@ -262,23 +188,19 @@ class SearchAndVerify:
         )
 
 
-def _with_margin(evaluator: Evaluator, verified: Verified) -> Limits:
-    """Taps and controllers depend on the order of the hours, which no single period shows.
+def _allowing_for(sampled: Run, verified: Verified) -> Limits:
+    """Taps and controls depend on the days before, which a sample does not show.
 
-    Each breached limit moves in by what the periods understate, but never past the base case. On a
-    large regulated feeder every limit does, so that no further full run is spent on the next node.
+    Each limit moves in by what the sample understates, but never past today's reading.
     """
-    problem, limits, series = evaluator.problem, evaluator.limits, verified.series
-    if (seen := evaluator.seen_extremes(verified.plan)) is None:
-        return limits
-    true, reference = problem.limits, problem.reference
+    problem, series = sampled.baseline.problem, verified.series
+    true, today, old, seen = (
+        problem.limits,
+        problem.reference,
+        sampled.baseline.limits,
+        sampled.extremes(),
+    )
     low, high = true.low + seen[0] - series.lowest, true.high + seen[1] - series.highest
-    low = np.where(reference.lowest >= true.low, np.minimum(low, reference.lowest - 1e-5), low)
-    high = np.where(
-        reference.highest <= true.high, np.maximum(high, reference.highest + 1e-5), high
-    )
-    every = problem.is_large_and_regulated
-    return limits.tightened(
-        np.where(every | (series.lowest < true.low), low, -math.inf),
-        np.where(every | (series.highest > true.high), high, math.inf),
-    )
+    low = np.minimum(low, np.where(today.lowest >= true.low, today.lowest - 1e-5, math.inf))
+    high = np.maximum(high, np.where(today.highest <= true.high, today.highest + 1e-5, -math.inf))
+    return replace(old, low=np.fmax(old.low, low), high=np.fmin(old.high, high))

@@ -8,15 +8,12 @@ from varplan.core.planning.actions.action import Action, Plan, annual_cost, inst
 from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.actions.specs import stated
 from varplan.core.planning.evaluator import Evaluation
-from varplan.core.planning.objective import Totals
 from varplan.core.progress import Progress
 from varplan.core.review.verdict import TOO_LITTLE, UNCONFIRMED
 from varplan.core.review.verification import Failure, Verified
 from varplan.core.runs.search_and_verify import Decision, verify_plan
 from varplan.models.result import Alternative, CurvePoint
 
-# Up to so many steps, a side figure costs little more by a full run than at the periods.
-_SHORT_HORIZON_STEPS = 100
 _TRIES_PER_COUNT = 3
 _WORTH_TELLING = 0.25
 _MOST_LEVELS = 16
@@ -40,15 +37,13 @@ class SidePlans:
         self._decision, self._progress = decision, progress
         self._evaluator = evaluator = decision.evaluator
         problem = self._problem = evaluator.problem
-        cheap = problem.step_count <= _SHORT_HORIZON_STEPS and (
-            problem.is_snapshot or not problem.is_large
-        )
-        self._verifying = (problem.study.thorough or cheap) and not evaluator.solves_horizon
+        self._verifying = problem.study.thorough and not evaluator.solves_horizon
         self.in_full = self._verifying or evaluator.solves_horizon
         """Whether they are solved at every step."""
         self._tried = {**decision.tried, decision.verified.plan: decision.verified}
-        self._evaluations = dict(decision.state.evaluations) if decision.state else {}
-        self._today = problem.money.value(Totals.of(problem.existing, problem.horizon))
+        self._evaluations = decision.state.evaluations if decision.state else {}
+        self._today = problem.money.value(evaluator.today.totals)
+        self._start = evaluator.today.score(problem, ())
 
     def _solved(self, plan: Plan) -> SideFigures | None:
         if plan not in self._tried:
@@ -56,13 +51,11 @@ class SidePlans:
             self._tried[plan] = verify_plan(self._evaluator, plan, self._progress, stage)
         if isinstance(found := self._tried[plan], Failure):
             return None
-        problem, series = self._problem, found.series
-        totals = Totals.of(series, problem.horizon)
-        saving = self._today - problem.money.value(totals, annual_cost(plan))
-        outside = problem.service.outside(series.lowest, series.highest)
+        problem, judgement = self._problem, found.judgement
+        saving = self._today - problem.money.value(judgement.totals, annual_cost(plan))
         return SideFigures(
-            *(totals.peak_loss_kw, totals.annual_loss_kwh, saving),
-            *(problem.service.violation_kw(series), int(outside.sum())),
+            *(found.series.peak_kw, judgement.totals.annual_loss_kwh, saving),
+            *(judgement.violation_kw(problem), int(judgement.outside.sum())),
             violation="".join(found.violations[:1]),
             estimated=False,
         )
@@ -93,7 +86,7 @@ class SidePlans:
         for action in plan:
             whole, rest = figures(plan), figures(minus(plan, action))
             # An action that the others need, to stay within the limits, has no saving of its own.
-            if whole and rest and not (rest.violation and self._problem.space.coordinated):
+            if whole and rest and not (rest.violation and self._problem.study.limits == "repair"):
                 found[action] = (
                     rest.peak_loss_kw - whole.peak_loss_kw,
                     whole.annual_saving - rest.annual_saving,
@@ -105,12 +98,16 @@ class SidePlans:
         feasible = (plan for plan, found in self._evaluations.items() if found.feasible)
         return sorted(feasible, key=lambda plan: self._evaluations[plan].score)
 
+    def _is_sound(self, plan: Plan) -> bool:
+        state = self._decision.state
+        return not state or plan in self._tried or state.passes_checks(plan)
+
     def _best_with(self, count: int) -> tuple[Plan, SideFigures] | None:
         """Of those with so many new banks."""
         chosen = self._decision.verified.plan
         rivals = [plan for plan in self._ranked() if len(new_banks(plan)) == count]
         for plan in ([chosen] if count == len(new_banks(chosen)) else rivals)[:_TRIES_PER_COUNT]:
-            if (found := self._figures(plan)) and not found.violation:
+            if self._is_sound(plan) and (found := self._figures(plan)) and not found.violation:
                 return plan, found
         return None
 
@@ -128,7 +125,9 @@ class SidePlans:
 
     def _alternative(self, plan: Plan, found: SideFigures) -> Alternative:
         tried, bus_name = self._tried.get(plan), self._problem.feeder.bus_name
-        banks = (tried.built if isinstance(tried, Verified) else self._evaluator.build(plan)).banks
+        banks = (
+            tried.built if isinstance(tried, Verified) else self._evaluator.designer.build(plan)
+        ).banks
         specs = stated(plan, banks)
         return Alternative(
             banks=specs.banks,
@@ -152,7 +151,7 @@ class SidePlans:
         """If nothing is changed: the best plan that gains within the limits, or else of any."""
         if self._decision.verified.plan:
             return None
-        today_kwh = self._problem.horizon.annual_kwh(self._problem.reference.loss_kw)
+        today_kwh = self._evaluator.today.totals.annual_loss_kwh
         solved = [
             plan
             for plan, found in self._evaluations.items()
@@ -161,8 +160,7 @@ class SidePlans:
             if not math.isclose(found.annual_loss_kwh, today_kwh, rel_tol=1e-6)
         ]
         merit = {plan: self._evaluations[plan].score - self._handicap(plan) for plan in solved}
-        start = self._problem.score_of(self._problem.reference, ())
-        gaining = [p for p in solved if merit[p] < start and self._evaluations[p].feasible]
+        gaining = [p for p in solved if merit[p] < self._start and self._evaluations[p].feasible]
         for plan in sorted(gaining or solved, key=merit.__getitem__)[:_TRIES_PER_COUNT]:
             if found := self._figures(plan):
                 why = found.violation or self._passed_over(plan, found)
@@ -177,12 +175,12 @@ class SidePlans:
     def _passed_over(self, plan: Plan, found: SideFigures) -> str:
         """Why a plan within the limits lost to doing nothing. Empty if it just does not pay."""
         problem, tried = self._problem, self._tried.get(plan)
-        start, score = problem.score_of(problem.reference, ()), self._evaluations[plan].score
+        start, score = self._start, self._evaluations[plan].score
         if isinstance(tried, Verified):
-            score = problem.score_of(tried.series, plan)
+            score = tried.judgement.score(problem, plan)
         if score - self._handicap(plan) < start:
             return UNCONFIRMED if score < start else TOO_LITTLE
-        more_kw = found.violation_kw - problem.service.violation_kw(problem.reference)
+        more_kw = found.violation_kw - self._evaluator.today.violation_kw(problem)
         if problem.violation_price and more_kw > 0:
             return f"it leaves {more_kw:,.0f} kW more load outside the voltage limits"
         return ""
@@ -217,21 +215,12 @@ class SidePlans:
             found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
             if found and not found.violation:
                 least = score
-                yield self._alternative(
-                    plan, found._replace(estimated=found.estimated and not self._exact)
-                )
-
-    @property
-    def _exact(self) -> bool:
-        return self._problem.is_snapshot and not self._problem.space.switches
+                yield self._alternative(plan, found)
 
     def held_back(self) -> Iterable[str]:
         """Tell of a much better plan that a limit or a check ruled out."""
         verified, problem = self._decision.verified, self._problem
-        own, start = (
-            problem.score_of(*pair)
-            for pair in ((verified.series, verified.plan), (problem.reference, ()))
-        )
+        own, start = verified.judgement.score(problem, verified.plan), self._start
         enough = own - max(_WORTH_TELLING * (start - own), 1e-5 * problem.scale)
         better = [
             p
@@ -245,10 +234,10 @@ class SidePlans:
         rival = min(better, key=lambda plan: self._evaluations[plan].score)
         why = self._evaluations[rival].failure or "it breaks a limit"
         by_a_check = bool(self._evaluations[rival].failed_check)
-        if self._verifying:
+        if self._verifying or self._problem.effort.verified > 1:
             self._solved(rival)
         if isinstance(found := self._tried.get(rival), Verified):
-            if not found.violations or problem.score_of(found.series, rival) >= enough:
+            if not found.violations or found.judgement.score(problem, rival) >= enough:
                 return
             why, by_a_check = found.violations[0], not found.breaches
         remedy = "Wider limits (--vmin, --vmax) or switched banks"

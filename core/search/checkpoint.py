@@ -8,13 +8,13 @@ import contextlib
 import json
 from pathlib import Path
 
-from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.action import Key, Plan
 from varplan.core.planning.evaluator import Evaluation
 from varplan.models.errors import OutputError
 
 
-def _keys(plan: Plan) -> list[list[float]]:
-    return [[float(number) for number in action.key] for action in plan]
+def _keys(plan: Plan) -> list[Key]:
+    return [action.key for action in plan]
 
 
 class Checkpoint:

@@ -6,12 +6,15 @@ from itertools import combinations, islice, product
 
 import numpy as np
 
-from varplan.core.planning.actions.action import Action, Plan, as_plan
+from varplan.core.planning.actions.action import Action, Plan, as_plan, minus, plus
+from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.decision_space import DecisionSpace
 from varplan.core.planning.spacing import Spacing
 from varplan.core.search.state import SearchState
 from varplan.models.bounds import MAX_EXHAUSTIVE_NODE_SOLVES, MAX_EXHAUSTIVE_PLANS
 from varplan.models.errors import InputError
+
+_TUNED_PLANS = 2
 
 
 def _choices_by_bus(space: DecisionSpace) -> list[list[Action]]:
@@ -53,7 +56,21 @@ def enumerate_plans(state: SearchState) -> None:
     problem = state.evaluator.problem
     plans = _plans(problem.space)
     state.expect(count_plans(problem.space) - len(state.evaluations))
-    if problem.space.coordinated:
-        plans = filter(Spacing(problem).is_spaced, plans)
+    plans = filter(Spacing(problem).is_spaced, plans)
     while batch := list(islice(plans, 256)):
         state.evaluate(batch)
+    for plan in state.ranked()[:_TUNED_PLANS]:
+        if state.evaluations[plan].score < math.inf:
+            _try_every_setting(state, plan)
+
+
+def _try_every_setting(state: SearchState, plan: Plan) -> None:
+    """The model chose the controls. Here OpenDSS tries each kind and level, bank after bank."""
+    space, designer = state.evaluator.problem.space, state.evaluator.designer
+    switched = [action for action in bank_actions(space.free(plan)) if action.switched]
+    now = {action: designer.tuned(plan)[action] for action in switched}
+    for action in switched * min(len(switched), 2):
+        rest = plus(minus(plan, *switched), *(now[a] for a in switched if a != action))
+        ways = [*filter(state.evaluator.replay.can_play, action.settlings(space.control_kinds))]
+        found = state.evaluate(plus(rest, way) for way in ways)
+        now[action] = ways[found.index(min(found))]

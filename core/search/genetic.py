@@ -7,9 +7,8 @@ from random import Random
 
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.evaluator import Evaluation
-from varplan.core.planning.spacing import Spacing
 from varplan.core.search.genome import Genome, Individual, deap_operators, distance
-from varplan.core.search.guide import LocalGuide
+from varplan.core.search.guide import Guide
 from varplan.core.search.state import SearchState
 from varplan.models.result import Generation, StopReason
 from varplan.models.study import GeneticSettings
@@ -42,14 +41,13 @@ def scaled_fitness(costs: list[float]) -> list[float]:
 class Evolution:
     """A population of DEAP individuals, and the loop that breeds and replaces it."""
 
-    def __init__(self, state: SearchState, random: Random, local_search: LocalGuide | None) -> None:
+    def __init__(self, state: SearchState, random: Random, guide: Guide | None) -> None:
         problem = state.evaluator.problem
-        self._state, self._random, self._local_search = state, random, local_search
+        self._state, self._random, self._guide = state, random, guide
         self._settings, self._scale = problem.study.genetic, problem.scale
+        self._enforces = bool(problem.study.checks.enforce)
         self._memetic = problem.study.search == "memetic"
-        # A memetic search's guide screens out crowded plans itself.
-        spaced = problem.space.coordinated and not self._memetic
-        self.genome = Genome(state, random, Spacing(problem) if spaced else None)
+        self.genome = Genome(state, random)
         self._deap = deap_operators(random)
         self.population: list[Individual] = []
 
@@ -81,13 +79,13 @@ class Evolution:
         return "stagnation" if left <= 0 else None
 
     def _plans_left(self, generation: int, stagnant: int, idle: int) -> float:
-        """If none of them gains. Infinite where that cannot be told."""
+        """The number of plans left to solve before the search stops. Infinite if unknown."""
         settings, left = self._settings, math.inf
         in_a_generation = len(self._state.evaluations) / (generation + 1)
         if settings.stagnation:
             left = (settings.stagnation - stagnant) * in_a_generation
-        elif self._memetic and self._local_search:
-            left = self._local_search.plans_left() if idle < 3 else 0
+        elif self._memetic and self._guide:
+            left = self._guide.plans_left()
         elif settings.generations is None and idle >= _IDLE_GENERATIONS:
             left = 0
         return min(left, ((settings.generations or math.inf) - generation) * in_a_generation)
@@ -97,11 +95,12 @@ class Evolution:
         return len(set(self._plans(self.population))) / len(self.population)
 
     def _first(self) -> list[Individual]:
-        size, local_search = self._settings.population, self._local_search
-        if self._settings.first_population == "greedy" and local_search:
-            plans = (
-                local_search.first_plans(size) if self._memetic else local_search.greedy_plans(size)
-            )
+        size, guide = self._settings.population, self._guide
+        if self._settings.first_population == "greedy" and guide:
+            if self._memetic:
+                plans = guide.first_plans(size)
+            else:
+                plans = guide.greedy_plans(self._plans(self.genome.random(size)))
             return list(map(self.genome.individual, plans))
         stratified = self._settings.first_population == "stratified"
         first = self.genome.stratified(size) if stratified else self.genome.random(size)
@@ -156,8 +155,8 @@ class Evolution:
 
     def _offspring(self) -> list[Individual]:
         children = self.vary(self.parents(self._settings.population))
-        if self._memetic and self._local_search:
-            chosen = self._local_search.screen(self._plans(children))
+        if self._memetic and self._guide:
+            chosen = self._guide.screen(self._plans(children))
             children = list(map(self.genome.individual, chosen))
         return self._settle(children)
 
@@ -209,13 +208,14 @@ class Evolution:
 
     def _record(self) -> None:
         state, stats = self._state, self._state.stats
-        assert state.best is not None
+        # The memetic search's guide knows best when the costly checks are worth making.
+        if self._enforces and (state.objections or not self._memetic):
+            state.leader()
         values = [v.objective for v in self._evaluate(self.population) if v.objective < math.inf]
-        best = state.evaluations[state.best]
         stats.history.append(
             Generation(
                 generation=stats.generation,
-                best=best.objective if best.feasible else None,
+                best=None,  # it is filled in once the leaders have been checked
                 mean=statistics.fmean(values) if values else None,
                 std=statistics.pstdev(values) if values else None,
                 solves=stats.solves,

@@ -2,7 +2,7 @@
 
 from random import Random
 from types import FunctionType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from deap import base
@@ -12,11 +12,13 @@ from varplan.core.planning.actions.action import Plan, as_plan, minus, plus
 from varplan.core.planning.actions.new_bank import (
     BankAction,
     bank_actions,
-    cells,
     new_banks,
 )
 from varplan.core.planning.spacing import Spacing
 from varplan.core.search.state import SearchState
+from varplan.models.bank import ControlType
+
+Item = TypeVar("Item")
 
 
 class _Fitness(base.Fitness):  # type: ignore[misc]
@@ -54,12 +56,15 @@ def deap_operators(random: Random) -> Any:
 class Genome:
     """Translates between genes and plans. `highest` is the most that each gene can be."""
 
-    def __init__(self, state: SearchState, random: Random, spacing: Spacing | None) -> None:
+    def __init__(self, state: SearchState, random: Random) -> None:
         space = state.evaluator.problem.space
-        self._space, self._random, self._spacing = space, random, spacing
+        self._space, self._random, self._spacing = space, random, Spacing(state.evaluator.problem)
         self._in_time = state.in_time
         self._sites = np.flatnonzero(space.allowed.any(axis=1)).tolist()
-        self._options = np.flatnonzero(space.allowed.any(axis=0)).tolist()
+        self._options: list[tuple[int, ControlType | None, float | None]] = [
+            (option, None, None) for option in np.flatnonzero(space.allowed.any(axis=0)).tolist()
+        ]
+        """With a control and its level, where local search has settled those."""
         self._site_gene = {site: gene for gene, site in enumerate(self._sites)}
         self._changes = [list(changes) for changes in space.changes if changes]
         self._bank_genes = 2 * space.room
@@ -74,30 +79,32 @@ class Genome:
             for changes, (number, used) in zip(self._changes, pairs[space.room :], strict=True)
             if used
         ]
-        for site, option in pairs[: space.room]:
-            if option and space.allowed[cell := (self._sites[site], self._options[option - 1])]:
-                actions.append(space.add(*cell))
+        for site, gene in pairs[: space.room]:
+            option, control, level = self._options[gene - 1]
+            if gene and space.allowed[cell := (self._sites[site], option)]:
+                actions.append(
+                    space.add(*cell).under(control, level) if control else space.add(*cell)
+                )
         placed = {a.bus: a for a in bank_actions(tuple(actions)) if a.placed}
         others = (a for a in actions if not (isinstance(a, BankAction) and a.placed))
         plan = as_plan([*space.pinned, *others, *placed.values()])
-        return self._spacing.thinned(plan) if self._spacing else plan
+        return self._spacing.thinned(plan)
 
     def individual(self, plan: Plan) -> Individual:
         free = self._space.free(plan)
-        genes = [
-            g for s, o in cells(free) for g in (self._site_gene[s], self._options.index(o) + 1)
-        ]
+        genes = []
+        # Local search finds finer settings than mutation draws from. They can be inherited.
+        for bank in new_banks(free):
+            option = bank.cell[1], bank.type.switching.control, bank.type.level
+            genes += [self._site_gene[bank.subject], _place(self._options, option) + 1]
         while len(genes) < self._bank_genes:
             genes += [self._random.randint(0, self.highest[0]), 0]
-        by_device = {action.key[0]: action for action in free}
+        by_device = {action.subject: action for action in free}
         for changes in self._changes:
-            if (action := by_device.get(changes[0].key[0])) is None:
+            if (action := by_device.get(changes[0].subject)) is None:
                 genes += [self._random.randrange(len(changes)), 0]
-                continue
-            # Local search finds finer settings than mutation draws from. They can be inherited.
-            if action not in changes:
-                changes.append(action)
-            genes += [changes.index(action), 1]
+            else:
+                genes += [_place(changes, action), 1]
         return Individual(genes)
 
     def random(self, count: int) -> list[Individual]:
@@ -125,7 +132,7 @@ class Genome:
                 (abs(other.kvar - now.kvar), number)
                 for number, other in enumerate(space.options)
                 if space.allowed[site, number]
-                and (other.mode, other.level) == (now.mode, now.level)
+                and other.mode == now.mode
                 and (other.kvar > now.kvar if larger else other.kvar < now.kvar)
             ]
             if others or not larger:
@@ -133,6 +140,12 @@ class Genome:
         return plan
 
 
+def _place(known: list[Item], item: Item) -> int:
+    if item not in known:
+        known.append(item)
+    return known.index(item)
+
+
 def distance(one: Plan, other: Plan) -> int:
     """A site or device that only one of two plans uses counts double a change of size."""
-    return len({*one} ^ {*other}) + len({a.key[0] for a in one} ^ {a.key[0] for a in other})
+    return len({*one} ^ {*other}) + len({a.subject for a in one} ^ {a.subject for a in other})

@@ -1,28 +1,315 @@
-"""What the genetic algorithm asks of a local search."""
+"""The guide of the memetic search: which plans are worth solving, and when none is left.
 
-from collections.abc import Sequence
-from typing import Protocol
+The model's best plans are solved, the model is corrected by them, and so on until it promises no
+gain. None of that depends on the seed. The genetic algorithm's offspring are further starts for the
+local search, and count only where they lead to a clearly better plan.
+"""
 
-from varplan.core.planning.actions.action import Plan
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import islice, zip_longest
+
+from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
+from varplan.core.planning.actions.new_bank import BankAction, new_banks
+from varplan.core.planning.judgement import combine
+from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
+from varplan.core.search.descent import LocalSearch
+from varplan.core.search.moves import Moves
+from varplan.core.search.state import SearchState
+from varplan.models.solves import SolveFailure
+
+_FIRST_SOLVES = 3
+_BEST_CORRECTING, _LATEST_CORRECTING = 24, 16
+_KEPT_PLANS = 20
+"""Of the model's best, from one generation to the next, for each plan of a batch."""
+_WORTHWHILE_SHARE = 1e-3
+"""Of the gain so far: a plan that promises less is not solved."""
+_BLAME_SHARE = 0.03
+_OFFSPRING_TRIED = 2
+_MOST_BANKS_SEARCHED = 8
+"""The saving curve's plans with more banks are the winner with some left out."""
+_THROUGH_LIMITS = View.SOFT, View.FIRM
 
 
-class LocalGuide(Protocol):
-    """It proposes plans from a model. Only their evaluations decide."""
+class Guide:
+    def __init__(self, state: SearchState) -> None:
+        evaluator = self._evaluator = state.evaluator
+        self._state, self._problem = state, evaluator.problem
+        self._space, self._effort = self._problem.space, self._problem.effort
+        self._model = PlanModel(evaluator.replay)
+        self._moves = Moves(self._model)
+        evaluator.replay.stand_ins = evaluator.designer.tuned(self._space.pinned)
+        self._solved: dict[Plan, Solved] = {}
+        self._seen = self._linearised = self._generation = self._idle = 0
+        self._unexplained: list[Plan] = []
+        """Those that failed for a reason that the model does not follow."""
+        self._kept: list[Plan] = []
+        self._explored: Plan = ()
+        self._looks = 0
+        self._mark = 0, (math.inf, math.inf)
+
+    def _best(self, most_banks: int) -> Plan:
+        free, evaluations = self._space.free, self._state.evaluations
+        plans = (plan for plan in evaluations if len(new_banks(free(plan))) <= most_banks)
+        return min(plans, key=lambda plan: evaluations[plan][:2], default=self._space.pinned)
+
+    @property
+    def _gain(self) -> float:
+        """Of the best plan so far, and never quite nothing. Repair, once had, counts for little."""
+        problem, today, best = self._problem, self._evaluator.today, self._state.best
+        found = self._state.evaluations[best]
+        gains = (
+            today.objective(problem, ()) - found.objective,
+            today.score(problem, ()) - found.score,
+        )
+        gain = max(abs(gains[0]), 0.03 * gains[1])
+        return max(gain if math.isfinite(gain) else 0, 1e-4 * problem.stake)
+
+    def _learn(self, at: Plan | None = None) -> None:
+        """Correct the model by the best and the latest plans, and linearise it again at `at`."""
+        state, model, evaluations = self._state, self._model, self._state.evaluations
+        allowed = 3 if self._effort.is_large and not self._problem.is_snapshot else 10
+        again = at and evaluations[at].score < math.inf and self._linearised < allowed
+        if again := bool(at and again and not model.is_linearised_near(self._settled(at))):
+            state.spend(2 * len(model.feeder.periods))
+            model.linearise_at(self._settled(at or ()))
+            self._moves.groups.cache_clear()
+            self._linearised += 1
+        if not again and self._seen == len(evaluations) + len(state.objections):
+            return
+        self._seen = len(evaluations) + len(state.objections)
+        by_score = sorted(evaluations, key=lambda plan: evaluations[plan].score)
+        plans = [
+            state.best,
+            *by_score[:_BEST_CORRECTING],
+            *[*evaluations][-_LATEST_CORRECTING:],
+            (),
+        ]
+        plans = [p for p in dict.fromkeys(plans) if not p or evaluations[p].score < math.inf]
+        new = [plan for plan in plans if plan not in self._solved]
+        for plan, runs in zip(new, self._evaluator.runs(new), strict=True):
+            if not isinstance(runs, SolveFailure):
+                self._solved[plan] = Solved(self._settled(plan), runs, False)
+                if plan and not evaluations[plan].feasible:
+                    self._unexplained += [plan] * (not combine(self._problem, runs).violation)
+        self._solved = {plan: self._solved[plan] for plan in plans if plan in self._solved}
+        checked = state.objections
+        model.correct([s._replace(fails_a_check=p in checked) for p, s in self._solved.items()])
+
+    def _settled(self, plan: Plan) -> Plan:
+        """With a kind and a level for each control, pinned banks' aside."""
+        tuned = self._evaluator.designer.tuned(plan)
+        return as_plan(a if a in self._space.pinned else tuned[a] for a in plan)
+
+    def _local(
+        self, most_banks: int, budget: float | None = None, *, exactly: bool = False
+    ) -> LocalSearch:
+        """It shuns whatever the plans that failed have in common, and the best plan has not."""
+        state, blame = self._state, Counter[Hashable]()
+        failed = [p for p, found in state.evaluations.items() if found.score == math.inf]
+        trusted = {trait for action in state.best for trait in _traits(action)}
+        for plan in dict.fromkeys([*failed, *self._unexplained, *state.objections]):
+            blame.update({trait for action in plan for trait in _traits(action)} - trusted)
+        price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake)
+
+        def handicap(plan: Plan) -> float:
+            missing = most_banks - len(new_banks(self._space.free(plan))) if exactly else 0
+            blamed = sum(blame[t] for action in plan for t in _traits(action)) if blame else 0
+            return price * blamed + 10 * self._problem.stake * missing
+
+        budget = self._space.budget if budget is None else budget
+        return LocalSearch(
+            self._model,
+            self._moves,
+            most_banks,
+            budget,
+            handicap if blame or exactly else None,
+            state.check_time,
+        )
+
+    def _optimum(self, local: LocalSearch, start: Plan, predictions: int = 0) -> Plan:
+        """With `predictions`, it looks far from `start` too."""
+        plan = local.descend([start], View.CAUTIOUS)
+        if predictions or start == self._space.pinned:
+            starts = dict.fromkeys([plan, self._space.pinned])
+            through = local.descend(starts, *_THROUGH_LIMITS, View.CAUTIOUS)
+            plan = min(plan, through, key=lambda end: local.scores[end][View.CAUTIOUS])
+        if predictions:
+            self._explored = local.explore(plan, View.CAUTIOUS, predictions)
+            self._looks += 1
+            return self._explored
+        return local.polish(plan, View.CAUTIOUS)
+
+    def _worth_solving(
+        self, local: LocalSearch, best: Plan, count: int, *, any_: bool
+    ) -> list[Plan]:
+        """The unsolved plans that promise to beat `best`. With `any_`, the next best fill up."""
+        evaluations, below = self._state.evaluations, math.inf
+        if evaluations[best].feasible:
+            local.predict([best])
+            below = local.scores[best][View.UNLIMITED] - _WORTHWHILE_SHARE * self._gain
+        unsolved = [plan for plan in local.scores if plan not in evaluations]
+        # Levels that switch a bank at the same steps make one plan.
+        known = {self._outcome(local, plan) for plan in evaluations if plan in local.scores}
+
+        def distinct(plans: Iterable[Plan | None]) -> Iterable[Plan]:
+            for plan in plans:
+                if plan is not None and (outcome := self._outcome(local, plan)) not in known:
+                    known.add(outcome)
+                    yield plan
+
+        views = View.CAUTIOUS, View.PLAIN, View.HOPEFUL, View.HOPEFUL
+        rankings = {view: distinct(local.ranked(unsolved, view, below)) for view in views}
+        turns = zip_longest(*(rankings[view] for view in views))
+        chosen = [*islice((plan for turn in turns for plan in turn if plan is not None), count)]
+        if any_:
+            chosen += islice(distinct(local.ranked(unsolved, View.HOPEFUL)), count - len(chosen))
+        return chosen
+
+    def _outcome(self, local: LocalSearch, plan: Plan) -> Hashable:
+        """What is built, and its predicted score without the preferences among controls."""
+        score = local.scores[plan][View.UNLIMITED] - self._problem.tie_break(plan)
+        return tuple(action.key[:2] for action in plan), round(score / self._problem.scale, 6)
+
+    def _propose(
+        self, most_banks: int, count: int, predictions: int = 0, offspring: Sequence[Plan] = ()
+    ) -> list[Plan]:
+        state, best = self._state, self._best(most_banks)
+        is_main = most_banks == self._space.room
+        self._learn(best if is_main else None)
+        local = self._local(most_banks)
+        within = (p for p in self._kept if len(new_banks(self._space.free(p))) <= most_banks)
+        local.predict(starts := [self._settled(best), *within])
+        start = next(local.ranked(starts, View.CAUTIOUS), starts[0])
+        plan = self._optimum(local, start, predictions)
+        local.descend([plan], View.PLAIN)
+        if count > 4:  # solves are cheap, so the plans around other good ones are sampled too
+            leaders = [p for p in state.ranked()[:count] if state.evaluations[p].score < math.inf]
+            for leader in leaders[self._generation % 4 :: 4][:4] * is_main:
+                local.around(self._settled(leader))
+        if offspring:
+            apart = self._local(most_banks)
+            other = apart.descend(offspring, View.FIRM, View.CAUTIOUS)
+            clear = local.scores[plan][View.CAUTIOUS] - 5 * _WORTHWHILE_SHARE * self._gain
+            if apart.scores[other][View.CAUTIOUS] < clear:
+                self._optimum(local, other)
+        few = is_main and len(state.evaluations) < self._effort.least_plans
+        chosen = self._worth_solving(local, best, count, any_=few)
+        if is_main:
+            unsolved = [plan for plan in local.scores if plan not in state.evaluations]
+            self._kept = [*islice(local.ranked(unsolved, View.HOPEFUL), _KEPT_PLANS * count)]
+        return chosen
 
     def first_plans(self, size: int) -> list[Plan]:
-        """At most `size` good plans, for a memetic search to start from."""
+        """Solve the model's best plan and correct the model there, a few times over."""
+        state, room = self._state, self._space.room
+        state.expect(self._effort.least_plans)
+        state.spend(2 * len(self._model.feeder.periods))
+        for _ in range(_FIRST_SOLVES):
+            state.evaluate(self._propose(room, 1))
+        state.evaluate(self._propose(room, self._effort.batch, self._effort.predictions))
+        return state.ranked()[:size]
 
-    def greedy_plans(self, size: int) -> list[Plan]:
-        """`size` varied plans, for a plain genetic search to start from."""
+    def greedy_plans(self, starts: Sequence[Plan]) -> list[Plan]:
+        """Each of these plans, after local search on the model."""
+        local = self._local(self._space.room)
+        return [local.descend([self._playable(start)], View.FIRM) for start in starts]
+
+    def _playable(self, plan: Plan) -> Plan:
+        """With the usual control for each bank that has none settled, and without any that fail."""
+        kinds, can_play, actions = self._space.control_kinds, self._model.replay.can_play, []
+        for action in self._space.free(plan):
+            ways = action.settlings(kinds) if isinstance(action, BankAction) else [action]
+            actions += sorted(filter(can_play, ways), key=lambda way: way.complications)[:1]
+        return as_plan([*self._space.pinned, *actions])
 
     def screen(self, offspring: Sequence[Plan]) -> list[Plan]:
         """The plans to solve next, in place of these."""
+        self._generation += 1
+        effort, generation = self._effort, self._generation
+        is_due = generation <= 2 or generation % 8 == 0
+        starts = [*map(self._playable, offspring[: _OFFSPRING_TRIED * is_due])]
+        # Before the search ends, the corrected model has one more wide look.
+        wide = effort.predictions * (self._idle == 1 or generation == 3) * self._has_moved()
+        chosen = self._propose(self._space.room, effort.batch, wide, starts)
+        self._idle = 0 if chosen else self._idle + 1
+        return chosen
+
+    def _has_moved(self) -> bool:
+        """Whether the best plan is far from where the last wide look ended."""
+        best = {action.key[:2] for action in self._state.best}
+        return len(best ^ {action.key[:2] for action in self._explored}) > 0 and self._looks < 3
 
     def plans_left(self) -> int:
-        """How many more are worth solving, unless one of them gains. Asked once a generation."""
+        """How many more are worth solving, unless one of them gains."""
+        state, most = self._state, self._effort.most_plans
+        solved, (violation, score) = len(state.evaluations), state.evaluations[state.best][:2]
+        if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
+            self._mark = solved, (violation, score)
+        # A plan that fails a check says little about the next, so it uses up no patience.
+        extra = min(len(state.objections) * self._effort.batch, 2 * most)
+        left = min(most, self._mark[0] + max(most // 2, 10)) + extra - solved
+        if (left <= 0 or self._idle > 1) and not state.passes_checks(state.best):
+            self._idle, self._mark = 0, (solved, (math.inf, math.inf))
+            return max(left, 1) if len(state.objections) < most else 0
+        return left * (self._idle < 2)
 
     def finish(self) -> None:
-        """Solve the plans that the result is held against."""
+        """Solve the plans that the result is held against: the best with each number of banks."""
+        state, space, effort = self._state, self._space, self._effort
+        if state.best == space.pinned:
+            state.evaluate(self._least_bad())
+        if space.free_devices and space.room:
+            for predictions in [0, effort.predictions // 2, *[0] * (effort.least_plans // 4)]:
+                chosen = self._propose(0, 1 + effort.batch // 2, predictions)
+                state.evaluate(chosen)
+                state.passes_checks(self._best(0))
+        if effort.is_large and not self._problem.is_snapshot:
+            return
+        self._learn()
+        best = self._settled(state.best)
+        own = len(new_banks(space.free(best)))
+        for counts in (range(own - 1, 0, -1), range(own + 1, space.room + 1)):
+            plan = best
+            for count in counts:
+                local = self._local(count, exactly=True)
+                if count <= _MOST_BANKS_SEARCHED:
+                    plan = local.descend([plan, space.pinned], View.CAUTIOUS)
+                    if not space.switches:
+                        plan = local.polish(plan, View.CAUTIOUS)
+                elif count < own:
+                    local.predict([plan := local.fitted(plan)])
+                else:
+                    break
+                exact = [p for p in local.scores if len(new_banks(space.free(p))) == count]
+                state.evaluate(islice(local.ranked(exact, View.CAUTIOUS), 2 - space.switches))
+
+    def _least_bad(self) -> list[Plan]:
+        """The best plans that change anything, and the best if the limits were lifted."""
+        pinned, local = self._space.pinned, self._local(self._space.room)
+        local.around(pinned)
+        plans = [plan for plan in local.scores if plan != pinned]
+        banks = [plan for plan in plans if len(new_banks(plan)) > len(new_banks(pinned))]
+        firsts = (plans, View.PLAIN), (banks, View.PLAIN), (plans, View.UNLIMITED)
+        return [plan for among, view in firsts for plan in islice(local.ranked(among, view), 1)]
+
+    def best_guess(self) -> list[Plan]:
+        """For a search that was cut short: the plan that the model would have solved next."""
+        return self._propose(self._space.room, 1)
 
     def plans_within(self, budget: float) -> list[Plan]:
         """The most promising plans that cost at most so much."""
+        local = self._local(self._space.room, budget)
+        starts = self._space.pinned, self._settled(self._state.best)
+        ends = [local.descend([start], View.FIRM, View.CAUTIOUS) for start in starts]
+        ends = [local.polish(plan, View.CAUTIOUS) for plan in dict.fromkeys(ends)]
+        return [plan for plan in dict.fromkeys(ends) if installed_cost(plan) <= budget]
+
+
+def _traits(action: Action) -> tuple[Hashable, ...]:
+    """What another action may have in common with it, and so fail for as well."""
+    if not isinstance(action, BankAction):
+        return action, (action.subject, action.complications)
+    control = action.type.switching.control
+    return action, (action.bus, action.type.kvar, control), (action.type.kvar, control)

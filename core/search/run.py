@@ -3,33 +3,50 @@
 import contextlib
 from random import Random
 
-from varplan.core.planning.actions.action import Plan
-from varplan.core.search.coordinated.search import CoordinatedSearch
+from varplan.core.planning.actions.action import Plan, minus
 from varplan.core.search.exhaustive import enumerate_plans
 from varplan.core.search.genetic import Evolution
-from varplan.core.search.guide import LocalGuide
-from varplan.core.search.memetic.search import MemeticSearch
+from varplan.core.search.guide import Guide
 from varplan.core.search.state import SearchState, StopSearch
 
+_GUESSES = 4
 
-def search(state: SearchState, seeds: list[Plan]) -> LocalGuide | None:
+
+def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
     """Fill the state, and return what guided it. `seeds` are good plans from an earlier round."""
     problem, guide = state.evaluator.problem, None
     study, space, stats = problem.study, problem.space, state.stats
+    is_memetic = study.search == "memetic"
     with stats:
         try:
             state.evaluate([space.pinned])
-            if study.search == "exhaustive" or not (space.room or any(space.changes)):
+            has_choice = space.room or space.free_devices
+            if study.search == "exhaustive" or not has_choice:
                 enumerate_plans(state)
                 stats.stopped_by = "exhausted"
-                return None
-            random = Random(study.seed)
-            if study.search == "memetic" or study.genetic.first_population == "greedy":
-                guide = (CoordinatedSearch if space.coordinated else MemeticSearch)(state, random)
-            stats.stopped_by = Evolution(state, random, guide).run(seeds)
-            if guide and study.search == "memetic":
-                with contextlib.suppress(StopSearch):
-                    guide.finish()
+            elif not state.evaluator.ruled_out(space.pinned):
+                if is_memetic or study.genetic.first_population == "greedy":
+                    guide = Guide(state)
+                stats.stopped_by = Evolution(state, Random(study.seed), guide).run(seeds)
+                if guide and is_memetic:
+                    with contextlib.suppress(StopSearch):
+                        guide.finish()
+                        _drop_idle_actions(state)
         except StopSearch as stop:
             stats.stopped_by = stop.reason
+    # Like verification, what follows comes on top of the bounds.
+    for _ in range(_GUESSES if guide and is_memetic and stats.bound else 0):
+        if guide and state.leader() == space.pinned:
+            state.evaluate(guide.best_guess())
+    if is_memetic or stats.bound:
+        _drop_idle_actions(state)
+    state.leader()
+    state.close()
     return guide
+
+
+def _drop_idle_actions(state: SearchState) -> None:
+    """Leave out each action of the winner in turn. It goes if it does not earn its price."""
+    free, plan = state.evaluator.problem.space.free, None
+    while plan != (plan := state.leader()):
+        state.evaluate(minus(plan, action) for action in free(plan))

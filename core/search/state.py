@@ -4,25 +4,41 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from varplan.core.planning.actions.action import Plan
-from varplan.core.planning.actions.new_bank import new_banks
-from varplan.core.planning.evaluator import Evaluation, Evaluator, Objection
+from varplan.core.planning.evaluator import Evaluation, Evaluator
 from varplan.core.progress import Progress
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.models.result import Generation, Improvement, StopReason
+from varplan.models.study import CheckName
 
 Item = TypeVar("Item")
 _log = logging.getLogger(__name__)
 _PLANS_PER_BATCH = 64
 _SECONDS_PER_UPDATE = 0.2
+_FAILED_CHECK_PU = 0.01
 
 
 class StopSearch(Exception):
     def __init__(self, reason: StopReason) -> None:
         super().__init__(reason)
         self.reason: StopReason = reason
+
+
+class Objection(NamedTuple):
+    """Why a plan is ruled out, though its evaluation is within the limits."""
+
+    reason: str
+    check: CheckName | None = None
+
+
+class Found(NamedTuple):
+    """When a plan was solved."""
+
+    generation: int
+    solves: int
+    seconds: float
 
 
 class SearchStats:
@@ -34,8 +50,7 @@ class SearchStats:
         self.generation = 0
         self.history: list[Generation] = []
         self.improvements: list[Improvement] = []
-        self.found: dict[Plan, tuple[int, float]] = {}
-        """The generation and the second at which each plan was first solved."""
+        self.found: dict[Plan, Found] = {}
         self.stopped_by: StopReason | None = None
         self._seconds = 0.0
         self._since: float | None = None
@@ -46,6 +61,7 @@ class SearchStats:
 
     @property
     def running(self) -> bool:
+        """Only then do the bounds hold, and only then are solves counted."""
         return self._since is not None
 
     @property
@@ -69,18 +85,18 @@ class SearchState:
         stats: SearchStats,
         checkpoint: Checkpoint,
         progress: Progress,
-        tabu: Callable[[Plan], Objection | None] | None = None,
+        objection: Callable[[Plan], Objection | None] = lambda plan: None,
     ) -> None:
-        """`tabu` names a costly check that a plan fails. It is asked only of would-be winners."""
+        """`objection` makes the costly checks. It is asked only of would-be winners."""
         self.evaluator, self.stats = evaluator, stats
         self._study = evaluator.problem.study
-        self._checkpoint, self._progress, self._tabu = checkpoint, progress, tabu
+        self._checkpoint, self._progress, self._objection = checkpoint, progress, objection
         self.evaluations: dict[Plan, Evaluation] = {}
-        self.best_by_count: dict[int, Plan] = {}
-        """By the number of new banks."""
-        self.tabu_plans: list[Plan] = []
-        self.best: Plan | None = None
-        """Within the limits if any plan is; else the nearest to them."""
+        self.objections: dict[Plan, Objection] = {}
+        self.best: Plan = evaluator.problem.space.pinned
+        """Within the limits if any plan is; else the nearest to them. It may not be checked yet."""
+        self._checked: set[Plan] = set()
+        self._found: dict[Plan, Found] = {}
         self._expected_plans = math.inf
         self._spent_before = stats.seconds, stats.solves
         self._shown_at = stats.seconds
@@ -105,12 +121,10 @@ class SearchState:
     def spend(self, solves: int) -> None:
         """Count solves that are about to be made, or stop the search if a bound forbids them."""
         self._allow(solves)
-        self.stats.solves += solves
+        self.stats.solves += solves * self.stats.running
 
     def check_time(self) -> None:
         """For long work that solves nothing. Raises StopSearch, but not after the search."""
-        if not self.stats.running:
-            return
         self._allow(0)
         if self._study.time_limit and self.stats.seconds > self._shown_at + _SECONDS_PER_UPDATE:
             self._show_progress()
@@ -123,7 +137,7 @@ class SearchState:
 
     def _allow(self, solves: int) -> None:
         study, stats = self._study, self.stats
-        if not self.evaluations:  # there has to be one plan to return
+        if not (self.evaluations and stats.running):  # there has to be one plan to return
             return
         if study.max_solves and stats.solves + solves > study.max_solves:
             raise StopSearch("solves")
@@ -133,76 +147,84 @@ class SearchState:
     def evaluate(self, plans: Iterable[Plan]) -> list[Evaluation]:
         asked = list(plans)
         new = [plan for plan in dict.fromkeys(asked) if plan not in self.evaluations]
-        size = _PLANS_PER_BATCH
-        if self._study.time_limit:
-            size = self.evaluator.engines.workers
+        size = self.evaluator.engines.workers if self._study.time_limit else _PLANS_PER_BATCH
         for first in range(0, len(new), size):
             self._evaluate_batch(new[first : first + size])
         return [self.evaluations[plan] for plan in asked]
 
     def _evaluate_batch(self, plans: list[Plan]) -> None:
         known: dict[Plan, Evaluation | None] = {}
-        jobs, planned, stop = [], 0, None
+        evaluator, planned, stop = self.evaluator, 0, None
         for plan in plans:
-            ready = self._checkpoint.recall(plan) or self.evaluator.prepare(plan)
-            planned += ready.solves
+            ready = self._checkpoint.recall(plan) or evaluator.ruled_out(plan)
+            planned += ready.solves if ready else evaluator.solves_per_plan * bool(plan)
             try:
                 self._allow(planned)
             except StopSearch as error:
                 stop = error
                 break
-            known[plan] = ready if isinstance(ready, Evaluation) else None
-            if not isinstance(ready, Evaluation):
-                jobs.append(ready)
-        solved = self.evaluator.evaluations(jobs)
-        for plan, recalled in known.items():
-            evaluation = recalled or next(solved)
-            if not recalled:
+            known[plan] = ready
+        solved = evaluator.evaluations([plan for plan, ready in known.items() if not ready])
+        for plan, ready in known.items():
+            evaluation = ready or next(solved)
+            if not ready:
                 self._checkpoint.record(plan, evaluation)
             self._enter(plan, evaluation)
         self._checkpoint.flush()
-        target_kw = self._study.genetic.stop_at_kw
-        if target_kw and any(
-            self.evaluations[plan].feasible and self.evaluations[plan].loss_kw <= target_kw
-            for plan in self.best_by_count.values()
-        ):
-            raise StopSearch("target")
+        if self.stats.running and (target_kw := self._study.genetic.stop_at_kw):
+            met = (p for p in known if self.evaluations[p].loss_kw <= target_kw)
+            if any(map(self.passes_checks, met)):
+                raise StopSearch("target")
         if stop:
             raise stop
 
     def _enter(self, plan: Plan, evaluation: Evaluation) -> None:
         stats = self.stats
-        rival = self.best_by_count.get(count := len(new_banks(plan)))
-
-        def leads() -> bool:
-            return rival is None or evaluation[:2] < self.evaluations[rival][:2]
-
-        if leads() and evaluation.feasible and self._tabu and (objection := self._tabu(plan)):
-            self.tabu_plans.append(plan)
-            evaluation = evaluation._replace(
-                violation=0.01, failure=objection.reason, failed_check=objection.check
-            )
-        stats.solves += evaluation.solves
-        stats.plans += 1
+        stats.solves += evaluation.solves * stats.running
+        stats.plans += stats.running
         self.evaluations[plan] = evaluation
-        stats.found.setdefault(plan, (stats.generation, stats.seconds))
-        if leads():
-            self.best_by_count[count] = plan
-        if self.best is None or evaluation[:2] < self.evaluations[self.best][:2]:
+        self._found[plan] = Found(stats.generation, stats.solves, stats.seconds)
+        stats.found.setdefault(plan, self._found[plan])
+        if evaluation[:2] < self.evaluations.get(self.best, evaluation)[:2]:
             self.best = plan
-            if evaluation.feasible:
-                _log.info("Plan %d is the best so far, at %.6g", stats.plans, evaluation.score)
-                stats.improvements.append(
-                    Improvement(
-                        generation=stats.generation,
-                        solves=stats.solves,
-                        seconds=stats.seconds,
-                        objective=evaluation.objective,
-                        loss_kw=evaluation.loss_kw,
-                    )
-                )
+            _log.info("Plan %d is the best so far, at %.6g", stats.plans, evaluation.score)
         _log.debug("Plan %d: %s, %s", stats.plans, evaluation, plan)
         self._show_progress()
 
+    def passes_checks(self, plan: Plan) -> bool:
+        """Whether a solved plan is within the limits, and nothing can be said against it."""
+        if self.evaluations[plan].feasible and plan not in self._checked:
+            self._checked.add(plan)
+            if objection := self._objection(plan):
+                _log.info("A plan is set aside: %s", objection.reason)
+                self.objections[plan] = objection
+                self.evaluations[plan] = self.evaluations[plan]._replace(
+                    violation=_FAILED_CHECK_PU,
+                    failure=objection.reason,
+                    failed_check=objection.check,
+                )
+                self.best = min(self.evaluations, key=lambda other: self.evaluations[other][:2])
+        return self.evaluations[plan].feasible
+
+    def leader(self) -> Plan:
+        """The best plan that passes the checks, or else the nearest to the limits."""
+        while self.evaluations[self.best].feasible and not self.passes_checks(self.best):
+            self.check_time()
+        return self.best
+
     def ranked(self) -> list[Plan]:
         return sorted(self.evaluations, key=lambda plan: self.evaluations[plan][:2])
+
+    def close(self) -> None:
+        """Write the history of the best plan, now that it is known which failed their checks."""
+        stats, least, first = self.stats, math.inf, min(self._found.values()).generation
+        best: dict[int, float] = {}
+        for plan, found in self._found.items():
+            if (evaluation := self.evaluations[plan]).feasible and evaluation.score < least:
+                least, best[found.generation] = evaluation.score, evaluation.objective
+                figures = {"objective": evaluation.objective, "loss_kw": evaluation.loss_kw}
+                stats.improvements.append(Improvement.model_validate(found._asdict() | figures))
+        for number, row in enumerate(stats.history):
+            if row.generation >= first and row.best is None:
+                so_far = [value for at, value in best.items() if at <= row.generation]
+                stats.history[number] = row.model_copy(update={"best": (so_far or [None])[-1]})

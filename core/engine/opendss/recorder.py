@@ -26,8 +26,10 @@ class Recorder:
         self.loss_kw, self.vmin_pu, self.vmax_pu = np.zeros((3, steps))
         self.source_kva = np.zeros(steps, complex)
         self.terminal_kva = np.zeros((steps, len(channels.terminals)), np.complex64)
-        self.quantity_pu = np.zeros((steps, len(channels.monitored)), np.float32)
-        self._watched = np.array(channels.monitored, int)
+        self.volts, self.amps = (
+            np.zeros((steps, len(places) * channels.phasors), np.complex64)
+            for places in (circuit.node_bus, circuit.row_node)
+        )
         self._rows, self._totals = _terminal_sums(channels.terminals)
         self._totals *= circuit.phases_implied / 1e3
         self._count = 0
@@ -54,7 +56,8 @@ class Recorder:
         readings = measurements.readings(volts, amps, block[0].network.tripped)
         voltage_pu = readings[:, self._request.monitored.voltages]
         self.vmin_pu[steps], self.vmax_pu[steps] = voltage_pu.min(axis=1), voltage_pu.max(axis=1)
-        self.quantity_pu[steps] = readings[:, self._watched]
+        if self._request.channels.phasors:
+            self.volts[steps], self.amps[steps] = volts, amps
         if len(self._rows):
             nodes = self._request.circuit.row_node[self._rows]
             kva = volts.take(nodes, axis=1) * amps.take(self._rows, axis=1).conj()
@@ -113,7 +116,7 @@ class Extremes:
         circuit = self._request.circuit
         step, volts, amps = self._heaviest if heaviest else self._lightest
         kva = volts[circuit.row_node] * amps.conj() * (circuit.phases_implied / 1e3)
-        return StepFlows(step, kva.astype(np.complex64))
+        return StepFlows(step, kva.astype(np.complex64), volts)
 
 
 def _terminal_sums(terminals: Sequence[slice]) -> tuple[Ints, Sparse]:

@@ -28,13 +28,12 @@ _LEAST_SHARE, _MOST_SHARE, _MOST_SHARE_OF_IMPEDANCE = 0.7, 0.97, 0.85
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
     """Solve at each of the request's hours on the engine's clock, or once as a snapshot."""
     scaler = LoadScaler(session)
-    if (request.load_scale, request.generation_scale) != (1, 1):
-        scaler.scale(request.load_scale, request.generation_scale)
+    scaler.scale(request.load_scale, request.generation_scale, request.fixed_scale)
     session.set_precision(request.precision)
     stepper = Stepper(session, request)
     reader, entered = StepReader(session, request, stepper), stepper.state
     monitors = _monitor_loads(session, request.channels.loads)
-    steps = _solved(session, request, stepper, reader, monitors, tick)
+    steps = _solved(session, request, stepper, reader, scaler, monitors, tick)
     repeats = bool(request.repeat_h and entered.bank_steps)
     if repeats and settles_in_place(request):
         settled = settle(request, stepper, reader, [*steps])
@@ -66,17 +65,24 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     return series
 
 
+def _hours(request: Simulate) -> Sequence[float | None]:
+    return request.hours or [None] * (len(request.variation.by_phase) if request.variation else 1)
+
+
 def _solved(
     session: Session,
     request: Simulate,
     stepper: Stepper,
     reader: StepReader,
+    scaler: LoadScaler,
     monitors: list[str],
     tick: Callable[[int], None],
 ) -> Iterator[SolvedStep]:
-    hours: Sequence[float | None] = [None] if request.hours is None else request.hours
-    ticked = time.monotonic()
-    for step, hour in enumerate(hours):
+    ticked, variation = time.monotonic(), request.variation
+    vary = scaler.varier(request.circuit, variation) if variation else None
+    for step, hour in enumerate(_hours(request)):
+        if vary:
+            vary(step)
         stepper.solve(hour, step)
         if monitors and (hour is None or stepper.cut_off):
             _sample_if_missed(session, monitors[0], step + 1)
@@ -87,7 +93,7 @@ def _solved(
 
 
 def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) -> TimeSeriesResult:
-    count = 1 if request.hours is None else len(request.hours)
+    count = len(_hours(request))
     recorder = Recorder(request, reader.measurements, count)
     starts, in_service, seconds, trips = [], [], [], []
     hunting, rough, most_iterations = {}, [], 0
@@ -119,7 +125,8 @@ def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) 
         highest_step=extremes.highest_step,
         at_peak=extremes.at_peak,
         terminal_kva=recorder.terminal_kva,
-        quantity_pu=recorder.quantity_pu,
+        volts=recorder.volts,
+        amps=recorder.amps,
         load_kvar=np.zeros((count, 0), np.float32),
         bank_steps=np.array(in_service, np.int8),
         taps=taps,

@@ -34,7 +34,7 @@ class SnapshotSolver:
         self._session, self._deck, self._circuit = session, request.deck, request.circuit
         self._monitored, self._capacitors = request.monitored, request.capacitors
         self._max_control_iterations = request.max_control_iterations
-        self._first_volts: dict[Period, tuple[Complexes, list[float]]] = {}
+        self._first_volts: dict[tuple[Period, bool], tuple[Complexes, list[float]]] = {}
         self._load()
 
     def _load(self) -> None:
@@ -96,13 +96,12 @@ class SnapshotSolver:
 
     def _begin(self, flow_cases: Sequence[PowerFlowCase]) -> None:
         """Find the voltages that each new period starts from: its own, with no new banks."""
-        for period in dict.fromkeys(flow_case.period for flow_case in flow_cases):
-            if period not in self._first_volts:
+        for key in dict.fromkeys((case.period, case.hold_controls) for case in flow_cases):
+            if key not in self._first_volts:
                 self._refresh()
-                self._first_volts[period] = self._loaded
-                if self._solve(PowerFlowCase(period, ())) == "settled":
-                    found = self._session.volts().copy(), self._devices.held_kvar()
-                    self._first_volts[period] = found
+                self._first_volts[key] = self._loaded
+                if self._solve(PowerFlowCase(key[0], (), hold_controls=key[1])) == "settled":
+                    self._first_volts[key] = self._session.volts().copy(), self._devices.held_kvar()
         self._refresh()
 
     def _refresh(self) -> None:
@@ -122,9 +121,9 @@ class SnapshotSolver:
         if flow_case.period.hour is not None:
             self._session.set_clock(flow_case.period.hour)
             self._devices.inverters.hold(flow_case.period.start.inverters_off)
-        self._scaler.scale(flow_case.load_scale, flow_case.generation_scale)
+        self._scaler.scale(flow_case.load_scale, flow_case.generation_scale, flow_case.fixed_scale)
         dss.Solution.ControlMode(-1 if flow_case.hold_controls else self._control_mode)
-        volts, held_kvar = self._first_volts[flow_case.period]
+        volts, held_kvar = self._first_volts[flow_case.period, flow_case.hold_controls]
         self._devices.restore_held_kvar(held_kvar)
         self._session.volts()[:] = volts
         if self._circuit.regulators and not flow_case.hold_controls:

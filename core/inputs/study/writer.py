@@ -31,7 +31,8 @@ def study_toml(study: Study, folder: Path) -> bytes:
     # A list of tables may be written as [[sections]], which have to follow the plain settings.
     listed = "pin", "banks", "actions", "load_levels"
     lists = {name: values.pop(name) for name in listed if values[name]}
-    tables = [f"\n[{name}]\n{_lines(values.pop(name))}" for name in TABLES]
+    sections = [name for name, value in values.items() if isinstance(value, Mapping)]
+    tables = [f"\n[{name}]\n{_lines(values.pop(name))}" for name in sections]
     text = RECORD_HEADER + _lines(values) + tomli_w.dumps(lists) + "".join(tables)
     return text.encode("utf-8", errors="replace")
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from operator import attrgetter
 from types import MappingProxyType
 from typing import ClassVar, NamedTuple
 
@@ -12,6 +13,9 @@ from varplan.models.actions import ActionKind, ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.circuit import Floats
 from varplan.models.solves import TimeSeriesResult
+
+Units = tuple[tuple[Site, float], ...]
+"""The sites at which a bank's kvar goes in, each with its share."""
 
 
 class BankDevice(NamedTuple):
@@ -26,6 +30,11 @@ class BankDevice(NamedTuple):
     """Empty if it is cut off, or has a connection that no site can stand for."""
     locks: tuple[str, ...] = ()
     """Why it can only be left as it is, or taken out on the user's word."""
+
+    @property
+    def units(self) -> Units:
+        shares = (unit.kvar / self.installed.kvar for unit in self.installed.units)
+        return tuple(zip(self.unit_sites, shares, strict=False))
 
     def kvar_in_service(self, series: TimeSeriesResult) -> list[tuple[Site, Floats]]:
         """The rated kvar that each of its units has on, by step of that run."""
@@ -45,9 +54,22 @@ class RegulatorSetting(NamedTuple):
     x: float
 
 
+class Key(NamedTuple):
+    """What tells the actions of a study apart, and puts them in order."""
+
+    subject: int
+    """The number of its device or its site. A plan has one action for each."""
+    work: tuple[float, ...]
+    """What is done there."""
+    control: str = ""
+    level: float = 0.0
+    """With `control`: how the bank that it leaves is switched."""
+
+
 class Action(ABC):
     """One job for a crew. Actions of one study compare by `key`, which checkpoints store.
 
+    The search's model knows an action by `fixed_kvar`, `takes_out` and `regulator_settings`.
     The methods that take a `bank` are given the bank as the action leaves it, with its control.
     """
 
@@ -59,14 +81,16 @@ class Action(ABC):
     """The study's settings that its cost comes from."""
     complications: float = 0
     """How many things about it a utility would accept only for a clear gain."""
+    fixed_kvar: tuple[tuple[Units, float], ...] = ()
+    """The rated kvar that it leaves always on."""
     takes_out: BankDevice | None = None
     """An existing bank that no longer runs as it does today."""
     regulator_settings: Mapping[int, RegulatorSetting] = MappingProxyType({})
     """By place in `Circuit.regulators`."""
 
-    def __init__(self, *key: float) -> None:
-        """The first number names the site or the device. A plan has one action for each."""
-        self.key, self._hash = key, hash(key)
+    def __init__(self, subject: int, *work: float, control: str = "", level: float = 0.0) -> None:
+        self.subject, self.key = subject, Key(subject, work, control, level)
+        self._hash = hash((subject, work, level, *control.encode()))  # the same in every process
 
     def __hash__(self) -> int:
         return self._hash
@@ -106,12 +130,13 @@ class Action(ABC):
         return []
 
 
+_KEY = attrgetter("key")
 Plan = tuple[Action, ...]
 """Sorted, so that changes to existing equipment come before new banks."""
 
 
 def as_plan(actions: Iterable[Action]) -> Plan:
-    return tuple(sorted(actions))
+    return tuple(sorted(actions, key=_KEY))
 
 
 def plus(plan: Plan, *actions: Action) -> Plan:

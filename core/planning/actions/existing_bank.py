@@ -1,16 +1,16 @@
 """Retune, resize, move, switch off or remove a bank that the feeder already has."""
 
-import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 from varplan.core.feeder.export import ScriptWriter, disable_lines, word
-from varplan.core.planning.actions.action import Action, BankDevice
+from varplan.core.planning.actions.action import Action, BankDevice, Units
 from varplan.core.planning.actions.new_bank import BankAction, switching_words
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, capital_recovery
 from varplan.models.actions import ActionKind, ActionSpec, SettingChange
-from varplan.models.bank import Bank, BankSpec, Controller, Switching
+from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
 from varplan.models.study import Study
 
 _RETUNE, _SWITCH_OFF, _REMOVE, _RESIZE, _MOVE = range(5)
@@ -36,15 +36,22 @@ class ChangeBank(BankAction):
         kvar: float,
         switching: Switching | None,
         level: float | None,
+        units: Units = (),
     ) -> None:
-        given = -1 if switching is None else zlib.crc32(switching.model_dump_json().encode())
-        super().__init__(device.number, *key, given, level or 0)
-        self.takes_out, self.site, self.switching = device, device.site, switching
-        self.type = BankType(kvar, "fixed", 1, 0, 0)
+        self.takes_out, self.site = device, device.site
+        bank = BankType(kvar, "fixed", 1, 0, 0)
         if switching is not None:
-            self.type = BankType(kvar, "automatic", device.installed.steps, 0, 0, level, switching)
-        shares = (unit.kvar / device.installed.kvar for unit in device.installed.units)
-        self.units = tuple(zip(device.unit_sites, shares, strict=True))
+            bank = BankType(kvar, "automatic", device.installed.steps, 0, 0, level, switching)
+        self._leave(device.number, key, bank, units or device.units)
+
+    @property
+    def switching(self) -> Switching | None:
+        return self.type.switching if self.switched else None
+
+    def control_kinds(self, offered: Sequence[ControlType]) -> Sequence[ControlType]:
+        """The kind that it has is another action, which does not pay for a new control."""
+        owned = {control.type for control in self.takes_out.installed.controls}
+        return [kind for kind in offered if kind not in owned]
 
     def _new_gear(self) -> dict[str, float]:
         """A control of the kind that the bank has needs only new settings."""
@@ -140,7 +147,7 @@ class RetuneBank(ChangeBank):
         """`steps_open` are left off, in a bank of several steps that is not under a control."""
         installed, self._steps_open = device.installed, steps_open
         kvar = installed.kvar * (1 - steps_open / installed.steps)
-        super().__init__(device, (_RETUNE - steps_open / 100,), kvar, switching, level)
+        super().__init__(device, (_RETUNE, steps_open), kvar, switching, level)
         _priced(self, study, self._new_gear() or {"retune_cost": 1})
 
     @property
@@ -164,7 +171,7 @@ class RetuneBank(ChangeBank):
 
 class ResizeBank(ChangeBank):
     kind = "resize"
-    complications = 1
+    work_complications = 1
 
     def __init__(
         self,
@@ -201,7 +208,7 @@ class MoveBank(ChangeBank):
     """The bank keeps its size and its rated voltage."""
 
     kind = "move"
-    complications = 1
+    work_complications = 1
     placed = True
 
     def __init__(
@@ -212,9 +219,9 @@ class MoveBank(ChangeBank):
         switching: Switching | None,
         level: float | None,
     ) -> None:
-        super().__init__(device, (_MOVE, site.nodes[0]), device.installed.kvar, switching, level)
+        units, kvar = ((site, (site.kv / device.site.kv) ** 2),), device.installed.kvar
+        super().__init__(device, (_MOVE, site.nodes[0]), kvar, switching, level, units)
         self.site = replace(site, delta=device.site.delta)
-        self.units = ((site, (site.kv / device.site.kv) ** 2),)
         pad = site.pad_mounted and not device.site.pad_mounted
         _priced(self, study, {"move_cost": 1, "pad_mount_cost": pad, **self._new_gear()})
 

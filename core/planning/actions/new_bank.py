@@ -1,13 +1,24 @@
 """Actions that leave a bank in service, and the first of them: adding one."""
 
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Self
+
 from varplan.core.feeder.export import ScriptWriter
-from varplan.core.planning.actions.action import Action, Plan
+from varplan.core.planning.actions.action import Action, Plan, Units
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, upkeep_and_recovery
 from varplan.models.actions import ActionSpec
-from varplan.models.bank import Bank, BankSpec, Controller
+from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
 from varplan.models.study import Study
 
+LEVELS = tuple((n + 0.5) / 16 for n in range(16))
+"""Where a control may close: shares of the way from the least need for vars to the most."""
+_SPARE_STEPS = 1.25, 1.5, 1.75, 1.95
+"""Levels at which a bank that the user gives leaves some of its steps unused."""
+_LESS_USUAL = {"current": 0.1, "voltage": 0.3, "time": 1.0}
 _SWITCHED_BY = {
     "kvar": "var control",
     "pf": "power-factor control",
@@ -22,10 +33,46 @@ class BankAction(Action):
 
     site: Site
     type: BankType
-    units: tuple[tuple[Site, float], ...]
-    """The sites that the bank's kvar is injected at, each with its share."""
+    units: Units
     placed = True
     """Whether the bank is new to its pole."""
+
+    work_complications: float = 0
+
+    def _leave(self, subject: int, work: tuple[float, ...], bank: BankType, units: Units) -> None:
+        self.type, self.units, given = bank, units, bank.switching
+        control = given.control or bank.mode * self.switched
+        if given.on is not None or given.controller:
+            control = given.model_dump_json()
+        Action.__init__(self, subject, *work, control=control, level=bank.level or 0.0)
+        kvar = bank.kvar * (units[0][1] if len(units) == 1 else 1)
+        self.fixed_kvar = () if self.switched else ((units, kvar),)
+        # Of levels that switch alike, the one nearest the middle has most room on both sides.
+        unusual = _LESS_USUAL.get(given.control or "", 0) + 0.002 * abs((bank.level or 0.5) - 0.5)
+        self.complications = self.work_complications + unusual * (bank.level is not None)
+
+    def under(self, control: ControlType, level: float | None) -> Self:
+        """The same work, with this kind of control at this level."""
+        other = copy.copy(self)
+        bank = replace(self.type, level=level, switching=control_alone(control))
+        other._leave(self.subject, self.key.work, bank, self.units)
+        return other
+
+    def control_kinds(self, offered: Sequence[ControlType]) -> Sequence[ControlType]:
+        """Those that its price pays for."""
+        return ("kvar",) if self.type.mode == "semi-automatic" else offered
+
+    def settlings(self, offered: Sequence[ControlType]) -> list[Self]:
+        """Each way to settle what it leaves open of its control. Itself, if that is nothing."""
+        bank, given = self.type, self.type.switching
+        if not self.switched or bank.level or given.on is not None or given.controller:
+            return [self]
+        levels = (*LEVELS, *_SPARE_STEPS * (bank.steps > 1))
+        return [
+            self.under(kind, level)
+            for kind in ([given.control] if given.control else self.control_kinds(offered))
+            for level in ((LEVELS[6],) if kind == "pf" else levels)
+        ]
 
     @property
     def bus(self) -> int:
@@ -66,6 +113,11 @@ class BankAction(Action):
         return tuple(f"Capacitor.{name}" for name in (bank.elements if bank else ()))
 
 
+@cache
+def control_alone(control: ControlType | None) -> Switching:
+    return Switching(control=control)
+
+
 def switching_words(bank: Bank | None) -> str:
     """Such as 'on a var control'. Empty for a fixed bank."""
     if not bank or not bank.controller:
@@ -82,8 +134,8 @@ class AddBank(BankAction):
     kind = "add"
 
     def __init__(self, cell: tuple[int, int], site: Site, bank_type: BankType, study: Study):
-        super().__init__(*cell)
-        self.cell, self.site, self.type, self.units = cell, site, bank_type, ((site, 1.0),)
+        self._leave(cell[0], cell[1:], bank_type, ((site, 1.0),))
+        self.cell, self.site = cell, site
         pad = study.pad_mount_cost * site.pad_mounted
         self.installed_cost = bank_type.installed_cost + pad
         self.annual_cost = bank_type.annual_cost + upkeep_and_recovery(study, pad)
@@ -109,8 +161,3 @@ def new_banks(plan: Plan) -> tuple[AddBank, ...]:
 
 def bank_actions(plan: Plan) -> tuple[BankAction, ...]:
     return tuple(action for action in plan if isinstance(action, BankAction))
-
-
-def cells(plan: Plan) -> list[tuple[int, int]]:
-    """The site and type of each new bank, as indexes into tables over the decision space."""
-    return [action.cell for action in plan if isinstance(action, AddBank)]

@@ -2,8 +2,8 @@
 
 With Y the network's admittance and G the Hermitian part of its lossy branches, the loss is VᴴGV.
 If D holds the voltage response to each site's kvar, a plan q changes it by gᵀq + qᵀHq, where
-g = 2 Re(VᴴGD) and H = Re(DᴴGD). D is never kept whole: g, or a column or row of D, is one sparse
-solve, and `LossHessian` gives H.
+g = 2 Re(VᴴGD) and H = Re(DᴴGD). D is never kept whole: g, or a row of D, is one sparse solve, and
+`LossHessian` gives H.
 """
 
 from collections.abc import Sequence
@@ -13,39 +13,40 @@ import numpy as np
 from scipy import sparse
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.planning.candidates import Site
+from varplan.core.planning.actions.action import Units
 from varplan.core.planning.sensitivity.hessian import AT_A_CUT, LossHessian, bus_parts, factorise
 from varplan.models.circuit import Branch, Complexes, Floats, Ints, Sparse
 from varplan.models.solves import OperatingPoint
 
 _HELD_VOLTAGE = 2e-5
+_ROWS_AT_ONCE = 32
 
 
 class PowerFlowJacobian:
-    """The factorised power flow at one operating point. Changes are per rated kvar at a site.
+    """The factorised power flow at one operating point. Changes are per rated kvar of a bank.
 
     Vectors of unknowns hold the nodes' real parts, then their imaginary parts, then the kvar of
     generators that hold a voltage.
     """
 
-    def __init__(self, feeder: Feeder, sites: Sequence[Site], point: OperatingPoint) -> None:
+    def __init__(self, feeder: Feeder, banks: Sequence[Units], point: OperatingPoint) -> None:
         circuit = feeder.circuit
-        self._feeder, self._sites, self.point = feeder, sites, point
+        self._feeder, self._banks, self.point = feeder, banks, point
         self._to_kva = circuit.phases_implied / 1e3
         self._nodes = len(point.volts)
         self.amps = point.admittance @ point.volts
-        lossy = np.repeat(
+        self.lossy = np.repeat(
             [not branch.shunt for branch in circuit.branches],
             [branch.terminals * branch.conductors for branch in circuit.branches],
         )
         # The ground is no unknown, so its rows and columns are left out.
         counted = (circuit.row_node > 0) * 1.0
         self._above_ground = sparse.diags((np.arange(self._nodes) > 0) * 1.0)
-        self._losing = self._admittance(1e-3 * circuit.phases_implied * lossy * counted)
+        self._losing = self._admittance(1e-3 * circuit.phases_implied * self.lossy * counted)
         self._jacobian = self._linearised(self._admittance(counted))
         self._factors = factorise(self._jacobian)
         self._injections = self._unit_injections()
-        self._flows: dict[tuple[int, int], Complexes] = {}
+        self._by_bank = self._injections.T.tocsr()
 
     def _admittance(self, weights: Floats) -> Sparse:
         """Between nodes, with a weight for each conductor of each branch."""
@@ -90,45 +91,46 @@ class PowerFlowJacobian:
         return sparse.bmat([[core, next(border).T], [next(border), None]])
 
     def _unit_injections(self) -> Sparse:
-        """By site, the amperes that one rated kvar injects. A bank is a constant impedance."""
-        sites = self._sites
-        phases = np.array([len(site.nodes) for site in sites], int)
-        rows = np.array([node for site in sites for node in site.nodes], int)
-        columns = np.repeat(np.arange(len(sites)), phases)
+        """By bank, the amperes that one rated kvar injects. A bank is a constant impedance."""
+        units = [
+            (bank, len(site.nodes), site.delta, share / site.kv**2)
+            for bank, own in enumerate(self._banks)
+            for site, share in own
+        ]
+        rows = np.array(
+            [node for own in self._banks for site, _ in own for node in site.nodes], int
+        )
+        table = np.array(units, float).reshape(-1, 4)
+        counts = table[:, 1].astype(int)
+        bank, phases, delta, siemens = np.repeat(table, counts, axis=0).T
         at = self.point.volts[rows]
-        centre = np.add.reduceat(at, np.cumsum(phases) - phases) / phases
-        across = (at - centre[columns]) * np.where(phases == 3, 1, 2)[columns]
-        at = np.where(np.repeat([site.delta for site in sites], phases), across, at)
-        amps = -1e-3j * at / np.repeat([site.kv**2 for site in sites], phases)
-        amps /= self._feeder.circuit.phases_implied
-        matrix = sparse.csc_matrix((amps, (rows, columns)), (self._nodes, len(sites)))
-        spare = sparse.csc_matrix((self._factors.shape[0] - 2 * self._nodes, len(self._sites)))
-        return sparse.vstack([matrix.real, matrix.imag, spare], format="csc")
+        centre = np.repeat(np.add.reduceat(at, np.cumsum(counts) - counts) / counts, counts)
+        at = np.where(delta, (at - centre) * np.where(phases == 3, 1, 2), at)
+        amps = -1e-3j * at * siemens / self._feeder.circuit.phases_implied
+        places = np.concatenate([rows, rows + self._nodes]), np.tile(bank.astype(int), 2)
+        shape = self._factors.shape[0], len(self._banks)
+        return sparse.csc_matrix((np.concatenate([amps.real, amps.imag]), places), shape)
 
-    def _adjoint(self, weights: Floats) -> Floats:
-        """By site, the change in weightsᵀ·(real parts, imaginary parts)."""
-        padded = np.zeros(self._factors.shape[0])
-        padded[: len(weights)] = weights
-        row: Floats = self._injections.T @ self._factors.solve(padded, trans="T")
-        return row
+    def real_rows(self, weights: Complexes) -> Floats:
+        """By bank, the change in the real part of weightsᵀ·V. `weights` may have columns."""
+        padded = np.zeros((self._factors.shape[0], *weights.shape[1:]))
+        padded[: self._nodes], padded[self._nodes : 2 * self._nodes] = weights.real, -weights.imag
+        rows: Floats = self._by_bank @ self._factors.solve(padded, trans="T")
+        return rows
 
     def loss_gradient(self) -> Floats:
         volts = self.point.volts
         pull = self._losing @ volts + (volts.conj() @ self._losing).conj()
-        return self._adjoint(np.concatenate([pull.real, pull.imag]))
+        return self.real_rows(pull.conj())
 
     def flow_gradient(self, rows: Ints) -> Complexes:
-        """By site, the change in the kVA into these conductors."""
+        """By bank, the change in the kVA into these conductors."""
         volts, nodes = self.point.volts, self._feeder.circuit.row_node[rows]
         plain = np.zeros(self._nodes, complex)
         np.add.at(plain, nodes, self.amps[rows].conj())
         mirrored = volts[nodes].conj() @ self.point.admittance[rows]
-        va = self.real_row(plain + mirrored) + 1j * self.real_row(-1j * (plain - mirrored))
+        va = self.real_rows(plain + mirrored) + 1j * self.real_rows(-1j * (plain - mirrored))
         return np.asarray(va * self._to_kva, complex)
-
-    def real_row(self, weights: Complexes) -> Floats:
-        """By site, the change in the real part of weightsᵀ·V."""
-        return self._adjoint(np.concatenate([weights.real, -weights.imag]))
 
     def tap_response(self, branch: Branch, winding: int) -> tuple[Complexes, Complexes]:
         """The change in node voltages and in conductor currents, per unit of a winding's ratio."""
@@ -167,27 +169,16 @@ class PowerFlowJacobian:
     def curvature(self) -> LossHessian:
         conductance = _real_form((self._losing + self._losing.conj().T) / 2)
         conductance.resize(self._jacobian.shape)
-        parts = bus_parts(self._feeder.topology, [site.bus for site in self._sites])
+        parts = bus_parts(self._feeder.topology, [own[0][0].bus for own in self._banks])
         by_node = parts[self._feeder.circuit.node_bus]
         by_unknown = np.full(self._jacobian.shape[0], AT_A_CUT)
         by_unknown[: 2 * self._nodes] = np.tile(by_node, 2)
         return LossHessian(self._jacobian, conductance, self._injections, by_unknown)
 
-    def volts_column(self, site: int) -> Complexes:
-        return self._phasors(self._factors.solve(self._injections[:, site].toarray()[:, 0]))
-
-    def flow_change_kva(self, site: int, start: int, stop: int) -> complex:
-        """The change in the power into the terminal of these rows."""
-        if (start, stop) not in self._flows:
-            self._flows[start, stop] = self.flow_gradient(np.arange(start, stop))
-        return complex(self._flows[start, stop][site])
-
-    def quantity_column(self, site: int) -> Floats:
-        column: Floats = (self._quantity_slopes @ self.volts_column(site)).real
-        return column
-
-    def quantity_row(self, quantity: int) -> Floats:
-        return self.real_row(self._quantity_slopes[quantity].toarray()[0])
+    def quantity_rows(self, quantities: Ints) -> Floats:
+        """By bank and by each of these monitored quantities."""
+        parts = np.array_split(quantities, len(quantities) // _ROWS_AT_ONCE + 1)
+        return np.hstack([self.real_rows(self._quantity_slopes[q].toarray().T) for q in parts])
 
     @cached_property
     def _quantity_slopes(self) -> Sparse:

@@ -1,199 +1,291 @@
-"""The feeder as a linear system, with its regulators acting.
+"""The feeder as a linear system, at every step of every scenario.
 
-Its inputs are the kvar at each site and the regulators' settings. Each tap moves, within its range,
-to hold what its regulator measures. Losses, source power and voltages follow from the kvar and the
-taps. Real taps move in steps and rest anywhere in their band, which only a solve shows.
+Its inputs are the kvar of each bank that there could be, and then each regulator's tap. A tap
+moves, within its range, to hold what its regulator measures. It moves smoothly, so a prediction is
+what a plan does on average, wherever the real taps land.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+import logging
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from varplan.core.feeder.equipment import RegulatorUnit
-from varplan.core.planning.actions.action import RegulatorSetting
+from varplan.core.feeder.regulators import RegulatorUnit
+from varplan.core.planning.actions.action import Units
 from varplan.core.planning.actions.regulator import setting_of
-from varplan.core.planning.candidates import Site
-from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.hessian import LossHessian
 from varplan.core.planning.sensitivity.jacobian import PowerFlowJacobian
-from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import OperatingPoint
+from varplan.core.planning.sensitivity.rows import Rows
+from varplan.core.planning.solver import Baseline, Solver
+from varplan.models.circuit import Complexes, Flags, Floats, Ints
+from varplan.models.errors import BaseCaseError
+from varplan.models.solves import OperatingPoint, Period, PowerFlowCase, SolveFailure
+
+_log = logging.getLogger(__name__)
+_FLOWS_COMPARED = 300
+_ALIKE = 1e-3
+"""A step needs no linearising if so little of its flows is left unexplained by the periods."""
 
 
 class LinearFeeder:
-    """Linearised at the reference, with P periods, S sites and R regulator units.
+    """Arrays run over the steps of the `baselines`, end to end. Those of the year come first.
 
-    A tap's change is a share of its ratio. Gradients of power differ from period to period. The
-    rest hardly does, and is taken at the peak.
+    The gradients of power are found at a few periods, and interpolated by the flows at each step.
+    All else changes little with the load, and is taken at the peak.
     """
 
-    def __init__(self, problem: Problem, sites: Sequence[Site], points: Sequence[OperatingPoint]):
-        self._problem, self.sites = problem, sites
-        circuit, solved = problem.circuit, [point.reading for point in points]
+    def __init__(self, solver: Solver, baselines: Sequence[Baseline]) -> None:
+        problem = self.problem = solver.problem
+        self._solver, self.baselines = solver, baselines
+        ends = [0, *accumulate(len(base.series.loss_kw) for base in baselines)]
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.step_count = ends[-1]
+        self.year = slice(0, ends[sum(base.scenario.share > 0 for base in baselines)])
+        hours = [base.scenario.share * base.hours for base in baselines]
+        self.hours: Floats = np.hstack(hours)[:, self.year]
+        """See `Baseline.hours`."""
+        self.settled: Flags = np.concatenate(
+            [np.isin(np.arange(len(b.series.loss_kw)), b.series.settled) for b in baselines]
+        )
+        self.banks = problem.space.bank_units
+        self._columns = {_sites(units): n for n, units in enumerate(self.banks)}
         devices = problem.space.devices.regulators if problem.taps_live else ()
         self.units = [unit for device in devices for unit in device.site.units]
-        self.column = {site: number for number, site in enumerate(sites)}
-        self.monitored = np.array([one.monitored for one in solved], np.float32)
-        """By period and quantity."""
-        self._peak = int(np.argmax([one.loss_kw for one in solved]))
-        source = np.flatnonzero(np.isin(circuit.row_node, circuit.source_nodes))
-        meter = np.arange(len(circuit.row_node))[problem.meter.rows or source]
-        lossy = np.repeat(
-            [not branch.shunt for branch in circuit.branches],
-            [branch.terminals * branch.conductors for branch in circuit.branches],
-        )
-        at_source = np.array([site.nodes[0] in circuit.source_nodes for site in sites], bool)
-        shape = len(self.units), len(points)
-        self.gradient = np.zeros((3, len(sites), len(points)), complex)
-        """By site and period: kW of loss, then kVA at the source and at the meter, per kvar."""
-        self._tap_gradient = np.zeros((3, *shape), complex)
-        self._volts, self._amps = np.zeros((2, *shape), complex)
-        for period, point in enumerate(points):
-            jacobian = PowerFlowJacobian(problem.feeder, sites, point)
-            drawn = jacobian.flow_gradient(source) - 1j * at_source
-            metered = (
-                problem.meter.sign * jacobian.flow_gradient(meter) if problem.meter.rows else drawn
+        self.periods, self.interpolation = self._choose_periods()
+        """The steps that are linearised; and by each of those, its weight at each step."""
+        self._hessian_rows = Rows[int](len(self.banks))
+
+    def by_step(self, name: str, columns: Sequence[int] | Ints | None = None) -> np.ndarray:
+        """An array of the baselines' series, or some of its columns."""
+        arrays = (getattr(base.series, name) for base in self.baselines)
+        return np.concatenate([a if columns is None else a[:, columns] for a in arrays])
+
+    def column(self, units: Units) -> int:
+        return self._columns[_sites(units)]
+
+    def _choose_periods(self) -> tuple[Ints, Floats]:
+        """From the peak on, each is the step that those before it explain least well."""
+        circuit, year = self.problem.circuit, self.year
+        rows = np.arange(len(circuit.row_node))[:: len(circuit.row_node) // _FLOWS_COMPARED + 1]
+        kva = self.by_step("volts", circuit.row_node[rows]) * self.by_step("amps", rows).conj()
+        flows = np.hstack([kva[year].real, 2 * kva[year].imag]).astype(float)
+        flows /= np.sqrt((flows**2).sum(axis=1).max()) or 1
+        alike = 1 + 4 * flows @ flows.T
+        alike += 0.02 * alike**2
+        left, eligible = alike.copy(), self.settled[year]
+        periods = [int(np.where(eligible, self.by_step("loss_kw")[year], -np.inf).argmax())]
+        while len(periods) < self.problem.effort.periods:
+            left -= np.outer(left[periods[-1]], left[periods[-1]]) / left[periods[-1], periods[-1]]
+            if (unexplained := left.diagonal() * eligible).max() < _ALIKE:
+                break
+            periods.append(int(unexplained.argmax()))
+        return np.array(periods), np.linalg.solve(alike[np.ix_(periods, periods)], alike[periods])
+
+    @cached_property
+    def cases(self) -> list[PowerFlowCase]:
+        """Today, at each of the periods."""
+        cases = []
+        for period in self.periods.tolist():
+            number = next(n for n, span in enumerate(self.spans) if period < span.stop)
+            base, step = self.baselines[number], period - self.spans[number].start
+            scenario, scales = base.scenario, self._solver.scales(base.scenario)
+            hour = self.problem.horizon.hour(int(scenario.sample.steps[step]))
+            moment = Period(hour, base.series.starts[step])
+            cases.append(PowerFlowCase(moment, (), *scales, fixed_scale=scenario.fixed_scale))
+        return cases
+
+    @cached_property
+    def points(self) -> list[OperatingPoint]:
+        _log.info("Linearising the base case at %d periods", len(self.periods))
+        points = self._solver.engines.linearize(self.cases)
+        if isinstance(points, SolveFailure):
+            raise BaseCaseError(
+                f"The base case {self.problem.feeder.case.name} is on the edge of not solving: it"
+                f" fails ({points.value}) when solved again with the source 0.2% higher. Check the"
+                " model, or use --search genetic with fixed banks."
             )
-            self.gradient[:, :, period] = jacobian.loss_gradient(), drawn, metered
-            responses = [jacobian.tap_response(u.branch, u.control.tap_winding) for u in self.units]
-            for index, (unit, response) in enumerate(zip(self.units, responses, strict=True)):
-                kva = jacobian.row_kva_change(*response)
-                self._tap_gradient[:, index, period] = (
-                    kva[lossy].sum(),
-                    kva[source].sum(),
-                    problem.meter.sign * kva[meter].sum(),
-                )
-                self._volts[index, period], self._amps[index, period] = _secondary(
-                    unit, point.volts, jacobian.amps
-                )
-            if period == self._peak:
-                self._jacobian, self._responses = jacobian, responses
-        self._existing = np.array([setting_of(unit) for unit in self.units]).reshape(-1, 4)
-        self._regulate([one.end.taps for one in solved])
-        self.quantity_column = cache(lambda s: self._jacobian.quantity_column(s).astype(np.float32))
-        """By quantity, per kvar at a site, with taps held."""
-        self.flow_change_kva = self._jacobian.flow_change_kva
-        self.curvature_column = cache(lambda site: self.hessian.column(site))
+        return points
+
+    @cached_property
+    def _peak(self) -> PowerFlowJacobian:
+        return PowerFlowJacobian(self.problem.feeder, self.banks, self.points[0])
+
+    @cached_property
+    def _peak_taps(self) -> list[tuple[Complexes, Complexes]]:
+        return self._tap_responses(self._peak)
+
+    def _tap_responses(self, jacobian: PowerFlowJacobian) -> list[tuple[Complexes, Complexes]]:
+        return [jacobian.tap_response(unit.branch, unit.control.tap_winding) for unit in self.units]
+
+    @cached_property
+    def period_gradients(self) -> Floats:
+        """By input, figure and period: the loss, the source's kW and kvar, and the meter's kvar."""
+        feeder = self.problem.feeder
+        later = (PowerFlowJacobian(feeder, self.banks, point) for point in self.points[1:])
+        return np.stack([self._gradients(self._peak), *map(self._gradients, later)], axis=-1)
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """The same, by step of the year."""
+        return (self.period_gradients @ self.interpolation).astype(np.float32)
+
+    def _gradients(self, jacobian: PowerFlowJacobian) -> Floats:
+        circuit, meter = self.problem.circuit, self.problem.meter
+        source = np.flatnonzero(np.isin(circuit.row_node, circuit.source_nodes))
+        rows = np.arange(len(circuit.row_node))[meter.rows or source]
+        at_source = np.array([own[0][0].nodes[0] in circuit.source_nodes for own in self.banks])
+        drawn = jacobian.flow_gradient(source) - 1j * at_source
+        metered = meter.sign * jacobian.flow_gradient(rows) if meter.rows else drawn
+        found = np.column_stack([jacobian.loss_gradient(), drawn.real, drawn.imag, metered.imag])
+        for response in self._tap_responses(jacobian):
+            kva = jacobian.row_kva_change(*response)
+            total, read = kva[source].sum(), meter.sign * kva[rows].sum()
+            found = np.vstack([found, [kva[jacobian.lossy].sum().real, *_parts(total), read.imag]])
+        return found
+
+    def gradients_with(self, inputs: Ints, amounts: Floats) -> Floats | None:
+        """`period_gradients` with these inputs changed, by step. It takes two solves a period."""
+        cases, numbers = [], self.problem.space.site_numbers
+        for case, point, step in zip(self.cases, self.points, self.periods, strict=True):
+            kvar, taps = dict[int, float](), list(point.reading.end.taps)
+            for column, amount in zip(inputs.tolist(), amounts[:, step].tolist(), strict=True):
+                if column >= len(self.banks):
+                    taps[self.units[column - len(self.banks)].number] *= 1 + amount
+                for site, share in self.banks[column] if column < len(self.banks) else ():
+                    kvar[numbers[site]] = kvar.get(numbers[site], 0.0) + share * amount
+            period = Period(case.period.hour, point.reading.end._replace(taps=tuple(taps)))
+            on = tuple(entry for entry in kvar.items() if abs(entry[1]) > 1e-3)
+            cases.append(case._replace(period=period, kvar=on, hold_controls=True))
+        if isinstance(points := self._solver.engines.linearize(cases), SolveFailure):
+            return None
+        jacobians = (PowerFlowJacobian(self.problem.feeder, self.banks, point) for point in points)
+        return np.stack([*map(self._gradients, jacobians)], axis=-1)
 
     @cached_property
     def hessian(self) -> LossHessian:
-        return self._jacobian.curvature()
+        return self._peak.curvature()
 
-    def _regulate(self, taps: Sequence[tuple[float, ...]]) -> None:
-        """Work out what each regulator measures of the sites' kvar and of the taps."""
-        jacobian, count = self._jacobian, len(self.units)
-        quantities = [jacobian.quantity_change(*response) for response in self._responses]
-        self.tap_columns = np.array(quantities, np.float32).reshape(count, self.monitored.shape[1])
-        """By unit and quantity."""
-        sensed = self._sensed(self._existing)
-        self._by_site, self._by_tap = np.zeros((count, len(self.sites))), np.zeros((count, count))
-        for index, unit in enumerate(self.units):
-            control, turn = unit.control, np.exp(-1j * np.angle(sensed[index, self._peak]))
-            ohms = complex(control.r, control.x) * (not control.remote_bus)
-            weights = ohms / control.ct_primary_a * jacobian.point.admittance[unit.row].toarray()[0]
-            weights[list(unit.nodes)] += np.array([1, -1]) / control.pt_ratio
-            self._by_site[index] = jacobian.real_row(turn * weights)
-            for other, response in enumerate(self._responses):
-                volts, amps = _secondary(unit, *response)
-                self._by_tap[index, other] = (turn * (volts + ohms * amps)).real
+    def curvature(self, columns: Ints, others: Ints | None = None) -> Floats:
+        """H between these banks and every bank, or else `others`, which broadcast with them."""
+        used, places = np.unique(columns, return_inverse=True)
+        table, make = self._hessian_rows, self.hessian.column
+        numbers = np.array([table.number(n, partial(make, n)) for n in used.tolist()], int)
+        rows = numbers[places].reshape(columns.shape)
+        found: Floats = table.array[rows] if others is None else table.array[rows, others]
+        return found
+
+    def quantity_effects(self, quantities: Ints) -> Floats:
+        """By input, and by each of these monitored quantities."""
+        rows = self._peak.quantity_rows(quantities), self.tap_effects[:, quantities]
+        return np.vstack(rows).astype(np.float32)
+
+    @cached_property
+    def tap_effects(self) -> Floats:
+        """By unit, and by every monitored quantity."""
+        changes = [self._peak.quantity_change(*tap) for tap in self._peak_taps]
+        return np.array(changes, np.float32).reshape(-1, self.problem.monitored.loadings.stop)
+
+    @cached_property
+    def quantities(self) -> Floats:
+        """Today, by step and monitored quantity."""
+        read = self.problem.monitored.read
+        found = (read(base.series.volts, base.series.amps) for base in self.baselines)
+        return np.concatenate([values.astype(np.float32) for values in found])
+
+    def effects(
+        self, nodes: Sequence[int], by_node: Complexes, rows: Sequence[int], by_row: Complexes
+    ) -> Floats:
+        """By input, the change in the real part of a weighted sum of voltages and currents."""
+        admittance, weights = self.points[0].admittance, np.zeros(len(self.peak_volts), complex)
+        np.add.at(weights, list(nodes), by_node)
+        for row, weight in zip(rows, by_row, strict=True):
+            stored = slice(*admittance.indptr[row : row + 2])
+            np.add.at(weights, admittance.indices[stored], weight * admittance.data[stored])
+        by_tap = [
+            (by_node @ volts[list(nodes)] + by_row @ amps[list(rows)]).real
+            for volts, amps in self._peak_taps
+        ]
+        return np.concatenate([self._peak.real_rows(weights), by_tap])
+
+    @property
+    def peak_volts(self) -> Complexes:
+        return self.points[0].volts
+
+    @property
+    def peak_amps(self) -> Complexes:
+        return self._peak.amps
+
+    @cached_property
+    def regulation(self) -> "Regulation":
+        return Regulation(self)
+
+
+class Regulation:
+    """How the taps answer banks and new settings. A tap's change is a share of its ratio."""
+
+    def __init__(self, feeder: LinearFeeder) -> None:
+        units, banks, steps = feeder.units, len(feeder.banks), feeder.step_count
+        self.settings = np.array([setting_of(unit) for unit in units], float).reshape(-1, 4)
+        """Today's, by unit."""
+        self._by_setting = np.zeros((len(units), 4, steps), np.float32)
+        self._unmet, self._least, self._most = np.zeros((3, len(units), steps), np.float32)
+        effects = np.zeros((len(units), banks + len(units)))
+        for number, unit in enumerate(units):
+            effects[number] = self._follow(feeder, number, unit)
+        self._by_bank = effects[:, :banks].T.astype(np.float32)
+        self._by_tap = effects[:, banks:].astype(np.float32)
         # Transformers in parallel measure one voltage, and then share the change.
-        self._inverse = np.linalg.pinv(self._by_tap, 1e-3) if count else self._by_tap
-        now = np.array([[ends[unit.number] for ends in taps] for unit in self.units], float)
-        now = now.reshape(count, len(taps))
-        self._ratios = now
-        ends = np.array([(u.control.min_tap, u.control.max_tap) for u in self.units]).reshape(-1, 2)
-        self._least, self._most = ends[:, :1] / now - 1, ends[:, 1:] / now - 1
-        error, half = np.abs(sensed) - self._existing[:, :1], self._existing[:, 1:2] / 2
-        self._place = np.clip(error / half, -1, 1)
-        """Where each voltage rests in its band."""
-        at_end = np.minimum(-self._least, self._most) < 1e-4
-        self._unmet = np.where(at_end, 0, error - self._place * half)
-        self._wanted = cache(self._wanted_change)
+        self._inverse = np.linalg.pinv(self._by_tap, 1e-3) if units else self._by_tap
+        moves = (self._most > self._least).any(axis=1)
+        self.answers: Floats = -(self._by_bank @ self._inverse.T) * moves
+        """By bank and unit: the tap's change for each kvar, while no tap is at its end."""
+        self.load_shares = [float(self._by_setting[n, 2].max()) for n in range(len(units))]
+        """By unit, the volts that one more volt of R adds at the heaviest load."""
 
-    def _sensed(self, settings: Floats) -> Complexes:
-        """By unit and period. The current flows into the winding, so this takes off the drop."""
-        local = np.array([not unit.control.remote_bus for unit in self.units], bool)
-        ohms = (settings[:, 2] + 1j * settings[:, 3]) * local
-        sensed: Complexes = self._volts + ohms[:, None] * self._amps
-        return sensed
+    def _follow(self, feeder: LinearFeeder, number: int, unit: RegulatorUnit) -> Floats:
+        """Note what a unit measures at each step, and return the effect of each input on that."""
+        control, across = unit.control, np.array([1, -1]) / unit.control.pt_ratio
+        amps = feeder.by_step("amps", [unit.row])[:, 0] / control.ct_primary_a
+        # The current flows into the winding, so adding its drop takes the line's drop off.
+        sensed = feeder.by_step("volts", unit.nodes) @ across + complex(control.r, control.x) * amps
+        turn = np.exp(-1j * np.angle(sensed))
+        error = np.abs(sensed) - control.z * np.abs(amps) - control.vreg
+        place = np.clip(2 * error / control.band, -1, 1)
+        self._by_setting[number] = [
+            *(np.ones(len(place)), place / 2, -(turn * amps).real, (turn * amps).imag)
+        ]
+        if control.moves:
+            ratios = feeder.by_step("taps", [unit.number])[:, 0]
+            self._least[number] = np.minimum(control.min_tap / ratios - 1, 0)
+            self._most[number] = np.maximum(control.max_tap / ratios - 1, 0)
+        at_end = np.minimum(-self._least[number], self._most[number]) < 1e-4
+        self._unmet[number] = at_end * (place * control.band / 2 - error)
+        peak = turn[feeder.periods[0]]
+        ohms = np.array([complex(control.r, control.x) / control.ct_primary_a])
+        return feeder.effects(unit.nodes, peak * across, [unit.row], peak * ohms)
 
-    def peak_load_share(self, unit: RegulatorUnit) -> float:
-        """The volts that one more volt of R compensates for at the peak."""
-        volts, amps = (a[self.units.index(unit), self._peak] for a in (self._volts, self._amps))
-        return float(-(amps * np.exp(-1j * np.angle(volts))).real)
+    def taps(self, settings: Floats, columns: Ints, kvar: Floats, rounds: int = 3) -> Floats:
+        """By plan, unit and step. Each array has plans as its first axis.
 
-    def _wanted_change(
-        self, new: tuple[tuple[int, RegulatorSetting], ...], place: float | None
-    ) -> Floats:
-        settings, given = self._existing.copy(), dict(new)
-        for index, unit in enumerate(self.units):
-            settings[index] = given.get(unit.number, settings[index])
-        target = settings[:, :1] + (self._place if place is None else place) * settings[:, 1:2] / 2
-        wanted: Floats = target + self._unmet - np.abs(self._sensed(settings))
-        return wanted
-
-    def taps(
-        self,
-        columns: list[int],
-        kvar: Floats,
-        settings: Mapping[int, RegulatorSetting],
-        place: float | None = None,
-    ) -> Floats:
-        """By unit and period, for this change in kvar by column and period.
-
-        `place` is where in its band every regulator rests, from -1 to 1. By default, as today.
+        In each of the `rounds`, the other taps make up for those at the end of their range.
         """
-        return self.taps_to_meet(self.wanted(settings, place), columns, kvar)
-
-    def wanted(self, settings: Mapping[int, RegulatorSetting], place: float | None) -> Floats:
-        """By unit and period, the change in the volts that each regulator measures."""
-        return self._wanted(tuple(settings.items()), place)
-
-    def taps_to_meet(self, wanted: Floats, columns: list[int] | Ints, kvar: Floats) -> Floats:
-        """Each array may have a first axis more, for several plans at once."""
-        wanted = wanted - self._by_site.T[columns].swapaxes(-1, -2) @ kvar
+        change = (settings - self.settings).astype(np.float32)
+        wanted = (change.swapaxes(0, 1) @ self._by_setting).swapaxes(0, 1) + self._unmet
+        wanted -= self._by_bank[columns].swapaxes(1, 2) @ kvar
         taps: Floats = self._inverse @ wanted
-        for _ in range(4):
+        for _ in range(rounds):
             within = np.minimum(np.maximum(taps, self._least), self._most)
             if (free := within == taps).all():
                 return taps
-            # The others make up for a tap at the end of its range.
-            free &= ~free.all(axis=(-1, -2), keepdims=True)
             taps = within + (self._inverse @ ((wanted - self._by_tap @ within) * free)) * free
-        return np.clip(taps, self._least, self._most, out=taps)
-
-    def tap_change(self, ratios: Floats, period: int) -> Floats:
-        """By unit, for taps at these ratios, which run over `Circuit.regulators`."""
-        change: Floats = ratios[[unit.number for unit in self.units]] / self._ratios[:, period] - 1
-        return change
-
-    @cached_property
-    def band_columns(self) -> Floats:
-        """By unit and quantity, per volt that the unit alone rests higher in its band."""
-        columns: Floats = np.abs(self._inverse.T @ self.tap_columns).astype(np.float32)
-        return columns
-
-    def half_bands(self, settings: Mapping[int, RegulatorSetting]) -> Floats:
-        return np.array(
-            [settings.get(u.number, u.control).band / 2 for u in self.units], np.float32
-        )
-
-    def power_change(self, columns: list[int] | Ints, kvar: Floats, taps: Floats) -> Complexes:
-        """As `gradient`, by period, to first order. A first axis of plans becomes the second."""
-        change: Complexes = (self.gradient[:, columns] * kvar).sum(axis=-2)
-        change += np.einsum("krp,...rp->k...p", self._tap_gradient, taps)
-        return change
-
-    @cached_property
-    def regulated_gradient(self) -> Complexes:
-        """As `gradient`, with the taps answering."""
-        answer = -self._inverse @ self._by_site
-        total: Complexes = self.gradient + np.einsum("krp,rs->ksp", self._tap_gradient, answer)
-        return total
+        return np.minimum(np.maximum(taps, self._least), self._most, out=taps)
 
 
-def _secondary(unit: RegulatorUnit, volts: Complexes, amps: Complexes) -> tuple[complex, complex]:
-    """The PT's volts, and the current as a share of the CT's rating."""
-    control, (node, other) = unit.control, unit.nodes
-    return (volts[node] - volts[other]) / control.pt_ratio, amps[unit.row] / control.ct_primary_a
+def _sites(units: Units) -> tuple[tuple[tuple[int, ...], bool, float], ...]:
+    return tuple((site.nodes, site.delta, site.kv) for site, _ in units)
+
+
+def _parts(kva: complex) -> tuple[float, float]:
+    return kva.real, kva.imag

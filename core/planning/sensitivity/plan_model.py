@@ -1,332 +1,355 @@
-"""Predict what a whole plan does, from the linear feeder. It proposes; it never decides."""
+"""Predict what whole plans do, many at once. The model proposes, and OpenDSS decides.
+
+It can be corrected by plans that have been solved. A prediction then takes on the errors of the
+solved plans that are most like it, so it is exact at each of them.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.planning.actions.action import Action, Plan, RegulatorSetting, annual_cost
-from varplan.core.planning.actions.new_bank import BankAction, bank_actions
-from varplan.core.planning.built_plan import BuiltPlan
-from varplan.core.planning.controls.schedules import Schedules
-from varplan.core.planning.controls.step_costs import CURVATURE_SCALE
-from varplan.core.planning.limits import Limits
-from varplan.core.planning.objective import Totals, load_hours
-from varplan.core.planning.periods import Periods
-from varplan.core.planning.problem import Problem
-from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
-from varplan.models.circuit import Complexes, Floats, Ints
-from varplan.models.solves import TimeSeriesResult, power_factor
+from varplan.core.planning.actions.action import Action, Plan
+from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.controls.replay import Play, Replay
+from varplan.core.planning.judgement import NO_MARGIN_SHARE, PER_OPERATION_PU, combine
+from varplan.core.planning.objective import Totals
+from varplan.core.planning.sensitivity.watched import Watched
+from varplan.core.planning.solver import Run
+from varplan.models.circuit import Complexes, Floats
+from varplan.models.solves import carries_load
 
-HARD_PENALTY = 1e4
-"""Per unit of violation, in multiples of all there is to gain: any violation outweighs it."""
-_WATCHED_LOADINGS = 80
-_WATCHED_IN_A_ZONE = 40
-_SAMPLED_SERVICE_NODES = 120
-_EDGE_PU = 0.002
-"""A node's load counts as outside the limits gradually, over this much voltage."""
+# H leaves out the curvature of the voltages themselves, and comes out about this much too low.
+_CURVATURE_SCALE = 1.15
+_CELLS_AT_ONCE = 400_000
+_PROBES = 12
+_NEAR_PU = 0.002
+"""Plans whose voltages and taps differ by less than this have much the same errors."""
 _SAME_PF = 0.004
+_PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
+_LIKE_A_FAILURE = 0.6
+_SHARP_PU, _SOFT_PU = 1e-4, 0.006
+"""A node's load comes to count as outside the limits over so much voltage."""
 
 
-class Change(NamedTuple):
-    """Against the reference: `kvar` by column of the linear feeder and period, `taps` by unit."""
+class View(IntEnum):
+    """A way to score a plan. The value is its column in `PlanModel.predict`."""
 
-    columns: list[int]
-    kvar: Floats
-    settings: dict[int, RegulatorSetting]
-    taps: Floats
+    SOFT = 0
+    """The limits give way easily, so that a descent can pass through them."""
+    FIRM = 1
+    PLAIN = 2
+    """Any violation outweighs any gain, here and in the next two."""
+    CAUTIOUS = 3
+    """It keeps clear of each limit by as much as the model tends to miss it by."""
+    HOPEFUL = 4
+    """It gives a plan the benefit of that doubt."""
+    UNLIMITED = 5
+
+
+_PENALTIES = np.array([5, 100, 1e4, 1e4, 1e4, 0])
+"""By view: per unit of violation, in multiples of all that there is to gain."""
+
+
+class Solved(NamedTuple):
+    plan: Plan
+    runs: Sequence[Run]
+    """One for each of the linear feeder's baselines."""
+    fails_a_check: bool
+
+
+class _Raw(NamedTuple):
+    """Predictions before they are corrected. The first axis runs over plans."""
+
+    objective: Floats
+    """Without the actions' own cost."""
+    excesses: Floats
+    """Those of `Watched`; then of `min_pf`, of the leading power factor, and of other checks."""
+    features: Floats
+    """What plans are compared by, in per unit."""
+    faults: Floats
 
 
 class PlanModel:
-    """Predictions are corrected by their error at one solved plan: at first, the reference.
+    def __init__(self, replay: Replay) -> None:
+        feeder = self.feeder = replay.feeder
+        problem = self.problem = feeder.problem
+        self.replay, self.watched, self._year = replay, Watched(feeder), feeder.year
+        self._loss_kw, source = (feeder.by_step(n)[self._year] for n in ("loss_kw", "source_kva"))
+        meter = np.concatenate([base.network.meter_kva(base.series) for base in feeder.baselines])
+        self._source_kva, self._meter_kva = source, meter[self._year]
+        self._settled = feeder.settled[self._year]
+        self._loaded = self._settled & carries_load(self._meter_kva)
+        self._today = combine(problem, [Run(b, b.series) for b in feeder.baselines]).totals
+        self._step_values = self._values_by_step()
+        self._limit_sines = self._power_factor_limits()
+        voltages = np.linspace(0, problem.monitored.voltages.stop - 1, _PROBES).astype(int)
+        self._probes = self._probe_effects(feeder.quantity_effects(voltages))
+        hours, kw = feeder.hours[0] / (feeder.hours[0].sum() or 1), source.real
+        self._moments = np.column_stack([hours, kw == kw.max(), kw == kw.min()]).astype(np.float32)
+        self._moments /= self._moments.sum(axis=0).clip(1e-9)
+        self._scale = _CURVATURE_SCALE
+        self._anchor: tuple[Floats, Floats] | None = None
+        """The features of the plan at which it was last linearised, and the change in slopes."""
+        self._errors: _Raw | None = None
+        self._doubt: tuple[float, Floats | float] = 0.0, 0.0
+        self._own, self._pull = cache(self._own_terms), cache(self._pull_of)
 
-    Of the monitored quantities it follows the `watched`: a sample of the service nodes, and
-    those of the others that are near a limit or have been seen to break it.
-    """
+    def _values_by_step(self) -> Floats:
+        """What a kW of loss, and a kW drawn from the source, add to the objective at each step."""
+        weights, (loss_h, load_h) = self.problem.objective.weights, self.feeder.hours
+        loss = weights.annual_loss_kwh * loss_h + weights.annual_source_kwh * (loss_h - load_h)
+        source = weights.annual_source_kwh * load_h
+        loss[self.feeder.periods[0]] += weights.peak_loss_kw
+        source[self.feeder.periods[0]] += weights.peak_source_kw
+        return np.array([loss, source], np.float32)
 
-    def __init__(
-        self,
-        problem: Problem,
-        periods: Periods,
-        limits: Limits,
-        feeder: LinearFeeder,
-        schedules: Schedules,
-    ) -> None:
-        self.problem, self.feeder, self.schedules = problem, feeder, schedules
-        self._steps, self._limits = periods.steps, limits
-        horizon, reference = problem.horizon, problem.reference
-        self.loss_hours = periods.totals(horizon.weights_h * horizon.year_scale)
-        self.load_hours = periods.totals(load_hours(horizon))
-        self._totals = Totals.of(reference, horizon)
-        self._power = np.array(
-            [
-                s[self._steps]
-                for s in (reference.loss_kw, reference.source_kva, problem.meter_kva(reference))
-            ]
+    def _power_factor_limits(self) -> Floats:
+        """As sines of their angles. The leading one is today's, if that is worse than the limit."""
+        study = self.problem.study
+        least = [study.min_pf or 0.0, 0.0]
+        if "leading-pf" in study.checks.enforce:
+            today = math.sqrt(1 - max(float(self._sines(self._meter_kva[self._loaded])[1]), 0) ** 2)
+            limit = study.checks.min_leading_pf
+            least[1] = limit if today >= limit else today - _SAME_PF
+        return np.array([math.sqrt(1 - pf**2) if pf > 0 else 9.0 for pf in least])
+
+    @staticmethod
+    def _sines(kva: Complexes) -> Floats:
+        """Along the last axis: the most that the angle lags or leads, and the most it leads."""
+        sines = kva.imag / np.maximum(np.abs(kva), 1e-9)
+        return np.stack([np.abs(sines).max(-1, initial=0), (-sines).max(-1, initial=-1)], axis=-1)
+
+    def _probe_effects(self, voltages: Floats) -> Floats:
+        """By input: some voltages, every tap, and the kvar at the source as a voltage."""
+        feeder, units = self.feeder, len(self.feeder.units)
+        taps = np.eye(len(voltages), units, -len(feeder.banks)) / math.sqrt(units or 1)
+        kvar = 0.05 * feeder.gradients[:, 2].mean(axis=1) / (np.abs(self._source_kva).max() or 1)
+        return np.column_stack([voltages / math.sqrt(_PROBES), taps, kvar]).astype(np.float32)
+
+    def _changes(self, play: Play) -> Floats:
+        """By plan, figure of `LinearFeeder.gradients`, and step of the year."""
+        feeder, count = self.feeder, play.slots.shape[1]
+        columns, amounts = play.inputs[:, :count], play.amounts[..., self._year]
+        kvar, taps = amounts[:, :count], amounts[:, count:]
+        changes: Floats = np.einsum("bkft,bkt->bft", feeder.gradients[columns], kvar)
+        if taps.size:
+            changes += np.einsum("rft,brt->bft", feeder.gradients[len(feeder.banks) :], taps)
+        among = feeder.curvature(columns[:, :, None], columns[:, None])
+        changes[:, :2] += self._scale * (kvar * (among @ kvar)).sum(axis=1, keepdims=True)
+        return changes
+
+    def _totals(self, changes: Floats) -> Totals:
+        """Each field is an array over plans."""
+        (loss_h, load_h), settled, source = self.feeder.hours, self._settled, self._source_kva
+        loss, drawn, kvar = changes[:, :3].swapaxes(0, 1).astype(float)
+        loss_kwh = loss @ loss_h
+
+        def peak_rise(today: Floats, planned: Floats) -> Floats:
+            rise: Floats = planned[:, settled].max(axis=1) - today[settled].max()
+            return rise
+
+        rises = (
+            loss_kwh,
+            peak_rise(self._loss_kw, self._loss_kw + loss),
+            loss_kwh + (drawn - loss) @ load_h,
+            peak_rise(source.real, source.real + drawn),
+            peak_rise(np.abs(source), np.hypot(source.real + drawn, source.imag + kvar)),
         )
-        self._least_leading = 0.0
-        if "leading-pf" in problem.study.checks.enforce:
-            today = float(_leading_pf(self._power[2]))
-            limit = problem.study.checks.min_leading_pf
-            self._least_leading = limit if today >= limit else today - _SAME_PF
-        self.stake = problem.stake
-        self._parts: dict[Action, tuple[list[int], Floats]] = {}
-        self.served, self._served_kw = _sample_service(problem, feeder)
-        """Which of `Problem.service` come first in `watched`."""
-        self._service_low, self._service_high = (
-            problem.service.low[self.served],
-            problem.service.high[self.served],
-        )
-        room = -limits.excess(reference.lowest, reference.highest) / limits.weight
-        room[problem.service.quantities] = np.inf
-        voltages = problem.monitored.voltages.stop
-        nearest = [
-            _extremes_by_zone(feeder, np.flatnonzero(room[:voltages] < 0.1), room),
-            voltages + np.argsort(room[voltages:], kind="stable")[:_WATCHED_LOADINGS],
-        ]
-        near = np.concatenate(nearest)
-        self._watch(
-            np.concatenate([problem.service.quantities[self.served], near[room[near] < 0.3]])
-        )
-        self.calibrate((), reference.lowest, reference.highest, problem.objective_of(reference, ()))
+        return Totals(*(today + rise for today, rise in zip(self._today, rises, strict=True)))
 
-    def _watch(self, quantities: Ints) -> None:
-        self.watched = quantities
-        self._reference = self.feeder.monitored[:, quantities]
-        self._tap_columns = self.feeder.tap_columns[:, quantities]
-        self._band_columns = self.feeder.band_columns[:, quantities]
-        self._columns: dict[int, Floats] = {}
-        limits = self._limits
-        self.low, self.high, self._weight = (
-            values[quantities] for values in (limits.low, limits.high, limits.weight)
-        )
+    def totals(self, plan: Plan) -> Totals:
+        """Uncorrected."""
+        return Totals(*np.ravel(self._totals(self._changes(self.replay.play([plan])))).tolist())
 
-    def watch_broken(self, lowest: Floats, highest: Floats) -> None:
-        """Follow what a solved plan breaks from now on. Call `calibrate` next."""
-        excess = self._limits.excess(lowest, highest)
-        excess[self.watched] = 0
-        if len(broken := np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), 30)]):
-            self._watch(np.concatenate([self.watched, broken]))
+    def _features(self, play: Play) -> Floats:
+        moments = play.amounts[..., self._year] @ self._moments
+        features: Floats = moments.swapaxes(1, 2) @ self._probes[play.inputs]
+        return features.reshape(len(features), -1)
 
-    def calibrate(self, plan: Plan, lowest: Floats, highest: Floats, objective: float) -> None:
-        """Make the predictions exact at a plan, given what its solve found."""
-        change = self.change(plan)
-        voltages = self.quantities(change)
-        self.low_error = lowest[self.watched] - voltages.min(axis=0)
-        self.high_error = highest[self.watched] - voltages.max(axis=0)
-        self.objective_error = 0.0
-        self.objective_error = objective - self.objective(plan, self.power(change))
+    def _raw(self, plans: Sequence[Plan]) -> _Raw:
+        play = self.replay.play(plans)
+        changes, features = self._changes(play), self._features(play)
+        objective = np.asarray(self.problem.objective.value(self._totals(changes)))
+        if self._anchor:
+            at, slopes = self._anchor
+            far, near = ((features**2).sum(1) + 1e-20) ** 2, ((features - at) ** 2).sum(1) ** 2
+            moved = np.einsum("bkt,bkt->b", slopes[play.inputs], play.amounts[..., self._year])
+            objective += far / (far + near) * (moved - self._anchor_value)
+        meter = self._meter_kva[self._loaded] + 1j * changes[:, 3, self._loaded]
+        excesses = self.watched.predicted(play.inputs, play.amounts)
+        return _Raw(objective, self._joined(excesses, meter, 0), features, play.faults)
 
-    def change(
-        self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None, place: float | None = None
-    ) -> Change:
-        """A bank is on as it is meant to be, unless `steps_on` says otherwise.
+    def _joined(self, excesses: Floats, meter_kva: Complexes, fails: float) -> Floats:
+        by_pf = _PF_WEIGHT * (self._sines(meter_kva) - self._limit_sines)
+        failure = np.full((*by_pf.shape[:-1], 1), _FAILURE_WEIGHT * (fails - _LIKE_A_FAILURE))
+        return np.concatenate([excesses, by_pf, failure], axis=-1, dtype=np.float32)
 
-        `place` is where regulators rest in their bands: see `LinearFeeder.taps`.
-        """
-        columns, kvar, settings = self._actions(plan, steps_on)
-        return Change(columns, kvar, settings, self.feeder.taps(columns, kvar, settings, place))
-
-    def as_solved(
-        self, built: BuiltPlan, series: TimeSeriesResult, step: int, period: int
-    ) -> Change:
-        """At that period, every bank and tap stands as at that step of the plan's own run."""
-        problem, plan = self.problem, built.plan
-        steps_on: dict[Action, Ints] = {
-            action: np.full(problem.step_count, built.steps_on(action, series)[step])
-            for action in bank_actions(plan)
-        }
-        columns, kvar, settings = self._actions(plan, steps_on)
-        changed = [action.takes_out for action in plan]
-        for device in problem.space.devices.banks if problem.scripts.kept else ():
-            if device not in changed:
-                now, today = map(device.kvar_in_service, (series, problem.reference))
-                for (site, on), (_, was) in zip(now, today, strict=True):
-                    columns.append(self.feeder.column[site])
-                    kvar = np.vstack([kvar, on[step] - was[self._steps]])
-        taps = self.feeder.taps(columns, kvar, settings, None)
-        taps[:, period] = self.feeder.tap_change(series.taps[step], period)
-        return Change(columns, kvar, settings, taps)
-
-    def _actions(
-        self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None
-    ) -> tuple[list[int], Floats, dict[int, RegulatorSetting]]:
-        columns: list[int] = []
-        rows: list[Floats] = [np.zeros((0, len(self._steps)))]
-        settings: dict[int, RegulatorSetting] = {}
-        for action in plan:
-            if steps_on and action in steps_on:
-                part = self._part(action, steps_on[action])
-            elif (known := self._parts.get(action)) is None:
-                on = self.schedules.wanted(action) if isinstance(action, BankAction) else None
-                part = self._parts[action] = self._part(action, on)
-            else:
-                part = known
-            columns += part[0]
-            rows.append(part[1])
-            settings |= action.regulator_settings
-        return columns, np.concatenate(rows), settings
-
-    def _part(self, action: Action, on: Ints | None) -> tuple[list[int], Floats]:
-        by_column: dict[int, Floats] = {}
-        for site, kvar in self.schedules.kvar_changes(
-            (action,), {} if on is None else {action: on}
+    def _own_terms(self, action: Action) -> tuple[float, float]:
+        """What an action adds to any plan's score, and how far its voltage step is too large."""
+        problem, checks = self.problem, self.problem.study.checks
+        price = action.annual_cost * problem.objective.is_money + problem.tie_break((action,))
+        is_new_step = isinstance(action, BankAction) and action.switched and action.kind != "retune"
+        if not (
+            isinstance(action, BankAction) and is_new_step and "voltage-step" in checks.enforce
         ):
-            column = self.feeder.column[site]
-            by_column[column] = by_column.get(column, 0) + kvar[self._steps]
-        return list(by_column), np.array([*by_column.values()]).reshape(-1, len(self._steps))
+            return price, 0.0
+        column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop
+        rises = self.watched.effects[column, self.watched.quantities < voltages]
+        rise = float(rises.max(initial=0)) * action.type.step_kvar
+        return price, max(rise - checks.max_voltage_step_pct / 100, 0)
 
-    def power(self, change: Change) -> Complexes:
-        """By period: the loss, the kVA at the source, and the kVA at the meter."""
-        power: Complexes = self._powers(
-            np.array([change.columns], int), change.kvar[None], change.taps[None]
-        )[:, 0]
-        return power
+    def predict(self, plans: Sequence[Plan]) -> Floats:
+        """By plan and `View`, in the objective's unit. Each control needs something to read."""
+        cells = self.feeder.step_count * (len(self.feeder.units) + 8) + self.watched.cells // 4
+        size = max(_CELLS_AT_ONCE // cells, 16)
+        parts = [self._predict(plans[n : n + size]) for n in range(0, len(plans), size)]
+        return np.concatenate([np.zeros((0, len(View))), *parts])
 
-    def _powers(self, columns: Ints, kvar: Floats, taps: Floats) -> Complexes:
-        """The first axis of each argument runs over plans, as does the second of the result."""
-        power: Complexes = self._power[:, None] + self.feeder.power_change(columns, kvar, taps)
-        if columns.size:
-            used = np.array(sorted(set(columns.ravel().tolist())))
-            among = np.array([self.feeder.curvature_column(c)[used] for c in used.tolist()])
-            places = used.searchsorted(columns)
-            curvature = among[places[:, :, None], places[:, None, :]]
-            power[:2] += CURVATURE_SCALE * (kvar * (curvature @ kvar)).sum(axis=1)
-        return power
+    def scores(self, plans: Sequence[Plan]) -> Floats:
+        return self.predict(plans)[:, View.PLAIN]
 
-    def totals(self, power: Complexes) -> Totals:
-        return Totals(*self._totals_by_plan(power[:, None])[:, 0].tolist())
+    def _predict(self, plans: Sequence[Plan]) -> Floats:
+        problem, (objective, excesses, features, faults) = self.problem, self._raw(plans)
+        hope: Floats | float = 0.0
+        if self._errors:
+            weights, distance = _likeness(features, self._errors.features)
+            objective += weights @ self._errors.objective
+            excesses += weights @ self._errors.excesses
+            hope = np.minimum(distance / _NEAR_PU, 1)
+        terms = np.array([self._own(action) for plan in plans for action in plan]).reshape(-1, 2)
+        owners = np.repeat(np.arange(len(plans)), [*map(len, plans)])
+        prices, steps = (np.bincount(owners, term, len(plans)).astype(float) for term in terms.T)
+        steps += PER_OPERATION_PU * faults
+        violation, repair = np.zeros((2, len(plans), len(View)))
+        violation[:], repair[:] = (part[:, None] for part in self._outside(excesses, _SHARP_PU))
+        repair[:, View.SOFT] = self._repair(excesses + _SOFT_PU / 2, _SOFT_PU)
+        if isinstance(doubt := self._doubt[1], np.ndarray):
+            shift = doubt * np.sqrt(hope, dtype=np.float32)[:, None]  # type: ignore[index]
+            for view, moved in (
+                (View.CAUTIOUS, excesses + shift),
+                (View.HOPEFUL, excesses - shift),
+            ):
+                violation[:, view], repair[:, view] = self._outside(moved, _SHARP_PU)
+        scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * problem.stake
+        scores += (objective + prices)[:, None]
+        scores[:, View.HOPEFUL] -= hope * self._doubt[0]
+        return np.where(np.isfinite(scores), scores, np.inf)
 
-    def _totals_by_plan(self, power: Complexes) -> Floats:
-        loss, drawn = power[:2].real - self._power[:2, None].real
-        loss_kwh = loss @ self.loss_hours
-        return np.array(
-            [
-                self._totals.annual_loss_kwh + loss_kwh,
-                power[0].real.max(axis=1),
-                self._totals.annual_source_kwh + loss_kwh + (drawn - loss) @ self.load_hours,
-                power[1].real.max(axis=1),
-                np.abs(power[1]).max(axis=1),
-            ]
+    def _outside(self, excesses: Floats, edge_pu: float) -> tuple[Floats, Floats]:
+        """The violation of what is enforced, and the price of the load outside the limits."""
+        enforced = np.maximum(excesses[:, : 2 * len(self.watched.quantities)], 0)
+        violation = enforced.max(axis=1, initial=0) + enforced.sum(axis=1) / (enforced.shape[1] + 1)
+        violation += np.maximum(excesses[:, -3:], 0).sum(axis=1)
+        return violation, self._repair(excesses, edge_pu)
+
+    def _repair(self, excesses: Floats, edge_pu: float) -> Floats:
+        """A soft edge also rises a little beyond the limit, so that a far node has a slope."""
+        watched = self.watched
+        if not len(watched.kw):
+            return np.zeros(len(excesses))
+        in_year, in_margin = watched.parts(excesses[:, :-3])[2:]
+        outside = np.clip(1 + in_year / edge_pu, 0, 1)
+        if edge_pu == _SOFT_PU:
+            outside += 0.03 * np.maximum(in_year, 0) / edge_pu
+        in_margin = np.clip(1 + in_margin / edge_pu, 0, 1) * (
+            NO_MARGIN_SHARE * watched.outside_today
         )
+        price: Floats = self.problem.violation_price * (np.maximum(outside, in_margin) @ watched.kw)
+        return price
 
-    def objective(self, plan: Plan, power: Complexes) -> float:
-        value = self.problem.objective.value(self.totals(power), annual_cost(plan))
-        return value + self.objective_error
+    def correct(self, solved: Sequence[Solved]) -> None:
+        """Take on the errors at these plans, in place of any before. The best come first."""
+        extremes = [np.array([run.extremes() for run in one.runs]).swapaxes(0, 1) for one in solved]
+        if [one for one in extremes if self.watched.watch_broken(*one)]:
+            self._own.cache_clear()
+        raw, value = self._raw([one.plan for one in solved]), self.problem.objective.value
+        objective = [
+            value(combine(self.problem, one.runs).totals) for one in solved
+        ] - raw.objective
+        found = []
+        for one, ends in zip(solved, extremes, strict=True):
+            kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
+            excesses = self.watched.of_extremes(*ends)
+            found.append(self._joined(excesses, kva[carries_load(kva)], one.fails_a_check))
+        errors = self._errors = raw._replace(objective=objective, excesses=found - raw.excesses)
+        if len(solved) < 3:
+            return
+        # Each of the best plans is predicted from the others, to see how far off that is.
+        weights, distance = (a[:12] for a in _likeness(raw.features, raw.features, others=True))
+        nearness = np.clip(distance / _NEAR_PU, 0.2, 1)
+        missed = np.abs(errors.objective[:12] - weights @ errors.objective) / nearness
+        beyond = np.abs(errors.excesses[:12] - weights @ errors.excesses) / nearness[:, None] ** 0.5
+        # No plan needs to keep further from a limit than changing nothing does.
+        room = np.abs(self._raw([()]).excesses[0])
+        doubt = np.minimum(np.median(beyond, axis=0), np.where(room < _NEAR_PU, room / 2, np.inf))
+        self._doubt = 2 * float(np.median(missed)), doubt.astype(np.float32)
 
-    def raw_scores(self, plans: Sequence[Plan], place: float | None) -> list[tuple[float, float]]:
-        """Each plan's objective, before `objective_error` is added, and its `pf_violation`.
+    def is_linearised_near(self, plan: Plan) -> bool:
+        features = self._features(self.replay.play([plan]))[0]
+        at = self._anchor[0] if self._anchor else 0
+        return bool(np.linalg.norm(features - at) <= 0.1 * np.linalg.norm(features))
 
-        Many plans take little longer than one.
-        """
-        parts = [self._actions(plan) for plan in plans]
-        width = max(len(own) for own, _, _ in parts)
-        # A plan with fewer columns than another is filled up with no kvar.
-        columns = np.zeros((len(plans), width), int)
-        kvar = np.zeros((len(plans), width, len(self._steps)))
-        for row, (own, sizes, _) in enumerate(parts):
-            columns[row, : len(own)], kvar[row, : len(own)] = own, sizes
-        wanted = np.array([self.feeder.wanted(settings, place) for _, _, settings in parts])
-        power = self._powers(columns, kvar, self.feeder.taps_to_meet(wanted, columns, kvar))
-        value, totals = self.problem.objective.value, self._totals_by_plan(power).T.tolist()
-        found = zip(plans, totals, self.pf_violation(power).tolist(), strict=True)
-        return [(value(Totals(*total), annual_cost(plan)), pf) for plan, total, pf in found]
-
-    def quantities(self, change: Change) -> Floats:
-        """By period and watched quantity, uncorrected."""
-        for column in change.columns:
-            if column not in self._columns:
-                self._columns[column] = self.feeder.quantity_column(column)[self.watched]
-        effects = np.vstack([*(self._columns[c] for c in change.columns), self._tap_columns])
-        moved: Floats = np.vstack([change.kvar, change.taps]).T.astype(np.float32) @ effects
-        return np.add(moved, self._reference, out=moved)
-
-    def extremes(self, change: Change) -> tuple[Floats, Floats]:
-        """The lowest and the highest of each watched quantity."""
-        values = self.quantities(change)
-        return values.min(axis=0) + self.low_error, values.max(axis=0) + self.high_error
-
-    def band_spread(self, change: Change) -> Floats:
-        """By watched quantity, how far it moves between the middle of a band and its edge."""
-        spread: Floats = self.feeder.half_bands(change.settings) @ self._band_columns
-        return spread
-
-    def violation(self, lowest: Floats, highest: Floats, power: Complexes) -> float:
-        return self.watched_violation(lowest, highest) + float(self.pf_violation(power))
-
-    def watched_violation(self, lowest: Floats, highest: Floats) -> float:
-        excess = np.maximum(self.low - lowest, highest - self.high) * self._weight
-        worst = float(excess.max(initial=0))
-        return worst + float(np.maximum(excess, 0).mean()) if worst else 0.0
-
-    def pf_violation(self, power: Complexes) -> Floats:
-        """Of one plan's power, or by plan."""
-        violation: Floats = np.zeros(power.shape[1:-1])
-        if self._limits.min_pf:
-            violation += self._limits.pf_shortfall(power[2]).max(axis=-1, initial=0)
-        if self._least_leading:
-            violation += np.maximum(self._least_leading - _leading_pf(power[2]), 0)
-        return violation
-
-    def violation_cost(self, lowest: Floats, highest: Floats) -> float:
-        """Smoothed, and a little higher for a node that is far outside, so that it has a slope."""
-        if not (price := self.problem.violation_price):
-            return 0.0
-        count = len(self.served)
-        excess = np.maximum(
-            self._service_low - lowest[:count], highest[:count] - self._service_high
+    def linearise_at(self, plan: Plan) -> None:
+        """Make the objective's slopes right around a plan. Call `correct` next."""
+        feeder, play = self.feeder, self.replay.play([plan])
+        inputs, amounts, count = play.inputs[0], play.amounts[0], play.slots.shape[1]
+        if (there := feeder.gradients_with(inputs, amounts)) is None:
+            return
+        kvar, banks = amounts[:count, feeder.periods], len(feeder.banks)
+        changes, curved = (
+            (there - feeder.period_gradients)[:, :2],
+            2 * feeder.curvature(inputs[:count]).T @ kvar,
         )
-        excess /= _EDGE_PU
-        share = np.minimum(np.maximum(0.5 + excess, 0), 1) + 0.004 * np.maximum(excess, 0)
-        return price * float(self._served_kw @ share)
+        if (expected := (curved[inputs[:count]] * kvar).sum()) > 0:
+            self._scale = float(
+                np.clip((changes[inputs[:count], 0] * kvar).sum() / expected, 0.9, 3)
+            )
+        changes[:banks] -= self._scale * curved[:, None]
+        # Each step takes the change at the period whose load and switching are most like its own.
+        load = 0.01 * self._source_kva.real / (np.abs(self._source_kva).max() or 1)
+        steps = np.column_stack([amounts[:, self._year].T @ self._probes[inputs], load])
+        like = ((steps[:, None] - steps[feeder.periods]) ** 2).sum(axis=2).argmin(axis=1)
+        slopes = (changes[..., like] * self._step_values).sum(axis=1).astype(np.float32)
+        self._anchor = self._features(play)[0], slopes
+        self._anchor_value = float((slopes[inputs] * amounts[:, self._year]).sum())
 
-    def score(self, plan: Plan, steps_on: Mapping[Action, Ints] | None = None) -> float:
-        change = self.change(plan, steps_on)
-        power, (lowest, highest) = self.power(change), self.extremes(change)
-        penalty = HARD_PENALTY * self.stake * self.violation(lowest, highest, power)
-        score = self.objective(plan, power) + self.violation_cost(lowest, highest) + penalty
-        return score if math.isfinite(score) else math.inf
+    def _pull_of(self, action: Action | None) -> Floats:
+        """By bank, the objective's slope for a kvar that is always on; or an action's part."""
+        feeder, banks = self.feeder, len(self.feeder.banks)
+        if action is None:
+            slopes = (feeder.gradients[:, :2] * self._step_values).sum(axis=(1, 2))
+            return np.asarray(slopes[:banks] + feeder.regulation.answers @ slopes[banks:])
+        play = self.replay.play([(action,)])
+        count, values = play.slots.shape[1], self._step_values.sum(axis=0)
+        kvar = play.amounts[0, :count, self._year] @ values
+        pull: Floats = 2 * kvar @ feeder.curvature(play.inputs[0, :count])
+        return pull
+
+    def gains_by_site(self, rest: Plan, sizes: Sequence[float]) -> Floats:
+        """By size and bank, about what a fixed bank adds to the objective of `rest`."""
+        slope = self._pull(None) + self._scale * sum(map(self._pull, rest))
+        if self._anchor and rest:
+            slope = slope + self._anchor[1][: len(slope)].sum(axis=1)
+        curvature = self._scale * self.feeder.hessian.diagonal * self._step_values.sum()
+        kvar = np.array(sizes)[:, None]
+        gains: Floats = slope * kvar + curvature * kvar**2
+        return gains
 
 
-def _extremes_by_zone(feeder: LinearFeeder, quantities: Ints, room: Floats) -> Ints:
-    """Those with the least room, of each group that the same taps move."""
-    moved = np.abs(feeder.tap_columns[:, quantities]) > 0.5
-    zones = 2.0 ** np.arange(len(moved)) @ moved
-    groups = [quantities[zones == zone] for zone in np.unique(zones)]
-    count = (
-        max(_WATCHED_IN_A_ZONE // max(len(groups) // 2, 1), 6)
-        if len(groups) > 1
-        else 3 * _WATCHED_IN_A_ZONE
-    )
-    return np.concatenate(
-        [quantities[:0], *(g[np.argsort(room[g], kind="stable")[:count]] for g in groups)]
-    )
+def _likeness(features: Floats, known: Floats, *, others: bool = False) -> tuple[Floats, Floats]:
+    """For each plan, the weight of each known one, and the distance to the nearest.
 
-
-def _sample_service(problem: Problem, feeder: LinearFeeder) -> tuple[Ints, Floats]:
-    """Service nodes that stand for all, by their places in `Problem.service`, and the kW of each.
-
-    The extremes stand for themselves. Of the others, those near a limit are sampled more closely.
+    With `others`, the plans are the known ones, and none counts for itself.
     """
-    service, series = problem.service, problem.reference
-    every = np.arange(len(service.quantities))
-    if len(every) <= 3 * _SAMPLED_SERVICE_NODES:
-        return every, service.load_kw
-    below, above = (series.lowest - problem.nominal.low), (problem.nominal.high - series.highest)
-    edges = [_extremes_by_zone(feeder, service.quantities, room) for room in (below, above)]
-    own = np.isin(service.quantities, np.concatenate(edges))
-    kw, room = service.load_kw * own, np.minimum(below, above)[service.quantities]
-    chosen = own.copy()
-    rest = every[~own][np.argsort(room[~own], kind="stable")]
-    for part in np.split(rest, [len(rest) // 5]):
-        for group in np.array_split(part, min(_SAMPLED_SERVICE_NODES, max(len(part), 1))):
-            middle = group[len(group) // 2 :][:1]
-            chosen[middle], kw[middle] = True, service.load_kw[group].sum()
-    return every[chosen], kw[chosen]
-
-
-def _leading_pf(kva: Complexes) -> Floats:
-    """The lowest along the last axis, or 1 if it never leads."""
-    lowest: Floats = power_factor(kva).min(axis=-1, where=kva.imag < 0, initial=1.0)
-    return lowest
+    one, other = features.astype(float), known.astype(float)
+    squares = (one**2).sum(axis=1)[:, None] - 2 * one @ other.T + (other**2).sum(axis=1)
+    squares = np.maximum(squares, 1e-14)
+    if others:
+        np.fill_diagonal(squares, np.inf)
+    nearest = squares.min(axis=1, keepdims=True)
+    weights = (nearest / squares) ** 2
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), nearest[:, 0] ** 0.5

@@ -131,7 +131,7 @@ def test_only_free_loads_behind_the_meter_are_scaled(allocated, run, meter, term
 def test_loads_with_no_kvar_are_given_the_measured(allocated, run):
     columns = totals(run(chain() + shape_lines("truth", KW, KVAR)))
     problem = allocated(chain(kvar=0), columns)
-    assert problem.existing.source_kva.imag == pytest.approx(columns["kvar"], abs=15)
+    assert problem.reference.source_kva.imag == pytest.approx(columns["kvar"], abs=15)
 
 
 def test_a_bank_that_the_model_lacks_is_pointed_out(allocated, run):

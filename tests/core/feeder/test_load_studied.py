@@ -55,16 +55,16 @@ def replayed(folder):
 
 def test_the_meters_kw_and_kvar_are_studied(prepared):
     kw, kvar = 0.75 * KW, 0.69 * KVAR
-    drawn = prepared("", kw, kvar).existing.source_kva
+    drawn = prepared("", kw, kvar).reference.source_kva
     assert drawn == pytest.approx((kw + 1j * kvar)[PEAK_DAY], abs=6)
     as_shape = prepared("", kw, kvar, allocate=False)
-    assert as_shape.existing.source_kva.real.max() > 3500
+    assert as_shape.reference.source_kva.real.max() > 3500
     assert "peaks at 2,700 kW" in load_doubts(as_shape)[0]
 
 
 def test_pv_behind_the_meter_is_subtracted_once(prepared):
     kw, more = KW - 2000 * np.tile(SUN, 365), f"{shape('sun', SUN)}{PV} daily=sun\n"
-    assert prepared(more, kw, KVAR).existing.source_kva.real == pytest.approx(kw[PEAK_DAY], abs=5)
+    assert prepared(more, kw, KVAR).reference.source_kva.real == pytest.approx(kw[PEAK_DAY], abs=5)
     assert "subtracted twice" in " ".join(load_doubts(prepared(more, kw, KVAR, allocate=False)))
 
 
@@ -81,7 +81,7 @@ def test_pv_behind_the_meter_is_subtracted_once(prepared):
 )
 def test_growth_comes_on_top_of_the_measured_load(prepared, growth, factor):
     today, grown = (prepared(more, KW, KVAR) for more in ("", growth))
-    before, after = (p.existing.source_kva.real - p.existing.loss_kw for p in (today, grown))
+    before, after = (p.reference.source_kva.real - p.reference.loss_kw for p in (today, grown))
     assert after == pytest.approx(before * factor, rel=0.003)
     assert f"growth, {factor - 1:+.1%}, comes on top" in grown.allocation.report.method
     assert not grown.allocation.warnings and grown.horizon.seasons == today.horizon.seasons
@@ -93,7 +93,7 @@ def test_growth_comes_on_top_of_the_measured_load(prepared, growth, factor):
 def test_another_feeders_meter_is_refused(prepared, times, words):
     with pytest.raises(InputError, match=f"{words}.*--meter.*--columns.*--no-allocate"):
         prepared("", times * KW)
-    assert prepared("", times * KW, allocate=False).existing.source_kva.real.max() < 3700
+    assert prepared("", times * KW, allocate=False).reference.source_kva.real.max() < 3700
     assert prepared("", times * KW, columns=f"kw=kW*{1 / times:.6f}").allocation
 
 
@@ -103,12 +103,12 @@ def test_an_export_needs_generation_in_the_model(prepared):
     hydro = "New Generator.hydro bus1=p1 kv=12.47 kw=4000 pf=1\n"
     for less in (3400, 3900):
         problem = prepared(hydro, KW - less)
-        assert problem.existing.source_kva.real == pytest.approx(KW[PEAK_DAY] - less, abs=5)
+        assert problem.reference.source_kva.real == pytest.approx(KW[PEAK_DAY] - less, abs=5)
 
 
 def test_loads_beside_the_meter_do_not_stay_at_their_peak(prepared):
     problem = prepared("", KW * 0.55, meter="Line.l3")
-    beside = problem.existing.source_kva.real - problem.meter_kva(problem.existing).real
+    beside = problem.reference.source_kva.real - problem.meter_kva(problem.reference).real
     assert beside == pytest.approx(1500 * np.array(DAY), rel=0.1)
 
 
@@ -120,10 +120,8 @@ def test_bad_readings_set_no_size_price_or_peak(prepared):
         values[PEAK + 34] = 0
     clean, found = (prepared("", *columns, steps=WEEK) for columns in ((KW, KVAR), (kw, kvar)))
     assert found.space.sizes == clean.space.sizes
-    assert found.existing.peak_kw == pytest.approx(clean.existing.peak_kw, rel=0.01)
-    assert found.score_of(found.existing, ()) == pytest.approx(
-        clean.score_of(clean.existing, ()), rel=0.01
-    )
+    assert found.reference.peak_kw == pytest.approx(clean.reference.peak_kw, rel=0.01)
+    assert found.stake == pytest.approx(clean.stake, rel=0.01)
 
 
 @pytest.mark.parametrize("leave_out", [(), "keep-outages"])
@@ -153,7 +151,7 @@ def test_loads_with_no_shape_follow_the_assumed_cycle(study, tmp_path):
 )
 def test_a_load_that_the_model_holds_constant_stays_so(prepared, constant):
     problem = prepared(SHOP + constant)
-    assert problem.existing.source_kva.real.min() > 3500 and not load_doubts(problem)
+    assert problem.reference.source_kva.real.min() > 3500 and not load_doubts(problem)
 
 
 @pytest.mark.parametrize(("more", "columns"), [(SHAPED, ()), ("", ()), ("", (np.tile(DAY, 365),))])
@@ -163,8 +161,8 @@ def test_pv_with_no_shape_is_dark_at_night(prepared, tmp_path, more, columns):
         prepared(f"{more}{shape('sun', SUN)}{PV}{sun}\n", **settings) for sun in ("", " daily=sun")
     )
     night = slice(20, 24)
-    assert bare.existing.source_kva[night] == pytest.approx(sunny.existing.source_kva[night])
-    assert bare.existing.source_kva == pytest.approx(sunny.existing.source_kva, abs=120)
+    assert bare.reference.source_kva[night] == pytest.approx(sunny.reference.source_kva[night])
+    assert bare.reference.source_kva == pytest.approx(sunny.reference.source_kva, abs=120)
     assert "sun is assumed" in load_doubts(bare)[0] and not load_doubts(sunny)
     assert "day and night" not in " ".join(base_warnings(bare))
 
@@ -192,7 +190,7 @@ def seasons(problem):
 
 def yearly_mean_kw(problem):
     more = sum(season.share * (season.load_scale - 1) for season in problem.horizon.seasons)
-    return problem.existing.source_kva.real.mean() * (1 + more)
+    return problem.reference.source_kva.real.mean() * (1 + more)
 
 
 def test_a_peak_day_gets_a_light_season(prepared):

@@ -18,6 +18,7 @@ from varplan.core import api
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
+from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.review.metrics import figures_of
@@ -55,7 +56,9 @@ def prepared(engines):
 
 
 def today(problem):
-    return figures_of(problem, problem.existing)
+    study = problem.study.model_copy(update={"margin": "none", "regulators": "keep"})
+    space = replace(problem.space, free_devices=())
+    return figures_of(Evaluator(replace(problem, study=study, space=space), None))
 
 
 def across_v(dss, bus, *pairs):

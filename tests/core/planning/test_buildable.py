@@ -84,5 +84,5 @@ New Load.shop bus1=shop kv=0.48 kw=400 kvar=300"""
     with evaluator_of(master, **study) as evaluator:
         problem = evaluator.problem
     service = problem.service
-    assert 0.95 < problem.existing.lowest[service.quantities].min() < 0.97
+    assert 0.95 < problem.reference.lowest[service.quantities].min() < 0.97
     assert problem.limits.low[service.quantities] == pytest.approx(service.low, abs=2e-4)

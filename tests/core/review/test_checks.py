@@ -68,11 +68,12 @@ def test_resonance_is_the_same_however_many_orders_are_scanned_at_once(
 ):
     old = "New Capacitor.old bus1=b2.2 phases=1 kv=7.2 kvar=200"
     study = {"banks": ["b1:600:automatic", "b3:900"], "control": "voltage", "workers": 1}
+    monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0 if large else 1500)
     with evaluator_of(saved(tmp_path, chain(buses=3, more=old)), **study) as evaluator:
-        context = CheckContext(evaluator, evaluator.problem.space.pinned)
-        monkeypatch.setattr(type(evaluator.problem), "is_large", property(lambda _: large))
+        built = evaluator.designer.build(evaluator.problem.space.pinned)
+        context = CheckContext(evaluator, built, next(evaluator.runs([built.plan])))
         whole = resonance.resonances(context)
-        assert {peak.bank for peak in whole} == {"Capacitor.old", "bus b1", "bus b3"}
+        assert {peak.place for peak in whole} == {"Capacitor.old", "bus b1", "bus b3"}
         for cells in (1_000, 12_000, 37_000):
             monkeypatch.setattr(resonance, "_MOST_CELLS", cells)
             assert resonance.resonances(context) == whole

@@ -141,6 +141,15 @@ class TestEveryActionIsSeenToAct:
         master = feeder(tmp_path, self.OLD)
         assert_reproduced(master, judged(master, f"retune:c:control={control}"), tmp_path)
 
+    def test_a_regulator_that_takes_its_setting_and_does_not_hold_it_is_held(
+        self, tmp_path, monkeypatch
+    ):
+        master, action = saved(tmp_path, regulated()), "regulator:reg:vreg=120:r=3:x=2"
+        assert "self-check" not in said(judged(master, action))
+        lines = ["Edit RegControl.reg vreg=120 r=3 x=2 maxtapchange=0"]
+        monkeypatch.setattr(SetRegulator, "dss_lines", lambda *_: lines)
+        assert "with taps to spare" in said(judged(master, action))
+
     def test_a_bank_that_never_closes_is_not_to_be_built(self, tmp_path):
         outcome = judged(feeder(tmp_path, BANK), "retune:c:control=kvar:on=9000:off=8000")
         assert "never switched on" in said(outcome)
@@ -347,9 +356,7 @@ class TestClocks:
 class TestHunting:
     @pytest.mark.parametrize("file", ["Master.dss", "mismatch.dss"])
     def test_a_control_that_hunts_is_mended_first(self, file, tmp_path):
-        outcome = planned(
-            case("hunting", file), max_banks=int(file == "Master.dss"), regulators="keep"
-        )
+        outcome = planned(case("hunting", file), max_banks=0, regulators="keep")
         (fault,) = outcome.result.model_faults
         assert fault.mended and not outcome.result.plan.hunting_hours
         assert outcome.result.verdict != "build"

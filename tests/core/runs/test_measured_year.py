@@ -48,3 +48,26 @@ def test_part_of_a_year_is_at_best_for_review(study):
     assert result.verdict == "review"
     assert "covers 1 day of the year, so the light season" in " ".join(result.verdict_reasons)
     assert "The light season is estimated" in " ".join(result.assumptions)
+
+
+def test_a_peak_day_claims_the_saving_of_a_year(study):
+    day, year = (
+        varplan.evaluate(study(KW, KVAR, steps=steps), ["p4:600"]).result.economics.annual_saving
+        for steps in (PEAK_DAY, slice(None))
+    )
+    assert day == pytest.approx(year, rel=0.15)
+
+
+def test_a_bank_that_leads_only_in_the_light_season_is_held(study):
+    def judged(**settings):
+        return varplan.evaluate(study(KW, KVAR, steps=PEAK_DAY, **settings), ["p3:900"]).result
+
+    assert leading(judged(seasons="ignore")).passed
+    assert not leading(result := judged()).passed and result.verdict == "hold"
+
+
+def test_a_winter_shows_the_low_voltage_of_the_summer(study):
+    result = varplan.evaluate(
+        study(KW, KVAR, steps=slice(0, 14 * 24), limits="strict"), ["p4:150"]
+    ).result
+    assert result.verdict == "hold" and not result.within_limits

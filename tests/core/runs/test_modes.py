@@ -19,7 +19,7 @@ from feeders import (
 )
 from outcomes import outcome_of
 from support import ROOT, needs_data
-from varplan.core.planning.controls import tuner as controllers
+from varplan.core.planning.controls import replay
 from varplan.models.errors import InputError
 
 MODES = ["fixed", "semi-automatic", "automatic", "mixed"]
@@ -96,7 +96,7 @@ def test_a_target_that_cannot_be_met_is_told_in_hours(tmp_path):
 
 
 def test_a_dead_band_that_hunts_is_widened_before_it_is_exported(tmp_path, monkeypatch):
-    monkeypatch.setattr(controllers, "_BAND_OVER_STEP", 0.5)
+    monkeypatch.setitem(replay._BAND_OVER_OWN_STEP, "kvar", 0.5)
     master = saved(tmp_path, chain(more=SHAPED))
     outcome = plan(master, horizon="daily", banks=["b3:900:automatic"], control="kvar")
     (bank,) = outcome.result.banks
@@ -214,7 +214,7 @@ def test_a_battery_is_searched_with_the_charge_that_it_really_has():
 
 def test_sizes_suit_the_load_that_the_shapes_hold():
     result = plan(CIRCUITS / "nameplate-1-kw/Master.dss", horizon="daily", mode="mixed").result
-    assert result.economics.annual_saving == pytest.approx(9356, abs=1)
+    assert result.economics.annual_saving == pytest.approx(9462, abs=1)
 
 
 def test_a_load_of_nothing_does_not_fail_the_resonance_check():

@@ -1,7 +1,6 @@
-"""Time series: what is simulated, and what happens when the periods miss something."""
+"""Time series: what is simulated, and what happens when the sample misses something."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from bus_branch import at_level, newton
 from circuits import town
 from feeders import (
     DAY,
-    SHAPED,
     chain,
     exported,
     loaded,
@@ -23,7 +21,8 @@ from feeders import (
     wye_banks,
 )
 from support import DATA, needs_data
-from varplan.core.planning import periods
+from varplan.core.planning import scenarios
+from varplan.core.planning.solver import Run
 from varplan.core.runs import search_and_verify as rounds
 from varplan.models.cases.ieee14 import IEEE14
 from varplan.models.errors import BaseCaseError, InputError, NoFeasiblePlanError
@@ -45,12 +44,12 @@ def test_a_model_with_no_shapes_is_not_run_as_a_flat_year(horizon, tmp_path):
         plan(saved(tmp_path, chain()), horizon=horizon)
 
 
-def test_a_long_profile_is_searched_at_periods_and_reported_in_full(tmp_path):
+def test_a_long_profile_is_searched_on_some_days_and_reported_in_full(tmp_path):
     master = saved(tmp_path, chain())
     load = [round(DAY[h % 24] * (0.85 + 0.15 * math.cos(h / 50)), 4) for h in range(480)]
     outcome = plan(master, profile=profile(tmp_path, load))
     result = outcome.result
-    assert result.banks and result.search.periods < 40
+    assert result.banks and result.search.periods < 400
     for figures, banks in ((result.base, {}), (result.plan, placed(outcome))):
         steps = at_multipliers(master, banks, load)
         assert figures.loss_kwh == pytest.approx(sum(s.loss_kw for s in steps), rel=1e-5)
@@ -98,19 +97,19 @@ def test_generation_follows_load_in_a_translated_case(tmp_path):
     assert outcome.series.base_loss_kw == pytest.approx(expected, rel=1e-5)
 
 
-def test_an_hour_that_the_periods_miss_is_added_and_the_search_goes_on(tmp_path, monkeypatch):
-    def peak_alone(problem):
-        whole = periods.choose_periods(problem)
-        peak = int(problem.reference.loss_kw[whole.steps].argmax())
-        labels = np.zeros_like(whole.labels)
-        return replace(
-            whole, steps=whole.steps[[peak]], labels=labels, moments=(whole.moments[peak],)
-        )
+def test_a_day_that_the_sample_misses_is_added_and_the_search_goes_on(tmp_path, monkeypatch):
+    load = [0.9 + 0.1 * x for x in DAY] * 9 + list(DAY)
 
-    monkeypatch.setattr(rounds, "choose_periods", peak_alone)
-    monkeypatch.setattr(rounds, "_MOST_VERIFIED", 1)
-    master = saved(tmp_path, chain(pu=1.045, more=SHAPED))
-    outcome = plan(master, horizon="daily", objective="losses")
+    def first_day(problem, typical_days, needed):
+        days = sorted({0, *(step // 24 for step in list(needed)[6:])})
+        steps = np.concatenate([24 * day + np.arange(24) for day in days])
+        return scenarios.Sample(steps, np.full(len(steps), len(load) / len(steps)))
+
+    monkeypatch.setattr(scenarios, "sample_days", first_day)
+    monkeypatch.setattr("varplan.core.planning.effort._VERIFYING_WORK", 1)
+    monkeypatch.setattr(Run, "extremes", lambda run: (run.series.lowest, run.series.highest))
+    master = saved(tmp_path, chain(pu=1.045))
+    outcome = plan(master, profile=profile(tmp_path, load), objective="losses")
     assert outcome.result.search.rounds > 1 and outcome.result.banks
     assert max(s.volts.max() for s in at_multipliers(master, placed(outcome), DAY)) < 1.05002
 

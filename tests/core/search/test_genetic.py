@@ -12,7 +12,7 @@ from feeders import chain, saved
 from support import peak_study
 from varplan.core.engine.client import EnginePool
 from varplan.core.inputs.loading import load_inputs
-from varplan.core.planning.actions.new_bank import cells
+from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
@@ -21,9 +21,13 @@ from varplan.core.runs.search_and_verify import first_evaluator
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.genetic import Evolution, penalised, scaled_fitness
 from varplan.core.search.genome import Individual
-from varplan.core.search.memetic.search import MemeticSearch
+from varplan.core.search.guide import Guide
 from varplan.core.search.state import SearchState, SearchStats
 from varplan.models.study import GeneticSettings
+
+
+def cells(plan):
+    return [bank.cell for bank in new_banks(plan)]
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +55,9 @@ def evolved(inputs, engines):
             first_evaluator(problem, engines), SearchStats(), Checkpoint(), Progress()
         )
         draw = random.Random(5)
-        evolution = Evolution(state, draw, MemeticSearch(state, draw))
+        evolution = Evolution(state, draw, Guide(state))
         evolution.run([])
+        state.close()
         evolution.plans = [evolution.genome.plan(one) for one in evolution.population]
         evolution.evaluations = [state.evaluations[plan] for plan in evolution.plans]
         evolution.state = state

@@ -18,7 +18,7 @@ def thirteen_days(folder):
 
 
 def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
-    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+    monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0)
     master = saved(tmp_path, regulated(vreg=120))
     study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
     (best_bus,) = placed(plan(master, **study))
@@ -34,35 +34,35 @@ def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("long", [True, False])
-def test_a_winner_that_fails_load_sensitivity_costs_a_search_and_no_full_run(
+def test_a_winner_that_fails_load_sensitivity_costs_no_further_round_and_no_full_run(
     long, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+    monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0)
     study = {"profile": thirteen_days(tmp_path)} if long else {"horizon": "daily"}
     study |= {"objective": "losses", "max_banks": 1}
     study["checks"] = {"enforce": ["load-sensitivity"]}
-    master, gains, verify = saved(tmp_path, regulated(vreg=120)), CheckContext.gains, rounds.verify
+    master, gain, verify = saved(tmp_path, regulated(vreg=120)), CheckContext.gain, rounds.verify
     asked, verified = set(), []
 
-    def fragile(context, *scales):
+    def fragile(context, scale):
         buses = {bank.bus for bank in context.built.banks.values()}
         asked.add(context.plan)
-        return [0.0] * 2 if len(scales) > 1 and buses == fails_at else gains(context, *scales)
+        return 0.0 if scale != 1 and buses == fails_at else gain(context, scale)
 
     def counted(evaluator, plan, *rest):
         verified.append({action.site.name for action in plan})
         return verify(evaluator, plan, *rest)
 
-    monkeypatch.setattr(CheckContext, "gains", fragile)
+    monkeypatch.setattr(CheckContext, "gain", fragile)
     monkeypatch.setattr(rounds, "verify", counted)
     fails_at = set()
     first = plan(master, **study)
-    assert first.result.search.rounds == 1 and len(asked) <= len(verified)
+    assert first.result.search.rounds == 1 and asked
 
     fails_at, verified[:] = set(placed(first)), []
     second = plan(master, **study)
     assert len(placed(second)) == 1 and fails_at not in verified
-    assert second.result.search.rounds == 2 and check(second, "load-sensitivity").passed
+    assert second.result.search.rounds == 1 and check(second, "load-sensitivity").passed
 
 
 @pytest.mark.slow
@@ -70,14 +70,14 @@ def test_a_bounded_search_holds_each_leader_to_load_sensitivity(tmp_path, monkey
     """A second search might have no solves left, and so end with no plan."""
     study = {"profile": thirteen_days(tmp_path), "objective": "losses", "max_banks": 1}
     study |= {"checks": {"enforce": ["load-sensitivity"]}, "regulators": "optimize"}
-    master, gains = saved(tmp_path, regulated(vreg=120)), CheckContext.gains
+    master, gain = saved(tmp_path, regulated(vreg=120)), CheckContext.gain
     first = plan(master, **study)
 
-    def fragile(context, *scales):
+    def fragile(context, scale):
         fails = {bank.bus for bank in context.built.banks.values()} == set(placed(first))
-        return [0.0] * 2 if len(scales) > 1 and fails else gains(context, *scales)
+        return 0.0 if scale != 1 and fails else gain(context, scale)
 
-    monkeypatch.setattr(CheckContext, "gains", fragile)
+    monkeypatch.setattr(CheckContext, "gain", fragile)
     second = plan(master, max_solves=first.result.search.solves + 100, **study)
     assert len(placed(second)) == 1 and set(placed(second)) != set(placed(first))
 

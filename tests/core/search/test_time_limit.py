@@ -17,7 +17,7 @@ DAY = {"horizon": "daily", "objective": "energy"}
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A second passes for each plan decoded or modelled, and for each random number."""
+    """A second passes for each plan decoded, each batch modelled, and for each random number."""
     now = SimpleNamespace(seconds=0)
     monkeypatch.setattr(state, "time", SimpleNamespace(perf_counter=lambda: now.seconds))
 
@@ -32,13 +32,13 @@ def clock(monkeypatch):
         (Genome, "plan"),
         (Random, "random"),
         (Random, "randint"),
-        (PlanModel, "_actions"),
+        (PlanModel, "_predict"),
     ):
         monkeypatch.setattr(owner, name, timed(getattr(owner, name)))
 
 
 @pytest.mark.parametrize(
-    "study", [{}, DAY, {"search": "genetic"}], ids=["memetic", "coordinated", "genetic"]
+    "study", [{}, DAY, {"search": "genetic"}], ids=["snapshot", "day", "genetic"]
 )
 def test_the_limit_holds_whatever_the_population(clock, tmp_path, study):
     master = saved(tmp_path, chain(more=SHAPED))
@@ -50,7 +50,7 @@ def test_the_limit_holds_whatever_the_population(clock, tmp_path, study):
             assert search.stopped_by == "time" and search.seconds < limit + POPULATION / 10
 
 
-@pytest.mark.parametrize("study", [{}, DAY], ids=["memetic", "coordinated"])
+@pytest.mark.parametrize("study", [{}, DAY], ids=["snapshot", "day"])
 def test_lower_budgets_are_planned_after_a_search_that_ran_out_of_time(clock, tmp_path, study):
     master = saved(tmp_path, chain(more=SHAPED))
     with planner(master, time_limit=3000, genetic={"stagnation": 1000}, **study) as opened:

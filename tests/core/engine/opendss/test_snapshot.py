@@ -28,7 +28,7 @@ from varplan.core.inputs.loading import load_inputs
 from varplan.core.planning.problem import prepare
 from varplan.core.progress import Progress
 from varplan.core.runs.search_and_verify import first_evaluator
-from varplan.models.solves import PowerFlowCase, SolveFailure
+from varplan.models.solves import Period, PowerFlowCase, SolveFailure
 
 INVERTER = """\
 New PVSystem.sun bus1=b5 kv=12.47 kva=1200 pmpp=900
@@ -57,8 +57,18 @@ def evaluator_for(case, engines):
     return first_evaluator(prepare(inputs, engines, Progress()), engines)
 
 
+def every_step(evaluator):
+    problem = evaluator.problem
+    hours, starts = map(problem.horizon.hour, range(problem.step_count)), problem.reference.starts
+    return [PowerFlowCase(Period(*moment), ()) for moment in zip(hours, starts, strict=True)]
+
+
+def first_period(evaluator):
+    return every_step(evaluator)[0].period
+
+
 def losses(evaluator, plans):
-    jobs = [[PowerFlowCase(evaluator.periods.moments[0], banks)] for banks in plans]
+    jobs = [[PowerFlowCase(first_period(evaluator), banks)] for banks in plans]
     return [
         found if isinstance(found, SolveFailure) else found[0].loss_kw
         for found in evaluator.engines.solve(jobs)
@@ -104,7 +114,7 @@ def test_the_solver_agrees_with_a_fresh_circuit_after_a_plan_that_diverges(engin
         tmp_path, chain(more=SWITCHED + "BatchEdit Load..* vminpu=0.01 vmaxpu=99 vlowpu=0")
     )
     evaluator = evaluator_for(master, engines)
-    wild = PowerFlowCase(evaluator.periods.moments[0], (), load_scale=8.0)
+    wild = PowerFlowCase(first_period(evaluator), (), load_scale=8.0)
     assert list(engines.solve([[wild]])) == [SolveFailure.DIVERGED]
     for banks in ({"b5": 1200}, {"b2": 300}):
         (found,) = losses(evaluator, [tuple((int(bus[1]), kvar) for bus, kvar in banks.items())])
@@ -162,7 +172,7 @@ def test_a_plan_that_crashes_twice_is_set_aside(tmp_path, monkeypatch):
 @pytest.mark.parametrize("kvar", [(), ((0, 600.0),)])
 def test_a_case_does_not_depend_on_the_hour_that_its_worker_solved_before(tmp_path, kvar, held):
     with evaluator_of(saved(tmp_path, chain(more=SHAPED)), horizon="daily") as evaluator:
-        light, *_, heavy = cases = evaluator.reference_cases
+        light, *_, heavy = cases = every_step(evaluator)
         case, found = cases[len(cases) // 2]._replace(kvar=kvar, hold_controls=held), []
         for before in (light, heavy):
             evaluator.engines.set_solver(evaluator.problem.solver_request())
@@ -182,7 +192,7 @@ def test_a_case_does_not_depend_on_the_hour_that_its_worker_solved_before(tmp_pa
 )
 def test_what_an_hour_leaves_on_or_waiting_does_not_reach_the_next_job(tmp_path, model):
     with evaluator_of(saved(tmp_path, model), horizon="daily") as evaluator:
-        jobs = [[case._replace(kvar=((2, 2400.0),))] for case in evaluator.reference_cases]
+        jobs = [[case._replace(kvar=((2, 2400.0),))] for case in every_step(evaluator)]
         first, forwards, backwards = (
             [(found.loss_kw, found.end) for (found,) in evaluator.engines.solve(order)]
             for order in (jobs, jobs, jobs[::-1])
@@ -194,7 +204,7 @@ def test_what_an_hour_leaves_on_or_waiting_does_not_reach_the_next_job(tmp_path,
 def test_an_inverter_is_on_or_off_at_each_hour_as_in_a_plain_day(tmp_path, more):
     master = saved(tmp_path, chain(more=SHAPED + LATCHING_INVERTER + more))
     with evaluator_of(master, horizon="daily") as evaluator:
-        jobs = [[case._replace(kvar=((2, 900.0),))] for case in evaluator.reference_cases[::-1]]
+        jobs = [[case._replace(kvar=((2, 900.0),))] for case in every_step(evaluator)[::-1]]
         found = [reading.loss_kw for (reading,) in evaluator.engines.solve(jobs)]
         bus = evaluator.problem.space.sites[2].name
     assert found[::-1] == pytest.approx(day_of(master, *wye_banks({bus: 900})).loss_kw, rel=1e-5)

@@ -23,25 +23,25 @@ def stepped(signal, drop, steps, on, off):
 def test_thresholds_act_as_a_control_with_a_dead_band_does(seed):
     draw = np.random.default_rng(seed)
     signal, steps = np.cumsum(draw.normal(0, 120, 200)) % 900, 1 + seed % 4
-    found = switching.follow_threshold(signal, 150, steps, 130, -70)
+    latch, less = switching.Latch([slice(0, 200)], [False]), 150 * np.arange(steps)[:, None]
+    found = latch.closed(signal - less > 130, signal - less - 150 < -70).sum(axis=0)
     assert found.tolist() == stepped(signal, 150, steps, 130, -70)
     assert len(set(found)) > 1
 
 
-def test_the_best_threshold_parts_the_steps_that_gain_from_those_that_lose():
-    signal = np.array([100.0, 150, 200, 600, 650, 700, 180, 120])
-    loss = np.where(signal > 400, -1.0, 1.0)[None]
-    on = switching.best_threshold(signal, 0, 100, switching.StepCosts(loss, 0 * loss), 0)
-    assert switching.follow_threshold(signal, 0, 1, on, on - 100).tolist() == [
-        0,
-        0,
-        0,
-        1,
-        1,
-        1,
-        0,
-        0,
-    ]
+def test_each_run_starts_closed_unless_it_repeats():
+    opens = np.array([False, True, False] * 2)
+    latch = switching.Latch([slice(0, 3), slice(3, 6)], [True, False])
+    assert latch.closed(opens & False, opens).tolist() == [0, 0, 0, 1, 0, 0]
+
+
+@pytest.mark.parametrize(("drop", "steps", "band"), [(0, 1, 100), (150, 1, 200), (150, 3, 200)])
+@pytest.mark.parametrize("level", [0.03, 0.5, 0.97])
+def test_at_every_level_a_bank_closes_fully_and_opens_again(drop, steps, band, level):
+    signal = np.array([200.0, 900, 200])
+    on = switching.closing_point(200, 900, level, band, drop, steps)
+    _, at_most, at_least = stepped(signal, drop, steps, on, on - band)
+    assert at_least < at_most == steps
 
 
 @pytest.mark.parametrize(
@@ -49,8 +49,8 @@ def test_the_best_threshold_parts_the_steps_that_gain_from_those_that_lose():
 )
 def test_a_clock_covers_the_hours_that_gain_and_closes_before_midnight(wanted, window):
     hours = np.arange(1.0, 25)
-    loss = np.where(np.isin(hours, list(wanted)), -2.0, 1.0)[None]
-    assert switching.best_window(hours % 24, 1, switching.StepCosts(loss, 0 * loss)) == window
+    gain = np.where(np.isin(hours, list(wanted)), 2.0, -1.0)
+    assert switching.best_window(hours % 24, 1, gain) == window
 
 
 def test_a_day_that_repeats_operates_at_midnight_too():

@@ -55,6 +55,7 @@ def test_real_circuits_give_the_same(case, tmp_path, monkeypatch):
     case = write_feeder(tmp_path, 300) if case == "generated" else case
     inputs = load_inputs(peak_study(case, {"controls": "frozen"}))
     with EnginePool() as engines:
-        first_evaluator(prepare(inputs, engines, Progress()), engines).sensitivities().curvature()
+        evaluator = first_evaluator(prepare(inputs, engines, Progress()), engines)
+        assert evaluator.linear_feeder.hessian is None
     assert len(set(given[-1]) - {AT_A_CUT}) > 1
     assert_as_dense(*given)

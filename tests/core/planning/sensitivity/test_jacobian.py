@@ -26,23 +26,18 @@ def test_losses_and_voltages_move_as_predicted(case, kvar):
     inputs = load_inputs(peak_study(case, {"controls": "frozen"}))
     with EnginePool() as engines:
         evaluator = first_evaluator(prepare(inputs, engines, Progress()), engines)
-        model, period = evaluator.sensitivities(), evaluator.periods.moments[0]
+        model = evaluator.linear_feeder
+        period, today = model.cases[0].period, model.points[0].reading
         sites = list(range(len(evaluator.problem.space.sites)))[::3][:12]
         jobs = [
             [PowerFlowCase(period, ((site, size),)) for size in (kvar, 2 * kvar)] for site in sites
         ]
         readings = list(engines.solve(jobs))
-    once, twice = (
-        np.array([[r.loss_kw for r in pair] for pair in readings]) - model.reference.loss_kw
-    ).T
+    once, twice = (np.array([[r.loss_kw for r in pair] for pair in readings]) - today.loss_kw).T
     slope, curvature = (4 * once - twice) / (2 * kvar), (twice - 2 * once) / (2 * kvar**2)
-    assert model.reference.gradient[sites, 0] == pytest.approx(
-        slope, abs=0.02 * np.abs(slope).max()
-    )
-    assert model.curvature().diagonal[sites] == pytest.approx(curvature, abs=0.3 * curvature.max())
+    assert model.gradients[sites, 0, 0] == pytest.approx(slope, abs=0.02 * np.abs(slope).max())
+    assert model.hessian.diagonal[sites] == pytest.approx(curvature, abs=0.3 * curvature.max())
     voltages = evaluator.problem.feeder.monitored.voltages
-    rise = np.array(
-        [(pair[0].monitored - model.reference.monitored[0])[voltages] for pair in readings]
-    )
-    predicted = np.array([model.quantity_column(site)[voltages] * kvar for site in sites])
+    rise = np.array([(pair[0].monitored - today.monitored)[voltages] for pair in readings])
+    predicted = kvar * model.quantity_effects(np.arange(voltages.stop))[sites]
     assert np.abs(predicted - rise).max() < 0.03 * rise.max()

@@ -1,8 +1,13 @@
 """The plan model, against plain OpenDSS with a regulator fine enough to have no steps."""
 
+from random import Random
+
+import numpy as np
 import pytest
 
-from feeders import day_of, evaluator_of, regulated, saved
+from feeders import SHAPED, chain, day_of, evaluator_of, regulated, saved
+from varplan.core.planning.actions.action import as_plan
+from varplan.core.planning.actions.new_bank import LEVELS
 from varplan.core.planning.actions.regulator import SetRegulator
 
 FINE = """\
@@ -22,15 +27,17 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
     today = day_of(master)
     study = {"horizon": "daily", "objective": "energy", "regulators": "optimize", "sizes": "600"}
     with evaluator_of(master, **study) as evaluator:
-        problem, model = evaluator.problem, evaluator.plan_model
+        problem, model = evaluator.problem, evaluator.designer.model
     space, (device,) = problem.space, problem.space.devices.regulators
-    start = model.totals(model.power(model.change(())))
+    start = model.totals(())
     for name, (settings, command) in CHANGES.items():
         action = SetRegulator(problem.study, device, [device.existing[0]._replace(**settings)])
         if not settings:
             action = space.add([site.name for site in space.sites].index("b3"), 0)
-        change, real = model.change((action,)), day_of(master, command)
-        totals, (lowest, highest) = model.totals(model.power(change)), model.extremes(change)
+        play, real = model.replay.play([(action,)]), day_of(master, command)
+        totals, nodes = model.totals((action,)), problem.service.quantities
+        effects = model.feeder.quantity_effects(nodes)[play.inputs[0]]
+        voltages = model.feeder.quantities[:, nodes] + play.amounts[0].T @ effects
         drawn_kwh = 365 * (real.source_kw.sum() - today.source_kw.sum())
         assert abs(drawn_kwh) > 5000, name
         # A bank saves losses and raises the load, and what is left is the difference of the two.
@@ -38,16 +45,15 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
         assert totals.annual_source_kwh - start.annual_source_kwh == pytest.approx(
             drawn_kwh, abs=0.12 * (abs(lost_kwh) + abs(drawn_kwh - lost_kwh))
         ), name
-        served = len(model.served)
-        assert lowest[:served] == pytest.approx(real.lowest, abs=0.0015), name
-        assert highest[:served] == pytest.approx(real.highest, abs=0.0015), name
+        assert voltages.min(axis=0) == pytest.approx(real.lowest, abs=0.0015), name
+        assert voltages.max(axis=0) == pytest.approx(real.highest, abs=0.0015), name
 
 
 def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
     master = saved(tmp_path, regulated(vreg=122, more=FINE.format(top=1.04)))
     study = {"horizon": "daily", "objective": "energy", "regulators": "optimize", "sizes": "600"}
     with evaluator_of(master, **study) as evaluator:
-        problem, model = evaluator.problem, evaluator.plan_model
+        problem, model = evaluator.problem, evaluator.designer.model
     space, (device,) = problem.space, problem.space.devices.regulators
     low, high = (
         SetRegulator(problem.study, device, [device.existing[0]._replace(vreg=vreg)])
@@ -55,6 +61,32 @@ def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
     )
     one, other = space.add(0, 0), space.add(len(space.sites) - 1, 0)
     plans = [(), (low,), (high,), (other,), (low, one), (high, one, other)]
-    alone = [model.objective(plan, model.power(model.change(plan))) for plan in plans]
-    together = [value + model.objective_error for value, _ in model.raw_scores(plans, None)]
-    assert together == pytest.approx(alone, rel=1e-12) and len(set(alone)) == len(plans)
+    alone = [model.scores([plan])[0] for plan in plans]
+    assert model.scores(plans) == pytest.approx(alone, rel=1e-5) and len(set(alone)) == len(plans)
+
+
+OLD_BANK = """\
+New Capacitor.old bus1=b5 kv=12.47 kvar=450
+New CapControl.old capacitor=old element=Line.l2 type=kvar onsetting=900 offsetting=250
+"""
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_controls_switch_as_they_are_replayed(seed, tmp_path):
+    """The new banks' and the old one's, which answers them, at every hour of a day in OpenDSS."""
+    master, draw = saved(tmp_path, chain(more=SHAPED + OLD_BANK)), Random(seed)
+    study = {"horizon": "daily", "mode": "automatic", "max_steps": 1 + 2 * (seed % 2)}
+    with evaluator_of(master, sizes="300,450", **study) as evaluator:
+        space, model = evaluator.problem.space, evaluator.designer.model
+        kinds = draw.sample(["kvar", "time", "voltage"], 2)
+        banks = zip(draw.sample(range(1, 5), 2), kinds, strict=True)
+        plan = as_plan(space.add(site, 0).under(kind, draw.choice(LEVELS)) for site, kind in banks)
+        built, play = evaluator.designer.build(plan), model.replay.play([plan])
+        run = evaluator.solver.run(built, evaluator.scenarios[0])
+    real = [run.series.bank_steps[:, 0], *(built.steps_on(action, run.series) for action in plan)]
+    replayed = sorted(map(tuple, play.steps_on[0].astype(int).tolist()))
+    assert (np.array(replayed) != sorted(map(tuple, np.array(real).tolist()))).sum() <= 2
+    assert len({*np.concatenate(real[1:])}) > 1
+    saved_kwh = evaluator.today.totals.annual_loss_kwh - run.totals().annual_loss_kwh
+    missed_kwh = model.totals(plan).annual_loss_kwh - run.totals().annual_loss_kwh
+    assert abs(missed_kwh) < 0.06 * saved_kwh

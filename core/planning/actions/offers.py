@@ -1,0 +1,33 @@
+"""What the search may choose from: for each device, and for the next new bank."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+from varplan.core.feeder.regulators import RegulatorUnit
+from varplan.core.planning.actions.action import Action
+from varplan.core.planning.candidates import Site
+
+
+class Hints(Protocol):
+    """What the search knows of the feeder, and of the rest of the plan."""
+
+    @property
+    def spread(self) -> Sequence[Site]:
+        """Candidate sites from all over the feeder: all of them, if they are few."""
+
+    def near(self, site: Site) -> Sequence[Site]:
+        """Others along the line from it, ever further apart."""
+
+    def promising(self, sizes: Sequence[float]) -> Sequence[tuple[Site, float]]:
+        """The sites at which banks of these sizes would cut the objective most."""
+
+    def load_share(self, unit: RegulatorUnit) -> float:
+        """The volts that one more volt of a regulator's R adds at the heaviest load."""
+
+
+class Offers(Protocol):
+    def actions(self) -> Iterable[Action]:
+        """What the genes and the exhaustive search choose from. Local search goes finer."""
+
+    def neighbours(self, now: Action | None, hints: Hints) -> Iterable[Iterable[Action]]:
+        """Those to try in place of `now`, in groups that each differ from it in one way."""

@@ -1,0 +1,119 @@
+"""A scenario is one way in which the feeder may be run. A study is judged over a list of them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from varplan.core.engine.requests import Variation
+from varplan.core.feeder.horizon import Horizon
+from varplan.core.planning.limits import Limits
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.sampling import Sample, extreme_steps, sample_days
+
+_LOAD_LEVELS = 0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 1.0
+"""The margin is tried at these shares of the way from the lightest load to the heaviest."""
+_SEASON_DAYS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """It has a base case of its own, which its limits and its savings are taken against."""
+
+    name: str
+    """It completes 'In ...', and no other scenario has it."""
+    sample: Sample
+    share: float = 0.0
+    """Of the year. A scenario with none counts for its limits alone."""
+    limits: Literal["study", "no-worse", "off"] = "off"
+    """The study's own rule; or within the limits or else no worse than today, node by node."""
+    load_scale: float = 1.0
+    fixed_scale: float | None = None
+    """That of loads with status=fixed, if it differs."""
+    variation: Variation | None = None
+    band_place: float | None = None
+    """Where every regulator rests, from -1 at the bottom of its band to 1 at the top."""
+    held: "Scenario | None" = None
+    """Taps and existing banks stay where today has them, and new banks switch as in that one."""
+    tighter: Limits | None = None
+    """In place of the limits that its rule gives."""
+    horizon: Horizon | None = None
+    """In place of the study's."""
+    edits: tuple[str, ...] = ()
+    """OpenDSS commands that follow the model. They may change its topology."""
+
+
+def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenario]:
+    """The study's own load, the seasons that it lacks, and the two ends of the margin.
+
+    `needed` are further steps that the sample of a long horizon has to hold.
+    """
+    extremes, seasons = extreme_steps(problem), problem.horizon.seasons
+    sample = sample_days(problem, problem.effort.typical_days, [*extremes, *needed])
+    share = 1 - sum(season.share for season in seasons)
+    scenarios = [Scenario("the study's own load", sample, share, "study")]
+    for season in seasons:
+        days = sample_days(problem, _SEASON_DAYS, [extremes[1 if season.load_scale > 1 else 2]])
+        name = f"the estimated {season.name}"
+        scenarios.append(Scenario(name, days, season.share, "study", season.load_scale, 1.0))
+    study, margins = problem.study, [*_margins(problem, sample)]
+    sets_taps = any(
+        device in problem.space.devices.regulators for device in problem.space.free_devices
+    )
+    # The margin holds the bottom of the band. Without it, the search has that to steer by.
+    if sets_taps and not margins and "regulator-band" in study.checks.enforce:
+        margins = [band_bottom(problem, sample)]
+    return [*scenarios, *margins]
+
+
+def band_bottom(problem: Problem, sample: Sample) -> Scenario:
+    steps, _ = _towards(problem, sample, 1)
+    name = "the case of regulators at the bottom of their bands"
+    return Scenario(name, Sample.of(steps), limits="no-worse", band_place=-1)
+
+
+def _towards(problem: Problem, sample: Sample, sign: int) -> tuple[list[int], list[int]]:
+    """Steps that lead from light load to heavy, or with a `sign` of -1 the other way; and of those,
+    the last and the one with the worst voltage today.
+    """
+    today = problem.reference
+    steps = np.intersect1d(sample.steps, today.settled)
+    kw, worst = today.source_kva.real[steps], -today.vmin_pu if sign > 0 else today.vmax_pu
+    levels = kw.min() + np.ptp(kw) * np.array(_LOAD_LEVELS)[::sign]
+    walk = steps[np.abs(kw - levels[:, None]).argmin(axis=1)].tolist()
+    ends = list(dict.fromkeys([int(steps[worst[steps].argmax()]), walk[-1]]))
+    return [*(step for step in dict.fromkeys(walk) if step not in ends), *ends], ends
+
+
+def _margins(problem: Problem, sample: Sample) -> Iterator[Scenario]:
+    """Everything that lowers the voltage at once, and then everything that raises it.
+
+    The load moves towards the extreme, so that switched banks are caught as late as they can be.
+    At the extreme, each phase in turn takes its worst share, and then all three do.
+    """
+    study, margin = problem.study, problem.study.spreads
+    if not margin or (study.limits, study.overload_rule) == ("off", "off"):
+        return
+    scales = [1.0, *(season.load_scale for season in problem.horizon.seasons)]
+    for sign, name in (
+        (1, "heavier load and a lower source"),
+        (-1, "lighter load and a higher source"),
+    ):
+        steps, ends = _towards(problem, sample, sign)
+        turns = [(step, number % 4) for number, step in enumerate(steps[: -len(ends)], 3)]
+        turns += [(step, turn) for step in ends for turn in range(4)]
+        own, other = 1 + sign * margin.phase, 1 - sign * margin.phase
+        by_phase = [
+            [1.0 if turn in (phase, 3) else other / own for phase in range(3)] for _, turn in turns
+        ]
+        scale = (1 + sign * margin.load) * own
+        yield Scenario(
+            f"the margin of {name}",
+            Sample.of(step for step, _ in turns),
+            limits="no-worse",
+            load_scale=scale * (max(scales) if sign > 0 else min(scales)),
+            fixed_scale=scale,
+            variation=Variation(1 + sign * margin.kvar, -sign * margin.source_pu, by_phase),
+            band_place=-sign,
+        )

@@ -1,0 +1,159 @@
+"""The few monitored quantities that the model follows, and how far each is outside its limits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
+from varplan.models.circuit import Floats, Ints
+
+_MOST_WATCHED = 160
+"""Of the service nodes, and again of all the other quantities."""
+_IN_REACH = 0.1
+"""In per unit, or a tenth of a rating: a plan is taken to move nothing further than this."""
+_NEWLY_WATCHED = 8
+_CELLS = 12_000
+"""Of steps by quantities, worked out for each plan."""
+_FAR = 9.0
+
+
+class Watched:
+    """`quantities` begin with the service nodes that stand for all, each for so many `kw`.
+
+    An excess is in per unit, and positive outside a limit. A row of excesses holds, end to end:
+    each quantity's worst over its low limits and over its high ones; then each service node's over
+    the voltage standard in the year, and in the margin.
+    """
+
+    def __init__(self, feeder: LinearFeeder) -> None:
+        self._feeder, problem = feeder, feeder.problem
+        self._low, self._high = (
+            np.array([getattr(base.limits, side) for base in feeder.baselines])
+            for side in ("low", "high")
+        )
+        self._in_year = np.array([base.scenario.share > 0 for base in feeder.baselines])
+        self._weight = problem.limits.weight
+        lowest, highest = (
+            np.array([getattr(base.series, side) for base in feeder.baselines])
+            for side in ("lowest", "highest")
+        )
+        # The quantities that the same taps move, on the same phase, tend to move together.
+        phases = problem.circuit.node_phase[problem.monitored.node]
+        self._zones = np.append(phases, np.full(len(problem.monitored.row), -1)).astype(float)
+        self._zones += 8 * (
+            2.0 ** np.arange(len(feeder.units)) @ (np.abs(feeder.tap_effects) > 0.5)
+        )
+        service, self.kw = problem.service, np.zeros(0)
+        served = np.zeros(0, int)
+        if problem.violation_price:
+            below = (lowest[:, service.quantities] - service.low).min(axis=0)
+            above = (service.high - highest[:, service.quantities]).min(axis=0)
+            served, self.kw = self._standing_for_all(service.quantities, below, above)
+        self._service_low, self._service_high = service.low[served], service.high[served]
+        chosen = service.quantities[served].tolist()
+        # Where today's own reading is the limit, the worst readings are those that matter.
+        nominal = problem.nominal
+        for room, depth in (
+            (lowest - self._low, lowest - nominal.low),
+            (self._high - highest, nominal.high - highest),
+        ):
+            room = np.fmin(room, _FAR).min(axis=0) * self._weight
+            near = np.flatnonzero(room < _IN_REACH * np.where(self._weight < 1, 0.3, 1))
+            rank = room + 0.01 * np.fmin(depth, _FAR).min(axis=0)
+            chosen += self._spread(near, rank[near], _MOST_WATCHED // 2).tolist()
+        self.quantities = np.zeros(0, int)
+        self.effects = np.zeros((len(feeder.banks) + len(feeder.units), 0), np.float32)
+        self._watch(list(dict.fromkeys(chosen)))
+        self.outside_today = self.parts(self.of_extremes(lowest, highest))[2] > 0
+
+    def _spread(self, quantities: Ints, rank: Floats, count: int) -> Ints:
+        """Of each zone, the first by `rank`, and then ever fewer of the rest."""
+        if len(quantities) <= count:
+            return quantities
+        zones, found = self._zones[quantities], []
+        for zone in (distinct := np.unique(zones)):
+            members = quantities[zones == zone][np.argsort(rank[zones == zone], kind="stable")]
+            places = np.geomspace(1, len(members), max(count // len(distinct), 3)).astype(int)
+            found.append(members[np.unique(places) - 1])
+        return np.concatenate(found)
+
+    def _standing_for_all(self, nodes: Ints, below: Floats, above: Floats) -> tuple[Ints, Floats]:
+        """Each stands for those of its zone that have up to as much room as the next one chosen."""
+        load_kw, every = self._feeder.problem.service.load_kw, np.arange(len(nodes))
+        if len(nodes) <= _MOST_WATCHED:
+            return every, load_kw
+        room, groups = np.minimum(below, above), 2 * self._zones[nodes] + (below < above)
+        chosen, kw = [], []
+        for group in np.unique(groups):
+            members = every[groups == group][np.argsort(room[groups == group], kind="stable")]
+            # Those near a limit, or outside it, are sampled more closely.
+            density = np.cumsum(np.where(room[members] < 0.005, 4, 1))
+            share = density[-1] / np.where(room < 0.005, 4, 1).sum()
+            marks = density[-1] * np.linspace(0, 1, 2 + int(share * _MOST_WATCHED))[:-1] ** 1.5
+            firsts = np.unique(np.searchsorted(density, marks))
+            chosen.append(members[firsts])
+            kw.append(np.add.reduceat(load_kw[members], firsts))
+        return np.concatenate(chosen), np.concatenate(kw)
+
+    def _watch(self, quantities: Sequence[int]) -> None:
+        feeder, new = self._feeder, np.array(quantities, int)
+        self.quantities = np.concatenate([self.quantities, new])
+        self.effects = np.hstack([self.effects, feeder.quantity_effects(new)])
+        most, kw = max(_CELLS // (len(self.quantities) + 1), 40), feeder.by_step("source_kva").real
+        each = max(most // max(self._in_year.sum(), 1) - 10, 8)
+        by_scenario = []
+        for base, span in zip(feeder.baselines, feeder.spans, strict=True):
+            steps = span.start + base.series.settled
+            if base.scenario.share and feeder.step_count > most and len(steps) > each:
+                by_load = steps[np.argsort(kw[steps], kind="stable")]
+                worst = [base.series.vmin_pu[steps - span.start].argmin()]
+                worst += [base.series.vmax_pu[steps - span.start].argmax()]
+                spread = np.linspace(0, len(steps) - 1, each).astype(int)
+                steps = np.union1d(by_load[spread], steps[worst])
+            by_scenario.append(steps)
+        self._steps = np.concatenate(by_scenario)
+        self._ends = np.cumsum([0, *map(len, by_scenario)]).tolist()
+        self._today = feeder.quantities[np.ix_(self._steps, self.quantities)]
+        self.cells = self._today.size
+        self._bounds = [
+            np.clip(bound[:, self.quantities], -_FAR, _FAR * 100).astype(np.float32)
+            for bound in (self._low, self._high)
+        ]
+
+    def watch_broken(self, lowest: Floats, highest: Floats) -> bool:
+        """Follow what a solved plan breaks, if the watched quantities hide that. By scenario."""
+        excess = (np.maximum(self._low - lowest, highest - self._high) * self._weight).max(axis=0)
+        seen = max(excess[self.quantities].max(initial=0), 0)
+        if len(hidden := np.flatnonzero(excess > seen)):
+            worst = hidden[np.argsort(-excess[hidden], kind="stable")]
+            places = np.unique(np.geomspace(1, len(worst), _NEWLY_WATCHED).astype(int))
+            self._watch(worst[places - 1].tolist())
+        return bool(len(hidden))
+
+    def predicted(self, inputs: Ints, amounts: Floats) -> Floats:
+        """The excesses of each plan, for its inputs and their amounts by step."""
+        values = amounts[:, :, self._steps].swapaxes(1, 2) @ self.effects[inputs]
+        values += self._today
+        spans = [values[:, first:end] for first, end in zip(self._ends, self._ends[1:])]  # noqa: B905
+        return self._excesses([v.min(axis=1) for v in spans], [v.max(axis=1) for v in spans])
+
+    def of_extremes(self, lowest: Floats, highest: Floats) -> Floats:
+        """The excesses of a solved plan, from its extremes by scenario and monitored quantity."""
+        return self._excesses([*lowest[:, self.quantities]], [*highest[:, self.quantities]])
+
+    def _excesses(self, lowest: list[Floats], highest: list[Floats]) -> Floats:
+        count, (low, high) = len(self.kw), self._bounds
+        under, over = np.full((2, *lowest[0].shape), -_FAR, np.float32)
+        outside = np.full((2, *lowest[0][..., :count].shape), -_FAR, np.float32)
+        for number, (least, most) in enumerate(zip(lowest, highest, strict=True)):
+            np.maximum(under, low[number] - least, out=under)
+            np.maximum(over, most - high[number], out=over)
+            own = outside[int(not self._in_year[number])]
+            np.maximum(own, self._service_low - least[..., :count], out=own)
+            np.maximum(own, most[..., :count] - self._service_high, out=own)
+        over *= self._weight[self.quantities]
+        return np.concatenate([under, over, *outside], axis=-1)
+
+    def parts(self, excesses: Floats) -> list[Floats]:
+        watched, served = len(self.quantities), len(self.kw)
+        return np.split(excesses, [watched, 2 * watched, 2 * watched + served], axis=-1)

@@ -1,0 +1,404 @@
+"""Solve plans in OpenDSS, scenario by scenario, beside each scenario's own base case."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from varplan.core.engine.client import EnginePool
+from varplan.core.engine.requests import Precision, Simulate, SweepLoad
+from varplan.core.feeder.export import ScriptWriter
+from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder
+from varplan.core.feeder.meter import Meter, find_meter
+from varplan.core.feeder.simulation import simulate_settled
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import AddBank, BankAction, new_banks
+from varplan.core.planning.actions.regulator_offers import resting_lines
+from varplan.core.planning.built_plan import BuiltPlan
+from varplan.core.planning.limits import Limits, enforced_limits, limits_beside_today
+from varplan.core.planning.objective import Totals, load_hours
+from varplan.core.planning.problem import Problem
+from varplan.core.planning.scenarios import Scenario
+from varplan.models.case import MASTER
+from varplan.models.circuit import Complexes, Floats
+from varplan.models.solves import (
+    BANKS_SCRIPT,
+    ControlState,
+    DivergedError,
+    Period,
+    PowerFlowCase,
+    RecordedChannels,
+    SolveFailure,
+    TimeSeriesResult,
+)
+
+_KEPT_NODES = 2_000_000
+"""Runs are kept until they hold about so many nodes in all."""
+_NODES_OF_A_SMALL_RUN = 2000
+
+
+class Network(NamedTuple):
+    """The circuit of a scenario. Most scenarios share the study's."""
+
+    feeder: Feeder
+    scripts: ScriptWriter
+    meter: Meter
+
+    def recording(self, channels: RecordedChannels) -> RecordedChannels:
+        """With the meter as the only terminal."""
+        return replace(channels, terminals=(self.meter.rows,) if self.meter.rows else ())
+
+    def meter_kva(self, series: TimeSeriesResult) -> Complexes:
+        return self.meter.kva(series, self.recording(RecordedChannels()))
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A scenario, solved with no plan."""
+
+    problem: Problem
+    scenario: Scenario
+    network: Network
+    series: TimeSeriesResult
+    whole: TimeSeriesResult | None = None
+    """The run of the whole horizon, if `series` is a sample of that."""
+
+    @cached_property
+    def limits(self) -> Limits:
+        if self.whole:
+            return self.scenario.tighter or self.problem.limits
+        study, feeder, today = self.problem.study, self.network.feeder, self.series
+        if today.hunting and today.volts.size:  # a plan that settles there is compared with these
+            steps = [*today.hunting]
+            left = feeder.monitored.read(today.volts[steps], today.amps[steps])
+            lowest, highest = (
+                np.fmin(today.lowest, left.min(0)),
+                np.fmax(today.highest, left.max(0)),
+            )
+            today = replace(today, lowest=lowest, highest=highest)
+        if self.scenario.limits == "study":
+            return enforced_limits(study, feeder, today)
+        return limits_beside_today(study, feeder, today, self.scenario.limits == "off")
+
+    @cached_property
+    def hours(self) -> Floats:
+        """By step, the hours of a year for which it stands: of the losses, then of the load."""
+        horizon, (steps, weights) = self.network.scripts.horizon, self.scenario.sample
+        hours = [horizon.weights_h * horizon.year_scale, load_hours(horizon)]
+        return np.array(hours)[:, steps] * weights
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Of a year that is all like this scenario."""
+        if self.whole:
+            return Totals.of(self.whole, self.network.scripts.horizon)
+        return self.sampled(self.series)
+
+    def sampled(self, series: TimeSeriesResult) -> Totals:
+        loss_kwh, kva = float(self.hours[0] @ series.loss_kw), series.source_kva
+        load_kwh, settled = float(self.hours[1] @ (kva.real - series.loss_kw)), kva[series.settled]
+        peaks = float(settled.real.max()), float(np.abs(settled).max())
+        return Totals(loss_kwh, series.peak_kw, loss_kwh + load_kwh, *peaks)
+
+
+class Run(NamedTuple):
+    """A plan, solved in one scenario."""
+
+    baseline: Baseline
+    series: TimeSeriesResult
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.baseline.scenario
+
+    def totals(self) -> Totals:
+        """Of a sample, only the change from today is an estimate."""
+        baseline = self.baseline
+        if baseline.whole is baseline.series:
+            return Totals.of(self.series, baseline.network.scripts.horizon)
+        change = np.subtract(baseline.sampled(self.series), baseline.sampled(baseline.series))
+        return Totals(*np.add(baseline.totals, change).tolist())
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        """By quantity. Those of a sample are moved by what it misses of today's."""
+        series, today = self.series, self.baseline.series
+        if (whole := self.baseline.whole or today) is today:
+            return series.lowest, series.highest
+        return (
+            series.lowest + (whole.lowest - today.lowest),
+            series.highest + (whole.highest - today.highest),
+        )
+
+    def meter_kva(self) -> Complexes:
+        """At the steps that settle."""
+        return self.baseline.network.meter_kva(self.series)[self.series.settled]
+
+    def violation(self) -> float:
+        return self.baseline.limits.violation(*self.extremes(), self.meter_kva())
+
+    def new_hunting(self, built: BuiltPlan) -> dict[int, tuple[str, ...]]:
+        """The steps at which the plan is to blame for controls that hunt, and their devices.
+
+        The model's own controls may hunt as often as they do with no plan, and no more. Taps that
+        a scenario holds at one place in their bands may hunt for that reason alone.
+        """
+        known, hunting = self.baseline.series.hunting, dict(self.series.hunting)
+        if self.scenario.band_place is not None:
+            banks = {s: [n for n in ns if n.startswith("Capacitor.")] for s, ns in hunting.items()}
+            hunting = {step: tuple(names) for step, names in banks.items() if names}
+        new = {step: names for step, names in hunting.items() if step not in known}
+        if len(hunting) > len(known):
+            return new
+        ours = built.switched_capacitors
+        return {
+            step: names
+            for step, names in hunting.items()
+            if (step in new and built.sets_any(names)) or not ours.isdisjoint(map(str.lower, names))
+        }
+
+    def most_operations(self, built: BuiltPlan) -> dict[BankAction, int]:
+        """In a day, for each bank that the plan switches. None are counted outside the year."""
+        horizon, steps = self.baseline.problem.horizon, self.scenario.sample.steps
+        if not (self.scenario.share and horizon.chronological):
+            return {}
+        repeats = bool(horizon.repeat_h) and len(steps) == len(horizon.weights_h)
+        return built.most_operations(self.series, horizon.days()[steps], repeats)
+
+
+class Solver:
+    """It solves nothing twice for as long as it can keep the answer."""
+
+    def __init__(self, problem: Problem, engines: EnginePool) -> None:
+        self.problem, self.engines = problem, engines
+        self._baselines: dict[str, Baseline | SolveFailure] = {}
+        self._runs: dict[tuple[tuple[str, ...], str], Run | SolveFailure] = {}
+        self._sweeps: dict[Hashable, list[tuple[float, tuple[str, ...]]]] = {}
+        self._kept = _KEPT_NODES // max(problem.node_count, _NODES_OF_A_SMALL_RUN)
+        self._own = Network(problem.feeder, problem.scripts, problem.meter)
+
+    def baseline(self, scenario: Scenario, *, phasors: bool = False) -> Baseline | SolveFailure:
+        """With `phasors`, it records all that the model needs."""
+        if scenario.name not in self._baselines:
+            self._baselines[scenario.name] = self._solve_baseline(scenario, phasors)
+        return self._baselines[scenario.name]
+
+    def _solve_baseline(self, scenario: Scenario, phasors: bool) -> Baseline | SolveFailure:
+        problem, network = self.problem, self._network(scenario)
+        changed = scenario.variation or scenario.band_place or scenario.held
+        as_studied = network is self._own and scenario.load_scale == 1 and not changed
+        whole = problem.reference if as_studied else None
+        if whole and len(scenario.sample.steps) == problem.step_count:
+            return Baseline(problem, scenario, network, whole, whole)
+        if scenario.held:
+            found = self._held(scenario, None)
+        elif self.is_quick((), scenario):
+            found = next(self._snapshots([()], scenario))
+        else:
+            channels = problem.model_channels if phasors else RecordedChannels()
+            found = next(self._simulated([self._request(scenario, network, None, channels)]))
+        if isinstance(found, SolveFailure):
+            return found
+        return Baseline(problem, scenario, network, found, whole)
+
+    def _network(self, scenario: Scenario) -> Network:
+        if not (scenario.edits or scenario.horizon):
+            return self._own
+        problem, study = self.problem, self.problem.study
+        feeder, horizon = problem.feeder, scenario.horizon or problem.horizon
+        if scenario.edits:
+            case = feeder.given
+            master = case.files[MASTER] + "\n".join(["", *scenario.edits, ""]).encode(case.encoding)
+            case = replace(case, files={**case.files, MASTER: master})
+            feeder = solve_feeder(case, self.engines, over_time=horizon.hours is not None)
+        feeder = over_horizon(feeder, horizon, study, self.engines)
+        parts = feeder.case, feeder.circuit, feeder.topology, study, horizon
+        scripts = ScriptWriter(*parts, problem.space.switches)
+        return Network(feeder, scripts, find_meter(feeder, study.meter))
+
+    def _request(
+        self,
+        scenario: Scenario,
+        network: Network,
+        built: BuiltPlan | None,
+        channels: RecordedChannels,
+    ) -> Simulate:
+        problem, (feeder, scripts, _) = self.problem, network
+        lines, banks = (built.lines, [*built.banks.values()]) if built else ((), [])
+        if scenario.band_place is not None and problem.taps_live:
+            plan, devices = built.plan if built else (), problem.space.devices.regulators
+            lines = (*lines, *resting_lines(feeder.circuit, devices, plan, scenario.band_place))
+        horizon, steps = scripts.horizon, scenario.sample.steps
+        is_whole = np.array_equal(steps, np.arange(len(horizon.weights_h)))
+        precision = problem.effort.precision
+        # On balanced phases, the last digit decides which fuse blows first.
+        if problem.reference.trips:
+            precision = Precision.EXACT
+        elif scenario.limits == "off" and problem.effort.is_large:
+            precision = Precision.WHAT_IF
+        elif not scenario.share and problem.taps_live:
+            precision = Precision.STEERING
+        return Simulate(
+            built.deck
+            if built and lines is built.lines and network is self._own
+            else scripts.deck(lines, banks),
+            feeder.circuit,
+            feeder.monitored,
+            None if horizon.hours is None else horizon.hours[steps].tolist(),
+            channels if built and network is self._own else network.recording(channels),
+            *self.scales(scenario),
+            fixed_scale=scenario.fixed_scale,
+            variation=scenario.variation,
+            repeat_h=problem.settles_over_h if is_whole and not scenario.variation else 0.0,
+            precision=precision,
+        )
+
+    def _simulated(self, requests: Sequence[Simulate]) -> Iterator[TimeSeriesResult | SolveFailure]:
+        settled = partial(simulate_settled, engines=self.engines)
+        for found in self.engines.simulate(requests, settled):
+            if isinstance(found, DivergedError):
+                yield SolveFailure.DIVERGED
+            elif isinstance(found, TimeSeriesResult) and not len(found.settled):
+                yield SolveFailure.HUNTING
+            else:
+                yield found
+
+    def known(self, built: BuiltPlan, scenario: Scenario) -> Run | SolveFailure | None:
+        return self._runs.get((built.lines, scenario.name))
+
+    def run(self, built: BuiltPlan, scenario: Scenario) -> Run | SolveFailure:
+        return next(self.runs([built], [scenario]))[0]
+
+    def runs(
+        self, plans: Sequence[BuiltPlan], scenarios: Sequence[Scenario]
+    ) -> Iterator[list[Run | SolveFailure]]:
+        """By plan, and then by scenario. All go to the workers as one batch."""
+        baselines = [self.baseline(scenario) for scenario in scenarios]
+        answers = [[self._at_hand(built, base) for base in baselines] for built in plans]
+        solved = self._simulated(
+            [
+                self._request(base.scenario, base.network, built, built.channels)
+                for built, found in zip(plans, answers, strict=True)
+                for base, run in zip(baselines, found, strict=True)
+                if run is None and isinstance(base, Baseline)
+            ]
+        )
+        for built, found in zip(plans, answers, strict=True):
+            yield [
+                run or self._keep(built, base, next(solved))
+                for base, run in zip(baselines, found, strict=True)
+            ]
+
+    def _at_hand(
+        self, built: BuiltPlan, base: Baseline | SolveFailure
+    ) -> Run | SolveFailure | None:
+        if isinstance(base, SolveFailure):
+            return base
+        if not built.plan:
+            return Run(base, base.series)
+        if (known := self.known(built, scenario := base.scenario)) is None and scenario.held:
+            return self._keep(built, base, self._held(scenario, built))
+        if known is None and not scenario.share and self.is_quick(built.plan, scenario):
+            return self._keep(built, base, next(self._snapshots([built.plan], scenario)))
+        return known
+
+    def _keep(
+        self,
+        built: BuiltPlan,
+        base: Baseline | SolveFailure,
+        found: TimeSeriesResult | SolveFailure,
+    ) -> Run | SolveFailure:
+        assert isinstance(base, Baseline)
+        run = found if isinstance(found, SolveFailure) else Run(base, found)
+        if isinstance(found, TimeSeriesResult):
+            today = {name for trip in base.series.trips for name in trip.devices}
+            if not today.issuperset(name for trip in found.trips for name in trip.devices):
+                run = SolveFailure.TRIPPED
+        if len(self._runs) >= self._kept:
+            del self._runs[next(iter(self._runs))]
+        self._runs[built.lines, base.scenario.name] = run
+        return run
+
+    def is_quick(self, plan: Plan, scenario: Scenario) -> bool:
+        """New fixed banks at a snapshot need no fresh circuit, and are solved many times sooner."""
+        changed = scenario.variation or scenario.band_place or scenario.edits or scenario.horizon
+        plain = self.problem.is_snapshot and not (changed or self.problem.meter.rows)
+        return plain and all(isinstance(a, AddBank) and not a.switched for a in plan)
+
+    def quick_runs(self, plans: Sequence[Plan], base: Baseline) -> Iterator[Run | SolveFailure]:
+        """These hold only losses, power and extremes."""
+        for found in self._snapshots(plans, base.scenario):
+            yield found if isinstance(found, SolveFailure) else Run(base, found)
+
+    def _snapshots(
+        self, plans: Sequence[Plan], scenario: Scenario
+    ) -> Iterator[TimeSeriesResult | SolveFailure]:
+        period, scales = Period(None, self.problem.reference.starts[0]), self.scales(scenario)
+        kvar = (tuple((b.subject, b.type.kvar) for b in new_banks(plan)) for plan in plans)
+        return self._in_loaded_circuit([[PowerFlowCase(period, on, *scales)] for on in kvar])
+
+    def scales(self, scenario: Scenario) -> tuple[float, float]:
+        """Of the load and of the generation, which follows it in a translated case."""
+        return (
+            scenario.load_scale,
+            scenario.load_scale if self.problem.feeder.case.translated else 1,
+        )
+
+    def sweep(self, request: SweepLoad) -> list[tuple[float, tuple[str, ...]]]:
+        asked = request.hours, request.scales, request.watched, request.until
+        if (key := (request.deck.files[BANKS_SCRIPT], *map(tuple, asked))) not in self._sweeps:
+            self._sweeps[key] = self.engines.ask(request)
+        return self._sweeps[key]
+
+    def period(self, step: int) -> Period:
+        """A step, with taps and banks where today's controls leave them."""
+        if self.problem.is_snapshot:
+            return Period(None, self._snapshot_end)
+        return Period(self.problem.horizon.hour(step), self.problem.reference.starts[step])
+
+    @cached_property
+    def _snapshot_end(self) -> ControlState:
+        start = self.problem.reference.starts[0]
+        found = next(self.engines.solve([[PowerFlowCase(Period(None, start), ())]]))
+        return start if isinstance(found, SolveFailure) else found[0].end
+
+    def _held(self, scenario: Scenario, built: BuiltPlan | None) -> TimeSeriesResult | SolveFailure:
+        """The plan's new banks switch as they do with every control live."""
+        steps, by_step = scenario.sample.steps.tolist(), []
+        if built and scenario.held:
+            if isinstance(live := self.run(built, scenario.held), SolveFailure):
+                return live
+            places = np.searchsorted(scenario.held.sample.steps, steps)
+            by_step = [
+                (bank.subject, bank.type.step_kvar * built.steps_on(bank, live.series)[places])
+                for bank in new_banks(built.plan)
+            ]
+        cases = [
+            PowerFlowCase(
+                self.period(step),
+                tuple((site, float(kvar[n])) for site, kvar in by_step if kvar[n]),
+                hold_controls=True,
+            )
+            for n, step in enumerate(steps)
+        ]
+        return next(self._in_loaded_circuit([cases]))
+
+    def _in_loaded_circuit(
+        self, jobs: Sequence[Sequence[PowerFlowCase]]
+    ) -> Iterator[TimeSeriesResult | SolveFailure]:
+        for readings in self.engines.solve(jobs):
+            if isinstance(readings, SolveFailure):
+                yield readings
+                continue
+            monitored = np.array([reading.monitored for reading in readings])
+            yield replace(
+                self.problem.reference,
+                loss_kw=np.array([reading.loss_kw for reading in readings]),
+                source_kva=np.array([reading.source_kva for reading in readings]),
+                lowest=monitored.min(axis=0),
+                highest=monitored.max(axis=0),
+                bank_voltage_pu=np.max([reading.bank_voltage_pu for reading in readings], axis=0),
+                hunting={},
+                rough=(),
+            )

@@ -1,1 +1,0 @@
-"""The local search over new banks, existing banks and regulators together."""

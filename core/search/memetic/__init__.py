@@ -1,1 +1,0 @@
-"""The local search and the surrogate that guide the genetic algorithm."""

@@ -1,0 +1,65 @@
+"""Scenarios, against plain OpenDSS."""
+
+import numpy as np
+import pytest
+
+from feeders import SHAPED, chain, day_of, evaluator_of, exported_day, plan, regulated, saved
+from varplan.core.planning.judgement import combine
+from varplan.core.planning.scenarios import Scenario
+
+NEIGHBOUR = (
+    "New Line.tie bus1=b6 bus2=n1 r1=0.3 x1=0.4 r0=0.6 x0=1.2 length=2 units=km",
+    "New Load.neighbour bus1=n1 kv=12.47 kw=900 kvar=500 daily=given vminpu=0.7",
+    "Calcvoltagebases",
+)
+DEFAULTS = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
+
+
+def test_a_scenario_has_its_own_topology_base_case_and_limits(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED))
+    with evaluator_of(master, horizon="daily", banks=["b5:600"]) as evaluator:
+        own, built = (
+            evaluator.scenarios[0],
+            evaluator.designer.build(evaluator.problem.space.pinned),
+        )
+        scenario = Scenario("a back-feed", own.sample, limits="no-worse", edits=NEIGHBOUR)
+        runs = [evaluator.solver.run(built, each) for each in (own, scenario)]
+    bank = "New Capacitor.c bus1=b5 kv=12.47 kvar=600"
+    today, planned = day_of(master, *NEIGHBOUR), day_of(master, *NEIGHBOUR, bank)
+    assert runs[1].baseline.series.loss_kw == pytest.approx(today.loss_kw, rel=1e-4)
+    assert runs[1].series.loss_kw == pytest.approx(planned.loss_kw, rel=1e-4)
+    assert runs[1].baseline.limits.low[:21].min() < 0.94 < runs[0].baseline.limits.low[:18].min()
+    assert combine(evaluator.problem, runs).totals == pytest.approx(runs[0].totals())
+
+
+def test_the_years_energy_takes_in_the_season_that_a_day_lacks(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED))
+    study = DEFAULTS | {"horizon": "auto", "seasons": "estimate", "banks": ["b5:600:fixed"]}
+    with evaluator_of(master, **study) as evaluator:
+        (season,) = evaluator.problem.horizon.seasons
+    bank, figures = "New Capacitor.c bus1=b5 kv=12.47 kvar=600", plan(master, **study).result.plan
+    peak, light = (
+        day_of(master, bank, f"Set loadmult={s}").loss_kw for s in (1, season.load_scale)
+    )
+    assert figures.loss_kwh == pytest.approx(peak.sum(), rel=1e-5)
+    expected = 365 * np.dot([1 - season.share, season.share], [peak.sum(), light.sum()])
+    assert figures.annual_loss_kwh == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("margin", "harmed"), [("none", True), ("normal", False)])
+def test_the_margin_keeps_a_plan_within_limits_on_a_lighter_day(margin, harmed, tmp_path):
+    master = saved(tmp_path, chain(pu=1.043, more=SHAPED))
+    study = DEFAULTS | {"mode": "fixed", "checks": {"enforce": []}, "objective": "losses"}
+    outcome = plan(master, margin=margin, **study)
+    lighter = saved(tmp_path, chain(pu=1.048, more=SHAPED) + "Set loadmult=0.9\n", "lighter.dss")
+    highest = exported_day(lighter, outcome, tmp_path / "run").highest.max()
+    assert outcome.result.banks and (highest > 1.052) == harmed
+
+
+def test_a_tap_is_tried_at_both_ends_of_its_band(tmp_path):
+    master = saved(tmp_path, regulated(vreg=122))
+    with evaluator_of(master, **DEFAULTS) as evaluator:
+        (unit,) = evaluator.linear_feeder.units
+    for base, side in zip(evaluator.baselines[1:], (-1, 1), strict=True):
+        volts = np.abs(base.series.volts[:, unit.nodes[0]]) / unit.control.pt_ratio
+        assert volts == pytest.approx(122 + side * unit.control.band / 2, abs=0.05)
