@@ -150,6 +150,8 @@ class Check(Record):
     value_today: float | None = None
     element: str = ""
     """Where the worst value is: an element with its class, or a bus."""
+    margin: float | None = None
+    """How far the plan is from failing, in `unit`: below zero it fails. None with no `value`."""
 
 
 class Generation(Record):

@@ -344,11 +344,13 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     is_costly = name == "resonance" and context.problem.effort.is_large
     if rule.slack is not None and (failing or not is_costly):
         todays = _today(context, name) if context.plan else parts
-    blamed = [
-        part
-        for part in failing
-        if (by := beyond(todays.get(part))) <= 0 or beyond(parts[part]) > by + (rule.slack or 0)
-    ]
+
+    def margin(part: str) -> float:
+        """What fails today may go as far as it does today."""
+        excess = beyond(todays.get(part))
+        return (excess + (rule.slack or 0) if excess > 0 else 0.0) - beyond(parts[part])
+
+    blamed, least = [part for part in failing if margin(part) < 0], min(map(margin, parts))
     part = max(blamed or parts, key=lambda part: beyond(parts[part]))
     found, passed = parts[part], not blamed
     today = todays.get(part) if failing else max(todays.values(), key=beyond, default=None)
@@ -365,6 +367,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
         | {
             "passed": passed,
             "value": found.value,
+            "margin": least if math.isfinite(least) else None,
             "message": " ".join(filter(None, sentences)),
             "details": dict(found.details),
             "fails_today": fails_today,
