@@ -24,6 +24,8 @@ class Effort:
     """The most steps at which the feeder is linearised."""
     predictions: int
     """The plans that the model may try in one wide exploration."""
+    kicks: int
+    """The forced changes that may fail in a row before that exploration ends."""
     least_plans: int
     most_plans: int
     """With `least_plans`: how many OpenDSS solves in one round of the search."""
@@ -49,6 +51,7 @@ class Effort:
             typical_days=typical_days,
             periods=6 if is_large else 10,
             predictions=20_000,
+            kicks=12,
             least_plans=min(plans // 4, 12),
             most_plans=plans,
             batch=min(max(plans // 40, 2), 48),

@@ -16,6 +16,7 @@ from scipy.sparse import csgraph
 from varplan.core.feeder.equipment import downstream
 from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.actions.regulator import SetRegulator
+from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import TRIFLE_PU
 from varplan.core.planning.scenarios import band_bottom
@@ -71,23 +72,21 @@ def _voltage_step(context: CheckContext) -> Findings:
         return Finding("The plan switches no bank, so there is no voltage step.")
     limit = context.problem.study.checks.max_voltage_step_pct
     remedy = f"The limit is {limit:g}%. Use smaller steps."
+    today = context.problem.reference.bank_steps
     details = {bank.place: pct for pct, bank in steps}
     return {
         f"{bank.name} {bank.nodes}": Finding(
             f"The voltage step is {pct:.2f}% when {bank.name} switches.",
-            *(pct, remedy, bank.element, details, _steps_so_today(context, bank)),
+            *(
+                pct,
+                remedy,
+                bank.element,
+                details,
+                bool(bank.action and steps_so_today(bank.action, today)),
+            ),
         )
         for pct, bank in steps
     }
-
-
-def _steps_so_today(context: CheckContext, bank: StandingBank) -> bool:
-    """Whether it is only retuned, and all its units already switch together."""
-    action = bank.action
-    if not action or action.kind != "retune" or not action.takes_out:
-        return False
-    on = context.problem.reference.bank_steps[:, list(action.takes_out.installed.numbers)]
-    return bool(np.diff(on, axis=0).all(axis=1).any())
 
 
 def _resonance(context: CheckContext) -> Findings:

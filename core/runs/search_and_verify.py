@@ -15,7 +15,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
-from varplan.core.review.checks import run_checks
+from varplan.core.review.checks import effort_of, run_checks
 from varplan.core.review.verification import Failure, Verified, fails, steady_plan, verify
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.search.checkpoint import Checkpoint
@@ -26,6 +26,7 @@ from varplan.models.result import SearchRecord
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
+_QUICK_CHECK = 4
 _RIVALS = 4
 _SEEDS = 6
 _NEARLY_THE_GAIN = 0.98
@@ -90,9 +91,10 @@ class SearchAndVerify:
         record = self._record(state, verified, number)
         return Decision(verified, self._evaluator, state, record, self._tried, guide)
 
-    def _objection(self, plan: Plan) -> Objection | None:
-        """The enforced checks, and the sweep for hunting. Changing nothing fails none."""
-        evaluator, names = self._evaluator, self._problem.study.checks.enforce
+    def _objection(self, plan: Plan, quick: bool) -> Objection | None:
+        """The `quick` enforced checks; or else the rest of them, and the sweep for hunting."""
+        evaluator, enforced = self._evaluator, self._problem.study.checks.enforce
+        names = [name for name in enforced if (effort_of([name]) <= _QUICK_CHECK) == quick]
         if plan in self._tried:
             failed = not passes(self._tried[plan])
             return Objection("it failed over the whole horizon") if failed else None
@@ -104,7 +106,7 @@ class SearchAndVerify:
             for check in run_checks(CheckContext(evaluator, built, runs), names):
                 if not check.passed:
                     return Objection(fails(check), check.name)
-        steady = steady_plan(evaluator, plan)
+        steady = None if quick else steady_plan(evaluator, plan)
         return Objection(steady.reason) if isinstance(steady, Failure) else None
 
     def _verify(self, plan: Plan) -> Verified | Failure:

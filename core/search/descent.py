@@ -16,7 +16,7 @@ Descent = Generator[Sequence[Plan], None, Plan]
 """It yields the plans whose scores it needs next, and returns the plan that it ends at."""
 _MOST_SWEEPS = 6
 _MOST_PAIRED, _MOST_PAIRS = 150, 800
-_KICKS_AT_ONCE, _FRUITLESS_ROUNDS = 6, 2
+_KICKS_AT_ONCE = 6
 _BARRED = (math.inf,) * len(View)
 
 
@@ -155,7 +155,7 @@ class LocalSearch:
         most, tried = len(self.scores) + predictions, set[Plan]()
         plan = self.polish(plan, view)
         idle = 0
-        while len(self.scores) < most and idle < _FRUITLESS_ROUNDS:
+        while len(self.scores) < most and idle < self._model.problem.effort.kicks:
             kicks = [(slot, other) for slot, other in self._steps(plan) if other not in tried]
             # Leaving an action out comes first, and the rest alternate between mild and severe.
             drops = [kick for kick in kicks if len(kick[1]) < len(plan)]
@@ -168,7 +168,7 @@ class LocalSearch:
                 for _, other in kicks
                 if self._soft(other) < math.inf
             )
-            idle += 1
+            idle += len(kicks)
             if (better := self._better(plan, ends, view)) != plan:
                 plan, idle = self.polish(better, view), 0
         return plan

@@ -96,7 +96,7 @@ class Genome:
         # Local search finds finer settings than mutation draws from. They can be inherited.
         for bank in new_banks(free):
             option = bank.cell[1], bank.type.switching.control, bank.type.level
-            genes += [self._site_gene[bank.subject], _place(self._options, option) + 1]
+            genes += [self._site_gene[bank.cell[0]], _place(self._options, option) + 1]
         while len(genes) < self._bank_genes:
             genes += [self._random.randint(0, self.highest[0]), 0]
         by_device = {action.subject: action for action in free}

@@ -175,7 +175,9 @@ class Guide:
     def _propose(
         self, most_banks: int, count: int, predictions: int = 0, offspring: Sequence[Plan] = ()
     ) -> list[Plan]:
-        state, best = self._state, self._best(most_banks)
+        state = self._state
+        state.leader(only_quick=True)
+        best = self._best(most_banks)
         is_main = most_banks == self._space.room
         self._learn(best if is_main else None)
         local = self._local(most_banks)

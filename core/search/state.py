@@ -85,9 +85,9 @@ class SearchState:
         stats: SearchStats,
         checkpoint: Checkpoint,
         progress: Progress,
-        objection: Callable[[Plan], Objection | None] = lambda plan: None,
+        objection: Callable[[Plan, bool], Objection | None] = lambda plan, quick: None,
     ) -> None:
-        """`objection` makes the costly checks. It is asked only of would-be winners."""
+        """`objection` makes the quick checks, or else the costly ones. It is asked only of would-be winners."""
         self.evaluator, self.stats = evaluator, stats
         self._study = evaluator.problem.study
         self._checkpoint, self._progress, self._objection = checkpoint, progress, objection
@@ -95,7 +95,7 @@ class SearchState:
         self.objections: dict[Plan, Objection] = {}
         self.best: Plan = evaluator.problem.space.pinned
         """Within the limits if any plan is; else the nearest to them. It may not be checked yet."""
-        self._checked: set[Plan] = set()
+        self._checked: set[tuple[Plan, bool]] = set()
         self._found: dict[Plan, Found] = {}
         self._expected_plans = math.inf
         self._spent_before = stats.seconds, stats.solves
@@ -191,11 +191,13 @@ class SearchState:
         _log.debug("Plan %d: %s, %s", stats.plans, evaluation, plan)
         self._show_progress()
 
-    def passes_checks(self, plan: Plan) -> bool:
+    def passes_checks(self, plan: Plan, *, only_quick: bool = False) -> bool:
         """Whether a solved plan is within the limits, and nothing can be said against it."""
-        if self.evaluations[plan].feasible and plan not in self._checked:
-            self._checked.add(plan)
-            if objection := self._objection(plan):
+        for quick in (True,) if only_quick else (True, False):
+            if not self.evaluations[plan].feasible or (plan, quick) in self._checked:
+                continue
+            self._checked.add((plan, quick))
+            if objection := self._objection(plan, quick):
                 _log.info("A plan is set aside: %s", objection.reason)
                 self.objections[plan] = objection
                 self.evaluations[plan] = self.evaluations[plan]._replace(
@@ -206,9 +208,11 @@ class SearchState:
                 self.best = min(self.evaluations, key=lambda other: self.evaluations[other][:2])
         return self.evaluations[plan].feasible
 
-    def leader(self) -> Plan:
+    def leader(self, *, only_quick: bool = False) -> Plan:
         """The best plan that passes the checks, or else the nearest to the limits."""
-        while self.evaluations[self.best].feasible and not self.passes_checks(self.best):
+        while self.evaluations[self.best].feasible:
+            if self.passes_checks(self.best, only_quick=only_quick):
+                break
             self.check_time()
         return self.best
 

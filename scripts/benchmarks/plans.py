@@ -12,25 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.commands import VARPLAN, cost_of
-from benchmarks.setting import CKT5, DATA, IEEE123, IEEE8500, J1
+from benchmarks.setting import DATA, FEEDERS
 from benchmarks.table import hardware, print_line
 from environment import ROOT
 
-FEEDERS = {
-    "demo": None,
-    "ieee14": None,
-    "ieee13": "opendss/IEEETestCases/13Bus/IEEE13Nodeckt.dss",
-    "ieee34": "opendss/IEEETestCases/34Bus/ieee34Mod1.dss",
-    "ieee37": "opendss/IEEETestCases/37Bus/ieee37.dss",
-    "ieee123": IEEE123,
-    "8500": IEEE8500,
-    "ckt5": CKT5,
-    "j1": J1,
-    "bdgd": "utility/bdgd-ULAS628/Master_ULAS628_DU.dss",
-    "smart-ds": "utility/smart-ds-rural/Master.dss",
-    "cre21": "utility/cre21/Master.txt",
-    "iowa-240": "utility/iowa-240/Master.dss",
-}
 HEADINGS = (
     "Feeder",
     "Steps",

@@ -11,6 +11,21 @@ CKT5 = "opendss/EPRITestCircuits/ckt5/Master_ckt5.dss"
 J1 = "opendss/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
 IEEE123 = "opendss/IEEETestCases/123Bus/IEEE123Master.dss"
 IEEE8500 = "opendss/IEEETestCases/8500-Node/Master.dss"
+FEEDERS = {
+    "demo": None,
+    "ieee14": None,
+    "ieee13": "opendss/IEEETestCases/13Bus/IEEE13Nodeckt.dss",
+    "ieee34": "opendss/IEEETestCases/34Bus/ieee34Mod1.dss",
+    "ieee37": "opendss/IEEETestCases/37Bus/ieee37.dss",
+    "ieee123": IEEE123,
+    "8500": IEEE8500,
+    "ckt5": CKT5,
+    "j1": J1,
+    "bdgd": "utility/bdgd-ULAS628/Master_ULAS628_DU.dss",
+    "smart-ds": "utility/smart-ds-rural/Master.dss",
+    "cre21": "utility/cre21/Master.txt",
+    "iowa-240": "utility/iowa-240/Master.dss",
+}
 
 
 class BenchmarkRow(NamedTuple):
@@ -27,7 +42,9 @@ class BenchmarkOptions:
     quick: bool
     """Small stand-ins and few seeds: it shows that the benchmarks run, and nothing more."""
     patient: bool
-    """Cut the plain GA off by its solves alone."""
+    """Cut the plain GA off by its solves alone, and let it try for the best known worth."""
+    seeds: int = 10
+    """For the benchmarks of worth."""
 
 
 def reference(section: str) -> Any:

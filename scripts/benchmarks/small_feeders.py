@@ -69,8 +69,8 @@ def small_feeder(seed: int) -> str:
             place = f"bus1=b{bus}.{draw.randint(1, 3)} phases=1 kv=7.2"
         lines += [
             f"New Line.l{bus} bus1={parent} bus2=b{bus} r1={r} x1={x} r0={r + 0.25:g}"
-            f" x0={3 * x:.3g} c1=9 c0=4 units=km length={trunk_km / count * draw.uniform(0.5, 1.9):.3f}"
-            f" normamps={wire.amps}",
+            f" x0={3 * x:.3g} c1=9 c0=4 units=km"
+            f" length={trunk_km / count * draw.uniform(0.5, 1.9):.3f} normamps={wire.amps}",
             f"New Load.d{bus} {place} kw={kw:.0f} pf={draw.uniform(0.82, 0.95):.2f} daily={shape}"
             f" model={draw.choice((1, 1, 2, 5))} vminpu=0.8 vmaxpu=1.2",
         ]

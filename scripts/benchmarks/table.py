@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import commands, over_time, searches
+from benchmarks import commands, over_time, searches, worth
 from benchmarks.profiling import profile
 from benchmarks.setting import DATA, BenchmarkOptions, BenchmarkRow
 from benchmarks.tuning import tuning
@@ -41,12 +41,17 @@ BENCHMARKS: dict[str, Benchmark] = {
     "many-banks": commands.many_banks,
     "many-banks-meshed": commands.many_banks_meshed,
     "day-quality": searches.day_quality,
+    "worth": worth.small,
+    "freedom": worth.freedom,
+    "worth-kept-aside": worth.kept_aside,
+    "worth-public": worth.public,
     "regulated-year-j1": over_time.regulated_year_j1,
     "profile": profile,
     "tuning": tuning,
 }
-_ONLY_IF_NAMED = ("regulated-year-j1", "profile", "tuning")
+_ONLY_IF_NAMED = ("worth-kept-aside", "worth-public", "regulated-year-j1", "profile", "tuning")
 _WITHOUT_DATA = ("start-up", "fleet", "many-banks", "many-banks-meshed")
+_WITHOUT_DATA += ("worth", "freedom", "worth-kept-aside")
 
 
 def hardware() -> str:
@@ -91,6 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("names", nargs="*", metavar="NAME", help=default)
     parser.add_argument("--quick", action="store_true", help="small stand-ins; nothing is judged")
     parser.add_argument("--patient", action="store_true", help="no time limit on the plain GA")
+    parser.add_argument("--seeds", type=int, default=10, help="for the benchmarks of worth")
     given = parser.parse_args(arguments)
     names = given.names or [name for name in BENCHMARKS if name not in _ONLY_IF_NAMED]
     if unknown := [name for name in names if name not in BENCHMARKS]:
@@ -113,6 +119,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in names:
         start = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
-            passed &= _run(name, BenchmarkOptions(Path(scratch), given.quick, given.patient))
+            passed &= _run(
+                name, BenchmarkOptions(Path(scratch), given.quick, given.patient, given.seeds)
+            )
         print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
     return 0 if passed else 1

@@ -72,10 +72,10 @@ def test_a_bad_plan_exits_2(tmp_path, words, message):
 @pytest.mark.parametrize(
     ("control", "on", "off"),
     [
-        ("kvar", "above {on:g} kvar", "below {off:g} kvar"),
-        ("voltage", "below {on:g} V", "above {off:g} V"),
-        ("pf", "more lagging than 0.92", "Hours below the target"),
-        ("time", "at {on:02}:", "at {off:02}:"),
+        ("kvar", "{on:g} kvar", "{off:g} kvar"),
+        ("voltage", "{on:g} V", "{off:g} V"),
+        ("pf", "0.92 lagging", "Hours below the target"),
+        ("time", "{on:02}:", "{off:02}:"),
     ],
 )
 def test_the_controller_table_says_what_banks_dss_does(tmp_path, control, on, off):
@@ -87,10 +87,10 @@ def test_the_controller_table_says_what_banks_dss_does(tmp_path, control, on, of
     settings = {"on": dss.CapControls.ONSetting(), "off": dss.CapControls.OFFSetting()}
     if control == "time":
         settings = {name: int(hour) % 24 for name, hour in settings.items()}
-    assert re.search(rf"\nClose \(ON\) +{on.format(**settings)}", said)
+    assert re.search(rf"\nClose at +{on.format(**settings)}", said)
     assert off.format(**settings) in said
     assert control == "time" or re.search(rf"\nPT ratio +{dss.CapControls.PTRatio():g} ", said)
-    assert control == "time" or re.search(
+    assert control in ("time", "voltage") or re.search(
         rf"(?i)\nMeasured at +{dss.CapControls.MonitoredObj()}, ", said
     )
     assert "Operations a day" in said

@@ -15,6 +15,7 @@ import numpy as np
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.controls.replay import Play, Replay
+from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.judgement import NO_MARGIN_SHARE, PER_OPERATION_PU, combine
 from varplan.core.planning.objective import Totals
 from varplan.core.planning.sensitivity.watched import Watched
@@ -192,14 +193,15 @@ class PlanModel:
         """What an action adds to any plan's score, and how far its voltage step is too large."""
         problem, checks = self.problem, self.problem.study.checks
         price = action.annual_cost * problem.objective.is_money + problem.tie_break((action,))
-        is_new_step = isinstance(action, BankAction) and action.switched and action.kind != "retune"
-        if not (
-            isinstance(action, BankAction) and is_new_step and "voltage-step" in checks.enforce
+        if not (isinstance(action, BankAction) and action.switched):
+            return price, 0.0
+        if "voltage-step" not in checks.enforce or steps_so_today(
+            action, problem.reference.bank_steps
         ):
             return price, 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop
         rises = self.watched.effects[column, self.watched.quantities < voltages]
-        rise = float(rises.max(initial=0)) * action.type.step_kvar
+        rise = float(np.abs(rises).max(initial=0)) * action.type.step_kvar
         return price, max(rise - checks.max_voltage_step_pct / 100, 0)
 
     def predict(self, plans: Sequence[Plan]) -> Floats:

@@ -53,8 +53,8 @@ def test_a_new_control_is_paid_for_only_if_it_is_of_another_kind(tmp_path):
             (controller.type == "kvar", action.installed_cost)
             for action in changes
             if isinstance(action, RetuneBank)
-            for controller in evaluator.design((action,)).controllers
-            if controller
+            for bank in evaluator.designer.build((action,)).banks.values()
+            if (controller := bank.controller)
         }
     assert priced == {(True, 2000), (False, 3500)}
 

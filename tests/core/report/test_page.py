@@ -81,7 +81,8 @@ def test_a_work_order_has_the_bank_and_the_settings_of_banks_dss(control):
     assert set_point(table["Close at"]) == pytest.approx(float(exported["ONsetting"]))
     assert set_point(table["Open at"]) == pytest.approx(float(exported["OFFsetting"]))
     if control != "time":
-        assert table["Measured at"] == f"{exported['element']}, terminal {exported['terminal']}"
+        place = f"{exported['element']}, terminal {exported['terminal']}"
+        assert table["Measured at"] == ("the bank itself" if "Capacitor." in place else place)
         assert numbers(table["PT ratio"])[0] == float(exported["ptratio"])
 
 

@@ -184,7 +184,7 @@ def test_the_saving_is_tried_at_other_loads(master):
 @pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
 def test_a_regulated_day_is_tried_at_other_loads_and_with_taps_held(large, tmp_path, monkeypatch):
     if large:
-        monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+        monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0)
     master, bank = saved(tmp_path, regulated(vreg=122)), wye_banks({"b3": 600})
 
     def saving_kwh(scale):

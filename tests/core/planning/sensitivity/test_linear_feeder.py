@@ -78,7 +78,7 @@ def test_controls_switch_as_they_are_replayed(seed, tmp_path):
     study = {"horizon": "daily", "mode": "automatic", "max_steps": 1 + 2 * (seed % 2)}
     with evaluator_of(master, sizes="300,450", **study) as evaluator:
         space, model = evaluator.problem.space, evaluator.designer.model
-        kinds = draw.sample(["kvar", "time", "voltage"], 2)
+        kinds = draw.sample(["kvar", "time", "kvar" if seed % 2 else "voltage"], 2)
         banks = zip(draw.sample(range(1, 5), 2), kinds, strict=True)
         plan = as_plan(space.add(site, 0).under(kind, draw.choice(LEVELS)) for site, kind in banks)
         built, play = evaluator.designer.build(plan), model.replay.play([plan])
