@@ -189,7 +189,8 @@ class Solver:
         changed = scenario.variation or scenario.band_place or scenario.held
         as_studied = network is self._own and scenario.load_scale == 1 and not changed
         whole = problem.reference if as_studied else None
-        if whole and len(scenario.sample.steps) == problem.step_count:
+        is_all = len(scenario.sample.steps) == problem.step_count
+        if whole and is_all and (whole.volts.size or not phasors):
             return Baseline(problem, scenario, network, whole, whole)
         if scenario.held:
             found = self._held(scenario, None)

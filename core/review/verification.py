@@ -156,16 +156,21 @@ def _solved(
             f"it makes {trip.devices[0]} operate at {horizon.when(trip.step)}", (trip.step,)
         )
     runs, others = [Run(evaluator.whole, series)], evaluator.scenarios[1:]
+    study, texts = problem.study, list[str]()
+    if failure := _hunting(built, runs[0], is_whole=True):
+        return failure
     for scenario, run in zip(others, next(evaluator.solver.runs([built], others)), strict=True):
         if isinstance(run, SolveFailure):
-            return Failure(f"in {scenario.name}, it {TROUBLES[run]}")
-        runs.append(run)
-    for run in runs:
-        if failure := _hunting(built, run, run is runs[0]):
+            failure = Failure(f"in {scenario.name}, it {TROUBLES[run]}")
+        else:
+            failure = _hunting(built, run, is_whole=False)
+            runs.append(run)
+        # A given plan has its figures all the same, where they do not hang on that scenario.
+        if failure and (scenario.share or study.banks is None):
             return failure
+        texts += [failure.reason] if failure else []
 
     banks: dict[Action, Bank] = {a: _as_run(problem, built, a, series) for a in bank_actions(plan)}
-    study, texts = problem.study, list[str]()
     steps = limit_violations(runs[0])[1]
     for run in runs:
         found = limit_violations(run)[0] + [

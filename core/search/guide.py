@@ -147,8 +147,8 @@ class Guide:
         """The unsolved plans that promise to beat `best`. With `any_`, the next best fill up."""
         evaluations, below = self._state.evaluations, math.inf
         if evaluations[best].feasible:
-            local.predict([best])
-            below = local.scores[best][View.UNLIMITED] - _WORTHWHILE_SHARE * self._gain
+            local.predict([settled := self._settled(best)])
+            below = local.scores[settled][View.UNLIMITED] - _WORTHWHILE_SHARE * self._gain
         unsolved = [plan for plan in local.scores if plan not in evaluations]
         # Levels that switch a bank at the same steps make one plan.
         known = {self._outcome(local, plan) for plan in evaluations if plan in local.scores}
@@ -252,7 +252,7 @@ class Guide:
         # A plan that fails a check says little about the next, so it uses up no patience.
         extra = min(len(state.objections) * self._effort.batch, 2 * most)
         left = min(most, self._mark[0] + max(most // 2, 10)) + extra - solved
-        if (left <= 0 or self._idle > 1) and not state.passes_checks(state.best):
+        if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
             self._idle, self._mark = 0, (solved, (math.inf, math.inf))
             return max(left, 1) if len(state.objections) < most else 0
         return left * (self._idle < 2)

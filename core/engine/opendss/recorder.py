@@ -62,7 +62,9 @@ class Recorder:
             nodes = self._request.circuit.row_node[self._rows]
             kva = volts.take(nodes, axis=1) * amps.take(self._rows, axis=1).conj()
             self.terminal_kva[steps] = (self._totals @ kva.T).T
-        if not (kept := np.array([step.settled for step in block])).all():
+        # A margin is not passed unseen at a step where the taps hunt about their place.
+        varied = self._request.variation is not None
+        if not (kept := np.array([s.settled or (varied and not s.rough) for s in block])).all():
             steps, volts, amps, readings = steps[kept], volts[kept], amps[kept], readings[kept]
         if len(steps):
             self.extremes.add_readings(steps, readings, self.loss_kw[steps])

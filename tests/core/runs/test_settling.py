@@ -37,7 +37,7 @@ STUDY = {"horizon": "daily", "objective": "losses", "workers": 1}
 @pytest.fixture(autouse=True, params=["small", "large"])
 def size(request, monkeypatch):
     if request.param == "large":
-        monkeypatch.setattr("varplan.core.feeder.feeder._LARGE_CIRCUIT_NODES", 0)
+        monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0)
 
 
 def stated(master, banks, **study):
