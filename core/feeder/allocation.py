@@ -9,7 +9,7 @@ import numpy as np
 
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads, Unit
 from varplan.core.engine.client import EnginePool
-from varplan.core.feeder.allocation_fit import Fit, compare_with_meter, refuse_unreached
+from varplan.core.feeder.allocation_fit import Fit, compare_with_meter, unreached_steps
 from varplan.core.feeder.assumed_shapes import shapeless_loads
 from varplan.core.feeder.export import ScriptWriter, word
 from varplan.core.feeder.feeder import Feeder, unsolved_base
@@ -132,7 +132,14 @@ def allocate(
         "Allocated %d loads to %s at %s: %d power flows for %d steps",
         *(len(loads), " and ".join(totals), meter.label, found.solves, len(horizon.hours)),
     )
-    refuse_unreached(request, found, horizon, meter.label)
+    if (unreached := unreached_steps(request, found, horizon, meter.label)).any():
+        steps, good = np.arange(len(unreached)), np.flatnonzero(~unreached)
+        columns = [np.interp(steps, good, column[good]) for column in found.multipliers.T]
+        found = replace(found, multipliers=np.array(columns).T)
+        warnings.append(
+            f"No load gives the meter's reading in {unreached.sum():,} of the steps, the first at"
+            f" {horizon.when(int(unreached.argmax()))}. They take the load of the steps around."
+        )
     kept_kw = model.kva.real - rated.real.sum()
     peak_kw = float((found.multipliers.real @ rated.real).max()) + kept_kw
     refuse_other_feeder((peak_kw / model.kva.real,) * 2, model, horizon, study)

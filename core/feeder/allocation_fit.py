@@ -14,7 +14,7 @@ from varplan.core.engine.allocation import (
 )
 from varplan.core.feeder.horizon import Horizon, with_reading
 from varplan.models.allocation import AllocationReport, KvarStep, MeterSeries, Mismatch
-from varplan.models.circuit import Complexes, Floats, Ints
+from varplan.models.circuit import Complexes, Flags, Floats, Ints
 from varplan.models.errors import InputError
 from varplan.models.study import Study
 
@@ -22,6 +22,8 @@ _GOOD_PCT = 0.5
 _GOOD_KVAR_PCT = 2.0
 _UNREACHED = 4
 """A step that misses by this many times the good mismatch is out of the model's reach."""
+_FEW = 0.002
+"""Of the steps. So few that are out of reach are taken for bad readings."""
 _GOOD_PHASE_PCT = 2.0
 _LEAST_BANK_SHARE = 0.03
 """Of the peak kW: a smaller step in kvar is not taken for a bank."""
@@ -35,15 +37,19 @@ class Fit(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def refuse_unreached(
+def unreached_steps(
     request: AllocateLoads, found: AllocatedLoads, horizon: Horizon, meter: str
-) -> None:
-    """Raise InputError for the steps at which no load gives the meter's reading."""
+) -> Flags:
+    """The few steps at which no load gives the meter's reading. Raises InputError if many."""
     tried = len(found.kva)
+    few = np.zeros(tried, bool)
     for unit, readings in request.totals.items():
         measured, modelled = readings[:tried], total_reading(unit, found.kva, found.volts)
         apart = np.abs(modelled - measured) / reading_scale(unit, request.totals)
         steps = np.flatnonzero(100 * apart > _UNREACHED * _good_pct(unit))
+        if tried == len(readings) and len(steps) <= _FEW * tried:
+            few[steps] = True
+            continue
         if not len(steps):
             continue
         worst = int(apart.argmax())
@@ -68,6 +74,7 @@ def refuse_unreached(
             f" in --leave-out {spans[0]}; or give --no-allocate, to use only the profile's shape."
         )
         raise with_reading(error, horizon)
+    return few
 
 
 def compare_with_meter(

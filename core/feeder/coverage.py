@@ -66,6 +66,7 @@ def missing_seasons(profile: Profile, steps: int) -> tuple[Season, ...]:
     light = peak * float(np.clip(_LIGHT_LOAD / trough, *_LIGHT_SCALES))
     if is_long:
         light = max(light, min(edge / swing**0.5 for _, edge, swing in gaps))
+    top = max(top, float(load.max()))  # where only kvar was lost, the kW is there
     scales = {"peak season": peak / top} if peak > _COVERED * top else {}
     scales |= {"light season": light / bottom} if light * _COVERED < bottom else {}
     load_factor = float(np.median([week.mean / week.high for week in weeks]))

@@ -10,6 +10,7 @@ from varplan.models.bounds import MAX_FILE_BYTES
 from varplan.models.errors import InputError, suggestion
 
 _ASCII = string.ascii_letters + string.digits + " \n\t.,=!\"'()[]{}~+-"
+_WIDE = "utf-16", "utf-32"
 # It complains of an empty file, which is nothing to tell the user.
 logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
@@ -37,13 +38,13 @@ def read_bytes(path: Path) -> bytes:
 
 
 def code_page(name: str | None) -> str | None:
-    """Python's name for the code page that --encoding names. Unicode needs no naming: None."""
+    """Python's name for the code page that --encoding names. UTF-8 needs no naming: None."""
     if name is None:
         return None
     try:
         found = codecs.lookup(name.strip()).name
-        if found.startswith(("utf-8", "utf-16", "utf-32")):
-            return None
+        if found.startswith(("utf-8", *_WIDE)):
+            return found if found.startswith(_WIDE) else None
         if _ASCII.encode("ascii").decode(found) == _ASCII and "escape" not in found:
             return found
     except (LookupError, ValueError):
@@ -58,12 +59,14 @@ def code_page(name: str | None) -> str | None:
 def text_and_encoding(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     """The text, with plain line ends, and the encoding that it was in.
 
-    `encoding` is the code page of data that is not Unicode. The default is Windows-1252.
+    `encoding` is that of data that is neither UTF-8 nor marked. The default is Windows-1252.
     """
     from bs4 import UnicodeDammit
 
     # Latin-1 fits any bytes, so the result never depends on which detectors are installed.
-    pages = ["utf-8", code_page(encoding) or "cp1252", "latin-1"]
+    pages = ["utf-8", page := code_page(encoding) or "cp1252", "latin-1"]
+    if page.startswith(_WIDE):  # its zero bytes pass for UTF-8, and the other files may be that
+        pages = [page] if 0 in data[:64] else ["utf-8", "cp1252", "latin-1"]
     found = UnicodeDammit(data, user_encodings=pages)
     text = re.sub(r"\r\r\n|\r\n?", "\n", found.unicode_markup or "")
     # Files that were joined have a mark in the middle, and those of DOS have one at the end.

@@ -78,7 +78,7 @@ class ModelFiles:
         if controls > 2 + len(text) // 50:
             raise InputError(
                 f"{self.label(path)} is not plain text, or is UTF-16 with no byte-order mark."
-                " Check that it is the right file, or save it as UTF-8."
+                " Check that it is the right file. Save it as UTF-8, or give --encoding utf-16-le."
             )
         text = _NO_BREAK_SPACE.sub(" ", text)
         return text, "utf-8" if encoding.startswith("utf") else encoding

@@ -11,6 +11,7 @@ from varplan.core.inputs.profile.outliers import (
     find_frozen,
     find_lone_spikes,
     find_outages,
+    find_pickups,
 )
 from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, Readings
 from varplan.core.inputs.profile.transfers import (
@@ -22,6 +23,12 @@ from varplan.core.inputs.tables.dates import DAY_S
 
 _KVAR_TRANSFER_RATIO = 1.3
 """Banks step the kvar too, so a step in kvar alone counts only if it raises the peak this much."""
+_RARE = 0.01
+"""Of the readings. Steps in kvar that are this rare count if they set its highest or lowest."""
+_MUCH_KVAR_LOST = 0.1
+"""Of the readings."""
+_LEAST_LOAD = 0.05
+"""Of the peak. A power factor at less load means nothing."""
 _MOST_KVAR_SPIKES = 0.001
 """Of the readings. More are taken for a bank that closes briefly."""
 _SHORTEST_CLEANED_SHAPE_S = 7 * DAY_S
@@ -60,6 +67,21 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
             series[:] = refilled(series, steps, is_unfit, grid)
         grid.note(kind, steps, text.replace("{when}", grid.listed(np.flatnonzero(steps))))
 
+    def mend_lost(series: Floats, name: str, *, is_kvar: bool) -> Flags:
+        """One channel of a meter can fail alone. Lost kvar follows the kW that was still read."""
+        load = readings.total.copy()
+        follows = is_kvar and load.min() > _LEAST_LOAD * load.max()
+        lost = find_outages(series, grid.step_s, named, signed=True)
+        lost &= grid.steps * grid.step_s >= 3 * DAY_S and lost.mean() < 0.25
+        frozen = find_frozen(series, grid.step_s) & ~grid.in_long_gap() & ~lost
+        frozen &= (series != 0) | (is_kvar & (load != 0))
+        filled = series / load if follows else series.copy()
+        mend("gaps", frozen, f"{name} repeats one reading for {{when}}.", filled)
+        mend("outages", lost, f"{name} is exactly 0 for {{when}}.", filled)
+        np.copyto(series, filled * load if follows else filled, where=(steps := frozen | lost))
+        return steps
+
+    lost_kvar = 0.0
     mend(_NAMED, named, "--leave-out names {when}.")
     mend("outages", outages, f"{readings.label} is 0, as in an outage, for {{when}}.")
     for array in arrays if is_judged else ():
@@ -69,11 +91,8 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
         most = _MOST_KVAR_SPIKES * grid.steps if is_kvar else max(2, MOST_SPIKES * grid.steps)
         for series in array:
             if is_metered:
-                frozen = find_frozen(series, grid.step_s) & ~grid.in_long_gap()
-                mend("gaps", frozen, f"{name} repeats one reading for {{when}}.", series)
-                lost = find_outages(series, grid.step_s, named, signed=True)
-                if grid.steps * grid.step_s >= 3 * DAY_S and lost.mean() < 0.25:
-                    mend("outages", lost, f"{name} is exactly 0 for {{when}}.", series)
+                lost = mend_lost(series, name, is_kvar=is_kvar)
+                lost_kvar = max(lost_kvar, is_kvar * float(lost.mean()))
             spikes = find_lone_spikes(series, least_high, grid.step_s, most)
             text = f"{name} stands out from the hours and days around it for {{when}}."
             mend("spikes", spikes, text, series)
@@ -82,9 +101,16 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
         steps = grid.flags(np.array([step for span, _ in transfers for step in span], np.int64))
         steps &= ~(grid.bad.get("spikes", never) & leave.keeps("spikes"))
         mend("transfers", steps, _jumps_in_words(transfers, grid))
-    doubts = (
+    doubts: tuple[str, ...] = (
         _lasting_transfers(readings, grid) if is_metered and not leave.keeps("transfers") else ()
     )
+    if lost_kvar > _MUCH_KVAR_LOST:
+        doubts += (
+            f"{readings.kvar_label} was not measured in {lost_kvar:.0%} of the steps. Confirm the"
+            " plan on measured kvar.",
+        )
+    pickups = find_pickups(readings.total, outages, grid.step_s)
+    mend("outages", pickups, f"{readings.label} peaks just after an outage, for {{when}}.")
     kept = {kind: steps & ~named for kind, steps in grid.bad.items() if leave.keeps(kind)}
     is_kept = np.any([never, *kept.values()], axis=0)
     for array, original in zip(arrays, recorded, strict=True):
@@ -164,11 +190,14 @@ def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
         kvar, least = readings.kvar.sum(axis=0), LEAST_KVAR_SHARE * float(load.max())
         jumps = find_transfers(kvar, least, *clock)
         steady = np.delete(kvar, [step for span, _ in (*found, *jumps) for step in span])
-        high = _KVAR_TRANSFER_RATIO * np.abs(steady).max(initial=least)
+        top = np.abs(steady).max(initial=least)
+        is_beyond = np.abs(kvar) > _KVAR_TRANSFER_RATIO * top
+        if sum(len(span) for span, _ in jumps) <= _RARE * grid.steps and len(steady):
+            is_beyond |= (kvar > steady.max()) | (kvar < steady.min())
         found += [
             (span, f"{size:+,.0f} kvar")
             for span, size in jumps
-            if np.abs(kvar[span]).max() > high
+            if is_beyond[span].any()
             and not any(span.start < other.stop and other.start < span.stop for other, _ in found)
         ]
     is_most = sum(len(span) for span, _ in found) > grid.steps / 2

@@ -6,7 +6,7 @@ from itertools import pairwise
 from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.profile.named import NamedColumn
 from varplan.core.inputs.profile.roles import phase_columns, sample
-from varplan.core.inputs.tables.headers import KVAR_PER_UNIT
+from varplan.core.inputs.tables.numbers import read_number
 from varplan.core.inputs.tables.table import Table
 
 _RATING = re.compile(r"(?i)limit|rating|(?<![a-z])rated|capacity|nameplate|set.?point|contract")
@@ -21,7 +21,13 @@ def _share_changing(table: Table, column: int) -> float:
     """Of the rows, those that differ from the one before. The last rows may be totals."""
     cells = list(filter(None, table.cells(column)))
     cells = cells[: max(len(cells) - 3, 4)]
-    return sum(a != b for a, b in pairwise(cells)) / max(len(cells), 1)
+    return sum(a != b and _differ(a, b) for a, b in pairwise(cells)) / max(len(cells), 1)
+
+
+def _differ(one: str, other: str) -> bool:
+    """3600 and 3600.0 do not."""
+    a, b = read_number(one), read_number(other)
+    return not (a and b and {*a.values.items()} & {*b.values.items()})
 
 
 def is_constant(table: Table, column: int) -> bool:
@@ -41,9 +47,8 @@ def set_constants_aside(table: Table, named: dict[int, NamedColumn], spare: list
         return spare
     kept = {*named, *spare}
     for role in (*_SIZES, "kvar", "reactive", None):
-        kept |= {*phase_columns(table, table.columns(role))}
-    if len(reactive) == 1 and table.headings[reactive[0]].name in (*KVAR_PER_UNIT, "q"):
-        kept |= {*reactive}
+        phases = {*phase_columns(table, table.columns(role))}
+        kept |= phases if phases - constants else set()
     is_known = varying[0] in headed or named.keys() & headed
     for column in sorted((constants | ratings if is_known else constants) - kept):
         role, table.roles[column] = table.roles[column], "ignore"

@@ -27,6 +27,7 @@ _BARE_SPIKE = 0.3
 _LEAST_RECORD = 0.015
 """Likewise, for a spike that would be the profile's highest or lowest reading."""
 _OUTAGE_SHARE = 0.01
+_PICKUP_S = 6 * 3600
 _LISTED = 5
 
 
@@ -110,10 +111,18 @@ def find_frozen(values: Floats, step_s: int) -> Flags:
     """Steps at which a meter repeats its last reading for a day or more, as when its link fails."""
     found = np.zeros(len(values), bool)
     repeats = np.flatnonzero(np.diff(values) == 0) + 1
-    if len(repeats) < len(values) / 3:  # else the load is given in levels
-        for run in runs_of(repeats):
-            found[run] = len(run) * step_s >= DAY_S - step_s and values[run[0]] != 0
-    return found
+    for run in runs_of(repeats):
+        found[run] = len(run) * step_s >= DAY_S - step_s
+    # A load that is given in levels changes little at the other steps too.
+    changes = len(values) - len(repeats)
+    return found & (changes > max(2 / 3 * np.count_nonzero(~found), len(values) / 5))
+
+
+def find_pickups(values: Floats, is_out: Flags, step_s: int) -> Flags:
+    """Steps soon after an outage at which cold load coming back sets the profile's peak."""
+    is_soon = np.convolve(is_out, np.ones(_PICKUP_S // step_s + 1))[: len(values)] > 0
+    others = values[~is_soon]
+    return is_soon & (values > (others.max() if len(others) > len(values) / 2 else np.inf))
 
 
 def find_lone_spikes(values: Floats, least_high: float, step_s: int, most: float) -> Flags:

@@ -27,7 +27,9 @@ def split_text(text: str, role_of: RoleOf, problems: Problems) -> tuple[Iterator
     """The rows that hold anything, and the separator."""
     if "\0" in text:
         raise problems.fatal(
-            None, "this is not text, or is UTF-16 with no byte-order mark. Save it as UTF-8."
+            None,
+            "this is not text, or is UTF-16 with no byte-order mark. Save it as UTF-8, or give"
+            " --encoding utf-16-le.",
         )
     declared = _DECLARATION.match(text)
     if declared and declared[1] != '"':

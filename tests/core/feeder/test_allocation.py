@@ -144,6 +144,15 @@ def test_a_bank_that_the_model_lacks_is_pointed_out(allocated, run):
     assert "as if a bank had switched" in said(problem)
 
 
+def test_one_hour_out_of_reach_takes_the_load_of_those_around(allocated):
+    kw = np.resize(2000 * KW + 500, 504)
+    around, kw[30] = (kw[29] + kw[31]) / 2, 200
+    model = chain(more="Edit Load.d1 status=fixed")
+    problem = allocated(model, {"kW": kw}, leave_out="keep-spikes")
+    assert problem.reference.source_kva.real[30] == pytest.approx(around, rel=0.01)
+    assert "No load gives the meter's reading in 1 of the steps" in said(problem)
+
+
 def test_hours_out_of_reach_are_refused_until_they_are_left_out(allocated):
     model, kw = chain(more="Edit Load.d1 status=fixed"), 2000 * KW + 500
     kw[30:33] = 200

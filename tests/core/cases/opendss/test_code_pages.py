@@ -46,6 +46,16 @@ def test_utf16_with_no_mark_is_refused(tmp_path):
         load_case(model(tmp_path, "mill", "utf-16-le"))
 
 
+@pytest.mark.parametrize(
+    ("saved", "named"),
+    [("utf-16-le", "utf-16-le"), ("utf-16-be", "UTF-16BE"), ("utf-8", "utf-16-le")],
+)
+def test_utf16_with_no_mark_takes_the_option_beside_other_files(tmp_path, saved, named):
+    case = load_case(model(tmp_path, "Завод", saved), named)
+    assert "bus2=Завод" in case.files[MASTER].decode("utf-8")
+    assert not case.warnings
+
+
 def test_unicode_is_read_as_unicode_whatever_the_option_says(tmp_path):
     case = load_case(model(tmp_path, "Завод", "utf-8"), "cp1251")
     assert "Завод" in case.files[MASTER].decode("utf-8")

@@ -116,3 +116,23 @@ def test_a_corrupted_year_reads_as_the_clean_one(read, seed):
 def test_a_profile_that_mostly_exports_scales_no_load_above_its_size(read):
     found = read(KW[:72] - 2100, leave_out=KEEP_ALL)
     assert max(np.abs(found.kw_multipliers)) == 1
+
+
+@pytest.mark.parametrize(
+    ("steps", "times", "plus", "doubted"),
+    [
+        (slice(PEAK - 1500, PEAK + 1500), 0, 0, True),
+        (slice(PEAK - 1800, PEAK + 1800), 0, 700, True),
+        (slice(27, 32), 0, -600, False),
+        (slice(PEAK - 1, PEAK + 2), 1.25, 0, False),
+    ],
+)
+def test_kvar_that_fails_alone_is_left_out(read, steps, times, plus, doubted):
+    found = read(KW, altered(KVAR, steps, times, plus))
+    assert_allclose(found.measured.kvar[0], KVAR, rtol=0.04)
+    assert ("was not measured" in "".join(found.doubts)) == doubted
+
+
+def test_cold_load_after_an_outage_is_not_the_peak(read):
+    kw = altered(KW, slice(PEAK - 4, PEAK + 4), np.array([0, 0, 0, 0, 1.5, 1.35, 1.2, 1.1]))
+    assert read(kw).peak_kw == pytest.approx(KW.max(), rel=0.01)

@@ -35,6 +35,8 @@ def ending(time):
         ("timestamp,Leistung,Grenze", "{},{},3600"),
         ("timestamp,load,Multiplier", "{},{},40"),
         ("timestamp,kW,Bank kvar", "{},{},600"),
+        ("timestamp,kW,kvar", "{},{},600"),
+        ("timestamp,kW,kvar A,kvar B,kvar C", "{},{},200,200,200"),
         ("timestamp,power,Dynamic rating kW", "{0},{1},{1}0"),
         ("timestamp,demand,Daily peak kW", "{0},{1},29{0.day}"),
         ("timestamp,Tag,Value,limit_kW", "{0},F.KW,{1},3600\n{0},F.KV,12.{1},3600"),
@@ -51,6 +53,11 @@ def test_a_rating_is_not_the_load(saved, header, row, footer):
 
 def test_a_rating_may_change_with_the_season(saved):
     path = saved(text("time,power,Max kW", lambda t, p: f"{t},{p},{3000 + t.month}", KW * 20))
+    assert read_profile(path).peak_kw == max(KW)
+
+
+def test_a_constant_may_be_spelled_in_two_ways(saved):
+    path = saved(text("time,power,Max kW", lambda t, p: f"{t},{p},3600{'.0' * (t.hour % 2)}"))
     assert read_profile(path).peak_kw == max(KW)
 
 
