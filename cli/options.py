@@ -64,6 +64,7 @@ _REPEATABLE = {
     "leave_out": "WHAT",
     "fixed_loads": "NAMES",
     "enforce": "CHECKS",
+    "waive": "CHECKS",
 }
 _METAVARS = {"sizes": "KVARS", "candidates": "BUSES", "currency": "LABEL", **_REPEATABLE}
 

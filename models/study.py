@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import (
@@ -63,6 +63,11 @@ Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is in
 Banks = Annotated[tuple[Annotated[BankSpec, BeforeValidator(_bank)], ...], Listed]
 Actions = Annotated[tuple[Annotated[ActionSpec, BeforeValidator(_action)], ...], Listed]
 Names = Annotated[tuple[Name, ...], Listed]
+Checks = Annotated[
+    tuple[CheckName, ...],
+    Listed,
+    AfterValidator(lambda names: tuple(name for name in get_args(CheckName) if name in names)),
+]
 Share = Annotated[float, Field(ge=0, le=1)]
 Spread = Annotated[float, Field(ge=0, le=0.5)]
 PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
@@ -125,7 +130,7 @@ class CheckSettings(Record):
     min_kept_off_load_pct: float = Field(60.0, description="Of the gain, at load ±10%.")
     max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
     max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
-    enforce: Annotated[tuple[CheckName, ...], Listed] = Field(
+    enforce: Checks = Field(
         (
             "voltage-step",
             "bank-voltage",
@@ -135,8 +140,10 @@ class CheckSettings(Record):
             "regulator-band",
             "tap-changes",
         ),
-        description="Checks that a plan must pass, such as voltage-step,resonance.",
+        description="More checks that a plan must pass, besides those of the preset.",
     )
+    """In a `Study`, every check that is enforced: the preset's too, and none that is waived."""
+    waive: Checks = Field((), description="Checks that a plan need not pass.")
 
 
 class Spreads(Record):
@@ -299,7 +306,10 @@ class Study(Record):
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, given: Any) -> Any:
-        return merged(preset_settings(given), given) if isinstance(given, Mapping) else given
+        if not isinstance(given, Mapping):
+            return given
+        usual = {"checks": {"enforce": CheckSettings().enforce}} if "checks" in given else {}
+        return merged(usual | preset_settings(given), given)
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
@@ -362,7 +372,18 @@ def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in over.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         result[key] = merged(result[key], value) if both_tables else value
+    # Lists of checks add up. Where one enforces what the other waives, `over` decides.
+    for key, opposite in (("enforce", "waive"), ("waive", "enforce")):
+        if under.get(key) and over.get(key, ()) is not None:
+            kept = [n for n in check_names(under[key]) if n not in check_names(over.get(opposite))]
+            result[key] = kept + check_names(over.get(key))
     return result
+
+
+def check_names(given: object) -> list[Any]:
+    """The items of `enforce` or `waive` as a user gave them, right or wrong."""
+    items = _listed(given.lower() if isinstance(given, str) else given)
+    return [*items] if isinstance(items, list | tuple | set) else [items] * (items is not None)
 
 
 def conflicts(settings: Mapping[str, Any]) -> list[str]:
@@ -385,6 +406,11 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
             f"{len(s['pin'])} banks are pinned, and max_banks is {s['max_banks']}."
             " Pinned banks count: raise max_banks."
         )
+    problems += [
+        f"enforce and waive both name {name}. Leave it out of one."
+        for name in s["checks"].waive
+        if name in s["checks"].enforce
+    ]
     if s["genetic"].elitism > s["genetic"].population:
         problems.append(
             f"elitism is {s['genetic'].elitism}, above the population of"

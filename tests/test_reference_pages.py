@@ -23,7 +23,8 @@ def test_the_study_page_has_every_setting_with_its_default_choices_and_flag():
     for name, no_flag, default, meaning in rows:
         setting = SETTINGS[name]
         assert bool(no_flag) != bool(setting.field.description), name
-        assert all(f"`{choice}`" in meaning for choice in setting.choices), name
+        choices = () if "those of `enforce`" in meaning else setting.choices
+        assert all(f"`{choice}`" in meaning for choice in choices), name
         if isinstance(setting.field.default, str | int | float):
             assert default == f"`{str(setting.field.default).lower().removesuffix('.0')}`", name
         elif not (setting.is_list and setting.field.default):

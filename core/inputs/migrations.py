@@ -12,7 +12,7 @@ from typing import Any
 from varplan.models.actions import PlannedAction
 from varplan.models.bank import Bank
 from varplan.models.errors import InputError
-from varplan.models.study import FORMAT_VERSION, merged
+from varplan.models.study import FORMAT_VERSION, CheckSettings, check_names, merged
 
 # What format 1 did where a study was silent, and today's preset of that name does otherwise.
 _SILENT_IN_FORMAT_1: dict[str, Any] = {
@@ -21,6 +21,10 @@ _SILENT_IN_FORMAT_1: dict[str, Any] = {
     "margin": "none",
     "generator_limits": "ignore",
 }
+_ENFORCED_IN_FORMAT_1 = (
+    *("voltage-step", "bank-voltage", "leading-pf", "back-to-back", "load-sensitivity"),
+    *("regulator-band", "tap-changes"),
+)
 
 
 def current_study(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,6 +37,12 @@ def current_study(values: Mapping[str, Any]) -> dict[str, Any]:
         study["remove_cost"] = 0.0  # those removals were not priced
     if study.get("profile"):
         study["leave_out"] = _keeping_bad_readings(study.get("leave_out", ()))
+    if study["preset"] == "utility" and isinstance(checks := study.get("checks", {}), Mapping):
+        # Its list was the whole set, where today's adds to the preset's.
+        named = checks.get("enforce")
+        whole = check_names(_ENFORCED_IN_FORMAT_1 if named is None else named)
+        waived = [name for name in CheckSettings().enforce if name not in whole]
+        study["checks"] = {**checks, "waive": waived + check_names(checks.get("waive"))}
     if study["preset"] != "utility" and not study.get("voltage_standard"):
         # These were the defaults. Stated, they would override a standard that a flag adds.
         usual = ("vmin", 0.95), ("vmax", 1.05)

@@ -17,7 +17,7 @@ from varplan.core.inputs.study.settings import SETTINGS, TABLES, Setting
 from varplan.core.inputs.study.toml_text import UNSET, Key, TomlFile, read_toml
 from varplan.core.inputs.tables.buses import read_bus_list
 from varplan.models.errors import InputError
-from varplan.models.study import Study, merged
+from varplan.models.study import Study, check_names, merged
 
 _LIST_FILE = re.compile(r"(?i)\.(txt|csv|tsv|xlsx?|lst|dat)$|^[^,]*[\\/][^,]*$")
 _THOUSANDS = re.compile(r"(?:^|,)\s*([1-9],\d{3})(?!\d)")
@@ -184,6 +184,8 @@ def _without_preset(values: Mapping[str, Any], preset: object) -> dict[str, Any]
         return {
             name: differing(value, defaults[name])
             if name in TABLES and name in defaults and isinstance(value, Mapping)
+            else [check for check in check_names(value) if check not in defaults[name]]
+            if name == "enforce" and name in defaults
             else value
             for name, value in given.items()
             if to_jsonable_python(value) != defaults.get(name)

@@ -6,6 +6,7 @@ import pytest
 from feeders import SHAPED, chain, day_of, evaluator_of, exported_day, plan, regulated, saved
 from varplan.core.planning.judgement import combine
 from varplan.core.planning.scenarios import Scenario
+from varplan.models.study import CheckSettings
 
 NEIGHBOUR = (
     "New Line.tie bus1=b6 bus2=n1 r1=0.3 x1=0.4 r0=0.6 x0=1.2 length=2 units=km",
@@ -49,7 +50,8 @@ def test_the_years_energy_takes_in_the_season_that_a_day_lacks(tmp_path):
 @pytest.mark.parametrize(("margin", "harmed"), [("none", True), ("normal", False)])
 def test_the_margin_keeps_a_plan_within_limits_on_a_lighter_day(margin, harmed, tmp_path):
     master = saved(tmp_path, chain(pu=1.043, more=SHAPED))
-    study = DEFAULTS | {"mode": "fixed", "checks": {"enforce": []}, "objective": "losses"}
+    study = DEFAULTS | {"mode": "fixed", "objective": "losses"}
+    study["checks"] = {"waive": CheckSettings().enforce}
     outcome = plan(master, margin=margin, **study)
     lighter = saved(tmp_path, chain(pu=1.048, more=SHAPED) + "Set loadmult=0.9\n", "lighter.dss")
     highest = exported_day(lighter, outcome, tmp_path / "run").highest.max()
