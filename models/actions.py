@@ -1,8 +1,8 @@
-"""Changes to a feeder's own banks and regulators: as a user states them, and as reported."""
+"""Changes to a feeder's own equipment: as a user states them, and as reported."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, field_validator, model_validator
 
 from varplan.models.bank import (
     Bank,
@@ -15,9 +15,6 @@ from varplan.models.bank import (
 )
 from varplan.models.errors import InputError
 
-ChangeKind = Literal["retune", "move", "resize", "remove", "regulator"]
-ActionKind = Literal["add", ChangeKind]
-
 
 def _by_unit(value: object) -> object:
     if isinstance(value, str):
@@ -28,21 +25,32 @@ def _by_unit(value: object) -> object:
 ByUnit = Annotated[tuple[float, ...], BeforeValidator(_by_unit), Field(min_length=1)]
 """One value for every unit of a regulator site, or a value for each."""
 
+
+class Syntax(NamedTuple):
+    """How a user writes one kind of action."""
+
+    device: str
+    """What its element is: the `noun` of a kind of device."""
+    takes: set[str]
+    needs: set[str]
+    """One of these at least, if there are any."""
+
+
 _SWITCHING = {"state", "control", "on", "off", "controller"}
-# The fields that each kind takes, and those of which it needs one.
-_FIELDS: dict[str, tuple[set[str], set[str]]] = {
-    "retune": ({"steps", *_SWITCHING}, {"state", "control", "controller"}),
-    "move": ({"bus", *_SWITCHING}, {"bus"}),
-    "resize": ({"kvar", *_SWITCHING}, {"kvar"}),
-    "remove": (set(), set()),
-    "regulator": ({"vreg", "band", "r", "x"}, {"vreg", "band", "r", "x"}),
+SYNTAX = {
+    "retune": Syntax("bank", {"steps", *_SWITCHING}, {"state", "control", "controller"}),
+    "move": Syntax("bank", {"bus", *_SWITCHING}, {"bus"}),
+    "resize": Syntax("bank", {"kvar", *_SWITCHING}, {"kvar"}),
+    "remove": Syntax("bank", set(), set()),
+    "regulator": Syntax("regulator", {"vreg", "band", "r", "x"}, {"vreg", "band", "r", "x"}),
 }
+"""By kind. It is here because study files are read before there is a feeder."""
 
 
 class ActionSpec(Switching):
     """A change to an existing bank or regulator that the user has decided on."""
 
-    kind: ChangeKind
+    kind: str
     element: str = Field(min_length=1)
     """A Capacitor, RegControl or regulated Transformer. It stands for all the units of its site."""
     state: Literal["on", "off"] | None = None
@@ -56,10 +64,22 @@ class ActionSpec(Switching):
     r: ByUnit | None = None
     x: ByUnit | None = None
 
+    @field_validator("kind")
+    @classmethod
+    def _is_known(cls, kind: str) -> str:
+        if kind not in SYNTAX:
+            raise ValueError(f"'{kind}' is no kind of action. Use one of {', '.join(SYNTAX)}.")
+        return kind
+
+    @property
+    def device(self) -> str:
+        """What it changes, such as 'bank'."""
+        return SYNTAX[self.kind].device
+
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
         given = {name for name, value in self if value is not None} - {"kind", "element"}
-        takes, needs = _FIELDS[self.kind]
+        _, takes, needs = SYNTAX[self.kind]
         if extra := sorted(given - takes):
             raise ValueError(f"a {self.kind} action takes no {', '.join(extra)}. Leave that out.")
         if needs and not given & needs:
@@ -127,7 +147,8 @@ class OtherPole(Record):
 class PlannedAction(Record):
     """One job for a crew."""
 
-    kind: ActionKind
+    kind: str
+    """`add` for a new bank, or else the kind of its `spec`."""
     element: str
     """With its class. Of several units on one pole, the first."""
     cost: float

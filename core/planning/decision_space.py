@@ -8,10 +8,16 @@ import numpy as np
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.horizon import Horizon
-from varplan.core.planning.actions.action import Action, Plan, Units, as_plan, installed_cost
-from varplan.core.planning.actions.bank_offers import BankOffers
+from varplan.core.planning.actions.action import (
+    Action,
+    Device,
+    Plan,
+    Units,
+    as_plan,
+    installed_cost,
+)
 from varplan.core.planning.actions.new_bank import AddBank, bank_actions, new_banks
-from varplan.core.planning.actions.regulator_offers import RegulatorOffers
+from varplan.core.planning.actions.offers import Scope
 from varplan.core.planning.candidates import Site, SiteFinder
 from varplan.core.planning.costs import (
     BankType,
@@ -19,7 +25,7 @@ from varplan.core.planning.costs import (
     default_sizes,
     upkeep_and_recovery,
 )
-from varplan.core.planning.devices import Device, Devices
+from varplan.core.planning.devices import Devices
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, CatalogRow, ControlType
 from varplan.models.circuit import Flags, Floats
@@ -68,15 +74,14 @@ class DecisionSpace:
         return tuple(a for a in plan if a not in self.pinned) if self.pinned else plan
 
     @cached_property
-    def offers(self) -> dict[int, BankOffers | RegulatorOffers]:
-        """By the number of each free device."""
-        open_to = self.candidates, self.sizes, self.control_kinds
-        return {d.number: self.devices.offers(d, *open_to) for d in self.free_devices}
+    def offers(self) -> dict[int, Device]:
+        """The free devices, by number."""
+        return {device.number: device for device in self.free_devices}
 
     @cached_property
     def changes(self) -> tuple[list[Action], ...]:
         """For each free device."""
-        return tuple([*offers.actions()] for offers in self.offers.values())
+        return tuple([*device.actions()] for device in self.free_devices)
 
     @cached_property
     def bank_units(self) -> list[Units]:
@@ -131,15 +136,17 @@ def make_decision_space(
     plans: Sequence[Sequence[Spec]],
 ) -> DecisionSpace:
     finder, prices = SiteFinder(feeder, study), PriceList(study, catalog)
-    searching, devices = study.banks is None, Devices(feeder, study, finder)
-    candidates, free = finder.candidates(), devices.free() if searching else []
+    searching, candidates = study.banks is None, finder.candidates()
+    sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
+    control_kinds = _control_kinds(study, horizon)
+    devices = Devices(Scope(study, feeder, finder, candidates, sizes, control_kinds))
+    free = devices.free() if searching else []
     buying = searching and (study.max_banks > 0 or not free)
     if buying and not (candidates or free or finder.problems or study.sites == "buildable"):
         raise InputError(
             f"{feeder.case.name} has no candidate bus. Exclude fewer, name --candidates, or add"
             " --single-phase if it has no three-phase bus."
         )
-    sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
     removed = devices.all_banks if study.existing == "remove" else ()
     removals = [ActionSpec(kind="remove", element=device.installed.name) for device in removed]
     stated = [(*removals, *study.actions, *plan) for plan in (study.banks or (), *plans)]
@@ -158,7 +165,7 @@ def make_decision_space(
     free = [d for d in free if all(action.subject != d.number for action in changed[0])]
     sites = [*candidates * searching, *(site for banks in decided for site, _ in banks)]
     sites += [s for actions in changed for a in bank_actions(tuple(actions)) for s, _ in a.units]
-    sites += [site for device in devices.banks for site in device.unit_sites]
+    sites += [site for device in devices.all for site in device.unit_sites]
     sites = list(dict.fromkeys(sites))
     options = list(dict.fromkeys([*offered, *(option for b in decided for _, option in b)]))
     options = options or [prices.option(sizes[0], "fixed", 1)]
@@ -210,7 +217,7 @@ def make_decision_space(
         room=0,
         budget=budget,
         sizes=tuple(sizes),
-        control_kinds=_control_kinds(study, horizon),
+        control_kinds=control_kinds,
         illustrative_prices=prices.illustrative(),
         warnings=(),
     )

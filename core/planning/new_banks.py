@@ -56,9 +56,6 @@ class NewBanks:
         bank = space.add(*cell)
         return bank.under(family.control, level) if family.control else bank
 
-    def actions(self) -> Iterable[Action]:
-        return (self._space.add(*cell) for cell in np.argwhere(self._space.allowed).tolist())
-
     def neighbours(self, now: Action | None, hints: Hints) -> Iterator[Iterable[Action]]:
         if isinstance(now, AddBank):
             choice = Choice.of(now)

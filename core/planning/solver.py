@@ -336,7 +336,7 @@ class Solver:
         self, plans: Sequence[Plan], scenario: Scenario
     ) -> Iterator[TimeSeriesResult | SolveFailure]:
         period, scales = Period(None, self.problem.reference.starts[0]), self.scales(scenario)
-        kvar = (tuple((b.subject, b.type.kvar) for b in new_banks(plan)) for plan in plans)
+        kvar = (tuple((b.cell[0], b.type.kvar) for b in new_banks(plan)) for plan in plans)
         return self._in_loaded_circuit([[PowerFlowCase(period, on, *scales)] for on in kvar])
 
     def scales(self, scenario: Scenario) -> tuple[float, float]:
@@ -372,7 +372,7 @@ class Solver:
                 return live
             places = np.searchsorted(scenario.held.sample.steps, steps)
             by_step = [
-                (bank.subject, bank.type.step_kvar * built.steps_on(bank, live.series)[places])
+                (bank.cell[0], bank.type.step_kvar * built.steps_on(bank, live.series)[places])
                 for bank in new_banks(built.plan)
             ]
         cases = [

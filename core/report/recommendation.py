@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
+from varplan.core.planning.devices import action_words
 from varplan.core.planning.objective import Objective
 from varplan.core.report.notation import (
     counted,
@@ -14,7 +15,6 @@ from varplan.core.report.notation import (
     shared_decimals,
     years,
 )
-from varplan.models.actions import ActionKind
 from varplan.models.result import Figures, Result, Verdict
 from varplan.models.study import Study
 
@@ -29,15 +29,6 @@ _VERDICTS: dict[Verdict, str] = {
     "review": "Build this plan once these points are checked.",
     "hold": "Do not build this plan as it stands.",
     "none": "Change nothing.",
-}
-# As an order, as a description, and what it is done to.
-_VERBS: dict[ActionKind, tuple[str, str, str]] = {
-    "add": ("install", "adds", "bank"),
-    "retune": ("retune", "retunes", "existing bank"),
-    "move": ("move", "moves", "existing bank"),
-    "resize": ("resize", "resizes", "existing bank"),
-    "remove": ("remove", "removes", "existing bank"),
-    "regulator": ("change the settings at", "changes the settings at", "regulator site"),
 }
 
 
@@ -80,8 +71,9 @@ def headline(study: Study, result: Result) -> str:
     counts["remove"] = counts["remove"] or len(result.removed_banks)
     described = judged or result.verdict not in ("build", "review")
     parts = [
-        f"{verbs[described]} {_new_banks(result) if kind == 'add' else counted(count, verbs[2])}"
-        for kind, verbs in _VERBS.items()
+        f"{words.description if described else words.order}"
+        f" {_new_banks(result) if kind == 'add' else counted(count, words.thing)}"
+        for kind, words in action_words().items()
         if (count := counts[kind])
     ]
     text = listed(parts)

@@ -6,22 +6,15 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
+from varplan.core.planning.devices import action_words
 from varplan.core.report.bank_units import bank_units
 from varplan.core.report.map.drawing import Drawing
 from varplan.core.report.map.site_map import pole_letter, site_map
 from varplan.core.report.notation import MISSING, exact, hours, number, phase_names
-from varplan.models.actions import ActionKind, OtherPole, PlannedAction, SettingChange
+from varplan.models.actions import OtherPole, PlannedAction, SettingChange
 from varplan.models.bank import Bank
 from varplan.models.outcome import FeederView, Outcome
 
-_TITLES: dict[ActionKind, str] = {
-    "add": "Install a bank",
-    "retune": "Retune a bank",
-    "move": "Move a bank",
-    "resize": "Resize a bank",
-    "remove": "Remove a bank",
-    "regulator": "Set a regulator",
-}
 _CONNECTIONS = {"delta": "Delta", "wye": "Grounded wye", "ungrounded-wye": "Ungrounded wye"}
 
 
@@ -43,7 +36,7 @@ def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
     return [
         WorkOrder(
             number=count,
-            title=_TITLES[action.kind],
+            title=action_words()[action.kind].title,
             action=action,
             bus=feeder.bus_number(action.bus),
             place=[row for row in _place(feeder, action) if row[1]],

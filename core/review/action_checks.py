@@ -53,7 +53,7 @@ def _failures(
             elif (on := np.flatnonzero(series.bank_steps[:, number])).size:
                 yield f"{unit.name} is still in service at {problem.horizon.when(int(on[0]))}"
     if bank and isinstance(action, BankAction):
-        closed = action.steps_closed if isinstance(action, ChangeBank) else 1
+        closed = action.steps_closed
         for name in bank.elements:
             steps = series.bank_steps[:, verified.channels.banks.index(name)]
             if not bank.controller and (others := np.flatnonzero(steps != closed)).size:

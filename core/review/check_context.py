@@ -161,7 +161,7 @@ class CheckContext:
         """
         problem, numbers, step = self.problem, self.problem.space.site_numbers, self.steps[place]
         kvar = {
-            bank.subject: bank.type.step_kvar * float(self.built.steps_on(bank, self.series)[place])
+            bank.cell[0]: bank.type.step_kvar * float(self.built.steps_on(bank, self.series)[place])
             for bank in (() if problem.taps_live else new_banks(self.plan))
         }
         kvar |= {numbers[s]: steps * share * action.type.step_kvar for s, share in action.units}

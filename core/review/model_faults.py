@@ -25,8 +25,8 @@ def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterato
             elements=(transformer.name, *path),
             message=(
                 f"The regulator {transformer.name} is bypassed by {loop}. Its tap drives a current"
-                " round that loop, and the losses include it, so any saving shown is false. Open the"
-                " bypass in the model, or fix the tap at neutral."
+                " round that loop, and the losses include it, so any saving shown is false. Open"
+                " the bypass in the model, or fix the tap at neutral."
             ),
         )
 

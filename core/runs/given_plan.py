@@ -71,7 +71,7 @@ def what_if(
         if str(settings.get("existing", "remove")).lower() != "remove":
             raise InputError("That run's plan removes the existing banks. Leave out --existing.")
         removals = [action.spec for action in origin.result.actions if action.kind == "remove"]
-        changes = [s for s in plan if isinstance(s, ActionSpec) and s.kind != "regulator"]
+        changes = [s for s in plan if isinstance(s, ActionSpec) and s.device == "bank"]
         # Left whole, the removals are the study's to make, as they were the run's.
         existing = "remove" if changes == removals or not removals else "keep"
         plan = [spec for spec in plan if existing == "keep" or spec not in removals]
@@ -107,7 +107,7 @@ def _altered(actions: Sequence[PlannedAction], given: Sequence[Spec]) -> list[Sp
 def _is_about(spec: Spec, action: PlannedAction) -> bool:
     if isinstance(spec, BankSpec):
         return isinstance(action.spec, BankSpec) and spec.bus.lower() == action.spec.bus.lower()
-    if action.kind == "add" or (spec.kind == "regulator") != (action.kind == "regulator"):
+    if isinstance(action.spec, BankSpec) or spec.device != action.spec.device:
         return False
     names = {name.lower() for name in (action.element, *action.elements)}
     return spec.element.lower() in names | {name.partition(".")[2] for name in names}

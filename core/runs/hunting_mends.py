@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.planning.actions.action import installed_cost, plus
-from varplan.core.planning.devices import Device
+from varplan.core.planning.actions.action import Device, installed_cost, plus
+from varplan.core.planning.devices import owners
 from varplan.core.planning.limits import Limits, enforced_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
@@ -22,7 +22,7 @@ def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Pro
     One hunting bank can set other devices going, so the change that stops the most comes first.
     """
     series = problem.reference
-    while suspects := problem.space.devices.named(_hunters(series), problem.space.free_devices):
+    while suspects := owners(_hunters(series), problem.space.free_devices):
         progress.stage("Mending controls that hunt")
         trials = [trial for device in suspects for trial in _trials(problem, engines, device)]
         better = [trial for trial in trials if _hunting(trial[1].series) < _hunting(series)]
@@ -47,7 +47,7 @@ def _trials(
     problem: Problem, engines: EnginePool, device: Device
 ) -> Iterator[tuple[Device, Verified]]:
     space, evaluator = problem.space, first_evaluator(problem, engines)
-    for action in space.offers[device.number].mends():
+    for action in device.mends():
         if installed_cost(plan := plus(space.pinned, action)) <= space.budget:
             verified = verify_plan(evaluator, plan, Progress(), "")
             if isinstance(verified, Verified):

@@ -1,12 +1,12 @@
 """A whole plan as its specs: from a result, from a run folder, and to and from text."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import ValidationError
 
 from varplan.core.planning.decision_space import Spec
-from varplan.models.actions import ActionSpec, ChangeKind
+from varplan.models.actions import SYNTAX, ActionSpec
 from varplan.models.bank import Bank, BankSpec, first_fault
 from varplan.models.errors import InputError
 from varplan.models.result import Result
@@ -62,7 +62,7 @@ def is_action(word: str) -> bool:
     """A bus may be called `regulator`, and a bank there then has a number after its name."""
     kind, second, *_ = (*word.split(":"), "")
     is_size = second.replace(".", "", 1).isdigit()
-    return kind.strip().lower() in get_args(ChangeKind) and not is_size
+    return kind.strip().lower() in SYNTAX and not is_size
 
 
 def _either(word: str) -> Spec:

@@ -87,7 +87,7 @@ class SearchState:
         progress: Progress,
         objection: Callable[[Plan, bool], Objection | None] = lambda plan, quick: None,
     ) -> None:
-        """`objection` makes the quick checks, or else the costly ones. It is asked only of would-be winners."""
+        """`objection` makes the quick checks of a would-be winner, or else the costly ones."""
         self.evaluator, self.stats = evaluator, stats
         self._study = evaluator.problem.study
         self._checkpoint, self._progress, self._objection = checkpoint, progress, objection
@@ -231,4 +231,6 @@ class SearchState:
         for number, row in enumerate(stats.history):
             if row.generation >= first and row.best is None:
                 so_far = [value for at, value in best.items() if at <= row.generation]
-                stats.history[number] = row.model_copy(update={"best": (so_far or [None])[-1]})
+                stats.history[number] = row.model_copy(
+                    update={"best": so_far[-1] if so_far else None}
+                )

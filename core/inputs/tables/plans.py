@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import get_args
 
 from pydantic import ValidationError
 
@@ -13,7 +12,7 @@ from varplan.core.inputs.tables.cells import Row, is_prose
 from varplan.core.inputs.tables.headers import Heading
 from varplan.core.inputs.tables.numbers import is_number
 from varplan.core.inputs.tables.table import Table, read_table
-from varplan.models.actions import ActionSpec, ChangeKind
+from varplan.models.actions import SYNTAX, ActionSpec
 from varplan.models.bank import BankSpec
 from varplan.models.errors import InputError
 
@@ -188,7 +187,7 @@ def _banks(table: Table, line: int, text: str) -> list[BankSpec | ActionSpec]:
             )
         kind, second = [*item.split(":"), ""][:2]
         # A bus may be called 'regulator', and then a size follows it.
-        is_action = kind.lower() in get_args(ChangeKind) and ("=" in item or not is_number(second))
+        is_action = kind.lower() in SYNTAX and ("=" in item or not is_number(second))
         try:
             banks.append((ActionSpec if is_action else BankSpec).parse(plain_name(item)))
         except InputError as error:

@@ -1,15 +1,16 @@
-"""An action, and a plan as a list of them."""
+"""An action, the device that it changes, and a plan as a list of actions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from types import MappingProxyType
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from varplan.core.feeder.equipment import InstalledBank
 from varplan.core.feeder.export import ScriptWriter
+from varplan.core.planning.actions.offers import Hints, Scope
 from varplan.core.planning.candidates import Site
-from varplan.models.actions import ActionKind, ActionSpec, SettingChange
+from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.circuit import Floats
 from varplan.models.solves import TimeSeriesResult
@@ -18,18 +19,57 @@ Units = tuple[tuple[Site, float], ...]
 """The sites at which a bank's kvar goes in, each with its share."""
 
 
-class BankDevice(NamedTuple):
-    """An existing bank, with the sites at which its kvar is injected."""
+class Device(ABC):
+    """Equipment that a plan may change, with the actions that are open to it."""
+
+    noun: ClassVar[str]
+    """What users call it. The rows of `SYNTAX` for its actions have the same word."""
+    action_types: ClassVar[tuple[type["Action"], ...]]
+    """In the order that the headline names them in."""
 
     number: int
-    """Below zero, and shared with no other device."""
+    """Its place in `Devices.all`, and the subject of its actions."""
+    names: tuple[str, ...]
+    """Of its elements, with their classes. A user may call it by any."""
+    is_offered: bool
+    """Whether the study opens it to the search, locks aside."""
+    locks: tuple[str, ...] = ()
+    """Why it can only be left as it is, or taken out on the user's word."""
+    unit_sites: tuple[Site, ...] = ()
+    """Where it injects kvar."""
+
+    @classmethod
+    @abstractmethod
+    def find(cls, scope: Scope) -> Sequence[Self]:
+        """All of this kind on the feeder."""
+
+    @abstractmethod
+    def actions(self) -> Iterable["Action"]:
+        """What the genes and the exhaustive search choose from. Local search goes finer."""
+
+    def neighbours(self, now: "Action | None", hints: Hints) -> Iterable[Iterable["Action"]]:
+        """Those to try in place of `now`, in groups that each differ from it in one way."""
+        return [self.actions()]
+
+    def mends(self) -> Sequence["Action"]:
+        """Those that may stop its control hunting."""
+        return ()
+
+    @abstractmethod
+    def stated(self, spec: ActionSpec) -> "Action | str | None":
+        """The action that a user states, or what is wrong with it. None if the finder has that."""
+
+
+class BankDevice(Device):
+    """An existing bank, as actions and the search's model see it.
+
+    It has no `unit_sites` if it is cut off, or has a connection that no site can stand for.
+    """
+
+    noun = "bank"
     installed: InstalledBank
     site: Site
     """Of the whole bank."""
-    unit_sites: tuple[Site, ...]
-    """Empty if it is cut off, or has a connection that no site can stand for."""
-    locks: tuple[str, ...] = ()
-    """Why it can only be left as it is, or taken out on the user's word."""
 
     @property
     def units(self) -> Units:
@@ -54,11 +94,24 @@ class RegulatorSetting(NamedTuple):
     x: float
 
 
+class Words(NamedTuple):
+    """What the report calls a kind of action."""
+
+    title: str
+    """Of its work order."""
+    label: str
+    """On the map. The size of the bank that it leaves follows, or else the device's noun."""
+    order: str
+    description: str
+    thing: str
+    """The headline has 'retune 2 existing banks', or 'The plan retunes 2 existing banks'."""
+
+
 class Key(NamedTuple):
     """What tells the actions of a study apart, and puts them in order."""
 
     subject: int
-    """The number of its device or its site. A plan has one action for each."""
+    """Its device or its site: devices are counted first. A plan has one action for each."""
     work: tuple[float, ...]
     """What is done there."""
     control: str = ""
@@ -73,7 +126,8 @@ class Action(ABC):
     The methods that take a `bank` are given the bank as the action leaves it, with its control.
     """
 
-    kind: ClassVar[ActionKind]
+    kind: ClassVar[str]
+    words: ClassVar[Words]
 
     installed_cost: float
     annual_cost: float
@@ -124,6 +178,11 @@ class Action(ABC):
     @abstractmethod
     def summary(self, bank: Bank | None, place: str) -> str:
         """What to do, in one sentence. `place` is the name of its bus."""
+
+    @property
+    def doubt(self) -> str:
+        """What the user has to confirm before the work is ordered. Empty if there is nothing."""
+        return ""
 
     def settings(self, bank: Bank | None) -> list[SettingChange]:
         """The lines of its work order, but for those of a bank's control."""

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 from varplan.core.feeder.export import ScriptWriter, disable_lines, word
-from varplan.core.planning.actions.action import Action, BankDevice, Units
+from varplan.core.planning.actions.action import Action, BankDevice, Units, Words
 from varplan.core.planning.actions.new_bank import BankAction, switching_words
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, capital_recovery
-from varplan.models.actions import ActionKind, ActionSpec, SettingChange
+from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
 from varplan.models.study import Study
 
@@ -68,7 +68,6 @@ class ChangeBank(BankAction):
 
     @property
     def steps_closed(self) -> int:
-        """Of each unit, as the crew leaves it."""
         return self.takes_out.installed.steps
 
     def bank(self, stem: str, controller: Controller | None) -> Bank:
@@ -135,6 +134,7 @@ class RetuneBank(ChangeBank):
     """New settings, another kind of control, a control for a fixed bank, or always on."""
 
     kind = "retune"
+    words = Words("Retune a bank", "Retune", "retune", "retunes", "existing bank")
 
     def __init__(
         self,
@@ -171,6 +171,7 @@ class RetuneBank(ChangeBank):
 
 class ResizeBank(ChangeBank):
     kind = "resize"
+    words = Words("Resize a bank", "Resize to", "resize", "resizes", "existing bank")
     work_complications = 1
 
     def __init__(
@@ -208,6 +209,7 @@ class MoveBank(ChangeBank):
     """The bank keeps its size and its rated voltage."""
 
     kind = "move"
+    words = Words("Move a bank", "Move", "move", "moves", "existing bank")
     work_complications = 1
     placed = True
 
@@ -245,7 +247,8 @@ class MoveBank(ChangeBank):
 
 
 class RemoveBank(Action):
-    kind: ClassVar[ActionKind] = "remove"
+    kind = "remove"
+    words = Words("Remove a bank", "Remove", "remove", "removes", "existing bank")
     takes_out: BankDevice
     _rank, _price = _REMOVE, "remove_cost"
 
@@ -276,7 +279,7 @@ class RemoveBank(Action):
 class SwitchOffBank(RemoveBank):
     """The bank stays on its pole, open."""
 
-    kind = "retune"
+    kind, words = RetuneBank.kind, RetuneBank.words
     _rank, _price = _SWITCH_OFF, "retune_cost"
 
     def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Self
 
 from varplan.core.feeder.export import ScriptWriter
-from varplan.core.planning.actions.action import Action, Plan, Units
+from varplan.core.planning.actions.action import Action, Plan, Units, Words
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, upkeep_and_recovery
 from varplan.models.actions import ActionSpec
@@ -83,6 +83,11 @@ class BankAction(Action):
         return self.type.mode != "fixed"
 
     @property
+    def steps_closed(self) -> int:
+        """Of each of its Capacitor elements, as the crew leaves it."""
+        return 1
+
+    @property
     def reads_no_voltage(self) -> bool:
         """Whether OpenDSS gives the control of any of its Capacitor elements 0 V."""
         return self.site.reads_no_voltage or any(s.reads_no_voltage for s, _ in self.units)
@@ -132,6 +137,7 @@ class AddBank(BankAction):
     """Buy a bank. `cell` is its site and its type, by their places in the decision space."""
 
     kind = "add"
+    words = Words("Install a bank", "New", "install", "adds", "bank")
 
     def __init__(self, cell: tuple[int, int], site: Site, bank_type: BankType, study: Study):
         self._leave(cell[0], cell[1:], bank_type, ((site, 1.0),))

@@ -1,11 +1,27 @@
 """What the search may choose from: for each device, and for the next new bank."""
 
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.regulators import RegulatorUnit
-from varplan.core.planning.actions.action import Action
-from varplan.core.planning.candidates import Site
+from varplan.core.planning.candidates import Site, SiteFinder
+from varplan.models.bank import ControlType
+from varplan.models.study import Study
+
+if TYPE_CHECKING:
+    from varplan.core.planning.actions.action import Action
+
+
+class Scope(NamedTuple):
+    """What devices are found in, and the sites, sizes and controls that are open to the search."""
+
+    study: Study
+    feeder: Feeder
+    finder: SiteFinder
+    sites: Sequence[Site]
+    sizes: Sequence[float]
+    control_kinds: Sequence[ControlType]
 
 
 class Hints(Protocol):
@@ -26,8 +42,6 @@ class Hints(Protocol):
 
 
 class Offers(Protocol):
-    def actions(self) -> Iterable[Action]:
-        """What the genes and the exhaustive search choose from. Local search goes finer."""
+    """A `Device`, or the new banks."""
 
-    def neighbours(self, now: Action | None, hints: Hints) -> Iterable[Iterable[Action]]:
-        """Those to try in place of `now`, in groups that each differ from it in one way."""
+    def neighbours(self, now: "Action | None", hints: Hints) -> Iterable[Iterable["Action"]]: ...

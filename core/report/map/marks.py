@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
+from varplan.core.planning.devices import action_words
 from varplan.core.report.map.canvas import Box, Canvas
 from varplan.core.report.notation import exact, shortened
-from varplan.models.actions import PlannedAction
+from varplan.models.actions import SYNTAX, PlannedAction
 from varplan.models.circuit import Floats
 from varplan.models.outcome import Outcome
 
@@ -89,12 +90,8 @@ def action_pins(outcome: Outcome) -> Iterator[Pin]:
 
 
 def _brief(action: PlannedAction) -> str:
-    size = f"{exact(action.bank.kvar)} kvar" if action.bank else "bank"
-    return {
-        "add": f"New {size}",
-        "resize": f"Resize to {size}",
-        "regulator": "Set regulator",
-    }.get(action.kind, f"{action.kind.capitalize()} {size}")
+    what = f"{exact(action.bank.kvar)} kvar" if action.bank else SYNTAX[action.kind].device
+    return f"{action_words()[action.kind].label} {what}"
 
 
 def equipment_pins(outcome: Outcome) -> Iterator[Pin]:
