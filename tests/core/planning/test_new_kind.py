@@ -107,7 +107,7 @@ def test_its_export_gives_the_reported_losses(master, outcome, tmp_path):
 def test_it_is_named_drawn_and_ordered(outcome):
     assert "1 reactor" in headline(outcome.study, outcome.result)
     assert [pin.label for pin in action_pins(outcome)] == ["#1 Reactor on pad at b3"]
-    page = render_report(outcome)
+    page = render_report(outcome, "")
     assert all(words in page for words in ("Fit a reactor<", "Reactor size", "Reactor on pad"))
 
 
