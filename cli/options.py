@@ -61,6 +61,7 @@ _REPEATABLE = {
     "actions": "ACTION",
     "exclude": "BUSES",
     "lock": "NAMES",
+    "scenario": "FILE",
     "leave_out": "WHAT",
     "fixed_loads": "NAMES",
     "enforce": "CHECKS",
@@ -96,7 +97,8 @@ def study_options(
                 if value is not None and value != []:
                     table = SETTINGS[name].table
                     holder = settings.setdefault(table, {}) if table else settings
-                    holder[name] = ",".join(value) if isinstance(value, list) else value
+                    is_text = isinstance(value, list) and name != "scenario"
+                    holder[name] = ",".join(value) if is_text else value
             command(**given, settings=settings)
 
         parameters = [*own, *flags.values()]

@@ -5,14 +5,18 @@ from pathlib import Path
 
 from varplan.cli.console import print_table, say, warn
 from varplan.cli.controllers import plain, print_controllers, print_settings
-from varplan.core.report import notation, recommendation
+from varplan.core.report import grids, notation, recommendation
 from varplan.core.report.comparison import money_rows
 from varplan.core.report.measurements import allocation_lines
+from varplan.core.report.problems import remedy_sentence
+from varplan.core.report.work_orders import purpose, same_visit
 from varplan.core.review.prices import price_sentences
 from varplan.models.allocation import AllocationReport
 from varplan.models.bank import Bank
 from varplan.models.result import Figures, Result
 from varplan.models.study import Study
+
+_REMEDIES_SHOWN = 3
 
 
 def print_run(study: Study, result: Result, folder: Path) -> None:
@@ -21,7 +25,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     _print_actions(result)
     if result.banks:
         _print_banks(study, result.banks)
-        print_controllers(result.actions)
+        print_controllers(result.actions_now)
     say()
     say(f"{result.case}, {result.horizon}", bold=True)
     changes = recommendation.has_changes(result)
@@ -29,7 +33,12 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     shown = {name: figures for name, figures in circuits.items() if figures}
     print_table(["", *shown, "After"], figure_rows(study, [*shown.values(), result.plan]))
     say(f"Voltage limits: {recommendation.voltage_limits(study, result.voltage_limits)}.")
+    for remedy in result.remedies[:_REMEDIES_SHOWN]:
+        say(plain(f"- {remedy_sentence(remedy)}"))
     say()
+    tables = grids.scenarios(result), grids.years(result), grids.bill(result) if changes else None
+    for table in filter(None, (*tables, grids.bill_by_month(result, by_line=False))):
+        print_grid(table)
     if changes:
         print_table(
             ["", ""], [[plain(row.label), plain(row.amount)] for row in money_rows(study, result)]
@@ -40,7 +49,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     print_allocation(result.allocation)
     if gain := recommendation.potential_sentence(result):
         say(plain(gain))
-    if failed := [check.name for check in result.checks if not check.passed]:
+    if failed := [check.name for check in result.checks if check.warns]:
         say(f"Checks not passed: {', '.join(failed)}. See the warnings.", bold=True)
     print_prices(study, result.economics.illustrative_prices)
     if (search := result.search).method != "none":
@@ -50,6 +59,13 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
         )
     say(f"Report: {folder / 'report.html'}")
     say(f"Run folder: {folder}")
+
+
+def print_grid(table: grids.Grid) -> None:
+    print_table(table.headings, [[*map(plain, row)] for row in table.rows])
+    for note in table.notes:
+        say(plain(note))
+    say()
 
 
 def _print_verdict(study: Study, result: Result) -> None:
@@ -69,7 +85,11 @@ def _print_actions(result: Result) -> None:
         if number == 1:
             say()
         say(plain(f"{number}. {action.summary} ({cost})"), bold=True)
-        if action.kind != "add":
+        if why := purpose(action):
+            say(f"   {why}")
+        if others := same_visit(result.actions, number):
+            say(f"   Do it together with {notation.listed(others)}.")
+        if action.kind != "add" or action.year:
             print_settings(action)
 
 
@@ -116,10 +136,17 @@ def figure_rows(study: Study, circuits: Sequence[Figures]) -> list[list[str]]:
         "Highest voltage": lambda f: f"{f.vmax_pu:.4f} pu",
         f"{noun}s outside {band}": lambda f: f"{recommendation.nodes_outside(study, f)[0]:,}",
         "Overloads": lambda f: f"{f.overloads:,}",
+        "Unbalance": _percent("max_unbalance_pct", circuits),
+        "Voltage THD": _percent("max_thd_pct", circuits),
         "Lowest source pf" if series else "Source pf": lambda f: f"{f.min_source_pf:.3f}",
         "Cost a year": lambda f: _money(f.annual_cost, study),
     }
     return [[name, *map(cell, circuits)] for name, cell in cells.items() if cell]
+
+
+def _percent(name: str, circuits: Sequence[Figures]) -> Callable[[Figures], str] | None:
+    known = all(getattr(figures, name) is not None for figures in circuits)
+    return (lambda figures: f"{getattr(figures, name):.2f}%") if known else None
 
 
 def _kwh_decimals(figures: Figures) -> int:

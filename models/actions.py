@@ -37,22 +37,25 @@ class Syntax(NamedTuple):
 
 
 _SWITCHING = {"state", "control", "on", "off", "controller"}
+_REGULATING = {"vreg", "band", "r", "x", "delay", "reverse"}
 SYNTAX = {
     "retune": Syntax("bank", {"steps", *_SWITCHING}, {"state", "control", "controller"}),
     "move": Syntax("bank", {"bus", *_SWITCHING}, {"bus"}),
     "resize": Syntax("bank", {"kvar", *_SWITCHING}, {"kvar"}),
     "remove": Syntax("bank", set(), set()),
-    "regulator": Syntax("regulator", {"vreg", "band", "r", "x"}, {"vreg", "band", "r", "x"}),
+    "regulator": Syntax("regulator", _REGULATING, _REGULATING),
+    "new-regulator": Syntax("line", {"amps", *_REGULATING}, set()),
+    "inverter": Syntax("inverter", {"pf", "curve", "vref"}, {"pf", "curve", "vref"}),
 }
 """By kind. It is here because study files are read before there is a feeder."""
 
 
 class ActionSpec(Switching):
-    """A change to an existing bank or regulator that the user has decided on."""
+    """Any job but a new bank that the user has decided on."""
 
     kind: str
     element: str = Field(min_length=1)
-    """A Capacitor, RegControl or regulated Transformer. It stands for all the units of its site."""
+    """It stands for all the units of its site. For a new regulator it is the Line."""
     state: Literal["on", "off"] | None = None
     """Leave the bank so, with no control. A moved or resized bank with no control is on."""
     steps: int | None = Field(None, ge=1)
@@ -63,6 +66,20 @@ class ActionSpec(Switching):
     band: ByUnit | None = None
     r: ByUnit | None = None
     x: ByUnit | None = None
+    delay: float | None = Field(None, ge=0, le=600)
+    reverse: Literal["none", "reversible", "cogen", "neutral"] | None = None
+    """What a regulator does when power flows back."""
+    amps: Positive | None = None
+    pf: float | None = Field(None, ge=-1, le=1)
+    """Of an inverter. As in OpenDSS, a negative one absorbs vars."""
+    curve: Literal["a", "b"] | None = None
+    """The volt-var curve of that category of IEEE 1547, about the voltage `vref`."""
+    vref: float | None = Field(None, ge=0.95, le=1.05)
+
+    @field_validator("reverse", "curve", mode="before")
+    @classmethod
+    def _in_any_case(cls, word: object) -> object:
+        return word.lower() if isinstance(word, str) else word
 
     @field_validator("kind")
     @classmethod
@@ -88,6 +105,8 @@ class ActionSpec(Switching):
             raise ValueError(f"state={self.state} does not go with the rest. Leave it out.")
         if self.steps and self.state != "on":
             raise ValueError("steps says how many stay on. Give it with state=on.")
+        if self.pf is not None and abs(self.pf) < 0.7:
+            raise ValueError("give pf from 0.7 to 1, with a minus sign to absorb vars.")
         if min((*(self.vreg or ()), *(self.band or ())), default=1) <= 0:
             raise ValueError("vreg and band are volts above 0.")
         return self
@@ -109,7 +128,8 @@ class ActionSpec(Switching):
 
     def __str__(self) -> str:
         """As `parse` reads it."""
-        names = "bus", "kvar", "state", "steps", "vreg", "band", "r", "x"
+        names = [n for n in type(self).model_fields if n not in Switching.model_fields][2:]
+        names.sort(key=lambda name: name not in ("bus", "kvar"))
         fields = [f":{n}={_text(value)}" for n in names if (value := getattr(self, n)) is not None]
         return f"{self.kind}:{self.element}{''.join(fields)}{self.switching_text()}"
 
@@ -130,6 +150,8 @@ class SettingChange(Record):
     """Empty if there is none today, as `new` is if the action takes it away."""
     new: str
     unit: str = ""
+    is_default: bool = False
+    """The model does not state `old`, which is only OpenDSS's default."""
 
 
 class OtherPole(Record):
@@ -139,9 +161,15 @@ class OtherPole(Record):
     distance_m: float
     """Along the line, from the chosen place."""
     annual_saving_change: float
-    """Estimated, by the sensitivity model."""
     needs_line_control: bool = False
     """Whether the bank would have a control on the line there, and not follow its load."""
+    annual_saving: float | None = None
+    """Of the plan with the bank there."""
+    estimated: bool = True
+    """Whether those two come from less than every step of the horizon."""
+    settings: dict[str, str] = Field(default_factory=dict)
+    """Of its control there, by name."""
+    spec: BankSpec | ActionSpec | None = None
 
 
 class PlannedAction(Record):
@@ -170,3 +198,9 @@ class PlannedAction(Record):
     """The yearly saving that the plan would lose without this action, net of its cost."""
     spec: BankSpec | ActionSpec
     """What reads back as this action."""
+    visit: int | None = None
+    """From 1. Actions with the same number are done together. None if no order was worked out."""
+    year: int = 0
+    """In which to do it. 0 is now."""
+    needed_for: tuple[str, ...] = ()
+    """The emergencies that are worse without it."""

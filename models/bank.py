@@ -8,8 +8,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from varplan.models.errors import InputError, suggestion
 from varplan.models.existing_bank import Connection
 
-BankMode = Literal["fixed", "semi-automatic", "automatic"]
-ControlType = Literal["pf", "kvar", "voltage", "time", "current"]
+BankMode = Literal["fixed", "semi-automatic", "automatic", "seasonal"]
+LineControl = Literal["pf", "kvar", "voltage", "time", "current"]
+ControlType = Literal[LineControl, "season"]
+"""Under `season` a crew closes the bank on the first of one month, and opens it on another's."""
 BANK_MODES: tuple[BankMode, ...] = get_args(BankMode)
 
 Positive = Annotated[float, Field(gt=0)]
@@ -31,7 +33,7 @@ class Controller(Record):
     terminal: int
     on_setting: float
     off_setting: float
-    """With `on_setting`: kvar, a power factor (negative leads), an hour, or secondary V or A."""
+    """With `on_setting`: kvar, a power factor (negative leads), an hour, a month, or V or A."""
     dead_band: float
     pt_ratio: float
     delays_s: tuple[float, ...]
@@ -75,7 +77,10 @@ class Switching(Record):
             raise ValueError("give control, on and off together, or control alone.")
         if self.control == "pf" and self.on is not None:
             raise ValueError("a pf control takes no on and off. Give target_pf.")
-        if self.on is not None and self.off is not None and self.control == "time":
+        if self.on is not None and self.control == "season":
+            if not {self.on, self.off} <= {*range(1, 13)} or self.on == self.off:
+                raise ValueError("give a season's on and off as two different months, 1 to 12.")
+        elif self.on is not None and self.off is not None and self.control == "time":
             if not (0 <= self.on <= 24 and 0 <= self.off <= 24) or self.on % 24 == self.off % 24:
                 raise ValueError(
                     f"on is {self.on:g} and off is {self.off:g}. Give a time control two different"

@@ -1,7 +1,7 @@
 """A case, ready for the engine."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from varplan.models.errors import InputError
@@ -39,6 +39,17 @@ class Case:
     warnings: tuple[str, ...] = ()
     voltage_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """Per unit, by the engine's bus name, where a bus-branch case states its own."""
+
+    def followed_by(self, script: "Case") -> "Case":
+        """`script` holds commands, in this case's encoding, and no circuit of its own."""
+        master = self.files[MASTER]
+        unplaced = [Origin(self.name, 1)] * (master.count(b"\n") + 1 - len(self.origins))
+        return replace(
+            self,
+            files={**self.files, **script.files, MASTER: master + b"\n" + script.files[MASTER]},
+            origins=(*self.origins, *unplaced, *script.origins),
+            bus_names={**script.bus_names, **self.bus_names},
+        )
 
 
 class RefusedLineError(InputError):

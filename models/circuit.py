@@ -3,7 +3,7 @@
 Nodes are numbered as in the engine: 0 is the ground. Voltages are complex volts by node.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -24,6 +24,10 @@ OPEN_SIEMENS = 1e-9
 """The engine leaves an open conductor an admittance below this."""
 DEAD_PU = 0.3
 """A node that protection cuts off falls below this."""
+PRIMARY_KV = 0.6, 23.0
+"""A primary bus has a base between these, from line to neutral."""
+_TURN = np.exp(2j * np.pi / 3)
+POSITIVE_SEQUENCE = np.array([1, _TURN, _TURN**2])
 
 
 class Branch(NamedTuple):
@@ -43,6 +47,8 @@ class Branch(NamedTuple):
     winding_kv: tuple[float, ...] = ()
     switch: bool = False
     """A line that the model marks as a switch, or that a switch control operates."""
+    emergency_pu: float = 1.0
+    """Its emergency rating over its normal one."""
 
     @property
     def is_transformer(self) -> bool:
@@ -146,6 +152,22 @@ class GenerationUnit(NamedTuple):
     """As for a load."""
 
 
+class Inverter(NamedTuple):
+    """A PV system or a store."""
+
+    name: str
+    bus: int
+    pairs: tuple[tuple[int, int], ...]
+    """The two nodes that each of its phases lies between."""
+    kw: float
+    kva: float
+    most_kvar: float
+    senses_rated: bool
+    """Whether the voltage that an InvControl would read there is near its rating."""
+    control: str
+    """The one that sets its vars today, if any."""
+
+
 @dataclass(frozen=True)
 class Circuit:
     """A circuit at its base snapshot."""
@@ -215,6 +237,11 @@ class Circuit:
     """What generators, motors and shunt reactors draw in the snapshot."""
     voltage_levels_kv: tuple[float, ...] = ()
     """Line-to-line bases that were worked out, if the model sets none at all."""
+    energy_meters: tuple[tuple[str, int], ...] = ()
+    """The element and the terminal of each."""
+    inverters: tuple[Inverter, ...] = ()
+    open_ties: tuple[str, ...] = ()
+    """The lines that are open or disabled, each with its two buses, in words."""
 
     def bank_voltage_pu(self, volts: Complexes) -> Floats:
         """By bank, the highest voltage across any of its units, over their rating."""
@@ -234,7 +261,7 @@ class Circuit:
 
 @dataclass(frozen=True)
 class MonitoredQuantities:
-    """What the limits apply to: voltages in per unit, then currents over their ratings."""
+    """What the limits apply to: voltages in per unit, unbalances, and currents over ratings."""
 
     node: Ints
     other_node: Ints
@@ -243,17 +270,30 @@ class MonitoredQuantities:
     row: Ints
     row_branch: Ints
     rating_a: Floats
+    phases: Ints
+    """The nodes of each three-phase primary bus, in the order of their rotation."""
 
     @property
     def voltages(self) -> slice:
         return slice(0, len(self.node))
 
     @property
+    def unbalances(self) -> slice:
+        """Negative- over positive-sequence voltage."""
+        return slice(len(self.node), len(self.node) + len(self.phases))
+
+    @property
     def loadings(self) -> slice:
-        return slice(len(self.node), len(self.node) + len(self.row))
+        return slice(self.unbalances.stop, self.unbalances.stop + len(self.row))
+
+    def phasors(self, volts: Complexes, amps: Complexes) -> Iterator[tuple[Complexes, Floats]]:
+        """For each of the three kinds: a quantity is the size of the first over the second."""
+        yield volts.take(self.node, axis=-1) - volts.take(self.other_node, axis=-1), self.base_v
+        three = volts.take(self.phases, axis=-1)
+        yield three @ POSITIVE_SEQUENCE.conj(), np.abs(three @ POSITIVE_SEQUENCE) + 1e-3
+        yield amps.take(self.row, axis=-1), self.rating_a
 
     def read(self, volts: Complexes, amps: Complexes) -> Floats:
         """Nodes and rows run along the last axis."""
-        across = volts.take(self.node, axis=-1) - volts.take(self.other_node, axis=-1)
-        loading = np.abs(amps.take(self.row, axis=-1)) / self.rating_a
-        return np.concatenate([np.abs(across) / self.base_v, loading], axis=-1)
+        kinds = [np.abs(phasor) / base for phasor, base in self.phasors(volts, amps)]
+        return np.concatenate(kinds, axis=-1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from varplan.models.bank import CatalogRow
 from varplan.models.case import Case
+from varplan.models.prices import Prices
 from varplan.models.profile import Profile
 from varplan.models.study import Study
 
@@ -16,3 +17,6 @@ class Inputs:
     case: Case
     catalog: tuple[CatalogRow, ...] = ()
     profile: Profile | None = None
+    prices: Prices | None = None
+    scripts: tuple[Case, ...] = ()
+    """One for each of the study's scenarios."""

@@ -2,6 +2,14 @@
 
 from typing import Literal, NamedTuple
 
+USUAL_TAP_STEP = 0.00625
+REVERSE_WORDS = {
+    "none": "goes on regulating the load side",
+    "reversible": "regulates the source side",
+    "cogen": "regulates the load side, as for cogeneration",
+    "neutral": "runs to neutral",
+}
+
 
 class Setting(NamedTuple):
     """One line of a control's settings sheet."""
@@ -56,12 +64,15 @@ class Regulator(NamedTuple):
     """The settings in force that no plan changes, where they are not OpenDSS's defaults."""
     locks: tuple[str, ...]
     """Why no plan may change it."""
+    delay_s: float = 15.0
+    stated: frozenset[str] = frozenset()
+    """The properties that the model sets, in lower case."""
 
     @property
     def tap_step(self) -> float:
         """Of the ratio. A fixed tap with no range is counted in the usual steps."""
         step = (self.max_tap - self.min_tap) / self.tap_count if self.tap_count > 0 else 0
-        return step if step > 0 else 0.00625
+        return step if step > 0 else USUAL_TAP_STEP
 
     @property
     def takes_r_and_x(self) -> bool:

@@ -9,7 +9,10 @@ from varplan.models.allocation import AllocationReport
 from varplan.models.bank import Bank, BankSpec, Record
 from varplan.models.equipment import ExistingBankReport, RegulatorReport
 from varplan.models.faults import ModelFault
+from varplan.models.outages import BankOutage
 from varplan.models.potential import Potential
+from varplan.models.prices import BillLine
+from varplan.models.scenarios import Headroom, YearReport
 from varplan.models.study import FORMAT_VERSION, CheckName, SearchName
 
 StopReason = Literal[
@@ -57,6 +60,10 @@ class Figures(Record):
     service_vmax_pu: float | None = None
     source_kwh: float | None = None
     """Over the simulated horizon. A snapshot counts as one hour."""
+    max_unbalance_pct: float | None = None
+    """Negative- over positive-sequence voltage. None if there is no three-phase primary bus."""
+    max_thd_pct: float | None = None
+    """Of the voltage at a primary bus. None if harmonics were not solved."""
 
 
 class Economics(Record):
@@ -89,6 +96,18 @@ class Economics(Record):
     """The violation price on the load brought within limits. It is never part of the saving."""
     cvr_factor: float | None = None
     """Percent of energy that the model's loads shed for each percent of voltage."""
+    annual_saving_range: tuple[float, float] | None = None
+    """The least and the most, with the load anywhere in its margin."""
+    annual_reactive_saving: float = 0.0
+    """The fall in the charge for a low power factor. It is part of `annual_saving`."""
+    annual_revenue_change: float = 0.0
+    """In sales at the retail price, if the study has one. It is part of `annual_saving`."""
+    annual_curtailment_cost: float = 0.0
+    """Of the energy that inverters give up for their vars. It is taken off `annual_saving`."""
+    break_even_energy_price_pct: float | None = None
+    """The change in the price of energy at which the plan just pays. None if there is none."""
+    break_even_installed_cost: float | None = None
+    """What the plan could cost, and just pay."""
 
 
 class CurvePoint(Record):
@@ -152,6 +171,43 @@ class Check(Record):
     """Where the worst value is: an element with its class, or a bus."""
     margin: float | None = None
     """How far the plan is from failing, in `unit`: below zero it fails. None with no `value`."""
+
+    @property
+    def warns(self) -> bool:
+        """Resonant orders are only information, unless the user enforces them."""
+        return not self.passed and not self.informs
+
+    @property
+    def informs(self) -> bool:
+        return self.name == "resonance" and not self.enforced
+
+
+class Remedy(Record):
+    """A place whose voltage or loading stays outside the limits, and what would cure it."""
+
+    problem: Literal["low voltage", "high voltage", "overload"]
+    cause: Literal["substation", "primary", "service transformer", "secondary"]
+    """Where most of the voltage is lost, or the kind of element that is overloaded."""
+    element: str
+    loads: tuple[str, ...]
+    load_kw: float
+    worst: float
+    """In per unit, or in percent of the rating."""
+    cure: str
+
+
+class ScenarioReport(Record):
+    """An emergency, over the days of the peak and of the lightest load, against its own limits."""
+
+    name: str
+    base: Figures
+    plan: Figures
+    dead_buses: tuple[str, ...] = ()
+    """Those that it de-energises."""
+    notes: tuple[str, ...] = ()
+    """Controls that work the wrong way in it, with the plan."""
+    run_scripts: tuple[str, ...] = ()
+    """In the run folder. Each reproduces one of its days with the plan."""
 
 
 class Generation(Record):
@@ -238,6 +294,26 @@ class Result(Record):
     allocation: AllocationReport | None = None
     profile: str = ""
     """How the profile was read."""
+    cures_without_margin: int = 0
+    """Service nodes that the plan cures on the load studied, but not on a day a little worse."""
+    bank_outages: tuple[BankOutage, ...] = ()
+    remedies: tuple[Remedy, ...] = ()
+    """For what is still outside the limits with the plan, the most load first."""
+    bill: tuple[BillLine, ...] = ()
+    scenarios: tuple[ScenarioReport, ...] = ()
+    years: tuple[YearReport, ...] = ()
+    holds_until_year: int | None = None
+    """The last in which no limit that holds today with the plan has given way."""
+    holds_until_because: str = ""
+    headroom: tuple[Headroom, Headroom] | None = None
+    """Today, and with the plan."""
+    curtailed_kwh: dict[str, float] = Field(default_factory=dict)
+    """In a year, by each plant whose inverters the plan sets."""
+
+    @property
+    def actions_now(self) -> tuple[PlannedAction, ...]:
+        """Those of banks.dss, which the figures are for."""
+        return tuple(action for action in self.actions if not action.year)
 
 
 class JudgedPlan(Record):
@@ -295,3 +371,4 @@ class Inspection(Record):
     """How the profile was read."""
     bad_readings: tuple[str, ...] = ()
     allocation: AllocationReport | None = None
+    open_ties: tuple[str, ...] = ()

@@ -16,10 +16,19 @@ RUN_SCRIPT = "run.dss"
 BANKS_SCRIPT = "banks.dss"
 STEPS_SCRIPT = "steps.dss"
 MODEL_FOLDER = "model"
+SCENARIO_FOLDER = "scenarios"
 _LEAST_LOAD_SHARE = 0.05
 WIDEST_LIMIT_CYCLE_PU = 0.005
 _MOST_RESTARTS = 3
 """The further rounds in which the banks of a repeating horizon may settle into a cycle."""
+
+
+class Split(NamedTuple):
+    """A line's terminal that a plan moves to a bus of its own."""
+
+    line: str
+    terminal: int
+    bus: str
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,11 @@ class Deck:
     files: Mapping[str, bytes]
     encoding: str
     origins: tuple[Origin, ...]
+    splits: tuple[Split, ...] = ()
+    remembers: bool = False
+    """Whether it adds a control that hands more than a tap or a state on to the next step."""
+    load_scale: float = 1.0
+    """The growth of every load, which is applied once the files have run."""
 
 
 class SolveFailure(Enum):
@@ -134,13 +148,15 @@ class OperatingPoint(NamedTuple):
 class RecordedChannels:
     """What a simulation records at every step, besides losses and extremes."""
 
-    terminals: tuple[slice, ...] = ()
-    """Rows of the admittance, whose total kVA is recorded."""
+    terminals: tuple[slice | tuple[int, ...], ...] = ()
+    """Sets of rows of the admittance, whose total kVA is recorded."""
     phasors: bool = False
     """Every voltage and current."""
     loads: tuple[str, ...] = ()
     banks: tuple[str, ...] = ()
     """Capacitor elements, whose steps in service are recorded."""
+    generation: tuple[str, ...] = ()
+    """Elements whose output is recorded."""
 
 
 @dataclass(frozen=True)
@@ -166,6 +182,7 @@ class TimeSeriesResult:
     amps: Complexes
     """With `volts`: by node, and by row of `Circuit.admittance`."""
     load_kvar: Floats
+    generation_kva: Complexes
     bank_steps: Ints
     taps: Floats
     """By step and `Circuit.regulators`: the ratio that the step ends with. NaN if frozen."""
@@ -210,7 +227,13 @@ class TimeSeriesResult:
 
     @property
     def settled(self) -> Ints:
-        return np.setdiff1d(np.arange(len(self.loss_kw)), self.unsettled)
+        return np.flatnonzero(self.is_settled)
+
+    @property
+    def is_settled(self) -> Flags:
+        flags = np.ones(len(self.loss_kw), bool)
+        flags[self.unsettled] = False
+        return flags
 
     @property
     def peak_step(self) -> int:
@@ -242,6 +265,18 @@ class Scan(NamedTuple):
     impedance: Complexes
     """Ohms, by harmonic order, between the nodes of the banks."""
     banks: Mapping[str, ScannedBank]
+
+
+class Distortion(NamedTuple):
+    """The arrays run over voltages, and hold shares of the fundamental."""
+
+    total: Floats
+    largest: Floats
+    """Of any one harmonic."""
+    order: Floats
+    """Of that one."""
+    bank_current: Mapping[str, float]
+    """By Capacitor element in service: its rms current, over the fundamental at nominal voltage."""
 
 
 class DivergedError(Exception):

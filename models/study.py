@@ -11,6 +11,7 @@ from varplan.models.bank import (
     BankMode,
     BankSpec,
     ControlType,
+    LineControl,
     NonNegative,
     Positive,
     Record,
@@ -18,6 +19,7 @@ from varplan.models.bank import (
 )
 from varplan.models.errors import InputError
 from varplan.models.presets import preset_settings
+from varplan.models.scenarios import ScenarioSpec
 
 FORMAT_VERSION = 2
 _BAND = 0.95, 1.05
@@ -33,6 +35,8 @@ CheckName = Literal[
     "source-energy",
     "regulator-band",
     "tap-changes",
+    "unbalance",
+    "harmonics",
 ]
 SearchName = Literal["memetic", "genetic", "exhaustive"]
 
@@ -130,6 +134,10 @@ class CheckSettings(Record):
     min_kept_off_load_pct: float = Field(60.0, description="Of the gain, at load ±10%.")
     max_source_energy_rise_pct: float = Field(0.0, description="Rise in energy from the source.")
     max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
+    max_unbalance_pct: Positive = Field(2.0, description="Voltage unbalance at a primary bus.")
+    load_thd_pct: NonNegative = Field(
+        5.0, le=100, description="Current distortion of the loads that state no spectrum."
+    )
     enforce: Checks = Field(
         (
             "voltage-step",
@@ -139,6 +147,8 @@ class CheckSettings(Record):
             "load-sensitivity",
             "regulator-band",
             "tap-changes",
+            "unbalance",
+            "harmonics",
         ),
         description="More checks that a plan must pass, besides those of the preset.",
     )
@@ -169,6 +179,17 @@ class Study(Record):
     objective: Literal["cost", "losses", "energy"] = Field("cost", description="What to minimise.")
     energy_price: NonNegative = Field(0.075, description="Per kWh.")
     demand_price: NonNegative = Field(95.0, description="Per kW-year of peak.")
+    prices: Path | None = Field(None, description="The price of energy by time, as a table.")
+    demand_billing: Literal["yearly", "monthly"] = Field(
+        "yearly", description="The peaks on which the demand price falls."
+    )
+    billed_pf: PowerFactor | None = Field(
+        None, description="The power factor at the meter beyond which vars are billed."
+    )
+    kvarh_price: NonNegative | None = Field(None, description="Per kvarh beyond that.")
+    reactive_tariff: Literal["kvarh", "brazil", "demand"] = "kvarh"
+    """Vars either way; lagging by day and leading at night; or billed demand raised."""
+    retail_price: NonNegative | None = Field(None, description="What customers pay per kWh.")
     loss_factor: Share = Field(0.3, description="A snapshot's mean loss over its peak loss.")
     discount_rate: Share = Field(0.08, description="Per year, such as 0.08.")
     life_years: int = Field(20, ge=1, le=200, description="A bank's service life.")
@@ -187,6 +208,11 @@ class Study(Record):
     resize_cost: NonNegative = Field(2000.0, description="To resize a bank, besides added kvar.")
     remove_cost: NonNegative = Field(2000.0, description="To take a bank down.")
     regulator_cost: NonNegative = Field(500.0, description="New settings at a regulator site.")
+    new_regulator_cost: NonNegative = Field(
+        75000.0, description="A new three-phase regulator. One phase costs a third."
+    )
+    inverter_cost: NonNegative = Field(300.0, description="New settings for one inverter.")
+    seasonal_visit_cost: NonNegative = Field(150.0, description="To switch a bank by hand, once.")
     maintenance_rate: Share = Field(
         0.02, description="Yearly upkeep, as a share of a new bank's installed cost."
     )
@@ -219,9 +245,13 @@ class Study(Record):
     regulators: Literal["keep", "optimize"] = Field(
         "optimize", description="Whether regulator and tap-changer settings may change."
     )
-    lock: Names = Field((), description="Banks and regulators that stay as they are, or patterns.")
+    max_regulators: int = Field(1, ge=0, le=6, description="At most this many new line regulators.")
+    inverters: Literal["keep", "optimize"] = Field(
+        "keep", description="Whether the settings of PV and storage inverters may change."
+    )
+    lock: Names = Field((), description="Equipment that stays as it is, by name or pattern.")
     mode: BankMode | Literal["mixed"] = Field("mixed", description="How new banks are switched.")
-    control: ControlType | None = Field(
+    control: LineControl | None = Field(
         None, description="What switches automatic banks. Default: whichever serves best."
     )
     target_pf: PowerFactor | None = Field(None, description="Under pf control. Default: 0.92.")
@@ -254,11 +284,21 @@ class Study(Record):
     meter: str | None = Field(
         None,
         description=(
-            "The metered element, such as Line.head or Transformer.sub:2. Default: the source."
+            "The feeder's head, such as Line.head, Transformer.sub:2 or source. Default: the"
+            " model's EnergyMeter, if it has just one."
         ),
     )
     fixed_loads: Names = Field((), description="Loads that --allocate leaves alone, or patterns.")
     load_levels: Annotated[tuple[LoadLevel, ...], Field(max_length=100)] = ()
+    scenario: Annotated[tuple[ScenarioSpec, ...], Listed, Field(max_length=20)] = Field(
+        (), description="An emergency to serve too: commands that follow the model. Repeatable."
+    )
+    growth: Annotated[float, Field(ge=-0.1, le=0.25)] | None = Field(
+        None, description="Yearly growth of the load, such as 0.02."
+    )
+    years: Annotated[int, Field(ge=1, le=50)] | None = Field(
+        None, description="The years to plan for. Default: 10, with growth or a lasting change."
+    )
     controls: Literal["live", "frozen"] = Field(
         "live", description="Frozen holds taps and existing banks as in the base snapshot."
     )
@@ -350,6 +390,33 @@ class Study(Record):
         return Spreads() if self.margin == "normal" else None
 
     @property
+    def bills_supply(self) -> bool:
+        """Whether energy and demand are priced on all that is drawn, and not on losses alone."""
+        return self.objective == "energy" or self.retail_price is not None
+
+    @property
+    def last_year(self) -> int:
+        """Of those that are planned for, counted from 0 for today."""
+        firsts = [spec.from_year for spec in self.scenario if spec.from_year]
+        return self.years or (max([10, *firsts]) if firsts or self.growth else 0)
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """Those that it names besides the case, each by a word for it."""
+        tables = {name: getattr(self, name) for name in ("profile", "catalog", "prices")}
+        scripts = {f"scenario-{n}": spec.script for n, spec in enumerate(self.scenario, 1)}
+        return {name: path for name, path in (tables | scripts).items() if path}
+
+    def with_files(self, paths: Mapping[str, Path]) -> Self:
+        """With these in place of those of `files`."""
+        scenarios = [
+            spec.model_copy(update={"script": paths.get(f"scenario-{n}", spec.script)})
+            for n, spec in enumerate(self.scenario, 1)
+        ]
+        tables = {name: path for name, path in paths.items() if name in type(self).model_fields}
+        return self.model_copy(update={**tables, "scenario": scenarios})
+
+    @property
     def overload_rule(self) -> str:
         return self.overloads or ("no-worse" if self.limits == "repair" else self.limits)
 
@@ -430,9 +497,27 @@ def conflicts(settings: Mapping[str, Any]) -> list[str]:
     ]
     if s["fixed_loads"] and (s["allocate"] is False or not s["profile"]):
         problems.append("fixed_loads has no effect without allocate. Add --allocate.")
+    if s["kvarh_price"] is not None and s["reactive_tariff"] == "demand":
+        problems.append("kvarh_price has no effect under reactive_tariff 'demand'. Leave it out.")
+    elif s["billed_pf"] and s["kvarh_price"] is None and s["reactive_tariff"] != "demand":
+        problems.append("billed_pf needs a price. Add --kvarh-price.")
+    if not s["billed_pf"] and (s["kvarh_price"] is not None or s["reactive_tariff"] != "kvarh"):
+        given = "kvarh_price" if s["kvarh_price"] is not None else "reactive_tariff"
+        problems.append(f"{given} needs the power factor that is billed. Add --billed-pf.")
+    names = [spec.name.lower() for spec in s["scenario"]]
+    problems += [
+        f"scenario has two of the name '{name}'. Give each a name of its own."
+        for name in dict.fromkeys(names)
+        if names.count(name) > 1
+    ]
+    problems += [
+        f"years is {s['years']}, and '{spec.name}' starts in year {spec.from_year}. Raise it."
+        for spec in s["scenario"]
+        if s["years"] and (spec.from_year or 0) > s["years"]
+    ]
     if s["actions"] and s["controls"] == "frozen":
         problems.append("actions change equipment whose controls are frozen. Use --controls live.")
-    if s["existing"] == "remove" and any(a.kind != "regulator" for a in s["actions"]):
+    if s["existing"] == "remove" and any(a.device == "bank" for a in s["actions"]):
         problems.append("actions change banks that this study removes. Use --existing keep.")
     if s["controls"] == "frozen" and "optimize" in (s["existing"], s["regulators"]):
         problems.append(

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, NamedTuple, TypeVar
 
-from varplan.models.circuit import Circuit, Conductor, Floats, MonitoredQuantities
+from varplan.models.circuit import Circuit, Conductor, Floats, Ints, MonitoredQuantities
 from varplan.models.solves import (
     ControlState,
     Deck,
+    Distortion,
     OperatingPoint,
+    Period,
     PowerFlowCase,
     PowerFlowResult,
     RecordedChannels,
@@ -133,6 +135,27 @@ class ScanHarmonics(Request[Scan | None]):
     orders: Sequence[float]
     precision: Precision = Precision.EXACT
     """Of the power flow that it starts from."""
+
+
+class HarmonicCase(NamedTuple):
+    period: Period
+    load_scale: float = 1.0
+    generation_scale: float = 1.0
+    fixed_scale: float | None = None
+
+
+@dataclass(frozen=True)
+class SolveHarmonics(Request[Distortion | None]):
+    """The worst distortion of any case. None if one of them cannot be solved."""
+
+    deck: Deck
+    circuit: Circuit
+    cases: Sequence[HarmonicCase]
+    pairs: Ints
+    """The two nodes of each voltage that is wanted."""
+    load_thd: float
+    """Of the current of each load that states no spectrum, as a share of its fundamental."""
+    precision: Precision
 
 
 @dataclass(frozen=True)

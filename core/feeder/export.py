@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
+import numpy as np
+
 from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.shapes import profile_shapes
 from varplan.core.feeder.topology import Topology
@@ -55,6 +57,8 @@ class ScriptWriter:
     horizon: Horizon
     switches: bool
     """Whether any new bank can have a controller."""
+    load_scale: float = 1.0
+    """See `Deck.load_scale`."""
 
     @cached_property
     def prefix(self) -> str:
@@ -96,7 +100,26 @@ class ScriptWriter:
         if plan:
             script += ["", "! Room for every control to settle", self._iteration_limits, *plan]
         header = "! The plan. Redirect this file after the feeder's own master."
-        return _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
+        deck = _deck(self.case, run, {BANKS_SCRIPT: [header, *script], **shapes})
+        return replace(deck, load_scale=self.load_scale)
+
+    def stage(self, year: int, lines: Sequence[str], banks: Sequence[Bank]) -> bytes:
+        """The script of what is built in a later year."""
+        header = f"! To build in year {year}. Redirect this after banks.dss and earlier stages."
+        script = [header, self._iteration_limits, *self._control_mode(banks), *lines, ""]
+        return "\n".join(script).encode(self.case.encoding, errors="replace")
+
+    def part_run(self, deck: Deck, steps: Sequence[int], load_scale: float) -> bytes:
+        """The deck's run.dss, cut to these adjacent steps and with the load so scaled."""
+        scale = load_scale * max((load.peaks.load_mult for load in self.circuit.loads), default=1)
+        lines = [
+            f"Set LoadMult={scale:.10g}" + f" GenMult={load_scale:.10g}" * self.case.translated
+        ]
+        if self.horizon.hours is not None:
+            start_s = round(3600 * (self.horizon.hours[steps[0]] - self.horizon.step_h))
+            lines.append("Set hour={} sec={} number={}".format(*divmod(start_s, 3600), len(steps)))
+        opening = deck.files[RUN_SCRIPT].rstrip().removesuffix(b"Solve")
+        return opening + "\n".join([*lines, "Solve", ""]).encode()
 
     @cached_property
     def _safeguards(self) -> list[str]:
@@ -125,12 +148,33 @@ class ScriptWriter:
         """A CapControl for each element: a step of a new bank, or a unit of an existing one."""
         if not bank.controller:
             return []
+        if bank.controller.type == "season":
+            return self._season_lines(bank.elements[0], bank.controller)
         number = self._sensing_conductor(bank, bank.controller)
         phase = f" ptphase={number} ctphase={number}" if number > 1 else ""
         return [
             _control_line(self._control_name(name), name, bank.controller, min(n, bank.steps - 1))
             + phase
             for n, name in enumerate(bank.elements)
+        ]
+
+    def _season_lines(self, name: str, control: Controller) -> list[str]:
+        """A control follows a shape that changes between two steps, when the crew comes."""
+        horizon = self.horizon.part_of[0] if self.horizon.part_of else self.horizon
+        assert horizon.hours is not None
+        on, off = control.on_setting, control.off_setting
+        closed = ((horizon.months() - on) % 12 < (off - on) % 12).astype(int)
+        edges = np.flatnonzero(np.diff(closed))
+        steps = [0, *np.column_stack([edges, edges + 1]).ravel(), len(closed) - 1]
+        inward = horizon.step_h * np.array([-1, *[0.4, -0.4] * len(edges), 0.4])
+        hours = " ".join(f"{hour:.10g}" for hour in horizon.hours[steps] + inward)
+        return [
+            f"! A crew closes it as month {on:g} starts, and opens it as month {off:g} does.",
+            "! The hours of this shape are those of run.dss's clock.",
+            f"New Loadshape.{name}_season npts={len(steps)} interval=0 hour=[{hours}]"
+            f" mult={closed[steps].tolist()}",
+            f"New CapControl.{name} capacitor={name} element=Capacitor.{name} type=follow"
+            f" ControlSignal={name}_season delay=1 delayoff=1 deadtime=0",
         ]
 
     def _sensing_conductor(self, bank: Bank, control: Controller) -> int:

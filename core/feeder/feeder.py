@@ -19,7 +19,7 @@ from varplan.core.feeder.monitored import bus_pairs, monitored_quantities
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
 from varplan.models.case import MASTER, Case, RefusedLineError
-from varplan.models.circuit import DEAD_PU, Circuit, Conductor, Load, MonitoredQuantities
+from varplan.models.circuit import DEAD_PU, Circuit, Conductor, Flags, Load, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, EngineCrashError, InputError
 from varplan.models.profile import LoadGroup
 from varplan.models.solves import DivergedError, RecordedChannels
@@ -44,6 +44,9 @@ class Feeder:
     """By load: the monitored voltages across its terminals."""
     given: Case
     """The case as it came."""
+    neighbours: frozenset[int] = frozenset()
+    """The buses of other feeders, and those of the substation that this one shares with them."""
+    has_emergency_limits: bool = False
 
     def bus_name(self, bus: int) -> str:
         """As the user's own file spells it."""
@@ -58,7 +61,22 @@ class Feeder:
         return float(f"{self.circuit.bus_kv[bus] * math.sqrt(3):.7g}")
 
     def quantity_bus(self, quantity: int) -> str:
-        return self.bus_name(self.circuit.node_bus[self.monitored.node[quantity]])
+        """Of a voltage or an unbalance."""
+        monitored = self.monitored
+        nodes = np.append(monitored.node, monitored.phases[:, 0])
+        return self.bus_name(self.circuit.node_bus[nodes[quantity]])
+
+    def grown(self, scale: float) -> "Feeder":
+        """With the kW and kvar by which each load is priced so scaled."""
+        loads = (
+            one._replace(kw=one.kw * scale, kvar=one.kvar * scale) for one in self.circuit.loads
+        )
+        return replace(self, circuit=replace(self.circuit, loads=tuple(loads)))
+
+    @cached_property
+    def is_own(self) -> Flags:
+        """By bus: whether it belongs to the feeder under study."""
+        return ~np.isin(np.arange(len(self.circuit.bus_names)), [*self.neighbours])
 
     def quantity_branch(self, quantity: int) -> str:
         row = quantity - self.monitored.loadings.start
@@ -125,7 +143,9 @@ def over_horizon(feeder: Feeder, horizon: Horizon, study: Study, engines: Engine
             raise unsolved_base(feeder.case, f" at {horizon.when(0)}", error) from None
         if tripped != circuit.tripped:
             _log.info("Protection acts otherwise over the horizon than in the snapshot.")
-            feeder = with_protection(feeder, tripped, engines)
+            feeder = replace(
+                with_protection(feeder, tripped, engines), neighbours=feeder.neighbours
+            )
     peaks = _peak_kva(feeder.circuit.loads, horizon)
     loads = tuple(
         load._replace(kw=kva.real, kvar=kva.imag)

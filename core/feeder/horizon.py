@@ -19,6 +19,7 @@ from varplan.core.feeder.coverage import Season, missing_seasons, seasons_beside
 from varplan.models.case import Case
 from varplan.models.circuit import Circuit, Floats, Ints, Shape
 from varplan.models.errors import InputError
+from varplan.models.prices import UNDATED
 from varplan.models.profile import Profile
 from varplan.models.study import Study
 
@@ -56,6 +57,48 @@ class Horizon:
     """Whether the loads are to be scaled to the profile's readings."""
     estimates_seasons: bool = False
     """Whether the seasons that it lacks are to be allowed for."""
+    prices: Floats | None = None
+    """Of energy, by step, if they go by time."""
+    part_of: "tuple[Horizon, Ints] | None" = None
+    """If it is only some days of a horizon, which stand for all: that, and their steps in it."""
+
+    def condensed(self, steps: Ints, weights: Floats) -> "Horizon":
+        """Each of these steps stands for so many."""
+        if self.hours is None or len(steps) == len(self.hours):
+            return self
+        return replace(
+            self,
+            hours=self.hours[steps],
+            weights_h=self.weights_h[steps] * weights,
+            prices=None if self.prices is None else self.prices[steps],
+            repeat_h=0.0,
+            part_of=(self, steps),
+        )
+
+    def starts_s(self) -> Floats:
+        """By step, its start on the local clock, in seconds from UNDATED."""
+        if self.part_of:
+            return self.part_of[0].starts_s()[self.part_of[1]]
+        if self.hours is None or not (self.profile and self.profile.start):
+            return np.zeros(1) if self.hours is None else (self.hours - self.step_h) * 3600
+        steps = np.arange(len(self.hours))
+        moved = sum(seconds * (steps >= first) for first, seconds in self.profile.clock_changes)
+        return (self.profile.start - UNDATED).total_seconds() + steps * self.step_h * 3600 + moved
+
+    def clock_h(self) -> Floats:
+        """By step, the time of day at its middle."""
+        return (self.starts_s() / 3600 + self.step_h / 2) % 24
+
+    def months(self) -> Ints:
+        """By step, from 1 for January."""
+        starts = np.datetime64(UNDATED, "s") + np.rint(self.starts_s()).astype(np.int64)
+        months: Ints = starts.astype("datetime64[M]").astype(np.int64) % 12 + 1
+        return months if self.chronological else np.ones(len(months), int)
+
+    @property
+    def is_a_year(self) -> bool:
+        whole = self.part_of[0] if self.part_of else self
+        return self.chronological and whole.weights_h.sum() >= HOURS_PER_YEAR - 24
 
     @cached_property
     def seasons(self) -> tuple[Season, ...]:
@@ -68,11 +111,14 @@ class Horizon:
 
     @property
     def start_h(self) -> float:
+        if self.part_of:
+            return self.part_of[0].start_h
         return 0.0 if self.hours is None else round(float(self.hours[0]) - self.step_h, 9)
 
     @property
     def engine_steps(self) -> int:
-        return round(float(self.weights_h.sum()) / self.step_h)
+        whole = self.part_of[0] if self.part_of else self
+        return round(float(whole.weights_h.sum()) / self.step_h)
 
     def hour(self, step: int) -> float | None:
         return None if self.hours is None else float(self.hours[step])
@@ -87,6 +133,8 @@ class Horizon:
         return ((self.hours - self.step_h / 2) // 24 - self.start_h // 24).astype(int)
 
     def when(self, step: int) -> str:
+        if self.part_of:
+            return self.part_of[0].when(int(self.part_of[1][step]))
         if self.hours is None:
             return "the snapshot"
         text = f"hour {self.hours[step]:g}"

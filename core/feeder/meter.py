@@ -1,7 +1,8 @@
 """Where a feeder's meter is, and what lies behind it."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +10,14 @@ from scipy.sparse import csgraph
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
-from varplan.models.circuit import OPEN_SIEMENS, Branch, Complexes, Flags, Ints
+from varplan.models.circuit import OPEN_SIEMENS, Branch, Complexes, Flags, Floats, Ints
 from varplan.models.errors import InputError, suggestion
-from varplan.models.solves import RecordedChannels, TimeSeriesResult
+from varplan.models.solves import TimeSeriesResult
 
 _SOURCE_NAMES = ("source", "vsource.source")
+_STATION_LOAD = 0.01
+"""Load outside the meter that is less than this share of all is the substation's own."""
+_SUBSTATION_M = 50.0
 
 
 @dataclass(frozen=True)
@@ -27,25 +31,59 @@ class Meter:
     terminal: int = 1
     sign: int = 1
     """-1 at a terminal that faces the loads, where the power leaves the element."""
+    neighbours: frozenset[int] = frozenset()
+    """See `Feeder.neighbours`."""
+    outside_rows: tuple[int, ...] = ()
+    """If there are neighbours: the rows of the branches whose losses it does not meter."""
 
     @property
     def rows(self) -> slice | None:
-        """Its rows of `Circuit.admittance`, for `RecordedChannels.terminals`."""
+        """Its rows of `Circuit.admittance`."""
         return self.branch.rows(self.terminal) if self.branch else None
 
-    def kva(self, series: TimeSeriesResult, channels: RecordedChannels) -> Complexes:
-        """What it reads at every step of a simulation that recorded `rows`."""
+    @property
+    def terminals(self) -> tuple[slice | tuple[int, ...], ...]:
+        """The first of `RecordedChannels.terminals`, in any run that is read here."""
+        if not self.rows:
+            return ()
+        return (self.rows, self.outside_rows) if self.neighbours else (self.rows,)
+
+    def kva(self, series: TimeSeriesResult) -> Complexes:
+        """What it reads at every step."""
         if self.rows is None:
             return series.source_kva
-        column = channels.terminals.index(self.rows)
-        return np.asarray(self.sign * series.terminal_kva[:, column], complex)
+        return np.asarray(self.sign * series.terminal_kva[:, 0], complex)
+
+    def supply_kva(self, series: TimeSeriesResult) -> Complexes:
+        """What the feeder under study draws: all that the source gives, if it has no neighbours."""
+        return self.kva(series) if self.neighbours else series.source_kva
+
+    def sold_kw(self, series: TimeSeriesResult) -> Floats:
+        """What its customers draw, less what they generate."""
+        outside_kw = series.terminal_kva[:, 1].real if self.neighbours else 0
+        return self.supply_kva(series).real - series.loss_kw + outside_kw
+
+
+def unmetered(feeder: Feeder) -> Meter:
+    return Meter("the source", np.ones(len(feeder.circuit.bus_names), bool))
 
 
 def find_meter(feeder: Feeder, name: str | None) -> Meter:
-    """`name` is an element, with `:TERMINAL` unless that faces the source. None is the source."""
+    """`name` is an element, with `:TERMINAL` unless that faces the source.
+
+    With None it is the model's only EnergyMeter, unless that meters a part of a detailed model.
+    """
     circuit = feeder.circuit
+    if name is None and len(circuit.energy_meters) == 1:
+        ((element, terminal),) = circuit.energy_meters
+        with suppress(InputError):
+            meter = find_meter(feeder, element)
+            if terminal != meter.terminal:
+                meter = find_meter(feeder, f"{element}:{terminal}")
+            if not _has_others_in_detail(feeder, meter):
+                return meter
     if name is None or name.strip().lower() in _SOURCE_NAMES:
-        return Meter("the source", np.ones(len(circuit.bus_names), bool))
+        return unmetered(feeder)
     numbered = re.fullmatch(r"(.+):([0-9]{1,3})", name.strip())
     index = _branch_index(feeder, numbered[1] if numbered else name.strip())
     branch = circuit.branches[index]
@@ -65,7 +103,51 @@ def find_meter(feeder: Feeder, name: str | None) -> Meter:
             f" Write {branch.name}:2, or leave the terminal out."
         )
     label = f"{branch.name}, terminal {terminal}" if numbered else branch.name
-    return Meter(label, behind, branch, terminal, -1 if faces_loads[terminal] else 1)
+    meter = Meter(label, behind, branch, terminal, -1 if faces_loads[terminal] else 1)
+    return _with_neighbours(feeder, meter)
+
+
+def _outside_kw(feeder: Feeder, meter: Meter) -> Floats:
+    """By bus, the load that is energised, and not through the meter."""
+    loads, count = feeder.circuit.loads, len(meter.behind)
+    kw = np.bincount([load.bus for load in loads], [abs(load.kw) for load in loads], count)
+    return np.asarray(kw * (_fed_buses(feeder, None) & ~meter.behind))
+
+
+def _with_neighbours(feeder: Feeder, meter: Meter) -> Meter:
+    circuit, parent, outside = feeder.circuit, feeder.topology.parent, _outside_kw(feeder, meter)
+    if outside.sum() <= _STATION_LOAD * sum(abs(load.kw) for load in circuit.loads):
+        return meter
+    # On the way to the meter, what feeds no other load is the feeder's own.
+    feeds_ours, feeds_others = meter.behind.copy(), outside > 0
+    for bus in np.argsort(-feeder.topology.depth, kind="stable").tolist():
+        if (above := parent[bus]) >= 0:
+            feeds_ours[above] |= feeds_ours[bus]
+            feeds_others[above] |= feeds_others[bus]
+    others = np.flatnonzero(~meter.behind & (feeds_others | ~feeds_ours))
+    is_behind, rows = (
+        np.append(meter.behind, False)[circuit.node_bus[circuit.row_node]],
+        list[int](),
+    )
+    for branch in circuit.branches:
+        own = range(branch.first_row, branch.rows(branch.terminals).stop)
+        unmetered = not is_behind[own].any() or (branch is meter.branch and meter.sign < 0)
+        rows += own if unmetered and not branch.shunt else []
+    return replace(meter, neighbours=frozenset(others.tolist()), outside_rows=tuple(rows))
+
+
+def _has_others_in_detail(feeder: Feeder, meter: Meter) -> bool:
+    """Whether most of the other load is spread along lines, and not lumped at the substation."""
+    if not meter.neighbours:
+        return False
+    outside, metres = _outside_kw(feeder, meter), feeder.topology.distance_m
+    assert meter.branch
+    head_m = metres[terminal_bus(feeder.circuit, meter.branch, meter.terminal)]
+    afield = ~meter.behind & (np.abs(metres - head_m) > _SUBSTATION_M)
+    pairs = [pair for pair in feeder.topology.joins if afield[list(pair)].all()]
+    parts = csgraph.connected_components(_graph(pairs, len(afield)), directed=False)[1]
+    is_spread = np.bincount(parts, outside > 0)[parts] > 1
+    return bool(outside[is_spread].sum() > outside.sum() / 2)
 
 
 def _branch_index(feeder: Feeder, name: str) -> int:

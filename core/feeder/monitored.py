@@ -6,7 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from varplan.core.feeder.topology import Topology
-from varplan.models.circuit import DEAD_PU, Circuit, MonitoredQuantities
+from varplan.models.circuit import (
+    DEAD_PU,
+    POSITIVE_SEQUENCE,
+    PRIMARY_KV,
+    Circuit,
+    Ints,
+    MonitoredQuantities,
+)
 
 _ROOT3 = math.sqrt(3)
 # To earth on a delta with an earthed corner or centre tap, in multiples of the bus's base.
@@ -64,8 +71,19 @@ def monitored_quantities(
         row.astype(int),
         row_branch.astype(int),
         rating_a,
+        _three_phases(circuit, topology),
     )
     return monitored, served
+
+
+def _three_phases(circuit: Circuit, topology: Topology) -> Ints:
+    low, high = PRIMARY_KV
+    buses = zip(topology.bus_nodes, circuit.bus_kv.tolist(), strict=True)
+    nodes = np.array([n[:3] for n, kv in buses if len(n) >= 3 and low < kv < high], int)
+    nodes = nodes.reshape(-1, 3)
+    volts = circuit.volts[nodes]
+    backwards = np.abs(volts @ POSITIVE_SEQUENCE) < np.abs(volts @ POSITIVE_SEQUENCE.conj())
+    return np.where(backwards[:, None], nodes[:, ::-1], nodes)
 
 
 def _nominal_v(circuit: Circuit, topology: Topology, node: int, other: int) -> float:

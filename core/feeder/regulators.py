@@ -36,6 +36,8 @@ class RegulatorUnit:
     bus: int
     """Of the winding that it measures."""
     sensed_bus: int
+    phases: str
+    """Those that it regulates, such as 'A', or 'AB' for a unit of a delta."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def regulator_sites(feeder: Feeder, *, auto: bool = False) -> tuple[RegulatorSit
     groups = [[unit] for unit in units]
     for one, other in _pairs(feeder, units):
         first, second = (next(g for g in groups if unit in g) for unit in (one, other))
-        phases = [{_phase(feeder.circuit, unit) for unit in group} for group in (first, second)]
+        phases = [{unit.phases for unit in group} for group in (first, second)]
         parallel = _ends(feeder.circuit, one) == _ends(feeder.circuit, other)
         if first is not second and (parallel or not phases[0] & phases[1]):
             first += second
@@ -90,8 +92,7 @@ def _placed(feeder: Feeder, units: list[RegulatorUnit]) -> tuple[RegulatorUnit, 
         return tuple(units)
     placed = []
     for unit in units:
-        phase = "".join("ABC"[n - 1] for n in sorted(_phase(feeder.circuit, unit)))
-        place = Setting("Stands at", f"bus {feeder.bus_name(unit.bus)}, phase {phase}")
+        place = Setting("Stands at", f"bus {feeder.bus_name(unit.bus)}, phase {unit.phases}")
         control = unit.control._replace(others=(place, *unit.control.others))
         placed.append(replace(unit, control=control))
     return tuple(placed)
@@ -124,12 +125,6 @@ def _ends(circuit: Circuit, unit: RegulatorUnit) -> set[tuple[int, int]]:
     return {(end, terminal_bus(circuit, unit.branch, end)) for end in (1, 2)}
 
 
-def _phase(circuit: Circuit, unit: RegulatorUnit) -> frozenset[int]:
-    """One phase, or two for a unit of a delta."""
-    nodes = circuit.row_node[unit.branch.rows(unit.control.winding)]
-    return frozenset(circuit.node_phase[nodes].tolist()) & {1, 2, 3}
-
-
 def _unit(feeder: Feeder, control: Regulator, number: int, branch: Branch) -> RegulatorUnit:
     circuit, pairs = feeder.circuit, control.pt_nodes
     if isinstance(control.pt_phase, int):
@@ -142,8 +137,10 @@ def _unit(feeder: Feeder, control: Regulator, number: int, branch: Branch) -> Re
     bus, sensed_bus = terminal_bus(circuit, branch, control.winding), int(circuit.node_bus[node])
     base_v = 1e3 * circuit.bus_kv[sensed_bus] * across / (control.pt_ratio or math.inf)
     row = branch.rows(control.winding).start + phase
+    phases = circuit.node_phase[circuit.row_node[branch.rows(control.winding)]].tolist()
+    letters = "".join("ABC"[n - 1] for n in sorted({*phases} & {1, 2, 3}))
     return RegulatorUnit(
-        control, number, branch, (node, other), row, base_v or 120.0, bus, sensed_bus
+        control, number, branch, (node, other), row, base_v or 120.0, bus, sensed_bus, letters
     )
 
 

@@ -35,7 +35,7 @@ _FEW_SLICES, _MOST_SLICES = 4, 12
 _NODE_STEPS_WORTH_A_SLICE = 500_000
 _BY_STEP = (
     *("loss_kw", "source_kva", "vmin_pu", "vmax_pu", "terminal_kva", "volts", "amps"),
-    *("load_kvar", "bank_steps", "taps"),
+    *("load_kvar", "generation_kva", "bank_steps", "taps"),
 )
 
 

@@ -19,6 +19,8 @@ _SILENT_IN_FORMAT_1: dict[str, Any] = {
     "allocate": False,
     "seasons": "ignore",
     "margin": "none",
+    "meter": "source",
+    "max_regulators": 0,
     "generator_limits": "ignore",
 }
 _ENFORCED_IN_FORMAT_1 = (

@@ -67,6 +67,10 @@ def _is_switch(circuit: Circuit, branch: Branch) -> bool:
     return ohms < _SWITCH_OHMS or (ohms < _SPAN_OHMS and not branch.length_m > _SAME_POLE_M)
 
 
+def is_overhead_span(circuit: Circuit, line: Branch) -> bool:
+    return not _is_switch(circuit, line) and _surge_ohms(circuit, line) >= _CABLE_SURGE_OHMS
+
+
 def buses_on_cable(feeder: Feeder) -> set[int]:
     """Those that only cable reaches. A bus with no line of its own goes as the one before it."""
     circuit, topology = feeder.circuit, feeder.topology

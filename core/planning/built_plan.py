@@ -1,10 +1,11 @@
 """A plan with every setting chosen, as the files that OpenDSS solves."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from varplan.core.feeder.export import ScriptWriter
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
 from varplan.core.planning.controls.switching import operations_per_day
@@ -67,16 +68,24 @@ def build_plan(
         banks[action] = bank.model_copy(update={"pinned": True}) if action in pinned else bank
     lines = tuple(line for a in plan for line in ("", *a.dss_lines(scripts, banks.get(a))))
     by_pf = [a for a in actions if (c := banks[a].controller) and c.type == "pf" and a.site.feed]
-    meter = [problem.meter.rows] if problem.meter.rows else []
+    feeds = (action.site.feed_rows(problem.circuit) for action in by_pf)
     elements = (name for bank in banks.values() for name in bank.elements)
     channels = RecordedChannels(
-        terminals=(*meter, *(action.site.feed_rows(problem.circuit) for action in by_pf)),
+        terminals=(*problem.meter.terminals, *feeds),
         banks=tuple(dict.fromkeys([*problem.channels.banks, *elements])),
+        generation=problem.channels.generation,
     )
     devices = [
         f"Capacitor.{n}" for bank in banks.values() if bank.controller for n in bank.elements
     ]
     regulators = problem.circuit.regulators
     devices += [regulators[n].transformer for action in plan for n in action.regulator_settings]
-    deck = scripts.deck(lines, list(banks.values()))
+    devices += [name for action in plan for name in action.transformers]
+    deck = deck_of(scripts, plan, lines, list(banks.values()))
     return BuiltPlan(plan, banks, lines, deck, channels, frozenset(map(str.lower, devices)))
+
+
+def deck_of(scripts: ScriptWriter, plan: Plan, lines: Sequence[str], banks: Sequence[Bank]) -> Deck:
+    splits = tuple(split for action in plan for split in action.splits)
+    remembers = any(action.remembers for action in plan)
+    return replace(scripts.deck(lines, banks), splits=splits, remembers=remembers)

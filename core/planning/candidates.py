@@ -83,6 +83,7 @@ class SiteFinder:
     def candidates(self) -> list[Site]:
         if self._study.candidates is None:
             barred = unbuildable(self._feeder, self._study) if self._buildable else set()
+            barred |= self._feeder.neighbours
             sites = [s for bus in self._primary if bus not in barred for s in self._sites_at(bus)]
         else:
             sites = [s for name in self._study.candidates for s in self.named(name, "candidates")]

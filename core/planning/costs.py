@@ -69,9 +69,10 @@ class PriceList:
         self._used: set[str] = set()
         self.interpolated: set[float] = set()
 
-    def options(self, sizes: Sequence[float]) -> list[BankType]:
+    def options(self, sizes: Sequence[float], over_a_year: bool) -> list[BankType]:
         study = self._study
-        modes = BANK_MODES if study.mode == "mixed" else (study.mode,)
+        mixed = [mode for mode in BANK_MODES if over_a_year or mode != "seasonal"]
+        modes = mixed if study.mode == "mixed" else [study.mode]
         if unknown := [f"{k:g}" for k in sizes if self._catalog and k not in self.catalog_sizes]:
             raise InputError(
                 f"sizes: the catalogue has no bank of {', '.join(unknown)} kvar. Add it there, or"
@@ -122,7 +123,9 @@ class PriceList:
             installed = study.bank_cost + study.kvar_cost * kvar
             annual = installed * recovery
         gear = 0.0
-        if mode != "fixed" and not complete:
+        if mode == "seasonal":  # a crew works its cutouts, twice a year
+            annual += 2 * study.seasonal_visit_cost
+        elif mode != "fixed" and not complete:
             automatic = mode == "automatic"
             self._used |= {"switch_cost", "controller_cost"} if automatic else {"switch_cost"}
             gear = steps * study.switch_cost + automatic * study.controller_cost
@@ -150,7 +153,8 @@ class PriceList:
 
     def illustrative(self) -> tuple[str, ...]:
         """The price settings in use that still hold varplan's example values."""
-        return illustrative(self._study, ("energy_price", "demand_price", *sorted(self._used)))
+        names = ["energy_price"] * (not self._study.prices) + ["demand_price", *sorted(self._used)]
+        return illustrative(self._study, names)
 
 
 def illustrative(study: Study, names: Iterable[str]) -> tuple[str, ...]:

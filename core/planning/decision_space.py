@@ -11,13 +11,14 @@ from varplan.core.feeder.horizon import Horizon
 from varplan.core.planning.actions.action import (
     Action,
     Device,
+    Lever,
     Plan,
     Units,
     as_plan,
     installed_cost,
 )
 from varplan.core.planning.actions.new_bank import AddBank, bank_actions, new_banks
-from varplan.core.planning.actions.offers import Scope
+from varplan.core.planning.actions.offers import Duty, Scope
 from varplan.core.planning.candidates import Site, SiteFinder
 from varplan.core.planning.costs import (
     BankType,
@@ -90,6 +91,12 @@ class DecisionSpace:
         return [*(((site, 1.0),) for site in self.sites), *several]
 
     @cached_property
+    def levers(self) -> list[Lever]:
+        """All that a plan may work."""
+        stated = (c.lever for plan in (self.pinned, *self.given) for a in plan for c in a.curves)
+        return list(dict.fromkeys([*(own for d in self.free_devices for own in d.levers), *stated]))
+
+    @cached_property
     def site_numbers(self) -> dict[Site, int]:
         return {site: number for number, site in enumerate(self.sites)}
 
@@ -134,12 +141,18 @@ def make_decision_space(
     horizon: Horizon,
     catalog: Sequence[CatalogRow],
     plans: Sequence[Sequence[Spec]],
+    duty: Duty | None = None,
 ) -> DecisionSpace:
+    """With no `duty`, no new regulator is on offer."""
     finder, prices = SiteFinder(feeder, study), PriceList(study, catalog)
     searching, candidates = study.banks is None, finder.candidates()
     sizes = study.sizes or prices.catalog_sizes or _suitable_sizes(study, feeder, candidates)
     control_kinds = _control_kinds(study, horizon)
-    devices = Devices(Scope(study, feeder, finder, candidates, sizes, control_kinds))
+    every = [*study.pin, *(study.banks or ()), *study.actions, *(s for p in plans for s in p)]
+    _refuse_seasons_without_a_year(study, horizon, every)
+    changes = [spec for spec in every if isinstance(spec, ActionSpec)]
+    duty = duty or Duty(np.zeros(len(feeder.is_own)), np.zeros(len(feeder.circuit.row_node)))
+    devices = Devices(Scope(study, feeder, finder, candidates, sizes, control_kinds, changes, duty))
     free = devices.free() if searching else []
     buying = searching and (study.max_banks > 0 or not free)
     if buying and not (candidates or free or finder.problems or study.sites == "buildable"):
@@ -150,7 +163,7 @@ def make_decision_space(
     removed = devices.all_banks if study.existing == "remove" else ()
     removals = [ActionSpec(kind="remove", element=device.installed.name) for device in removed]
     stated = [(*removals, *study.actions, *plan) for plan in (study.banks or (), *plans)]
-    offered = prices.options(sizes) if buying else []
+    offered = prices.options(sizes, horizon.is_a_year) if buying else []
 
     pins = [bank for spec in study.pin for bank in _bank(spec, "pin", study, finder, prices)]
     decided, changed = [], []
@@ -187,7 +200,7 @@ def make_decision_space(
         )
 
     allowed = np.zeros((len(sites), len(options)), bool)
-    taken = {action.bus for action in bank_actions(pinned)}
+    taken = {action.bus for action in bank_actions(pinned)} | {action.pole for action in pinned}
     for row, site in enumerate(candidates * buying):
         allowed[row, : len(offered)] = [
             site.bus not in taken
@@ -229,12 +242,24 @@ def make_decision_space(
     return replace(space, allowed=affordable, room=room, warnings=tuple(warnings))
 
 
+def _refuse_seasons_without_a_year(study: Study, horizon: Horizon, specs: Sequence[Spec]) -> None:
+    banks = [spec for spec in specs if isinstance(spec, BankSpec)]
+    wanted = study.mode == "seasonal" or any(spec.mode == "seasonal" for spec in banks)
+    if (wanted or any(spec.control == "season" for spec in specs)) and not horizon.is_a_year:
+        raise InputError(
+            f"A seasonal bank is switched on two dates, and the study is of {horizon.description}."
+            " Give a --profile of a whole year, or --horizon yearly."
+        )
+    if any(spec.control == "season" for spec in specs if spec not in banks):
+        raise InputError("Only a new bank can be seasonal. Give an existing one another control.")
+
+
 def _control_kinds(study: Study, horizon: Horizon) -> tuple[ControlType, ...]:
     """A clock is offered only where the hours of the load are known, and not assumed."""
     if study.control_type:
         return (study.control_type,)
     has_hours = horizon.hours is not None and horizon.chronological and not horizon.assumed
-    return ("kvar", "current", "voltage", "time")[: 3 + has_hours]
+    return ("kvar", "current", "voltage", "time") if has_hours else ("kvar", "current", "voltage")
 
 
 def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
@@ -255,7 +280,8 @@ def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
 
 def _suitable_sizes(study: Study, feeder: Feeder, sites: Sequence[Site]) -> tuple[float, ...]:
     kv = float(np.median([feeder.line_kv(site.bus) for site in sites] or [12.47]))
-    load_kva = sum(complex(load.kw, max(load.kvar, 0)) for load in feeder.circuit.loads)
+    loads = (load for load in feeder.circuit.loads if load.bus not in feeder.neighbours)
+    load_kva = sum(complex(load.kw, max(load.kvar, 0)) for load in loads)
     return default_sizes(kv, load_kva + 1j * feeder.circuit.other_kvar, study.single_phase)
 
 
@@ -265,7 +291,7 @@ def _bank(
     """The bank that a user states, or nothing once the finder has the problem with it."""
     sites = finder.named(spec.bus, f"{setting} {spec}")
     usual = "automatic" if spec.is_switched else "fixed" if study.mode == "mixed" else study.mode
-    mode = spec.mode or usual
+    mode = spec.mode or ("seasonal" if spec.control == "season" else usual)
     steps = spec.steps or (
         1 if spec.on is not None else prices.step_counts(spec.kvar, mode)[:2][-1]
     )
@@ -276,6 +302,8 @@ def _bank(
         finder.problems.append(f"{setting} {spec}: name the phase, as {labels}.")
     elif mode == "fixed" and spec.is_switched:
         finder.problems.append(f"{setting} {spec}: a fixed bank has no control. Make it automatic.")
+    elif spec.control and (spec.control == "season") != (mode == "seasonal"):
+        finder.problems.append(f"{setting} {spec}: mode seasonal and control=season go together.")
     elif spec.controller and len(spec.controller.delays_s) != option.steps:
         finder.problems.append(f"{setting} {spec}: give its controller one delay for each step.")
     elif sites and (reason := _unfit(sites[0], option, study)):

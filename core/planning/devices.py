@@ -5,20 +5,23 @@ from collections.abc import Collection, Sequence
 from varplan.core.feeder.equipment import answers_to
 from varplan.core.planning.actions.action import Action, BankDevice, Device, Words
 from varplan.core.planning.actions.bank_offers import BankOffers
+from varplan.core.planning.actions.inverter import Plant
 from varplan.core.planning.actions.new_bank import AddBank
+from varplan.core.planning.actions.new_regulator import RegulatorPlaces
 from varplan.core.planning.actions.offers import Scope
 from varplan.core.planning.actions.regulator import RegulatorDevice
 from varplan.models.actions import ActionSpec
 from varplan.models.errors import suggestion
 
-DEVICE_KINDS: list[type[Device]] = [BankOffers, RegulatorDevice]
+DEVICE_KINDS: list[type[Device]] = [BankOffers, RegulatorDevice, RegulatorPlaces, Plant]
 """In the order of their work orders."""
 
 
 def action_words() -> dict[str, Words]:
     """By kind of action."""
-    changes = (action for kind in DEVICE_KINDS for action in kind.action_types)
-    return {action.kind: action.words for action in (AddBank, *changes)}
+    kinds: list[type[Action]] = [AddBank]
+    kinds += [action for kind in DEVICE_KINDS for action in kind.action_types]
+    return {action.kind: action.words for action in kinds}
 
 
 class Devices:
@@ -26,6 +29,7 @@ class Devices:
 
     def __init__(self, scope: Scope) -> None:
         self._study, self._problems = scope.study, scope.finder.problems
+        self._neighbours = scope.feeder.neighbours
         self.all = tuple(device for kind in DEVICE_KINDS for device in kind.find(scope))
         for number, device in enumerate(self.all, -len(self.all)):
             device.number = number
@@ -37,7 +41,9 @@ class Devices:
         for pattern in scope.study.lock:
             if not any(answers_to(device.names, pattern) for device in self.all):
                 hint = _hint(pattern, self.all)
-                self._problems.append(f"lock: no bank or regulator matches '{pattern}'.{hint}")
+                self._problems.append(
+                    f"lock: no bank, regulator or inverter matches '{pattern}'.{hint}"
+                )
             elif scope.study.existing == "remove":
                 self._problems += [
                     f"lock: {bank.installed.name} is locked, and --existing remove takes out every"
@@ -51,7 +57,12 @@ class Devices:
 
     def free(self) -> list[Device]:
         """Those that the search may change."""
-        return [d for d in self.all if d.is_offered and not d.locks and not self._locked(d)]
+        offered = (d for d in self.all if d.is_offered and not d.locks and not self._locked(d))
+        return [device for device in offered if not self.is_shared(device)]
+
+    def is_shared(self, device: Device) -> bool:
+        """Whether it serves other feeders, alone or with this one."""
+        return not self._neighbours.isdisjoint(device.buses)
 
     def stated(self, spec: ActionSpec) -> Action | None:
         """The action that a user states, or None once the finder has the problem with it."""

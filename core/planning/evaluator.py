@@ -76,6 +76,11 @@ class Evaluator:
                     f" on the days that stand for {scenario.name} ({found.value}). Check its"
                     " controls, or use --horizon daily or --seasons ignore."
                 )
+            elif scenario.emergency:
+                raise BaseCaseError(
+                    f"With no plan, the feeder does not solve in {scenario.name} ({found.value})."
+                    " Check that script in OpenDSS, or give the scenario a lower load."
+                )
             else:
                 self.unsolved[scenario.name] = found
         self.scenarios = [base.scenario for base in self.baselines]
@@ -111,6 +116,11 @@ class Evaluator:
         budget = self.problem.space.budget
         if (over := installed_cost(plan) - budget) > 0:
             return Evaluation(1 + over / max(budget, 1), math.inf, failure="over the budget")
+        poles = [action.pole for action in self.problem.space.free(plan) if action.pole is not None]
+        conflicts = [action.conflict(plan) for action in plan]
+        if len(set(poles)) < len(poles) or any(conflicts):
+            why = next(filter(None, conflicts), "two of its actions share a pole")
+            return Evaluation(math.inf, math.inf, failure=why)
         try:
             if not self._is_quick(plan):
                 self.designer.build(plan)
@@ -163,7 +173,7 @@ class Evaluator:
         """Banks that operate too often, and those that the search adds and that never close."""
         most = self.problem.study.max_operations or math.inf
         counts = (n for run in runs for n in run.most_operations(built).values())
-        year = [run.series for run in runs if run.scenario.share]
+        year = [run.series for run in runs if run.scenario.share or run.scenario.emergency]
         free = bank_actions(self.problem.space.free(built.plan))
         idle = sum(not any(built.steps_on(a, series).any() for series in year) for a in free)
         return PER_OPERATION_PU * (idle + sum(max(count - most, 0) for count in counts))

@@ -16,6 +16,10 @@ VOLTAGE_SLACK_PU = 1e-4
 LOADING_SLACK = 0.01
 TRIFLE_PU = 1e-3
 """The same on a day that is not the study's own."""
+_OUTSIDE_SLACK_PU = 5e-4
+"""Under the rule of repair, how much further a voltage that is outside its limits may go."""
+UNBALANCE_RISE, UNBALANCE_SLACK = 0.003, 1e-4
+"""How far a plan may raise the worst unbalance: below its limit, and beyond that."""
 _ROUNDING_PU = 1e-5
 _LOADING_WEIGHT = 0.1
 _UNSERVED_PU = 1.06
@@ -51,7 +55,7 @@ class ServiceNodes:
 
     quantities: Ints
     load_kw: Floats
-    """A load's kW is shared evenly among its nodes."""
+    """A load's kW is shared evenly among its nodes. That of a neighbour does not count."""
     low: Floats
     high: Floats
 
@@ -67,7 +71,8 @@ def _load_by_quantity(feeder: Feeder) -> dict[int, float]:
     found = dict[int, float]()
     for load, across in zip(feeder.circuit.loads, feeder.load_quantities, strict=True):
         for quantity in across:
-            found[quantity] = found.get(quantity, 0.0) + abs(load.kw) / len(across)
+            kw = abs(load.kw) * (load.bus not in feeder.neighbours)
+            found[quantity] = found.get(quantity, 0.0) + kw / len(across)
     return dict(sorted(found.items()))
 
 
@@ -100,11 +105,13 @@ def _standard_limits(study: Study, feeder: Feeder, rounding_pu: float) -> Limits
     monitored, judged = feeder.monitored, _judged(study, feeder)
     low, high = (pu[feeder.circuit.node_bus[monitored.node]] for pu in bus_limits(study, feeder))
     low, high = np.where(judged, low, -np.inf), np.where(judged, high, np.fmax(high, _UNSERVED_PU))
-    loadings = np.ones(len(monitored.row))
+    loadings, unbalances = np.ones(len(monitored.row)), np.ones(len(monitored.phases))
+    ratings = np.array([b.emergency_pu for b in feeder.circuit.branches])[monitored.row_branch]
+    ratings = ratings if feeder.has_emergency_limits else loadings
     return Limits(
-        np.concatenate([low - rounding_pu, -np.inf * loadings]),
-        np.concatenate([high + rounding_pu, loadings + _ROUNDING_PU]),
-        np.concatenate([np.ones(len(low)), _LOADING_WEIGHT * loadings]),
+        np.concatenate([low - rounding_pu, -np.inf * unbalances, -np.inf * loadings]),
+        np.concatenate([high + rounding_pu, np.inf * unbalances, ratings + _ROUNDING_PU]),
+        np.concatenate([np.ones(len(low)), unbalances, _LOADING_WEIGHT * loadings]),
         study.min_pf,
     )
 
@@ -114,15 +121,31 @@ def limits_beside_today(study: Study, feeder: Feeder, today: TimeSeriesResult, o
     rules = study.limits, study.overload_rule
     voltage, loading = ("off" if off or rule == "off" else "no-worse" for rule in rules)
     rule = study.model_copy(update={"limits": voltage, "overloads": loading, "min_pf": None})
-    return enforced_limits(rule, feeder, today, TRIFLE_PU)
+    return _voltage_and_loading(rule, feeder, today, TRIFLE_PU)
 
 
-def enforced_limits(
-    study: Study, feeder: Feeder, existing: TimeSeriesResult, slack_pu: float = VOLTAGE_SLACK_PU
-) -> Limits:
+def most_unbalance(study: Study, today: float) -> float:
+    """What a plan may leave at any bus, where the worst is so much today."""
+    limit = study.checks.max_unbalance_pct / 100
+    return max(min(today + UNBALANCE_RISE, limit), today + UNBALANCE_SLACK)
+
+
+def enforced_limits(study: Study, feeder: Feeder, existing: TimeSeriesResult) -> Limits:
     """What a plan must keep. `existing` is the feeder as it is today."""
-    limits, judged = _standard_limits(study, feeder, _ROUNDING_PU), _judged(study, feeder)
-    voltages, loadings = feeder.monitored.voltages, feeder.monitored.loadings
+    limits = _voltage_and_loading(study, feeder, existing, VOLTAGE_SLACK_PU)
+    if "unbalance" in study.checks.enforce:
+        buses = feeder.monitored.unbalances
+        limits.high[buses] = most_unbalance(study, existing.highest[buses].max(initial=0))
+    return limits
+
+
+def _voltage_and_loading(
+    study: Study, feeder: Feeder, existing: TimeSeriesResult, slack_pu: float
+) -> Limits:
+    """Whatever the rule, a neighbour's node stays within its limits or else as it is."""
+    limits, monitored = _standard_limits(study, feeder, _ROUNDING_PU), feeder.monitored
+    judged = _judged(study, feeder) & feeder.is_own[feeder.circuit.node_bus[monitored.node]]
+    voltages, loadings = monitored.voltages, monitored.loadings
     low, high = limits.low.copy(), limits.high.copy()
     # The slack goes to every node: a source set to exactly vmax must be free to move a hair.
     lowest = existing.lowest[voltages] - slack_pu
@@ -130,6 +153,9 @@ def enforced_limits(
     if study.limits == "repair":
         # Limits differ by voltage level, so a node is held to the worst excess today as well.
         least, most = low[voltages][judged], high[voltages][judged]
+        trifle = _OUTSIDE_SLACK_PU - slack_pu
+        lowest[judged] -= trifle * (lowest[judged] + slack_pu < least)
+        highest[judged] += trifle * (highest[judged] - slack_pu > most)
         under = (least - lowest[judged]).max(initial=0)
         over = (highest[judged] - most).max(initial=0)
         lowest[judged] = np.maximum(lowest[judged].min(initial=2), least - under)

@@ -7,7 +7,7 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action
 from varplan.core.planning.actions.bank_choices import Choice, Family, choices_near, first_choices
-from varplan.core.planning.actions.new_bank import AddBank
+from varplan.core.planning.actions.new_bank import CONTROLS_OF_MODE, AddBank
 from varplan.core.planning.actions.offers import Hints
 from varplan.core.planning.decision_space import DecisionSpace
 
@@ -23,9 +23,10 @@ class NewBanks:
         for number in np.flatnonzero(np.any(space.allowed, axis=0)).tolist():
             bank = space.options[number]
             self._options.setdefault((bank.kvar, bank.mode), []).append(number)
-            kinds = {"fixed": (None,), "semi-automatic": ("kvar",)}.get(bank.mode)
-            families += [Family(bank.mode, bank.steps, k) for k in kinds or space.control_kinds]
-        order = "fixed", "automatic", "semi-automatic"
+            kinds = CONTROLS_OF_MODE.get(bank.mode, space.control_kinds)
+            own = [Family(bank.mode, bank.steps, kind) for kind in kinds]
+            families += [Family("fixed")] if bank.mode == "fixed" else own
+        order = "fixed", "automatic", "semi-automatic", "seasonal"
         self._families = sorted(dict.fromkeys(families), key=lambda f: order.index(f.mode))
         self._sizes = sorted({kvar for kvar, _ in self._options})
         self._bargains = self._cheapest_of_their_size()

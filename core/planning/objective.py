@@ -1,45 +1,10 @@
 """What a study minimises. No other file asks which objective that is."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from varplan.core.feeder.horizon import HOURS_PER_YEAR, Horizon
-from varplan.models.circuit import Floats
-from varplan.models.solves import TimeSeriesResult
+from varplan.core.feeder.horizon import HOURS_PER_YEAR
+from varplan.core.planning.billing import Totals
 from varplan.models.study import Study
-
-
-class Totals(NamedTuple):
-    """The figures of a solved horizon that an objective can price."""
-
-    annual_loss_kwh: float
-    peak_loss_kw: float
-    annual_source_kwh: float = 0.0
-    peak_source_kw: float = 0.0
-    peak_source_kva: float = 0.0
-
-    @classmethod
-    def of(cls, series: TimeSeriesResult, horizon: Horizon) -> "Totals":
-        loss_kwh, kva = horizon.annual_kwh(series.loss_kw), series.source_kva
-        load_kwh = float(load_hours(horizon) @ (kva.real - series.loss_kw))
-        settled = kva[series.settled]
-        peaks = float(settled.real.max()), float(np.abs(settled).max())
-        return cls(loss_kwh, series.peak_kw, load_kwh + loss_kwh, *peaks)
-
-
-def load_hours(horizon: Horizon) -> Floats:
-    """By step, the hours of a year for which its load is drawn.
-
-    A snapshot has only a loss factor. Its load factor F follows from the usual rule that the loss
-    factor is 0.3 F + 0.7 F².
-    """
-    if horizon.hours is not None:
-        return horizon.weights_h * horizon.year_scale
-    loss_factor = horizon.year_scale / HOURS_PER_YEAR
-    return np.array([HOURS_PER_YEAR * (math.sqrt(0.09 + 2.8 * loss_factor) - 0.3) / 1.4])
 
 
 @dataclass(frozen=True)
@@ -64,11 +29,11 @@ class Objective:
         if study.objective != "losses":
             return cls.money(study)
         per_kwh = study.energy_price + study.demand_price / HOURS_PER_YEAR
-        weights, price, unit = Totals(1, 0), per_kwh, "kWh a year"
+        weights, price, unit = Totals(annual_loss_kwh=1, curtailed_kwh=1), per_kwh, "kWh a year"
         if not study.over_time:
             hours = HOURS_PER_YEAR * study.loss_factor
             weights, price, unit = (
-                Totals(0, 1),
+                Totals(peak_loss_kw=1, curtailed_kwh=1 / HOURS_PER_YEAR),
                 study.demand_price + study.energy_price * hours,
                 "kW",
             )
@@ -77,18 +42,22 @@ class Objective:
     @classmethod
     def money(cls, study: Study) -> "Objective":
         """What the study's savings are counted in, whatever it minimises."""
-        prices, unit = (study.energy_price, study.demand_price), f"{study.currency} a year"
-        weights, priced = Totals(*prices, 0, 0, study.kva_value), "losses"
-        if study.objective == "energy":
-            weights, priced = Totals(0, 0, *prices, study.kva_value), "energy from the source"
-        goal = f"the yearly cost of {priced} and of the plan"
-        return cls(weights, True, 1.0, unit, goal, "pays for itself", priced)
-
-    @property
-    def prices_source(self) -> bool:
-        """Whether it counts what loads draw, besides what is lost."""
-        return any(self.weights[2:4])
+        weights = Totals(
+            peak_source_kva=study.kva_value,
+            energy_cost=1,
+            billed_kw=study.demand_price,
+            surcharged_kw=study.demand_price,
+            billed_kvarh=study.kvarh_price or 0,
+            sold_kwh=-(study.retail_price or 0),
+            # Where all that is drawn is billed, so is what makes up for a plant's lost output.
+            curtailed_kwh=study.energy_price * (not study.bills_supply),
+        )
+        priced = "energy from the source" if study.bills_supply else "losses"
+        besides = ", of vars" * bool(study.billed_pf)
+        goal = f"the yearly cost of {priced}{besides} and of the plan"
+        goal += ", less sales" * (study.retail_price is not None)
+        return cls(weights, True, 1.0, f"{study.currency} a year", goal, "pays for itself", priced)
 
     def value(self, totals: Totals, annual_cost: float = 0.0) -> float:
-        priced = sum(weight * total for weight, total in zip(self.weights, totals, strict=True))
+        priced = sum(w * total for w, total in zip(self.weights, totals, strict=True) if w)
         return priced + annual_cost * self.is_money

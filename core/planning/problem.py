@@ -14,24 +14,26 @@ from varplan.core.feeder.allocation_fit import Fit
 from varplan.core.feeder.export import ScriptWriter
 from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder, unsolved_base
 from varplan.core.feeder.horizon import Horizon, make_horizon, with_reading
-from varplan.core.feeder.meter import Meter, find_meter
+from varplan.core.feeder.meter import find_meter
+from varplan.core.feeder.prices import with_prices
 from varplan.core.feeder.simulation import simulate_horizon
 from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.offers import Duty
+from varplan.core.planning.billing import Flows, Totals
 from varplan.core.planning.costs import capital_recovery
 from varplan.core.planning.decision_space import DecisionSpace, Spec, make_decision_space
+from varplan.core.planning.duty import duty_of
 from varplan.core.planning.effort import WHOLE_HORIZON_STEPS, Effort
 from varplan.core.planning.limits import (
     Limits,
-    ServiceNodes,
     enforced_limits,
-    nominal_limits,
-    service_nodes,
 )
-from varplan.core.planning.objective import Objective, Totals
+from varplan.core.planning.network import Network
+from varplan.core.planning.objective import Objective
 from varplan.core.progress import Progress
-from varplan.models.circuit import Circuit, Complexes, MonitoredQuantities
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.inputs import Inputs
+from varplan.models.scenarios import ScenarioSpec
 from varplan.models.solves import Deck, DivergedError, RecordedChannels, TimeSeriesResult
 from varplan.models.study import Study
 
@@ -43,14 +45,11 @@ _WORTH_SHARING = 3_000_000
 _LARGE_WORK = 200_000_000
 
 
-@dataclass(frozen=True)
-class Problem:
+@dataclass(frozen=True, eq=False)
+class Problem(Network):
     """A study with its base case solved: all that a search needs, and nothing that it finds."""
 
-    study: Study
-    feeder: Feeder
-    horizon: Horizon
-    scripts: ScriptWriter
+    inputs: Inputs
     space: DecisionSpace
     channels: RecordedChannels
     """What `reference` recorded."""
@@ -60,20 +59,10 @@ class Problem:
     """The files that gave `reference`."""
     limits: Limits
     """What a plan must keep."""
-    nominal: Limits
-    """What violations are counted against."""
-    meter: Meter
-    """Where the power factor is judged."""
     allocation: Fit | None
     """How well the allocated loads match the measurements, if the study allocates."""
-
-    @property
-    def circuit(self) -> Circuit:
-        return self.feeder.circuit
-
-    @property
-    def monitored(self) -> MonitoredQuantities:
-        return self.feeder.monitored
+    emergencies: tuple[tuple[ScenarioSpec, Network], ...]
+    duty: Duty
 
     @property
     def node_count(self) -> int:
@@ -114,8 +103,10 @@ class Problem:
         return Objective.money(self.study)
 
     @cached_property
-    def service(self) -> ServiceNodes:
-        return service_nodes(self.feeder, self.nominal)
+    def totals(self) -> Totals:
+        """Of today, in a year that is all like the horizon."""
+        flows = Flows.of(self.reference, self.meter, self.reference)
+        return self.billing.totals(flows, self.reference.is_settled)
 
     @cached_property
     def model_channels(self) -> RecordedChannels:
@@ -126,10 +117,6 @@ class Problem:
         """In the objective's unit, for each kW that is served outside the limits."""
         repairing = self.study.limits == "repair"
         return self.study.violation_price * self.objective.per_money * repairing
-
-    def meter_kva(self, series: TimeSeriesResult) -> Complexes:
-        """By step. Every simulation records a meter as its first terminal."""
-        return self.meter.kva(series, self.channels)
 
     def tie_break(self, plan: Plan) -> float:
         """Of plans that solve alike, the one with fewer, cheaper and plainer actions wins."""
@@ -151,11 +138,17 @@ class Problem:
 
     @cached_property
     def _to_save(self) -> float:
-        """The losses, and a little of the load if that is priced."""
-        today, weights = Totals.of(self.reference, self.horizon), self.objective.weights
-        losses = (weights.annual_loss_kwh + weights.annual_source_kwh) * today.annual_loss_kwh
-        losses += (weights.peak_loss_kw + weights.peak_source_kw) * today.peak_loss_kw
-        return losses + _CVR_SHARE * (self.scale - losses)
+        """The losses and the charges for vars, and a little of the load if that is priced."""
+        today = self.totals
+        if not (self.objective.is_money and self.study.bills_supply):
+            losses = self.objective.value(today._replace(peak_source_kva=0))
+        else:
+            cost = self.billing.prices * self.billing.hours[0] @ self.reference.loss_kw
+            of_losses = {"energy_cost": cost, "billed_kw": today.peak_loss_kw}
+            losses = self.objective.value(
+                today._replace(peak_source_kva=0, sold_kwh=0, **of_losses)
+            )
+        return abs(losses) + _CVR_SHARE * max(self.scale - abs(losses), 0)
 
     @cached_property
     def stake(self) -> float:
@@ -166,7 +159,7 @@ class Problem:
     @cached_property
     def scale(self) -> float:
         """The size of the objective, for tolerances and penalties."""
-        return max(abs(self.objective.value(Totals.of(self.reference, self.horizon))), 1e-6)
+        return max(abs(self.objective.value(self.totals._replace(sold_kwh=0))), 1e-6)
 
     def simulate(
         self,
@@ -178,8 +171,13 @@ class Problem:
     ) -> tuple[Deck, TimeSeriesResult]:
         """Solve a deck at every step. The deck that comes back is the one to export."""
         horizon = replace(self.horizon, repeat_h=self.settles_over_h)
-        return _simulate(
-            self.feeder, horizon, self.nominal, deck, channels, engines, progress, stage
+        return _simulate(self, horizon, deck, channels, engines, progress, stage)
+
+    def restated(self, study: Study, plans: Sequence[Sequence[Spec]] = ()) -> "Problem":
+        """The same base case, with other actions decided, or other plans to judge."""
+        known = self.feeder, self.horizon, self.inputs.catalog
+        return replace(
+            self, study=study, space=make_decision_space(study, *known, plans, self.duty)
         )
 
     def solver_request(self) -> OpenSolver:
@@ -203,8 +201,11 @@ def prepare(
     progress.stage("Loading the case")
     feeder = solve_feeder(inputs.case, engines, over_time=study.over_time)
     horizon = make_horizon(study, feeder.circuit, feeder.case, inputs.profile)
+    if inputs.prices and study.prices:
+        horizon = with_prices(horizon, inputs.prices, study.prices.name)
     feeder = over_horizon(feeder, horizon, study, engines)
     meter, allocation = find_meter(feeder, study.meter), None
+    feeder = replace(feeder, neighbours=meter.neighbours)
     if (work := len(horizon.weights_h) * len(feeder.circuit.node_bus)) > _WORTH_SHARING:
         engines.grow(study.workers or min(usable_cores(), 2 + (work < _LARGE_WORK)))
     space = make_decision_space(study, feeder, horizon, inputs.catalog, plans)
@@ -218,48 +219,66 @@ def prepare(
         feeder = over_horizon(feeder, horizon, study, engines)
         space = make_decision_space(study, feeder, horizon, inputs.catalog, plans)
     study = study.settled(space.sizes)
-    scripts = replace(scripts, study=study, horizon=horizon)
-    banks = tuple(bank.element for bank in feeder.circuit.banks)
-    channels = RecordedChannels((meter.rows,) if meter.rows else (), banks=banks)
+    network = Network(study, feeder, horizon, replace(scripts, study=study, horizon=horizon), meter)
+    problem = pose(network, inputs, space, engines, progress, plans)
+    fit = allocation.fit(meter.kva(problem.reference)) if allocation else None
+    return replace(problem, allocation=fit)
+
+
+def pose(
+    network: Network,
+    inputs: Inputs,
+    space: DecisionSpace,
+    engines: EnginePool,
+    progress: Progress,
+    plans: Sequence[Sequence[Spec]] = (),
+) -> Problem:
+    """Solve a network's base case, and those of its emergencies."""
+    study, feeder, horizon = network.study, network.feeder, network.horizon
+    emergencies = tuple(
+        (spec, network.after(spec, script, engines))
+        for spec, script in zip(inputs.study.scenario, inputs.scripts, strict=True)
+        if not spec.from_year
+    )
+    has_inverters = any(lever.inverters for lever in space.levers)
+    channels = RecordedChannels(
+        network.meter.terminals,
+        banks=tuple(bank.element for bank in feeder.circuit.banks),
+        generation=tuple(unit.name for unit in feeder.circuit.inverters) * has_inverters,
+    )
     if len(horizon.weights_h) <= WHOLE_HORIZON_STEPS:
         channels = _model_channels(feeder, space, channels)
-    nominal = nominal_limits(study, feeder)
     _log.info(
-        "%s has %d sites, %d types of bank, and %d banks and regulators that may change",
+        "%s has %d sites, %d types of bank, and %d devices that may change",
         *(feeder.case.name, len(space.sites), len(space.options), len(space.free_devices)),
     )
-
-    def solve(stage: str, deck: Deck) -> tuple[Deck, TimeSeriesResult]:
-        try:
-            deck, series = _simulate(
-                feeder, horizon, nominal, deck, channels, engines, progress, stage
-            )
-        except DivergedError as error:
-            unsolved = unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error)
-            raise with_reading(unsolved, horizon) from None
-        if len(series.hunting) == len(series.loss_kw):
-            devices = ", ".join(series.hunting[0]) or "one of them"
-            raise BaseCaseError(
-                f"The base case {feeder.case.name} does not solve: its controls hunt ({devices})."
-                " Widen that control's band, or disable it."
-            )
-        return deck, series
-
-    deck, existing = solve("Solving the base case", scripts.deck())
-    _refuse_flat(horizon, existing, feeder.case.name)
+    try:
+        deck, today = _simulate(
+            *(network, horizon, network.scripts.deck(), channels),
+            *(engines, progress, "Solving the base case"),
+        )
+    except DivergedError as error:
+        unsolved = unsolved_base(feeder.case, f" at {horizon.when(error.step)}", error)
+        raise with_reading(unsolved, horizon) from None
+    if len(today.hunting) == len(today.loss_kw):
+        devices = ", ".join(today.hunting[0]) or "one of them"
+        raise BaseCaseError(
+            f"The base case {feeder.case.name} does not solve: its controls hunt ({devices})."
+            " Widen that control's band, or disable it."
+        )
+    _refuse_flat(horizon, today, feeder.case.name)
+    duty = duty_of(network, today, emergencies)
+    is_stated = any(action.splits for plan in (space.pinned, *space.given) for action in plan)
+    if is_stated or (study.max_regulators and study.banks is None and duty.outside_kw.any()):
+        space = make_decision_space(study, feeder, horizon, inputs.catalog, plans, duty)
     return Problem(
-        study=study,
-        feeder=feeder,
-        horizon=horizon,
-        scripts=scripts,
-        space=space,
-        channels=channels,
-        reference=existing,
+        *(study, feeder, horizon, network.scripts, network.meter, inputs, space, channels),
+        reference=today,
         reference_deck=deck,
-        limits=enforced_limits(study, feeder, existing),
-        nominal=nominal,
-        meter=meter,
-        allocation=allocation.fit(meter.kva(existing, channels)) if allocation else None,
+        limits=enforced_limits(study, feeder, today),
+        allocation=None,
+        emergencies=emergencies,
+        duty=duty,
     )
 
 
@@ -289,9 +308,8 @@ def _refuse_flat(horizon: Horizon, existing: TimeSeriesResult, name: str) -> Non
 
 
 def _simulate(
-    feeder: Feeder,
+    network: Network,
     horizon: Horizon,
-    nominal: Limits,
     deck: Deck,
     channels: RecordedChannels,
     engines: EnginePool,
@@ -300,7 +318,7 @@ def _simulate(
 ) -> tuple[Deck, TimeSeriesResult]:
     progress.stage(stage, len(horizon.weights_h))
     _log.info("%s: %s", stage, horizon.description)
-    limits = nominal.low, nominal.high
+    feeder, limits = network.feeder, (network.nominal.low, network.nominal.high)
     return simulate_horizon(
         feeder, horizon, deck, channels, engines, progress.update, limits=limits, self_check=True
     )

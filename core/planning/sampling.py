@@ -34,15 +34,17 @@ def extreme_steps(problem: Problem) -> list[int]:
     today, settled = problem.reference, problem.reference.settled
     kva = today.source_kva
     highs = [today.loss_kw, kva.real, -kva.real, -kva.imag, today.vmax_pu, -today.vmin_pu]
+    if problem.horizon.prices is not None:
+        highs.append(problem.horizon.prices * today.loss_kw)
     if problem.study.min_pf:
-        highs.append(-power_factor(problem.meter_kva(today)))
+        highs.append(-power_factor(problem.meter.kva(today)))
     return [int(settled[values[settled].argmax()]) for values in highs]
 
 
 def sample_days(problem: Problem, typical_days: int, needed: Iterable[int]) -> Sample:
     """A short horizon whole. Of a long one, typical days and those that hold the `needed` steps."""
     count, horizon = problem.step_count, problem.horizon
-    if count <= WHOLE_HORIZON_STEPS:
+    if count <= WHOLE_HORIZON_STEPS or horizon.part_of:
         return Sample.of(range(count))
     day = horizon.days() if horizon.chronological else np.arange(count) // 24
     day = day - day[0]
@@ -50,6 +52,10 @@ def sample_days(problem: Problem, typical_days: int, needed: Iterable[int]) -> S
     # A day is known by its mean, least and most kW and kvar. Vars count for more.
     starts = np.flatnonzero(np.diff(day, prepend=-1))
     flows = np.column_stack([kva.real, 3 * kva.imag])
+    if horizon.prices is not None:
+        # What a bank saves goes with the price times the kvar.
+        worth = horizon.prices / (np.abs(horizon.prices).mean() or 1)
+        flows = np.column_stack([flows, worth * flows[:, 1], worth * np.abs(flows[:, 1]).mean()])
     means = np.add.reduceat(flows, starts) / steps[:, None]
     features = np.hstack(
         [2 * means, *(f.reduceat(flows, starts) for f in (np.minimum, np.maximum))]
@@ -57,8 +63,8 @@ def sample_days(problem: Problem, typical_days: int, needed: Iterable[int]) -> S
     chosen = np.unique([*_typical(features, typical_days), *day[list(needed)]])
     labels = _nearest(features, features[chosen])
     labels[chosen] = np.arange(len(chosen))
-    weights = np.zeros(len(steps))
-    weights[chosen] = _matching_means(means, steps, chosen, np.bincount(labels, steps))
+    weights: Floats = np.zeros(len(steps))
+    weights[chosen] = _matching_means(means, steps, chosen, np.bincount(labels, steps) * 1.0)
     solved = np.flatnonzero(weights[day])
     return Sample(solved, (weights / steps)[day[solved]])
 
@@ -73,7 +79,7 @@ def _matching_means(means: Floats, steps: Ints, chosen: Ints, weights: Floats) -
     short = steps @ figures - weights @ own
     shift = np.linalg.lstsq(own.T @ (weights[:, None] * own), short, rcond=1e-6)[0]
     matched: Floats = weights * np.clip(1 + own @ shift, 0.3, 3)
-    return matched * (weights.sum() / matched.sum())
+    return matched * float(weights.sum() / matched.sum())
 
 
 def _typical(features: Floats, count: int) -> Ints:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from varplan.core.engine.requests import Variation
-from varplan.core.feeder.horizon import Horizon
 from varplan.core.planning.limits import Limits
+from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.sampling import Sample, extreme_steps, sample_days
 
@@ -38,14 +38,18 @@ class Scenario:
     """Taps and existing banks stay where today has them, and new banks switch as in that one."""
     tighter: Limits | None = None
     """In place of the limits that its rule gives."""
-    horizon: Horizon | None = None
-    """In place of the study's."""
-    edits: tuple[str, ...] = ()
-    """OpenDSS commands that follow the model. They may change its topology."""
+    network: Network | None = None
+    """In place of the study's: another topology, or another horizon."""
+    emergency: str = ""
+    """The name of the one that it is a day of."""
+    hours: float = 0.0
+    """Of a year, for which an emergency's losses take the place of the usual ones."""
+    exact: bool = False
+    """Whether its figures are reported, so that it has to be solved to the last digit."""
 
 
 def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenario]:
-    """The study's own load, the seasons that it lacks, and the two ends of the margin.
+    """The study's own load, the seasons that it lacks, the ends of the margin, and emergencies.
 
     `needed` are further steps that the sample of a long horizon has to hold.
     """
@@ -64,7 +68,33 @@ def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenar
     # The margin holds the bottom of the band. Without it, the search has that to steer by.
     if sets_taps and not margins and "regulator-band" in study.checks.enforce:
         margins = [band_bottom(problem, sample)]
-    return [*scenarios, *margins]
+    return [*scenarios, *margins, *_emergencies(problem)]
+
+
+def _emergencies(problem: Problem) -> Iterator[Scenario]:
+    """Each on the day of the year's peak, and on that of its lightest load."""
+    horizon, today = problem.horizon, problem.reference
+    scales = [1.0, *(season.load_scale for season in horizon.seasons)]
+    light = problem.study.checks.light_load_pct / 100 if problem.is_snapshot else min(scales)
+    days = horizon.days() if horizon.chronological else np.arange(problem.step_count)
+    for spec, network in problem.emergencies:
+        ends = {
+            (days[today.lightest.step], light): ("at light load", 0.0),
+            (days[today.heaviest.step], spec.load * max(scales)): ("at the peak", spec.hours),
+        }
+        for (day, scale), (when, hours) in reversed(ends.items()):
+            steps = np.flatnonzero(days == day)
+            weight = horizon.weights_h.sum() / horizon.weights_h[steps].sum()
+            yield Scenario(
+                f"the scenario '{spec.name}' {when}",
+                Sample(steps, np.full(len(steps), weight)),
+                limits="study",
+                load_scale=scale,
+                fixed_scale=1.0,
+                network=network,
+                emergency=spec.name,
+                hours=hours,
+            )
 
 
 def band_bottom(problem: Problem, sample: Sample) -> Scenario:

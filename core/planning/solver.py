@@ -9,19 +9,15 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import Precision, Simulate, SweepLoad
-from varplan.core.feeder.export import ScriptWriter
-from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder
-from varplan.core.feeder.meter import Meter, find_meter
 from varplan.core.feeder.simulation import simulate_settled
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.new_bank import AddBank, BankAction, new_banks
-from varplan.core.planning.actions.regulator_offers import resting_lines
-from varplan.core.planning.built_plan import BuiltPlan
+from varplan.core.planning.billing import Billing, Flows, Totals
+from varplan.core.planning.built_plan import BuiltPlan, deck_of
 from varplan.core.planning.limits import Limits, enforced_limits, limits_beside_today
-from varplan.core.planning.objective import Totals, load_hours
+from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.scenarios import Scenario
-from varplan.models.case import MASTER
 from varplan.models.circuit import Complexes, Floats
 from varplan.models.solves import (
     BANKS_SCRIPT,
@@ -39,21 +35,6 @@ _KEPT_NODES = 2_000_000
 _NODES_OF_A_SMALL_RUN = 2000
 
 
-class Network(NamedTuple):
-    """The circuit of a scenario. Most scenarios share the study's."""
-
-    feeder: Feeder
-    scripts: ScriptWriter
-    meter: Meter
-
-    def recording(self, channels: RecordedChannels) -> RecordedChannels:
-        """With the meter as the only terminal."""
-        return replace(channels, terminals=(self.meter.rows,) if self.meter.rows else ())
-
-    def meter_kva(self, series: TimeSeriesResult) -> Complexes:
-        return self.meter.kva(series, self.recording(RecordedChannels()))
-
-
 @dataclass(frozen=True)
 class Baseline:
     """A scenario, solved with no plan."""
@@ -69,7 +50,7 @@ class Baseline:
     def limits(self) -> Limits:
         if self.whole:
             return self.scenario.tighter or self.problem.limits
-        study, feeder, today = self.problem.study, self.network.feeder, self.series
+        study, feeder, today = self.network.study, self.network.feeder, self.series
         if today.hunting and today.volts.size:  # a plan that settles there is compared with these
             steps = [*today.hunting]
             left = feeder.monitored.read(today.volts[steps], today.amps[steps])
@@ -83,24 +64,22 @@ class Baseline:
         return limits_beside_today(study, feeder, today, self.scenario.limits == "off")
 
     @cached_property
+    def billing(self) -> Billing:
+        """Of a year that is all like this scenario."""
+        kva = self.problem.reference.source_kva
+        return self.network.billing.sampled(*self.scenario.sample, kva)
+
+    @property
     def hours(self) -> Floats:
-        """By step, the hours of a year for which it stands: of the losses, then of the load."""
-        horizon, (steps, weights) = self.network.scripts.horizon, self.scenario.sample
-        hours = [horizon.weights_h * horizon.year_scale, load_hours(horizon)]
-        return np.array(hours)[:, steps] * weights
+        return self.billing.hours
 
     @cached_property
     def totals(self) -> Totals:
-        """Of a year that is all like this scenario."""
-        if self.whole:
-            return Totals.of(self.whole, self.network.scripts.horizon)
-        return self.sampled(self.series)
+        return self.problem.totals if self.whole else self.sampled(self.series)
 
     def sampled(self, series: TimeSeriesResult) -> Totals:
-        loss_kwh, kva = float(self.hours[0] @ series.loss_kw), series.source_kva
-        load_kwh, settled = float(self.hours[1] @ (kva.real - series.loss_kw)), kva[series.settled]
-        peaks = float(settled.real.max()), float(np.abs(settled).max())
-        return Totals(loss_kwh, series.peak_kw, loss_kwh + load_kwh, *peaks)
+        flows = Flows.of(series, self.network.meter, self.series)
+        return self.billing.totals(flows, series.is_settled)
 
 
 class Run(NamedTuple):
@@ -117,7 +96,7 @@ class Run(NamedTuple):
         """Of a sample, only the change from today is an estimate."""
         baseline = self.baseline
         if baseline.whole is baseline.series:
-            return Totals.of(self.series, baseline.network.scripts.horizon)
+            return baseline.sampled(self.series)
         change = np.subtract(baseline.sampled(self.series), baseline.sampled(baseline.series))
         return Totals(*np.add(baseline.totals, change).tolist())
 
@@ -133,7 +112,7 @@ class Run(NamedTuple):
 
     def meter_kva(self) -> Complexes:
         """At the steps that settle."""
-        return self.baseline.network.meter_kva(self.series)[self.series.settled]
+        return self.baseline.network.meter.kva(self.series)[self.series.settled]
 
     def violation(self) -> float:
         return self.baseline.limits.violation(*self.extremes(), self.meter_kva())
@@ -176,7 +155,6 @@ class Solver:
         self._runs: dict[tuple[tuple[str, ...], str], Run | SolveFailure] = {}
         self._sweeps: dict[Hashable, list[tuple[float, tuple[str, ...]]]] = {}
         self._kept = _KEPT_NODES // max(problem.node_count, _NODES_OF_A_SMALL_RUN)
-        self._own = Network(problem.feeder, problem.scripts, problem.meter)
 
     def baseline(self, scenario: Scenario, *, phasors: bool = False) -> Baseline | SolveFailure:
         """With `phasors`, it records all that the model needs."""
@@ -185,38 +163,24 @@ class Solver:
         return self._baselines[scenario.name]
 
     def _solve_baseline(self, scenario: Scenario, phasors: bool) -> Baseline | SolveFailure:
-        problem, network = self.problem, self._network(scenario)
+        problem, network = self.problem, scenario.network or self.problem
         changed = scenario.variation or scenario.band_place or scenario.held
-        as_studied = network is self._own and scenario.load_scale == 1 and not changed
+        as_studied = network is problem and scenario.load_scale == 1 and not changed
         whole = problem.reference if as_studied else None
         is_all = len(scenario.sample.steps) == problem.step_count
-        if whole and is_all and (whole.volts.size or not phasors):
+        if whole and is_all and (problem.channels == problem.model_channels or not phasors):
             return Baseline(problem, scenario, network, whole, whole)
         if scenario.held:
             found = self._held(scenario, None)
         elif self.is_quick((), scenario):
             found = next(self._snapshots([()], scenario))
         else:
-            channels = problem.model_channels if phasors else RecordedChannels()
+            channels = RecordedChannels(generation=problem.channels.generation)
+            channels = problem.model_channels if phasors else channels
             found = next(self._simulated([self._request(scenario, network, None, channels)]))
         if isinstance(found, SolveFailure):
             return found
         return Baseline(problem, scenario, network, found, whole)
-
-    def _network(self, scenario: Scenario) -> Network:
-        if not (scenario.edits or scenario.horizon):
-            return self._own
-        problem, study = self.problem, self.problem.study
-        feeder, horizon = problem.feeder, scenario.horizon or problem.horizon
-        if scenario.edits:
-            case = feeder.given
-            master = case.files[MASTER] + "\n".join(["", *scenario.edits, ""]).encode(case.encoding)
-            case = replace(case, files={**case.files, MASTER: master})
-            feeder = solve_feeder(case, self.engines, over_time=horizon.hours is not None)
-        feeder = over_horizon(feeder, horizon, study, self.engines)
-        parts = feeder.case, feeder.circuit, feeder.topology, study, horizon
-        scripts = ScriptWriter(*parts, problem.space.switches)
-        return Network(feeder, scripts, find_meter(feeder, study.meter))
 
     def _request(
         self,
@@ -225,16 +189,19 @@ class Solver:
         built: BuiltPlan | None,
         channels: RecordedChannels,
     ) -> Simulate:
-        problem, (feeder, scripts, _) = self.problem, network
-        lines, banks = (built.lines, [*built.banks.values()]) if built else ((), [])
-        if scenario.band_place is not None and problem.taps_live:
-            plan, devices = built.plan if built else (), problem.space.devices.regulators
-            lines = (*lines, *resting_lines(feeder.circuit, devices, plan, scenario.band_place))
-        horizon, steps = scripts.horizon, scenario.sample.steps
+        problem, feeder, horizon = self.problem, network.feeder, network.horizon
+        plan, lines, banks = (
+            (built.plan, built.lines, [*built.banks.values()]) if built else ((), (), [])
+        )
+        if scenario.band_place is not None:
+            lines = (*lines, *_resting_lines(problem, plan, scenario.band_place))
+        if not (built and network is problem):
+            channels = replace(channels, terminals=network.meter.terminals)
+        steps = scenario.sample.steps
         is_whole = np.array_equal(steps, np.arange(len(horizon.weights_h)))
         precision = problem.effort.precision
         # On balanced phases, the last digit decides which fuse blows first.
-        if problem.reference.trips:
+        if problem.reference.trips or scenario.exact:
             precision = Precision.EXACT
         elif scenario.limits == "off" and problem.effort.is_large:
             precision = Precision.WHAT_IF
@@ -242,16 +209,18 @@ class Solver:
             precision = Precision.STEERING
         return Simulate(
             built.deck
-            if built and lines is built.lines and network is self._own
-            else scripts.deck(lines, banks),
+            if built and lines == built.lines and network is problem
+            else deck_of(network.scripts, plan, lines, banks),
             feeder.circuit,
             feeder.monitored,
             None if horizon.hours is None else horizon.hours[steps].tolist(),
-            channels if built and network is self._own else network.recording(channels),
+            channels,
             *self.scales(scenario),
             fixed_scale=scenario.fixed_scale,
             variation=scenario.variation,
-            repeat_h=problem.settles_over_h if is_whole and not scenario.variation else 0.0,
+            repeat_h=problem.settles_over_h
+            if is_whole and not (scenario.variation or scenario.emergency)
+            else 0.0,
             precision=precision,
         )
 
@@ -323,7 +292,7 @@ class Solver:
 
     def is_quick(self, plan: Plan, scenario: Scenario) -> bool:
         """New fixed banks at a snapshot need no fresh circuit, and are solved many times sooner."""
-        changed = scenario.variation or scenario.band_place or scenario.edits or scenario.horizon
+        changed = scenario.variation or scenario.band_place or scenario.network
         plain = self.problem.is_snapshot and not (changed or self.problem.meter.rows)
         return plain and all(isinstance(a, AddBank) and not a.switched for a in plan)
 
@@ -400,6 +369,18 @@ class Solver:
                 lowest=monitored.min(axis=0),
                 highest=monitored.max(axis=0),
                 bank_voltage_pu=np.max([reading.bank_voltage_pu for reading in readings], axis=0),
+                generation_kva=np.zeros((len(readings), 0), complex),
                 hunting={},
                 rough=(),
             )
+
+
+def _resting_lines(problem: Problem, plan: Plan, place: float) -> Iterator[str]:
+    """Those that hold every tap at that place in its band."""
+    if problem.taps_live:
+        # A timed control moves one tap at a time, and would not get there in such fine steps.
+        yield from ["Set controlmode=static"] * (problem.circuit.control_mode == "timed")
+        for device in problem.space.devices.regulators:
+            yield from device.resting_lines(plan, place)
+    for action in plan:
+        yield from action.resting_lines(place)

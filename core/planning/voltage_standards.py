@@ -40,6 +40,10 @@ def bus_limits(study: Study, feeder: Feeder) -> tuple[Floats, Floats]:
         low[:] = study.vmin
     if study.vmax:
         high[:] = study.vmax
+    if feeder.has_emergency_limits:
+        is_low_voltage = circuit.bus_kv * math.sqrt(3) <= _STANDARDS["ansi"][1][0][0]
+        low = np.minimum(low, np.where(is_low_voltage, 110, 114) / 120)
+        high = np.maximum(high, 127 / 120)  # ANSI C84.1's Range B
     return low, high
 
 

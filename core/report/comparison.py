@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from varplan.core.planning.objective import Objective
 from varplan.core.report.notation import (
     MISSING,
     money,
@@ -69,6 +68,8 @@ def comparison(result: Result) -> Iterator[ComparisonRow]:
     if any(figures.max_loading_pct for figures in sides):
         yield from row("Highest loading of a line or transformer (%)", "max_loading_pct", 1)
         yield from row("Overloaded lines and transformers", "overloads", 0)
+    yield from row("Highest voltage unbalance (%)", "max_unbalance_pct", 2)
+    yield from row("Highest voltage distortion, THD (%)", "max_thd_pct", 2)
     if any(hunting := [len(figures.hunting_hours) for figures in sides]):
         change = number(hunting[-1] - hunting[0], 0, signed=True)
         yield ComparisonRow(
@@ -119,9 +120,9 @@ def alternatives(result: Result) -> list[AlternativeRow]:
             note = "This is the plan itself, which buys no bank."
         elif not other.actions:
             note = "No change to existing equipment was found to pay without a new bank."
-        rows.append(row("Settings only", other, note))
+        rows.append(row("No new bank" if _buys(other) else "Settings only", other, note))
     if changes:
-        count, cost = len(result.actions), economics.installed_cost
+        count, cost = len(result.actions_now), economics.installed_cost
         rows.append(
             AlternativeRow(
                 "The plan", True, cells(count, cost, economics.annual_saving, result.plan)
@@ -136,6 +137,11 @@ def alternatives(result: Result) -> list[AlternativeRow]:
     return rows
 
 
+def _buys(plan: Alternative) -> bool:
+    """Whether it does more than enter new settings."""
+    return any(spec.kind not in ("retune", "regulator", "inverter") for spec in plan.actions)
+
+
 class MoneyRow(NamedTuple):
     label: str
     amount: str
@@ -143,25 +149,20 @@ class MoneyRow(NamedTuple):
 
 
 def money_rows(study: Study, result: Result) -> Iterator[MoneyRow]:
-    """The terms of the yearly saving, their sum, and then what stands beside it."""
+    """What stands beside the bill."""
     e = result.economics
 
     def row(label: str, amount: float, total: bool = False, signed: bool = False) -> MoneyRow:
         return MoneyRow(label, money(amount, e.currency, signed), total)
 
-    yield row(f"Saving in {Objective.money(study).priced}, a year", e.annual_loss_saving)
-    if e.annual_capacity_value:
-        yield row("Value of the capacity released", e.annual_capacity_value)
-    yield row("Less the capital cost, a year", e.annual_bank_cost - e.annual_maintenance)
-    if e.annual_maintenance:
-        yield row("Less upkeep", e.annual_maintenance)
-    yield row("Net saving, a year", e.annual_saving, total=True)
-    if e.annual_customer_energy_cost is not None:
+    if e.annual_customer_energy_cost is not None and study.retail_price is None:
         yield row(
             "Change in customers’ energy, a year", round(e.annual_customer_energy_cost), signed=True
         )
     if e.annual_repair_value:
         yield row("Value of voltage repaired (not in the saving)", e.annual_repair_value)
+    for plant, kwh in result.curtailed_kwh.items():
+        yield MoneyRow(f"Curtailed at {plant}, a year", f"{number(kwh, 0)} kWh")
     yield row("Installed cost", e.installed_cost)
     never = "never" if e.installed_cost else MISSING
     yield MoneyRow("Payback", never if e.payback_years is None else years(e.payback_years))

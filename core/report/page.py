@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from pydantic import BaseModel
 
-from varplan.core.report import comparison, problems, recommendation
+from varplan.core.report import comparison, grids, problems, recommendation
 from varplan.core.report.charts import search as search_charts
 from varplan.core.report.charts.flows import flow_charts
 from varplan.core.report.charts.over_time import meter_charts, time_charts
@@ -45,9 +45,14 @@ def render_report(
         problem_counts=problems.problem_counts(outcome.violations),
         problems=problems.worst_problems(outcome),
         problem_total=len(outcome.violations),
+        remedy_worst=problems.remedy_worst,
         checks=problems.check_rows(result.checks),
         comparison=list(comparison.comparison(result)),
         prices=prices(study, result.economics.illustrative_prices),
+        bill=grids.bill(result),
+        bill_by_month=grids.bill_by_month(result),
+        scenario_table=grids.scenarios(result),
+        year_table=grids.years(result),
         money_rows=list(comparison.money_rows(study, result)),
         equipment=equipment_tables(result.existing_banks, result.regulators, currency),
         feeder_map=feeder_map(outcome, drawing),

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 from varplan.core.report.charts.clock import moment
-from varplan.core.report.notation import exact, hours, number
+from varplan.core.report.notation import counted, exact, hours, number
 from varplan.core.review.violations import check_status
 from varplan.models.outcome import Outcome, Violation, ViolationKind, ViolationStatus, Worst
-from varplan.models.result import Check
+from varplan.models.result import Check, Remedy
 from varplan.models.study import CheckName
 
 STATUSES: tuple[ViolationStatus, ...] = get_args(ViolationStatus)
@@ -30,6 +30,8 @@ _CHECKS: dict[CheckName, tuple[str, str]] = {
     "source-energy": ("Source energy", "≤"),
     "regulator-band": ("Regulator band", ""),
     "tap-changes": ("Tap changes", "≤"),
+    "unbalance": ("Voltage unbalance", "≤"),
+    "harmonics": ("Harmonics", "≤"),
 }
 _MOST_BUSES, _MOST_OVERLOADS = 3, 10
 
@@ -102,11 +104,21 @@ def _value(value: float | None, unit: str, limit: float) -> str:
     return _with_unit(number(value, 0 if unit != "pu" and value % 1 == 0 else decimals), unit)
 
 
+def remedy_worst(remedy: Remedy) -> str:
+    return f"{remedy.worst:.0f}%" if remedy.problem == "overload" else f"{remedy.worst:.3f} pu"
+
+
+def remedy_sentence(remedy: Remedy) -> str:
+    loads = f"{counted(len(remedy.loads), 'load')} ({number(remedy.load_kw, 0)} kW)"
+    place = f"at {remedy.element}" if remedy.problem == "overload" else f"for {loads}"
+    return f"{remedy.problem.capitalize()} {place}, to {remedy_worst(remedy)}. {remedy.cure}"
+
+
 def check_rows(checks: Sequence[Check]) -> list[CheckRow]:
     rows = []
     for check in checks:
         title, side = _CHECKS[check.name]
-        limit = f"{side} {_with_unit(exact(check.limit), check.unit)}".strip()
+        limit = f"{side} {_with_unit(exact(round(check.limit, 4)), check.unit)}".strip()
         value = _value(check.value, check.unit, check.limit)
         rows.append(CheckRow(title, check, *_check_result(check), value, limit))
     return rows
@@ -114,6 +126,8 @@ def check_rows(checks: Sequence[Check]) -> list[CheckRow]:
 
 def _check_result(check: Check) -> tuple[str, str]:
     status = check_status(check)
+    if check.informs and check.value is not None:
+        return "For information", "note"
     if not check.passed:
         words = "Worsened" if status == "worsened" else "Fails" if check.enforced else "Warning"
         return "Not made" if check.value is None else words, "bad" if check.enforced else "warn"

@@ -1,10 +1,10 @@
 """The verdict, and what the plan does, costs, saves and cures. The screen and the page share it."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from varplan.core.planning.devices import action_words
-from varplan.core.planning.objective import Objective
 from varplan.core.report.notation import (
     counted,
     exact,
@@ -16,6 +16,7 @@ from varplan.core.report.notation import (
     years,
 )
 from varplan.models.result import Figures, Result, Verdict
+from varplan.models.scenarios import Headroom
 from varplan.models.study import Study
 
 VERDICT_TITLES: dict[Verdict, str] = {
@@ -38,10 +39,14 @@ class Line(NamedTuple):
 
 
 def has_changes(result: Result) -> bool:
-    return bool(result.actions or result.removed_banks)
+    return bool(result.actions_now or result.removed_banks)
 
 
 def verdict_sentence(result: Result) -> str:
+    if result.verdict == "none" and result.actions:
+        return "Change nothing yet."
+    if result.verdict == "none" and result.search.stopped_by in ("time", "solves"):
+        return "No advice: the search was cut short."
     return _VERDICTS[result.verdict]
 
 
@@ -67,7 +72,7 @@ def headline(study: Study, result: Result) -> str:
     judged = study.banks is not None
     if not has_changes(result):
         return "Your plan changes nothing." if judged else "The plan changes nothing."
-    counts = Counter(action.kind for action in result.actions)
+    counts = Counter(action.kind for action in result.actions_now)
     counts["remove"] = counts["remove"] or len(result.removed_banks)
     described = judged or result.verdict not in ("build", "review")
     parts = [
@@ -98,14 +103,58 @@ def summary_lines(study: Study, result: Result) -> list[Line]:
             f"{number(base.loss_kw)} kW at their peak, and{_estimated(result)}"
             f" {number(base.annual_loss_kwh)} kWh a year."
         )
-        return [Line("Losses", losses), Line("Limits", _limits(study, result))]
+        return [Line("Losses", losses), Line("Limits", _limits(study, result)), *_ahead(result)]
     return [
         Line("Work", headline(study, result)),
         Line("Cost", _cost(result)),
         Line("Saving", f"{_saving(result)} {customers_energy(study, result)}".strip()),
         Line("Losses", _losses(result)),
         Line("Limits", _limits(study, result)),
+        *_ahead(result),
     ]
+
+
+def _ahead(result: Result) -> Iterator[Line]:
+    if later := [action for action in result.actions if action.year]:
+        cost = money(sum(action.cost for action in later), result.economics.currency)
+        when = listed([str(year) for year in sorted({action.year for action in later})])
+        yield Line("Later", f"{counted(len(later), 'more action')} for {cost}, in year {when}.")
+    texts = []
+    if result.headroom:
+        before, after = map(_headroom, result.headroom)
+        texts.append(f"At its peak the feeder {before}.")
+        texts += [f"With the plan it {after}."] * has_changes(result)
+    if result.holds_until_year is not None:
+        texts += [
+            f"The limits hold until year {result.holds_until_year}.",
+            result.holds_until_because,
+        ]
+    if texts:
+        yield Line("Growth", " ".join(texts))
+
+
+def _headroom(room: Headroom) -> str:
+    if room.load_pct is None:
+        return f"is limited by {room.bound} even at light load"
+    if not room.bound:
+        return f"can take over {room.load_pct:.0f}% more load"
+    amount = f"about {abs(room.load_pct):.0f}%"
+    if room.load_pct < 0:
+        return f"has {amount} too much load for {room.bound}"
+    return f"can take {amount} more load, limited by {room.bound}"
+
+
+def break_even(result: Result) -> str:
+    """How far the prices can move before the plan stops paying. Empty if it does not pay."""
+    economics = result.economics
+    if (cost := economics.break_even_installed_cost) is None:
+        return ""
+    text = f"It pays for as long as it costs under {money(cost, economics.currency)}"
+    if (pct := economics.break_even_energy_price_pct) is None:
+        return f"{text}, whatever the price of energy."
+    return (
+        f"{text}, or energy is no more than {abs(pct):.0f}% {'cheaper' if pct < 0 else 'dearer'}."
+    )
 
 
 def _cost(result: Result) -> str:
@@ -127,10 +176,13 @@ def _saving(result: Result) -> str:
             worth = money(economics.annual_repair_value, economics.currency)
             text += f" It buys better voltage, worth {worth} a year at the violation price."
         return text
-    payback = economics.payback_years
-    return f"{yearly} a year after that cost{_scaled_up(result)}." + (
-        "" if payback is None else f" It pays back in {years(payback)}."
-    )
+    text = f"{yearly} a year after that cost{_scaled_up(result)}."
+    if economics.payback_years is not None:
+        text += f" It pays back in {years(economics.payback_years)}."
+    if economics.annual_saving_range:
+        least, most = (money(end, economics.currency) for end in economics.annual_saving_range)
+        text += f" With the load a little lower or higher, it saves {least} to {most}."
+    return text
 
 
 def _scaled_up(result: Result) -> str:
@@ -146,7 +198,7 @@ def customers_energy(study: Study, result: Result) -> str:
     kwh, cost = economics.annual_customer_kwh_change, economics.annual_customer_energy_cost
     if kwh is None or cost is None or abs(cost) < 0.5:
         return ""
-    counts = "counts" if Objective.money(study).prices_source else "does not count"
+    counts = "counts" if study.bills_supply else "does not count"
     return (
         f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}, worth"
         f" {money(abs(cost), economics.currency)}, which the saving {counts}."
@@ -194,7 +246,9 @@ def _limits(study: Study, result: Result) -> str:
         f"{what} run from {low:.3f} to {high:.3f} pu.",
         _count_change(base.overloads, plan.overloads, "line or transformer", "overloaded", changed),
     ]
-    if failing := [check.name for check in result.checks if check.fails_today]:
+    if count := result.cures_without_margin:
+        texts.insert(1, f"The cure has no margin at {counted(count, 'node')}.")
+    if failing := [c.name for c in result.checks if c.fails_today and not c.informs]:
         texts.append(
             f"Today the feeder fails the {listed(failing)} check{'s' * (len(failing) > 1)}."
         )
@@ -237,6 +291,6 @@ def potential_sentence(result: Result) -> str:
         return f"{text} The plan saves none of that energy."
     if got < 100.5:
         return f"{text} The plan saves {number(got, 0)}% of that energy."
-    if len(result.actions) > len(result.banks):
+    if len(result.actions_now) > len(result.banks):
         return f"{text} The plan saves more, as that estimate changes no setting."
     return f"{text} The plan saves more, so that estimate is on the low side."

@@ -1,7 +1,7 @@
 """What a crew needs for each action: the place, the equipment and every setting."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -10,7 +10,7 @@ from varplan.core.planning.devices import action_words
 from varplan.core.report.bank_units import bank_units
 from varplan.core.report.map.drawing import Drawing
 from varplan.core.report.map.site_map import pole_letter, site_map
-from varplan.core.report.notation import MISSING, exact, hours, number, phase_names
+from varplan.core.report.notation import MISSING, exact, hours, listed, number, phase_names
 from varplan.models.actions import OtherPole, PlannedAction, SettingChange
 from varplan.models.bank import Bank
 from varplan.models.outcome import FeederView, Outcome
@@ -28,6 +28,11 @@ class WorkOrder(NamedTuple):
     settings: tuple[SettingChange, ...]
     other_poles: list[tuple[str, OtherPole, str]]
     """Each with its letter on the map, and its coordinates."""
+    pole_settings: list[str]
+    """For each of those."""
+    timing: str
+    purpose: str
+    shares_visit: bool
     maps: Markup
 
 
@@ -46,10 +51,52 @@ def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
                 (pole_letter(index), pole, _coordinates(feeder, pole.bus))
                 for index, pole in enumerate(action.other_poles)
             ],
+            pole_settings=[_pole_settings(action, pole) for pole in action.other_poles],
+            timing=timing(outcome.result.actions, count),
+            purpose=purpose(action),
+            shares_visit=bool(same_visit(outcome.result.actions, count)),
             maps=site_map(outcome, drawing, action, count),
         )
         for count, action in enumerate(outcome.result.actions, start=1)
     ]
+
+
+def same_visit(actions: Sequence[PlannedAction], order: int) -> list[str]:
+    """The numbers of the other orders that must be done together with this one."""
+    visit = actions[order - 1].visit
+    return [str(n) for n, a in enumerate(actions, 1) if visit and a.visit == visit and n != order]
+
+
+def timing(actions: Sequence[PlannedAction], order: int) -> str:
+    """When an order may be done. Empty if there is no other, or if no order was worked out."""
+    visit, visits = actions[order - 1].visit, [action.visit for action in actions if action.visit]
+    if year := actions[order - 1].year:
+        return f"Not before year {year}. Do all of that year's orders together."
+    if len(visits) < 2 or not visit:
+        return ""
+    before = sum(other < visit for other in visits)
+    text = f"Visit {visit} of {visits[-1]}."
+    if before:
+        text += f" Finish {f'orders 1 to {before}' if before > 1 else 'order 1'} first."
+    if others := same_visit(actions, order):
+        text += f" Do it together with order{'s' * (len(others) > 1)} {listed(others)}."
+    return text
+
+
+def purpose(action: PlannedAction) -> str:
+    """Its year, or the emergencies that it is for. Empty for an order that is just for today."""
+    if action.year:
+        return f"In year {action.year}."
+    return f"Needed for: {', '.join(action.needed_for)}." * bool(action.needed_for)
+
+
+def _pole_settings(action: PlannedAction, pole: OtherPole) -> str:
+    """Those that differ from the order's own."""
+    if not pole.settings:
+        return ""
+    own = {setting.name: setting.new for setting in action.settings}
+    changes = [f"{name}: {text}" for name, text in pole.settings.items() if own.get(name) != text]
+    return f"Settings as below, but for these. {'; '.join(changes)}." if changes else ""
 
 
 def _coordinates(feeder: FeederView, name: str | None) -> str:
@@ -77,7 +124,9 @@ def _place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str
 
 
 def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
-    if action.kind != "add":
+    if action.kind == "new-regulator":
+        yield "Goes into", action.element
+    elif action.kind != "add":
         yield "In the model", ", ".join(action.elements or [action.element])
     if bank := action.bank:
         yield from _bank(bank, new=action.kind in ("add", "resize"))

@@ -9,6 +9,7 @@ from varplan.core.feeder.bank_faults import rating_pu
 from varplan.core.planning.actions.action import Action
 from varplan.core.planning.actions.existing_bank import ChangeBank
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions
+from varplan.core.planning.controls.switching import follow_clock
 from varplan.core.planning.problem import Problem
 from varplan.core.review.control_settings import planned_control, settings_in_words
 from varplan.core.review.verification import Verified
@@ -36,7 +37,10 @@ def failed_actions(problem: Problem, verified: Verified) -> Iterator[str]:
 def unseen_actions(problem: Problem, verified: Verified) -> Iterator[str]:
     """A sentence for each bank that the plan switches, and whose output the run never shows."""
     for action in bank_actions(verified.plan):
-        if action.switched and not verified.built.steps_on(action, verified.series).any():
+        runs = (run for run in verified.runs if run.scenario.share or run.scenario.emergency)
+        if action.switched and not any(
+            verified.built.steps_on(action, r.series).any() for r in runs
+        ):
             yield f"The bank at bus {action.site.name} is never switched on in this study."
 
 
@@ -60,8 +64,16 @@ def _failures(
                 count = steps[others[0]]
                 state = f"has {count} of its steps on" if count else "is open"
                 yield f"Capacitor.{name} {state} at {problem.horizon.when(int(others[0]))}"
-            yield from _wrong_control(bank, name, series)
+            if (control := bank.controller) and control.type == "season":
+                due = follow_clock(
+                    problem.horizon.months(), control.on_setting, control.off_setting, 12
+                )
+                if (others := np.flatnonzero(steps != due)).size:
+                    yield f"Capacitor.{name} is out of season at {problem.horizon.when(others[0])}"
+            else:
+                yield from _wrong_control(bank, name, series)
     yield from _wrong_regulators(problem, action, series)
+    yield from action.failures(series)
 
 
 def _wrong_output(unit: ExistingBank, step_kvar: float, series: TimeSeriesResult) -> Iterator[str]:

@@ -7,6 +7,7 @@ from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import LOADING_SLACK, VOLTAGE_SLACK_PU
 from varplan.core.planning.problem import Problem
 from varplan.core.review.hunting import SWEEP_PCT
+from varplan.core.review.margin import margin_assumptions
 from varplan.core.review.prices import price_sentences
 from varplan.core.review.seasons import season_assumptions
 from varplan.core.review.verification import Verified
@@ -32,6 +33,14 @@ def assumptions(
     elif horizon.year_scale != 1:
         yield f"Energy over the horizon is multiplied by {horizon.year_scale:.4g} to make a year."
     yield from season_assumptions(horizon)
+    if problem.meter.neighbours:
+        shared = [d.names[0] for d in space.devices.all if space.devices.is_shared(d) and d.names]
+        yield (
+            f"The feeder under study lies behind {problem.meter.label}: its power factor, energy"
+            " and repair are counted there. Other load's voltage may not get worse"
+            + f", and the search leaves {', '.join(shared[:6])} alone" * bool(shared)
+            + ". --meter source plans the whole model."
+        )
     if horizon.repeat_h and (verified.series.settled_from or problem.reference.settled_from):
         yield (
             "The horizon repeats, and banks switch otherwise the first time round. The figures are"
@@ -73,8 +82,8 @@ def assumptions(
         "repair": (
             f"Voltage: load served outside {band} at any step is priced at"
             f" {study.violation_price:g}"
-            " per kW-year, which is not part of the saving. The lowest and highest"
-            " may not get worse."
+            " per kW-year, which is not part of the saving. No voltage may go further outside its"
+            " limits than the worst does today. Within them, voltages may move either way."
         ),
         "off": f"Voltage limits, {band}, are reported and not enforced.",
     }[study.limits]
@@ -86,10 +95,22 @@ def assumptions(
         "strict": "Loading: no overload.",
         "off": "Overloads are reported and not enforced.",
     }[study.overload_rule]
+    yield from margin_assumptions(evaluator, economics.annual_saving_range is not None)
     if study.min_pf:
         yield (
             f"The power factor at {problem.meter.label} must be at least"
             f" {study.min_pf:g} at every step."
+        )
+    if problem.emergencies:
+        yield (
+            "An emergency is solved on the days of the peak and of the lightest load. Its limits"
+            " are ANSI C84.1 Range B and emergency ratings, unless it asks for the normal ones."
+        )
+    if study.last_year:
+        yield (
+            f"Every load grows by {100 * (study.growth or 0):g}% a year until year"
+            f" {study.last_year}, on top of the load studied. Prices stay as they are. All other"
+            " figures are those of today's load, with what is to be built now."
         )
     if study.budget is not None:
         yield f"The installed cost may be at most {study.budget:,.0f} ({study.currency})."
@@ -118,6 +139,11 @@ def assumptions(
             f" {', '.join(f'{kvar:g}' for kvar in space.sizes)} kvar, by the {study.search} search"
             f" with seed {study.seed}."
         )
+    yield (
+        "Harmonics: a load that states no spectrum draws a typical one, of"
+        f" {study.checks.load_thd_pct:g}% current distortion. Scale it to a measurement with"
+        " --load-thd-pct."
+    )
     yield "A new bank is a constant impedance, rated at its bus's base voltage, and loses nothing."
     if verified.built.devices:
         low, high = SWEEP_PCT

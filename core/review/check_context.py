@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -93,6 +93,11 @@ class CheckContext:
             scale = self.problem.study.checks.light_load_pct / 100
             runs.append(self.run(Scenario("light load", Sample.of([0]), load_scale=scale)))
         return runs
+
+    @classmethod
+    def without_plan(cls, evaluator: Evaluator) -> Self:
+        runs = [Run(base, base.series) for base in (evaluator.whole, *evaluator.baselines[1:])]
+        return cls(evaluator, evaluator.designer.build(()), runs)
 
     def highest(self) -> Floats:
         """By monitored quantity."""

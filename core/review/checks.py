@@ -18,14 +18,14 @@ from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.actions.regulator import SetRegulator
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.evaluator import Evaluator
-from varplan.core.planning.limits import TRIFLE_PU
+from varplan.core.planning.limits import TRIFLE_PU, UNBALANCE_SLACK, most_unbalance
 from varplan.core.planning.scenarios import band_bottom
-from varplan.core.planning.solver import Run
 from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
 from varplan.core.review.equipment import tap_changes_per_day
+from varplan.core.review.harmonics import SLACK_PCT, nearest_limits
 from varplan.core.review.resonance import resonances
 from varplan.core.review.verification import TROUBLES
-from varplan.models.circuit import Complexes
+from varplan.models.circuit import Complexes, Floats
 from varplan.models.errors import EngineCrashError
 from varplan.models.result import Check
 from varplan.models.solves import SolveFailure, carries_load, power_factor
@@ -44,8 +44,10 @@ class Finding(NamedTuple):
     """Follows the message if the check fails."""
     element: str = ""
     details: Mapping[str, float | list[float]] = MappingProxyType({})
-    as_today: bool = False
-    """The feeder has this very value with no plan."""
+    today: float | None = None
+    """The value with no plan, where the rule itself knows it."""
+    limit: float | None = None
+    """In place of the rule's."""
 
 
 Findings = Finding | Mapping[str, Finding]
@@ -82,7 +84,7 @@ def _voltage_step(context: CheckContext) -> Findings:
                 remedy,
                 bank.element,
                 details,
-                bool(bank.action and steps_so_today(bank.action, today)),
+                pct if bank.action and steps_so_today(bank.action, today) else None,
             ),
         )
         for pct, bank in steps
@@ -229,7 +231,7 @@ def _source_energy(context: CheckContext) -> Finding:
     text = f"Energy drawn from the source changes by {source} ({rise:+.2f}%), and losses by {loss}."
     remedy = "Loads draw more as their voltage rises" * (source_kw > max(loss_kw, 0))
     if remedy:
-        remedy += "." if problem.money.prices_source else "; the saving counts losses only."
+        remedy += "." if problem.study.bills_supply else "; the saving counts losses only."
     return Finding(text, rise, remedy)
 
 
@@ -251,7 +253,7 @@ def _regulator_band(context: CheckContext) -> Finding:
     lowest, today = (
         series.lowest[service.quantities] for series in (run.series, run.baseline.series)
     )
-    margins = lowest - service.low
+    margins: Floats = lowest - service.low
     if margins[judged].min() < 0 and problem.study.limits != "strict":
         margins = lowest - np.where(today < service.low, today - TRIFLE_PU, service.low)
     worst = judged[margins[judged].argmin()]
@@ -268,7 +270,7 @@ def _regulator_band(context: CheckContext) -> Finding:
 
 def _tap_changes(context: CheckContext) -> Findings:
     problem = context.problem
-    if not problem.taps_live or not problem.horizon.chronological:
+    if problem.scripts.frozen or not problem.horizon.chronological:
         return Finding("No regulator's tap changes were counted.")
     most: dict[str, float] = {}
     for run in context.year:
@@ -283,16 +285,47 @@ def _tap_changes(context: CheckContext) -> Findings:
     }
 
 
+def _unbalance(context: CheckContext) -> Finding:
+    """Of the season in which the plan is nearest to its limit."""
+    problem, buses, found = context.problem, context.problem.monitored.unbalances, []
+    if buses.start == buses.stop:
+        return Finding("There is no three-phase primary bus.")
+    for run in (run for run in context.runs if run.scenario.share):
+        planned = run.series.highest[buses]
+        today = float((run.baseline.whole or run.baseline.series).highest[buses].max())
+        found.append((planned.max() - most_unbalance(problem.study, today), today, planned))
+    _, today, planned = max(found, key=lambda season: season[0])
+    bus, pct = problem.feeder.quantity_bus(buses.start + int(planned.argmax())), planned.max() * 100
+    limit = problem.study.checks.max_unbalance_pct
+    limit = min(100 * most_unbalance(problem.study, today), limit) if context.plan else limit
+    text = f"The voltage unbalance reaches {pct:.2f}%, at bus {bus}."
+    remedy = f"The limit is {limit:.2f}%. Set the phases alike, or balance the load."
+    return Finding(text, float(pct), remedy, bus, today=100 * today, limit=limit)
+
+
+def _harmonics(context: CheckContext) -> Findings:
+    found = {
+        reading.what: Finding(
+            reading.text, reading.pct, reading.remedy, reading.element, {}, *reading[-2:]
+        )
+        for reading in nearest_limits(context)
+    }
+    beyond = {what: f for what, f in found.items() if (f.value or 0) > (f.limit or 0)}
+    return beyond or next(iter(found.values()), Finding("There is no bus to judge."))
+
+
 # The quickest come first.
 _RULES: dict[CheckName, Rule] = {
     "back-to-back": Rule(_back_to_back, "back_to_back_m", "m", -1),
     "bank-voltage": Rule(_bank_voltage, "max_bank_voltage_pct", "%", 1, 0.05),
     "leading-pf": Rule(_leading_pf, "min_leading_pf", "", -1, 0.005),
+    "unbalance": Rule(_unbalance, "max_unbalance_pct", "%", 1, 100 * UNBALANCE_SLACK),
     "tap-changes": Rule(_tap_changes, "max_tap_changes", "a day", 1, 0.0),
     "source-energy": Rule(_source_energy, "max_source_energy_rise_pct", "%", 1),
     "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1, effort=1),
     "regulator-band": Rule(_regulator_band, None, "pu", -1, effort=1),
     "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1, effort=2),
+    "harmonics": Rule(_harmonics, None, "%", 1, SLACK_PCT, effort=6),
     "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1, effort=24),
     "resonance": Rule(_resonance, "resonance_margin", "orders", -1, 0.02, effort=8),
 }
@@ -304,13 +337,9 @@ def _by_part(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
 
 
 def _today(context: CheckContext, name: CheckName) -> Mapping[str, Finding]:
-    evaluator = context.evaluator
-    if name not in (known := _TODAY.setdefault(evaluator, {})):
-        runs = [Run(base, base.series) for base in (evaluator.whole, *evaluator.baselines[1:])]
+    if name not in (known := _TODAY.setdefault(context.evaluator, {})):
         try:
-            known[name] = _by_part(
-                CheckContext(evaluator, evaluator.designer.build(()), runs), name
-            )
+            known[name] = _by_part(CheckContext.without_plan(context.evaluator), name)
         except (UnsolvedError, EngineCrashError):
             known[name] = {}
     return known[name]
@@ -334,14 +363,17 @@ def _check(context: CheckContext, name: CheckName) -> Check:
 
     def beyond(finding: Finding | None) -> float:
         """How far beyond the limit it is. Not above zero if it is within."""
-        value = finding.value if finding else None
-        return -math.inf if value is None else rule.sign * (value - limit)
+        if not finding or finding.value is None:
+            return -math.inf
+        return rule.sign * (finding.value - (limit if finding.limit is None else finding.limit))
 
     failing = [part for part, finding in parts.items() if beyond(finding) > 0]
-    todays: Mapping[str, Finding] = {part: f for part, f in parts.items() if f.as_today}
+    todays: Mapping[str, Finding] = {
+        part: f._replace(value=f.today) for part, f in parts.items() if f.today is not None
+    }
     # On a large circuit a scan costs too much to make one just to say that a resonance has gone.
     is_costly = name == "resonance" and context.problem.effort.is_large
-    if rule.slack is not None and (failing or not is_costly):
+    if rule.slack is not None and not todays and (failing or not is_costly):
         todays = _today(context, name) if context.plan else parts
 
     def margin(part: str) -> float:
@@ -355,7 +387,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     today = todays.get(part) if failing else max(todays.values(), key=beyond, default=None)
     fails_today = beyond(today) > 0
     sentences = [found.message]
-    if today and fails_today and context.plan:
+    if today and (fails_today or failing) and context.plan and today.value is not None:
         unit = f"{' ' * (len(rule.unit) > 1)}{rule.unit}"
         sentences.append(f"With no plan, that figure is {today.value:.4g}{unit}.")
     if failing:
@@ -364,6 +396,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     return Check.model_validate(
         known
         | {
+            "limit": limit if found.limit is None else found.limit,
             "passed": passed,
             "value": found.value,
             "margin": least if math.isfinite(least) else None,

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+from varplan.core.feeder.feeder import Feeder
+from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.actions.new_bank import first_of
 from varplan.models.bank import Bank
 from varplan.models.existing_bank import BankControl, phase_letter
 
@@ -11,7 +14,7 @@ _ENGINE_RECLOSE_BLOCK_S = 300.0
 
 def planned_control(bank: Bank) -> BankControl | None:
     """The control that a plan gives a bank, in the form in which the engine's are read."""
-    if not (new := bank.controller):
+    if not (new := bank.controller) or new.type == "season":
         return None
     low, high, pct = new.override_vmin_v, new.override_vmax_v, new.min_kvar_pct
     phase, block_s = phase_letter(new.phase) if new.phase else "", new.reclose_block_s
@@ -37,10 +40,59 @@ def planned_control(bank: Bank) -> BankControl | None:
 
 def settings_in_words(controls: Sequence[BankControl]) -> dict[str, str]:
     """By the name of each setting. Where the controls differ, it gives the value of each."""
-    each, lines = [_lines(control) for control in controls], {}
+    return _joined([_lines(control) for control in controls])
+
+
+def _joined(each: Sequence[dict[str, str]]) -> dict[str, str]:
+    lines = {}
     for name in (name for one in each for name in one):
         values = [one.get(name, "none") for one in each]
         lines[name] = " / ".join(values if len(set(values)) > 1 else values[:1])
+    return lines
+
+
+def settings_to_key_in(controls: Sequence[BankControl], feeder: Feeder, bus: int) -> dict[str, str]:
+    """With what a crew could mistake: what each figure stands for, and where the CT goes."""
+    return _joined([_lines(control) | _readings(control, feeder, bus) for control in controls])
+
+
+def planned_settings(bank: Bank, feeder: Feeder, bus: int) -> dict[str, str]:
+    """Empty for a bank with no control."""
+    if bank.controller and bank.controller.type == "season":
+        on, off = map(first_of, (bank.controller.on_setting, bank.controller.off_setting))
+        return {"Control": "by hand", "Close on": on, "Open on": off}
+    if not (bank.controller and (control := planned_control(bank))):
+        return {}
+    lines, nominal_v = settings_to_key_in([control], feeder, bus), bank.controller.nominal_v
+    return lines | ({"PT gives at nominal voltage": f"{nominal_v:g} V"} if nominal_v else {})
+
+
+def _readings(control: BankControl, feeder: Feeder, bus: int) -> dict[str, str]:
+    circuit, name, lines = feeder.circuit, control.element.lower(), {}
+    branch = next((branch for branch in circuit.branches if branch.name.lower() == name), None)
+    load = next((load for load in circuit.loads if load.name.lower() == name), None)
+    phases = branch.phases if branch else len(load.units) if load else 1
+    phases = round(phases * circuit.phases_implied)
+    for line, value in (
+        ("Close at", control.on_setting),
+        ("Open at", control.off_setting),
+        ("Close only above", control.least_kvar),
+    ):
+        if value is None:
+            continue
+        is_kvar = control.type == "kvar" or line == "Close only above"
+        if is_kvar and phases > 1:
+            total = f"{'three' if phases == 3 else phases}-phase total"
+            lines[line] = f"{_lines(control)[line]}, {total} ({value / phases:z.1f} per phase)"
+        elif control.type == "current":
+            lines[line] = f"{_lines(control)[line]} ({value * control.ct_ratio:.4g} A in the line)"
+    if branch and control.type in ("kvar", "pf", "current") and not feeder.topology.meshed:
+        ends = {terminal_bus(circuit, branch, end + 1) for end in range(branch.terminals)}
+        if bus in ends and len(ends) > 1:
+            beyond = min(ends, key=lambda end: feeder.topology.depth[end]) == bus
+            lines["Side of the CT"] = (
+                "load side of the bank's tap" if beyond else "source side of the bank's tap"
+            )
     return lines
 
 

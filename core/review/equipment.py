@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from varplan.core.feeder.equipment import InstalledBank
+from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.actions.action import BankDevice
 from varplan.core.planning.actions.existing_bank import RemoveBank
 from varplan.core.planning.actions.new_bank import BankAction
@@ -16,7 +17,7 @@ from varplan.core.review.verification import Verified, bank_service
 from varplan.models.circuit import Ints
 from varplan.models.equipment import BankService, ExistingBankReport, RegulatorReport, TapService
 from varplan.models.errors import BaseCaseError
-from varplan.models.regulator import Regulator
+from varplan.models.regulator import USUAL_TAP_STEP
 from varplan.models.solves import TimeSeriesResult
 
 
@@ -92,27 +93,28 @@ def _saving(evaluator: Evaluator, device: BankDevice) -> float | None:
     return without - today
 
 
-def _positions(series: TimeSeriesResult, number: int, control: Regulator) -> Ints | None:
+def _positions(series: TimeSeriesResult, number: int, step: float) -> Ints | None:
     ratios = series.taps[:, number]
-    return (
-        np.rint((ratios - 1) / control.tap_step).astype(int) if np.isfinite(ratios).all() else None
-    )
+    return np.rint((ratios - 1) / step).astype(int) if np.isfinite(ratios).all() else None
 
 
 def tap_changes_per_day(problem: Problem, series: TimeSeriesResult, steps: Ints) -> dict[str, Ints]:
     """By regulator, on each day of `steps`. A jump between days that are not adjacent is none."""
     days, counts = problem.horizon.days()[steps], {}
     adjacent = np.diff(steps, prepend=steps[0]) == 1
-    for number, control in enumerate(problem.circuit.regulators):
-        if (positions := _positions(series, number, control)) is not None:
+    known = problem.circuit.regulators
+    for number in range(series.taps.shape[1]):
+        name = known[number].name if number < len(known) else "The new regulator"
+        step = known[number].tap_step if number < len(known) else USUAL_TAP_STEP
+        if (positions := _positions(series, number, step)) is not None:
             moves = np.abs(np.diff(positions, prepend=positions[0])) * adjacent
-            counts[control.name] = operations_per_day(np.cumsum(moves), days)
+            counts[name] = operations_per_day(np.cumsum(moves), days)
     return counts
 
 
 def _tap_service(problem: Problem, number: int, series: TimeSeriesResult) -> TapService | None:
     control, horizon = problem.circuit.regulators[number], problem.horizon
-    if (positions := _positions(series, number, control)) is None:
+    if (positions := _positions(series, number, control.tap_step)) is None:
         return None
     seen: dict[str, float] = {"lowest_tap": positions.min(), "highest_tap": positions.max()}
     if horizon.chronological:
@@ -120,6 +122,11 @@ def _tap_service(problem: Problem, number: int, series: TimeSeriesResult) -> Tap
         seen["max_tap_changes_per_day"] = changes.max()
         seen["mean_tap_changes_per_day"] = changes.sum() / max(horizon.weights_h.sum() / 24, 1)
     return TapService.model_validate({name: float(value) for name, value in seen.items()})
+
+
+def _is_reversed(problem: Problem, unit: RegulatorUnit) -> bool:
+    rows = unit.branch.rows(unit.control.winding)
+    return bool(problem.reference.lightest.row_kva[rows].real.sum() > 0)
 
 
 def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[RegulatorReport]:
@@ -141,6 +148,11 @@ def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[R
                 and (before.lowest_tap <= least or before.highest_tap >= most)
             ):
                 findings.append("It reaches the end of its tap range.")
+            if unit.control.reverse in ("reversible", "neutral") and _is_reversed(problem, unit):
+                findings.append(
+                    "Generation drives power back through it, and it then stops regulating the"
+                    " load side. It needs the mode for cogeneration: reverse=cogen."
+                )
             if control.on_defaults:
                 findings.append("Its set point is left on OpenDSS's default.")
             yield RegulatorReport(

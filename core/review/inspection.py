@@ -2,7 +2,9 @@
 
 from varplan.core.feeder.horizon import shaped_horizons
 from varplan.core.planning.evaluator import Evaluator
+from varplan.core.review.check_context import CheckContext
 from varplan.core.review.equipment import bank_reports, regulator_reports
+from varplan.core.review.harmonics import with_distortion
 from varplan.core.review.metrics import figures_of
 from varplan.core.review.model_faults import model_faults
 from varplan.core.review.warnings import base_warnings, limit_warnings, voltage_limits
@@ -12,7 +14,7 @@ from varplan.models.result import Inspection
 def inspection_of(evaluator: Evaluator) -> Inspection:
     problem = evaluator.problem
     feeder, circuit = problem.feeder, problem.feeder.circuit
-    base = figures_of(evaluator)
+    base = with_distortion(figures_of(evaluator), CheckContext.without_plan(evaluator))
     return Inspection(
         case=feeder.case.name,
         horizon=problem.horizon.description,
@@ -52,4 +54,5 @@ def inspection_of(evaluator: Evaluator) -> Inspection:
         profile=problem.horizon.profile.reading if problem.horizon.profile else "",
         bad_readings=problem.horizon.profile.bad_readings if problem.horizon.profile else (),
         allocation=problem.allocation.report if problem.allocation else None,
+        open_ties=circuit.open_ties,
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from varplan.core.feeder.horizon import Horizon, make_horizon
 from varplan.core.planning.actions.action import annual_cost
+from varplan.core.planning.billing import Totals
 from varplan.core.planning.evaluator import Evaluator
-from varplan.core.planning.objective import Totals
 from varplan.core.planning.sampling import Sample
 from varplan.core.planning.scenarios import Scenario
 from varplan.core.planning.solver import Baseline, Run
@@ -31,8 +31,9 @@ def try_over_time(
     if horizon.hours is None:
         return None
     count = min(max(_NODE_STEPS // problem.node_count, _LEAST_STEPS), _MOST_STEPS)
+    network = problem.over(horizon, evaluator.engines)
     scenario = Scenario(
-        horizon.description, _sample(horizon, count), limits="no-worse", horizon=horizon
+        horizon.description, _sample(horizon, count), limits="no-worse", network=network
     )
     _log.info("Trying the plan at %d steps of %s", len(scenario.sample.steps), scenario.name)
     if not isinstance(evaluator.solver.baseline(scenario), Baseline):
@@ -47,8 +48,8 @@ def try_over_time(
 
     def cost(totals: Totals, at_peak: Totals) -> float:
         """The snapshot is the year's peak, which a sample may miss."""
-        energy = {name: getattr(totals, name) for name in ("annual_loss_kwh", "annual_source_kwh")}
-        return problem.money.value(at_peak._replace(**energy))
+        peaks = "peak_source_kva", "billed_kw", "surcharged_kw"
+        return problem.money.value(totals._replace(**{n: getattr(at_peak, n) for n in peaks}))
 
     saving = cost(run.baseline.totals, evaluator.today.totals) - annual_cost(verified.plan)
     saving -= cost(run.totals(), verified.judgement.totals)

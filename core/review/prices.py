@@ -20,8 +20,18 @@ _UNITS = {
     "resize_cost": "per resizing",
     "remove_cost": "per removal",
     "regulator_cost": "per regulator site",
+    "new_regulator_cost": "per new regulator",
+    "inverter_cost": "per inverter set",
+    "seasonal_visit_cost": "per seasonal visit",
+    "kvarh_price": "per kvarh billed",
+    "retail_price": "per kWh sold",
     "violation_price": "per kW-year outside the limits",
     "kva_value": "per kVA-year released",
+}
+_REACTIVE = {
+    "kvarh": "Vars beyond a power factor of {:g} are billed, lagging or leading.",
+    "brazil": "Vars beyond a power factor of {:g} are billed: leading until 06:00, then lagging.",
+    "demand": "Billed demand rises 1% for each point of power factor under {:g} at the peak.",
 }
 
 
@@ -41,7 +51,7 @@ def prices(study: Study, examples: Collection[str] | None = None) -> list[Price]
     listed = {"energy_price", "demand_price"}
     if not study.catalog:
         listed |= {"bank_cost", "kvar_cost"}
-        if study.mode != "fixed":
+        if study.mode not in ("fixed", "seasonal"):
             listed.add("switch_cost")
         if study.mode in ("automatic", "mixed"):
             listed.add("controller_cost")
@@ -49,6 +59,8 @@ def prices(study: Study, examples: Collection[str] | None = None) -> list[Price]
     listed |= {name for name in _UNITS if name not in untouched} | set(examples or ())
     if study.catalog:
         listed -= {"bank_cost", "kvar_cost"}
+    if study.prices:
+        listed.discard("energy_price")
     return [
         Price(
             name, getattr(study, name), unit, name in (untouched if examples is None else examples)
@@ -62,12 +74,18 @@ def price_sentences(study: Study, examples: Collection[str] | None = None) -> li
     """The prices and the terms, and then which of them are illustrative, if any is."""
     used = prices(study, examples)
     listed = [f"{price.value:,.10g} {price.unit}{'*' * price.is_example}" for price in used]
+    if study.prices:
+        listed.insert(0, f"energy by {study.prices.name}")
     if study.catalog:
         listed.append(f"banks from {study.catalog.name}")
     text = (
         f"Prices ({study.currency}): {', '.join(listed)}. Discounted at"
         f" {100 * study.discount_rate:.4g}% over {study.life_years} years."
     )
+    if study.demand_billing == "monthly":
+        text += " The demand price falls on each month's peak, a twelfth at a time."
+    if study.billed_pf:
+        text += " " + _REACTIVE[study.reactive_tariff].format(study.billed_pf)
     if study.maintenance_rate:
         text += f" A new bank's upkeep is {100 * study.maintenance_rate:.4g}% of its cost a year."
     if not study.over_time:

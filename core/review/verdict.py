@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 
-from varplan.core.planning.actions.regulator import SetRegulator
+import numpy as np
+
+from varplan.core.planning.limits import TRIFLE_PU
 from varplan.core.planning.problem import Problem
 from varplan.core.review.verification import Verified
 from varplan.core.review.violations import find_violations
 from varplan.models.money import in_money
-from varplan.models.result import Alternative, Result, Verdict
+from varplan.models.result import Alternative, Check, Result, Verdict
+from varplan.models.solves import power_factor
 
 # A plan that fails one of these can damage equipment or be seen by customers.
 _GRAVE_CHECKS = "voltage-step", "bank-voltage"
+_LEAST_NAMED, _HOURS_NAMED = 1.0, 5
 # Why a plan that gains, and breaks nothing, was not chosen.
 TOO_LITTLE = "its gain is too small for so involved a change"
 UNCONFIRMED = "the search did not confirm its gain over the whole horizon"
@@ -25,7 +29,7 @@ def verdict_of(
 ) -> tuple[Verdict, tuple[str, ...]]:
     """`faults` are failed self-checks, and `doubts` what else the user has to confirm."""
     wrong = [str(fault) for fault in result.model_faults]
-    if not verified.plan:
+    if not verified.plan and not verified.breaches:
         return "none", (*wrong, *_why_nothing(problem, result), *faults, *doubts)
     blocking, to_check = (
         [*faults, *_blocking(problem, verified, result)],
@@ -43,6 +47,7 @@ def _cures(result: Result) -> bool:
         plan.voltage_violations < base.voltage_violations
         or (plan.violation_kw or 0) < (base.violation_kw or 0)
         or plan.overloads < base.overloads
+        or result.economics.annual_repair_value > 0
     )
 
 
@@ -51,45 +56,70 @@ def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[
         yield result.over_time.message
     if verified.breaches:
         yield f"It breaks the limits: {'; '.join(verified.breaches)}."
+    yield from _power_factor_hours(problem, verified)
     for check in result.checks:
         if not check.passed and (check.enforced or check.name in _GRAVE_CHECKS):
-            yield check.message
+            yield _blamed(check)
     economics = result.economics
     if economics.annual_saving < 0 and not _cures(result) and not _needed(problem):
         loss = in_money(-economics.annual_saving, economics.currency)
         yield f"It costs {loss} a year more than it saves, and leaves no fewer violations."
 
 
+def _power_factor_hours(problem: Problem, verified: Verified) -> Iterator[str]:
+    """The steps that fall short of min_pf. Those that lead need less, and those that lag more."""
+    series, horizon = verified.series, problem.horizon
+    kva = problem.meter.kva(series)
+    short = np.where(series.is_settled, problem.limits.pf_shortfall(kva), 0)
+    for word, side, remedy in (
+        ("lags", kva.imag > 0, "Allow more or larger banks, with --max-banks or --sizes"),
+        (
+            "leads",
+            kva.imag < 0,
+            "Switch banks off then, or use smaller steps: more kvar is no cure",
+        ),
+    ):
+        if len(steps := np.flatnonzero((short > 0) & side)):
+            worst = steps[np.argsort(-short[steps], kind="stable")][:_HOURS_NAMED].tolist()
+            named = ", ".join(f"{horizon.when(s)} ({power_factor(kva)[s]:.3f})" for s in worst)
+            hours = f"for {horizon.weights_h[steps].sum():,g} hours, at worst " * (len(steps) > 1)
+            yield (
+                f"The power factor {word} beyond {problem.study.min_pf:g} {hours}at {named}."
+                f" {remedy}. If it is only billed, --billed-pf prices it instead."
+            )
+
+
 def _needed(problem: Problem) -> bool:
     """Whether the feeder breaks an enforced limit today, so that a plan is owed at any price."""
     series = problem.reference
-    kva = problem.meter_kva(series)[series.settled]
+    kva = problem.meter.kva(series)[series.settled]
     return problem.limits.violation(series.lowest, series.highest, kva) > 0
 
 
 def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[str]:
+    """The weightiest first: harm to customers, money, wear, and then what is only in doubt."""
     economics = result.economics
+    yield from _harm(problem, verified)
     met = _needed(problem) and not verified.violations
     if economics.annual_saving < 0 and (_cures(result) or met):
         loss = in_money(-economics.annual_saving, economics.currency)
         yield (
             f"It costs {loss} a year more than it saves. It is bought for the limits that it meets."
         )
-    yield from _harm(problem, verified)
-    yield from (a.doubt for a in verified.plan if isinstance(a, SetRegulator) and a.doubt)
+    yield from (action.doubt for action in verified.plan if action.doubt)
     yield from _busier_banks(problem, result)
-    drawn = economics.annual_customer_energy_cost or 0
+    # What customers draw has a reason of its own, by its weight.
     for check in result.checks:
-        if check.passed or check.enforced or check.name in _GRAVE_CHECKS:
-            continue
-        outweighs = drawn > max(economics.annual_loss_saving, 0) and not problem.money.prices_source
-        if check.name != "source-energy" or not outweighs:
-            yield check.message
-        else:
+        if check.warns and not (check.enforced or check.name in (*_GRAVE_CHECKS, "source-energy")):
+            yield _blamed(check)
+    drawn = economics.annual_customer_energy_cost or 0
+    if abs(drawn) > max(economics.annual_loss_saving, 0) and abs(drawn) >= _LEAST_NAMED:
+        worth = in_money(abs(drawn), economics.currency)
+        if not problem.study.bills_supply:
             yield (
-                f"Customers draw {in_money(drawn, economics.currency)} a year more energy at the"
-                " higher voltage, which is more than the losses saved. --objective"
-                " energy counts it."
+                f"Customers draw {worth} a year {'more' if drawn > 0 else 'less'} energy at the"
+                f" {'higher' if drawn > 0 else 'lower'} voltage, which is more than the losses"
+                " saved. --objective energy or --retail-price counts it."
             )
     if problem.study.controls == "frozen" and problem.circuit.controls:
         yield "It was planned with the model's controls frozen. Confirm it with --controls live."
@@ -99,10 +129,19 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
         yield "It was planned for one load level. Confirm it over time, with `varplan plan`."
 
 
+def _blamed(check: Check) -> str:
+    """Its message, which says whether the plan is the cause."""
+    if check.value is None or check.fails_today:
+        return check.message
+    return f"{check.message} The plan causes this."
+
+
 def _harm(problem: Problem, verified: Verified) -> Iterator[str]:
     """What the plan causes or worsens. What it cures elsewhere does not cancel that."""
     found = find_violations(problem, verified.series, ())
-    harmed = [one for one in found if one.status in ("caused", "worsened")]
+    moved = {one: abs((one.after.value or 0) - (one.before.value or 0)) for one in found}
+    harmed = [one for one in found if one.status == "caused"]
+    harmed += [one for one in found if one.status == "worsened" and moved[one] > TRIFLE_PU]
     nodes = [one for one in harmed if one.kind != "overload"]
     if caused := {one.element for one in nodes if one.service and one.status == "caused"}:
         yield (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from varplan.core.feeder.export import starting_from
+from varplan.core.feeder.feeder import Feeder
 from varplan.core.planning.actions.action import Action, Plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
 from varplan.core.planning.built_plan import BuiltPlan
@@ -267,7 +268,7 @@ def _as_run(
 def limit_violations(run: Run) -> tuple[list[str], list[int]]:
     """The worst of each kind in words, and the steps of the run at which they happen."""
     problem, limits, series = run.baseline.problem, run.baseline.limits, run.series
-    texts, steps = [], []
+    feeder, texts, steps = run.baseline.network.feeder, [], []
 
     def when(step: int) -> str:
         return problem.horizon.when(run.scenario.sample.steps[step])
@@ -279,11 +280,13 @@ def limit_violations(run: Run) -> tuple[list[str], list[int]]:
         broken = np.flatnonzero(excess > 0)
         broken = broken[np.argsort(-(excess * limits.weight)[broken], kind="stable")]
         steps += list(dict.fromkeys(at[broken].tolist()))[:_STEPS_LEARNT]
+        unbalances = feeder.monitored.unbalances  # their own check tells of those
+        broken = broken[(broken < unbalances.start) | (broken >= unbalances.stop)]
         for quantity in broken[:1].tolist():
-            reading = _reading(problem, quantity, readings[quantity], bounds[quantity])
+            reading = _reading(feeder, quantity, readings[quantity], bounds[quantity])
             others = f" (and {len(broken) - 1:,} more like it)" if len(broken) > 1 else ""
             texts.append(f"at {when(at[quantity])}, {reading}{others}")
-    kva = run.baseline.network.meter_kva(series)
+    kva = run.baseline.network.meter.kva(series)
     if (shortfall := limits.pf_shortfall(kva[series.settled])).max() > 0:
         steps.append(step := int(series.settled[shortfall.argmax()]))
         texts.append(
@@ -293,8 +296,7 @@ def limit_violations(run: Run) -> tuple[list[str], list[int]]:
     return texts, steps
 
 
-def _reading(problem: Problem, quantity: int, value: float, bound: float) -> str:
-    feeder = problem.feeder
+def _reading(feeder: Feeder, quantity: int, value: float, bound: float) -> str:
     if quantity < feeder.monitored.voltages.stop:
         bus = feeder.quantity_bus(quantity)
         return f"bus {bus} is at {value:.4f} pu against a limit of {bound:.4f}"

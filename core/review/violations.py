@@ -115,7 +115,9 @@ def _checks(problem: Problem, checks: Sequence[Check]) -> Iterator[Violation]:
 
 
 def check_status(check: Check) -> ViolationStatus | None:
-    """None for a check that passes both today and with the plan."""
+    """None for a check that passes both today and with the plan, or only informs."""
+    if check.informs:
+        return None
     if not check.passed:
         if not check.fails_today:
             return "caused"

@@ -50,6 +50,7 @@ def limit_warnings(problem: Problem, base: Figures, after: Figures | None) -> It
 def base_warnings(problem: Problem) -> Iterable[str]:
     yield from base_case_doubts(problem.horizon, problem.reference)
     yield from load_doubts(problem)
+    yield from (warning for script in problem.inputs.scripts for warning in script.warnings)
     yield from (*problem.feeder.case.warnings, *problem.horizon.warnings, *problem.space.warnings)
     if problem.reference.hunting:
         when = _hunting(problem, problem.reference)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from pydantic import ValidationError
 
 from varplan.core.engine.client import EnginePool
@@ -25,7 +26,7 @@ from varplan.models.bank import Bank
 from varplan.models.circuit import DEAD_PU, Floats, Ints
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
-from varplan.models.result import Figures, Result
+from varplan.models.result import Figures, Result, ScenarioReport
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, STEPS_SCRIPT
 
 _log = logging.getLogger(__name__)
@@ -64,26 +65,30 @@ def confirm_run(
     progress = progress or Progress()
     progress.stage("Reading the export")
     feeder = _feeder(folder, manifest, files, over_time=result.base.loss_kwh is not None)
-    circuit, monitored = feeder.circuit, feeder.monitored
-    dead_below_v = monitored.base_v * (DEAD_PU if circuit.protection else 0)
-    request = Replay(
-        RUN_SCRIPT, circuit.node_names, monitored.node, monitored.other_node, dead_below_v
-    )
-    service = service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities
-    nodes, share = _Nodes(monitored.base_v, service), tolerance_pct / 100
-    switched = any(bank.controls for bank in circuit.banks)
+    request, nodes = _reading(folder, feeder)
+    share, switched = tolerance_pct / 100, any(bank.controls for bank in feeder.circuit.banks)
     base = _solve_base(files, request, result.base, nodes, share, switched, progress)
     capacitors = tuple(element for bank in _switched_banks(result) for element in bank.elements)
     request = replace(request, capacitors=capacitors, unsettled_hours=_unsettled(result.plan))
     plan = _replay(files, request, "plan", progress)
 
-    answers = {"base case": base, "plan": plan}
+    answers, figures = (
+        {"base case": base, "plan": plan},
+        [*_compare(result, nodes, base, plan, share)],
+    )
+    for scenario in result.scenarios:
+        days, own_nodes = _solve_scenario(folder, manifest, files, scenario, progress)
+        answers |= {f"scenario '{scenario.name}' ({name})": day for name, day in days.items()}
+        if len(solved := [day for day in days.values() if isinstance(day, Replayed)]) == len(days):
+            ends = np.min([d.lowest_v for d in solved], 0), np.max([d.highest_v for d in solved], 0)
+            whole = replace(solved[0], lowest_v=ends[0], highest_v=ends[1])
+            figures += _circuit_figures(scenario.name, scenario.plan, whole, own_nodes, share)
     remarks = (answer.remark for answer in answers.values() if isinstance(answer, Replayed))
     return Confirmation(
         engine=plan.engine,
         horizon=result.horizon,
         tolerance_pct=tolerance_pct,
-        figures=tuple(_compare(result, nodes, base, plan, share)),
+        figures=tuple(figures),
         problems=tuple(
             f"For the {name}, EPRI's engine {answer.reason.rstrip('.')}."
             for name, answer in answers.items()
@@ -94,6 +99,37 @@ def confirm_run(
             for remark in dict.fromkeys(filter(None, remarks))
         ),
     )
+
+
+def _reading(folder: Path, feeder: Feeder) -> tuple[Replay, _Nodes]:
+    circuit, monitored = feeder.circuit, feeder.monitored
+    dead_below_v = monitored.base_v * (DEAD_PU if circuit.protection else 0)
+    request = Replay(
+        RUN_SCRIPT, circuit.node_names, monitored.node, monitored.other_node, dead_below_v
+    )
+    service = service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities
+    return request, _Nodes(monitored.base_v, service)
+
+
+def _solve_scenario(
+    folder: Path,
+    manifest: Manifest,
+    files: dict[str, bytes],
+    scenario: ScenarioReport,
+    progress: Progress,
+) -> tuple[dict[str, Replayed | Refusal], _Nodes]:
+    """Each of its days, with the plan."""
+    home = scenario.run_scripts[0].rpartition("/")[0] + "/"
+    own = {name.removeprefix(home): text for name, text in files.items() if name.startswith(home)}
+    if missing := [n for n in manifest.files if n.startswith(home) and n not in files]:
+        raise InputError(f"{folder} lacks {missing[0]}. Make the run again with `varplan rerun`.")
+    feeder = _feeder(folder, manifest, own, over_time=scenario.plan.loss_kwh is not None)
+    (request, nodes), days = _reading(folder, feeder), {}
+    for name in (script.removeprefix(home) for script in scenario.run_scripts):
+        run = {RUN_SCRIPT: own[name].rstrip().removesuffix(b"Solve")}
+        asked = replace(request, unsettled_hours=_unsettled(scenario.plan))
+        days[name] = _replay(own | run, asked, f"scenario '{scenario.name}'", progress)
+    return days, nodes
 
 
 def _solve_base(
@@ -158,8 +194,8 @@ def _without_plan(banks_script: bytes) -> bytes:
 
 def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes], over_time: bool) -> Feeder:
     """varplan's engine says only where voltages are read, and their bases."""
-    stored = manifest.case
-    model = {name: files[f"{MODEL_FOLDER}/{name}"] for name in stored.model_files}
+    stored, home = manifest.case, f"{MODEL_FOLDER}/"
+    model = {name.removeprefix(home): text for name, text in files.items() if name.startswith(home)}
     try:
         case = stored.restored(model)
     except ValidationError as error:
@@ -178,7 +214,7 @@ def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes], over_time
 
 def _switched_banks(result: Result) -> list[Bank]:
     """New and existing. py-dss-interface takes only ASCII names."""
-    changed = [action.bank for action in result.actions if action.bank and action.kind != "add"]
+    changed = [action.bank for action in result.actions_now if action.bank and action.kind != "add"]
     return [
         bank
         for bank in (*result.banks, *changed)

@@ -89,7 +89,8 @@ def _kept(actions: Sequence[PlannedAction], without: Collection[int]) -> list[Pl
             f"--without is {unknown[0]}, and the plan has no action of that number. Its actions"
             f" are: {' '.join(listed) or 'none.'}"
         )
-    return [action for number, action in enumerate(actions, 1) if number not in without]
+    # The figures of a run are those of what it builds now.
+    return [a for number, a in enumerate(actions, 1) if number not in without and not a.year]
 
 
 def _altered(actions: Sequence[PlannedAction], given: Sequence[Spec]) -> list[Spec]:

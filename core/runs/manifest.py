@@ -29,7 +29,7 @@ Inside = Annotated[str, AfterValidator(_inside)]
 
 
 class StoredTable(BaseModel):
-    """A profile or a catalogue, of which the run folder keeps a copy."""
+    """A table or a script, of which the run folder keeps a copy."""
 
     path: str
     sha256: str

@@ -9,16 +9,30 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.solver import Run
 from varplan.core.review.verification import Failure, Verified, limit_violations
 from varplan.models.errors import NoFeasiblePlanError
+from varplan.models.result import SearchRecord
 
 
 class UnmetLimitsError(Exception):
     """The search's own nearest plan. `bound` is the option that cut the search short, if any."""
 
-    def __init__(self, evaluator: Evaluator, plan: Plan, found: Verified | Failure, bound: str):
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        plan: Plan,
+        found: Verified | Failure,
+        bound: str,
+        record: SearchRecord,
+    ):
         super().__init__()
         self.problem, self.found, self.bound = evaluator.problem, found, bound
-        self._today = evaluator.whole
+        self.evaluator, self.record, self._today = evaluator, record, evaluator.whole
         self.what = str(evaluator.stated(plan))
+
+    @property
+    def misses_power_factor(self) -> bool:
+        """Whether the nearest plan falls short of min_pf, and so is worth a folder."""
+        runs = self.found.runs if isinstance(self.found, Verified) else ()
+        return any(run.baseline.limits.pf_shortfall(run.meter_kva()).max() > 0 for run in runs)
 
     def for_user(self, repaired: Verified | None) -> NoFeasiblePlanError:
         """`repaired` is the plan that leaves least load outside the limits, which may be nearer."""
@@ -53,5 +67,5 @@ def _excess(problem: Problem, found: Verified) -> float:
     """Summed over every node and branch, so that one that nothing can mend hides no other."""
     series, limits = found.series, problem.limits
     excess = np.maximum(limits.excess(series.lowest, series.highest), 0).sum()
-    shortfall = limits.pf_shortfall(problem.meter_kva(series)[series.settled]).max()
+    shortfall = limits.pf_shortfall(problem.meter.kva(series)[series.settled]).max()
     return float(excess + max(shortfall, 0))

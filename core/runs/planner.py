@@ -15,7 +15,7 @@ from varplan.core.progress import Progress
 from varplan.core.review.inspection import inspection_of
 from varplan.core.review.metrics import economics_of, figures_of
 from varplan.core.review.verification import Failure, Verified
-from varplan.core.runs.hunting_mends import with_mends
+from varplan.core.runs.mends import with_mends
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.runs.result import build_result
 from varplan.core.runs.search_and_verify import (
@@ -24,6 +24,7 @@ from varplan.core.runs.search_and_verify import (
     first_evaluator,
     verify_plan,
 )
+from varplan.core.runs.stages import staged
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.exhaustive import count_plans, refuse_if_large
 from varplan.models.errors import InputError, NoFeasiblePlanError
@@ -91,12 +92,21 @@ class Planner:
                     " buses or another --control."
                 )
             decision = Decision(verified, evaluator)
-        return build_result(decision, self._progress, self._earlier_crashes, lower_budgets)
+        staging = None
+        if problem.study.last_year:
+            decision, staging = staged(problem, decision, self._search_ahead, self._progress)
+        return build_result(decision, staging, self._progress, self._earlier_crashes, lower_budgets)
+
+    def _search_ahead(self, problem: Problem) -> Decision:
+        self._progress.stage(f"Searching for year {problem.study.last_year}")
+        return self._decide(problem, Checkpoint())
 
     def seeded_run(self, seed: int) -> SeededRun:
         """A search that shares nothing with the one before but the base case."""
         problem = replace(self._problem, study=self.study.model_copy(update={"seed": seed}))
         decision = self._search(problem, Checkpoint())
+        if decision.verified.violations:
+            raise NoFeasiblePlanError(f"No plan was found that meets min_pf {self.study.min_pf:g}.")
         verified, evaluator = decision.verified, decision.evaluator
         return SeededRun(
             seed=seed,
@@ -141,6 +151,8 @@ class Planner:
         try:
             return self._decide(problem, checkpoint)
         except UnmetLimitsError as unmet:
+            if isinstance(unmet.found, Verified) and unmet.misses_power_factor:
+                return Decision(unmet.found, unmet.evaluator, record=unmet.record)
             strict = problem.study.limits == "strict" and not unmet.bound
             raise unmet.for_user(self._best_repair() if strict else None) from None
 

@@ -18,8 +18,8 @@ Stated = Spec | str | Mapping[str, Any]
 
 
 def changes_of(result: Result) -> tuple[ActionSpec, ...]:
-    """What the plan does to the feeder's own banks and regulators."""
-    return tuple(action.spec for action in result.actions if isinstance(action.spec, ActionSpec))
+    """What the plan does now, besides its new banks."""
+    return tuple(a.spec for a in result.actions_now if isinstance(a.spec, ActionSpec))
 
 
 def plan_of(result: Result) -> tuple[Spec, ...]:

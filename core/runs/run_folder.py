@@ -36,6 +36,7 @@ from varplan.core.runs.manifest import (
     read_manifest,
     sha256,
 )
+from varplan.models.case import MASTER
 from varplan.models.errors import InputError, OutputError, VarplanError
 from varplan.models.inputs import Inputs
 from varplan.models.outcome import Outcome
@@ -71,15 +72,24 @@ def rerun_command(folder: Path) -> str:
 def describe_inputs(inputs: Inputs) -> tuple[Manifest, dict[str, bytes]]:
     """The manifest of a run that is about to start, and the copies of its tables."""
     study, case = inputs.study, inputs.case
-    sources = {name: path for name in ("profile", "catalog") if (path := getattr(study, name))}
+    scripts = {f"scenario-{n}": script for n, script in enumerate(inputs.scripts, 1)}
     tables: dict[str, StoredTable] = {}
     copies: dict[str, bytes] = {}
-    for name, path in sources.items():
+
+    def keep(name: str, kept_as: str, content: bytes, path: str = "") -> None:
+        copies[kept_as] = content
+        tables[name] = StoredTable(path=path, sha256=sha256(content), kept_as=kept_as)
+
+    for name, path in study.files.items():
         is_taken = f"inputs/{path.name}".lower() in map(str.lower, copies)
         kept_as = f"inputs/{name}-{path.name}" if is_taken else f"inputs/{path.name}"
-        copies[kept_as] = read_bytes(path)
-        digest = sha256(copies[kept_as])
-        tables[name] = StoredTable(path=str(path.resolve()), sha256=digest, kept_as=kept_as)
+        if name in scripts and len(scripts[name].digests) > 1:
+            # It reads other files, so it is kept as it was read: in one piece, beside its data.
+            for file, content in scripts[name].files.items():
+                key, place = (name, kept_as) if file == MASTER else (file, f"inputs/{file}")
+                keep(key, place, content)
+        else:
+            keep(name, kept_as, read_bytes(path), str(path.resolve()))
     place = study.case if is_built_in(study.case) else os.path.abspath(study.case)  # noqa: PTH100
     model = (f"{MODEL_FOLDER}/{name}" for name in case.files)
     manifest = Manifest(
@@ -166,7 +176,7 @@ def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]
 
 def _stored(study: Study, folder: Path, manifest: Manifest) -> bytes:
     copies = {name: folder / table.kept_as for name, table in manifest.tables.items()}
-    return study_toml(study.model_copy(update=copies), folder)
+    return study_toml(study.with_files(copies), folder)
 
 
 def _listed(manifest: Path) -> set[str]:

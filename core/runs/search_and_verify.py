@@ -26,7 +26,7 @@ from varplan.models.result import SearchRecord
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
-_QUICK_CHECK = 4
+_QUICK_CHECK, _QUICK_CHECK_IF_LARGE = 6, 4
 _RIVALS = 4
 _SEEDS = 6
 _NEARLY_THE_GAIN = 0.98
@@ -87,14 +87,15 @@ class SearchAndVerify:
             passed = (plan for plan, found in self._tried.items() if passes(found))
             seeds = [*passed, *state.ranked()[:_SEEDS]]
             self._learn(failed)
-        verified = self._best(state)
-        record = self._record(state, verified, number)
+        verified = self._best(state, number)
+        record = self._record(state, verified.plan, number)
         return Decision(verified, self._evaluator, state, record, self._tried, guide)
 
     def _objection(self, plan: Plan, quick: bool) -> Objection | None:
         """The `quick` enforced checks; or else the rest of them, and the sweep for hunting."""
         evaluator, enforced = self._evaluator, self._problem.study.checks.enforce
-        names = [name for name in enforced if (effort_of([name]) <= _QUICK_CHECK) == quick]
+        most = _QUICK_CHECK_IF_LARGE if self._problem.effort.is_large else _QUICK_CHECK
+        names = [name for name in enforced if (effort_of([name]) <= most) == quick]
         if plan in self._tried:
             failed = not passes(self._tried[plan])
             return Objection("it failed over the whole horizon") if failed else None
@@ -158,21 +159,22 @@ class SearchAndVerify:
                     self._problem, old.engines, self._evaluator.needed, tighter
                 )
 
-    def _best(self, state: SearchState) -> Verified:
+    def _best(self, state: SearchState, rounds: int) -> Verified:
         problem = self._problem
         if not problem.space.pinned or not any(map(passes, self._tried.values())):
             self._verify(problem.space.pinned)
         if not any(map(passes, self._tried.values())):
             nearest = self._verify(state.best)
             if not passes(nearest):
-                raise UnmetLimitsError(self._evaluator, state.best, nearest, self._stats.bound)
+                record, bound = self._record(state, state.best, rounds), self._stats.bound
+                raise UnmetLimitsError(self._evaluator, state.best, nearest, bound, record)
         return min(
             filter(passes, self._tried.values()), key=lambda p: p.judgement.score(problem, p.plan)
         )
 
-    def _record(self, state: SearchState, verified: Verified, rounds: int) -> SearchRecord:
+    def _record(self, state: SearchState, plan: Plan, rounds: int) -> SearchRecord:
         stats = self._stats
-        generation, _, seconds = stats.found.get(verified.plan, (0, 0, 0.0))
+        generation, _, seconds = stats.found.get(plan, (0, 0, 0.0))
         return SearchRecord(
             method=self._problem.study.search,
             solves=stats.solves,

@@ -72,9 +72,9 @@ def stored_inputs(folder: Path) -> StoredInputs:
     waiting = {
         name: home / table.kept_as
         for name, table in manifest.tables.items()
-        if getattr(study, name) == folder / table.kept_as
+        if study.files.get(name) == folder / table.kept_as
     }
-    study = study.model_copy(update=waiting)
+    study = study.with_files(waiting)
     inputs = load_inputs(study, case)
     return StoredInputs(inputs, (*changes, *changed, *_table_changes(manifest, waiting)))
 
@@ -131,10 +131,11 @@ def _table_changes(manifest: Manifest, used: Mapping[str, Path]) -> list[str]:
         table = manifest.tables[name]
         if _digest(copy) != table.sha256:
             changes.append(f"{copy} has changed since this run was made. It is used as it is now.")
-        elif _digest(Path(table.path)) not in (None, table.sha256):
+        elif table.path and _digest(Path(table.path)) not in (None, table.sha256):
             changes.append(
                 f"The {name} {table.path} has changed since this run was made. The run's own copy"
-                f" is used; for the new one, give the run's {STUDY} as the CASE, with --{name}."
+                f" is used; for the new one, give the run's {STUDY} as the CASE, with"
+                f" --{name.partition('-')[0]}."
             )
     return changes
 

@@ -6,8 +6,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from varplan.core.feeder.regulators import RegulatorUnit
-from varplan.core.planning.actions.action import Action, Plan, minus, plus
-from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
+from varplan.core.planning.actions.action import Plan, minus, plus
+from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.actions.offers import Offers
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.new_banks import NewBanks
@@ -43,7 +43,7 @@ class Moves:
         pads = problem.space.annual_costs[: len(sites), 0] * problem.objective.is_money
         self._site_prices = pads - pads.min(initial=np.inf)
         self._rest: Plan = ()
-        self.groups, self._new_bus = lru_cache(_KEPT_SLOTS)(self._groups), cache(_new_bus)
+        self.groups = lru_cache(_KEPT_SLOTS)(self._groups)
         self.near, self._can_play = cache(self._near), cache(model.replay.can_play)
 
     def _near(self, site: Site) -> list[Site]:
@@ -77,13 +77,9 @@ class Moves:
         offers, subject = slot
         now = next((action for action in plan if action.subject == subject), None)
         rest = self._rest = minus(plan, now) if now else plan
-        taken, groups = {a.bus for a in bank_actions(rest) if a.placed}, [[rest]] if now else []
+        taken, groups = {a.pole for a in rest} - {None}, [[rest]] if now else []
         key = now and now.key
         for group in offers.neighbours(now, self):
             others = [a for a in dict.fromkeys(group) if a.key != key and self._can_play(a)]
-            groups.append([plus(rest, a) for a in others if self._new_bus(a) not in taken])
+            groups.append([plus(rest, a) for a in others if a.pole not in taken])
         return [group for group in groups if group]
-
-
-def _new_bus(action: Action) -> int | None:
-    return action.bus if isinstance(action, BankAction) and action.placed else None

@@ -184,6 +184,9 @@ def _table_entries(path: Path, encoding: str | None) -> Iterator[_Entry]:
                     setting.name in ("candidates", "exclude") and os.path.isfile(beside)  # noqa: PTH113
                 )
                 holder[setting.name] = str(beside) if is_file else text
+                if setting.name == "scenario":
+                    names = filter(None, map(str.strip, re.split("[,;]", text)))
+                    holder["scenario"] = [str(locate(name, path.parent)) for name in names]
         name, place = row.settings.get("name", ""), f"{path}, line {row.line}: "
         for case in _matches(row.case, path.parent):
             yield _Entry(case, _source(case, path.parent), name, settings, place)

@@ -79,7 +79,7 @@ class Summary(NamedTuple):
             action_count=len(changes),
             base_service_violations=result.base.service_violations,
             service_violations=result.plan.service_violations,
-            jobs=tuple(action.summary for action in result.actions),
+            jobs=tuple(action.summary for action in result.actions_now),
             banks=banks_text(result.banks, study.mode) or NOTHING,
             bank_count=len(result.banks),
             kvar=sum(bank.kvar for bank in result.banks),

@@ -38,7 +38,7 @@ class DataFiles:
         if (path, kind) not in self._known:
             plain = unicodedata.normalize("NFKD", path.name).encode("ascii", "ignore").decode()
             plain = re.sub(r"[^a-z0-9.]+", "_", plain.lower())[-60:].strip("._")
-            name = f"data{len(self._known) + 1}_{plain}"
+            name = f"{self._files.prefix}data{len(self._known) + 1}_{plain}"
             if kind == "binary":
                 self._known[path, kind] = DataFile(
                     name, self._files.label(path), self._files.read(path)

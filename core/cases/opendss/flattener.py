@@ -43,7 +43,7 @@ class Flattener:
         self.skipped: dict[str, Origin] = {}
         self.notes: dict[str, Origin] = {}
         """Other warnings, each with the first place that it applies to."""
-        self.circuit_count = 0
+        self.circuit_count, self.has_cleared = 0, False
         self._data = DataFiles(files)
         self._folder = files.entry.parent
         self._open_scripts: list[tuple[Path, Path]] = []
@@ -58,8 +58,10 @@ class Flattener:
     def _top(self) -> Origin:
         return Origin(self.files.label(self.files.entry), 1)
 
-    def flatten(self) -> ParsedScript:
-        """The last circuit that the model defines."""
+    def flatten(self, *, follows_a_model: bool = False) -> ParsedScript:
+        """The last circuit that the model defines, or all of a script that only changes one."""
+        if follows_a_model:
+            self._script = self._cleared = ParsedScript(has_circuit=True)
         # Looking for garbage among so many new objects takes a third of the time, and finds none.
         collecting = gc.isenabled()
         gc.disable()
@@ -116,6 +118,7 @@ class Flattener:
             self._include(statement, rest)
         elif command in rules.CLEARS:
             self._clear(statement.origin)
+            self.has_cleared = True
         elif command in ("set", "solve", "solveall"):
             self._set_or_solve(statement, rest)
         elif command in ("buscoords", "latlongcoords"):

@@ -33,8 +33,9 @@ def _parts(reference: str) -> list[str]:
 class ModelFiles:
     """The user's files. Nothing is looked up from the working directory."""
 
-    def __init__(self, path: Path, code_page: str | None = None) -> None:
-        self._code_page = code_page
+    def __init__(self, path: Path, code_page: str | None = None, prefix: str = "") -> None:
+        """`prefix` starts the names that its data files are given."""
+        self._code_page, self.prefix = code_page, prefix
         # The engine cancels ".." by name, without following links.
         self.entry = Path(os.path.normpath(path.absolute()))
         self.digests: dict[str, str] = {}

@@ -18,14 +18,17 @@ _MOST_PROBLEMS = 30
 _MOST_EXAMPLES = 3
 
 
-def read_dss_case(path: Path, code_page: str | None = None) -> Case:
+def read_dss_case(
+    path: Path, code_page: str | None = None, *, after: Case | None = None, prefix: str = ""
+) -> Case:
     """One script with every include in line, and the data files that it reads.
 
+    With `after`, it is a script that changes that case, and `prefix` starts its data files' names.
     Raises InputError with all of the model's problems that show without running the engine.
     """
-    files = ModelFiles(path, code_page)
+    files = ModelFiles(path, code_page, prefix)
     flattener = Flattener(files)
-    script = flattener.flatten()
+    script = flattener.flatten(follows_a_model=after is not None)
     model, events = script.split()
     translation = Translation(model)
     protection = Protection(model)
@@ -33,6 +36,9 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
     part_warnings = _check_parts(model)
     names = Names(model, code_page)
     _refuse_problems(path, flattener, script, model)
+    if after:
+        names.encoding = after.encoding
+        _refuse_as_change(path, flattener, model)
 
     data = dict.fromkeys(file for statement in model for file in statement.data)
     contents = {MASTER: names.encode("".join(f"{statement.text}\n" for statement in model))}
@@ -61,6 +67,16 @@ def read_dss_case(path: Path, code_page: str | None = None) -> Case:
         bus_names=names.buses(model),
         warnings=tuple(dict.fromkeys(filter(None, warnings))),
     )
+
+
+def _refuse_as_change(path: Path, flattener: Flattener, model: list[Statement]) -> None:
+    if flattener.circuit_count or flattener.has_cleared:
+        raise InputError(
+            f"{path} clears the circuit or builds one, and a scenario's script runs after the"
+            " model. Keep only the commands that change it, such as Close or New Line."
+        )
+    if not any(statement.command for statement in model):
+        raise InputError(f"{path} has no command. Write what the scenario changes in the model.")
 
 
 def _check_parts(model: list[Statement]) -> list[str]:

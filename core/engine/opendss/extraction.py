@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from varplan.core.engine.opendss.banks import find_banks
 from varplan.core.engine.opendss.branch_matrix import branch_matrix
 from varplan.core.engine.opendss.convergence import give_provisional_bases, solve_tightly
 from varplan.core.engine.opendss.devices import Devices
+from varplan.core.engine.opendss.inverters import find_inverters
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.regulators import find_regulators
 from varplan.core.engine.opendss.script_state import ScriptState
@@ -163,6 +164,9 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         tolerance=dss.Solution.Convergence(),
         max_iterations=dss.Solution.MaxIterations(),
         max_control_iterations=dss.Solution.MaxControlIterations(),
+        energy_meters=session.energy_meters,
+        inverters=find_inverters(session, node_bus),
+        open_ties=tuple(_open_ties(dss)),
     )
 
 
@@ -282,6 +286,7 @@ def _branches(
                 length_m=lengths.get(name, math.nan),
                 winding_kv=tuple(map(float, kv)),
                 switch=name.lower() in switches,
+                emergency_pu=_emergency_pu(element.NormalAmps(), element.EmergAmps()),
             )
         )
         values.append(matrix)
@@ -295,6 +300,21 @@ def _branches(
         shape=(len(row_node), nodes),
     )
     return tuple(branches), admittance, np.array(row_node, int)
+
+
+def _emergency_pu(normal_a: float, emergency_a: float) -> float:
+    """A line that states only its normal rating keeps the engine's placeholder for the other."""
+    ratio = emergency_a / normal_a if normal_a > 0 else 1.0
+    return max(min(ratio, 1.5) if emergency_a == 1.5 * _PLACEHOLDER_AMPS else ratio, 1.0)
+
+
+def _open_ties(dss: Any) -> Iterator[str]:
+    element = dss.CktElement
+    for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
+        dss.Lines.Name(name)
+        if not element.Enabled() or element.IsOpen(1, 0) or element.IsOpen(2, 0):
+            ends = " and ".join(bus.partition(".")[0] for bus in element.BusNames())
+            yield f"Line.{name}, {'open' if element.Enabled() else 'disabled'} between {ends}"
 
 
 def _is_rated(dss: Any, name: str) -> bool:

@@ -34,11 +34,7 @@ def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
     if session.solve() != "settled":
         return None
     fundamental_hz = dss.Solution.Frequency()
-    _rate_machines(session)
-    _mend_idle_loads(session)
-    if float(session.option("basefrequency")) != fundamental_hz:
-        dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
-    session.set_mode("harmonic")
+    enter_harmonic_mode(session)
 
     refs = {}
     for name in banks:
@@ -74,6 +70,16 @@ def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
             primitive = session.primitive().reshape(places.shape[1], -1)
             scanned[name].admittance[index] = places @ primitive @ places.T
     return Scan(np.array(orders), impedance, scanned)
+
+
+def enter_harmonic_mode(session: Session) -> None:
+    """From a solved power flow, with controls off."""
+    fundamental_hz = session.dss.Solution.Frequency()
+    _rate_machines(session)
+    _mend_idle_loads(session)
+    if float(session.option("basefrequency")) != fundamental_hz:
+        session.dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
+    session.set_mode("harmonic")
 
 
 def _mend_idle_loads(session: Session) -> None:

@@ -10,6 +10,7 @@ from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.opendss.shapes import STATUS_EXEMPT, STATUS_FIXED, multipliers
 from varplan.core.engine.requests import Variation
 from varplan.models.circuit import Circuit, Floats
+from varplan.models.solves import Deck
 
 _MODE_DAILY, _MODE_YEARLY = 1, 2
 
@@ -101,14 +102,20 @@ class LoadScaler:
             if (name := self._shape()) in actual and dss.Loads.Status() != STATUS_FIXED:
                 followers.setdefault(name, []).append(dss.CktElement.Name())
         copies, key = {}, "yearly" if self._mode == _MODE_YEARLY else "daily"
-        for number, (name, loads) in enumerate(followers.items()):
+        for name, loads in followers.items():
             shape.Name(name)
-            copy = f"varplan_scaled_copy_{number}"
+            copy = f"varplan_scaled_copy_{shape.Count()}"
             copies[copy] = multipliers(shape)
             dss.Text.Command(f"New Loadshape.{copy} {_copied_properties(shape)}")
             for load in loads:  # by text, since Loads.Daily(name) crashes the engine
                 dss.Text.Command(f"Edit {quoted(load)} {key}={copy}")
         return copies
+
+
+def grow(session: Session, deck: Deck) -> None:
+    """Call it once a deck is loaded."""
+    if deck.load_scale != 1:
+        LoadScaler(session).scale(deck.load_scale, 1.0)
 
 
 def _load_phases(circuit: Circuit) -> dict[str, int]:

@@ -121,10 +121,10 @@ class Extremes:
         return StepFlows(step, kva.astype(np.complex64), volts)
 
 
-def _terminal_sums(terminals: Sequence[slice]) -> tuple[Ints, Sparse]:
+def _terminal_sums(terminals: Sequence[slice | tuple[int, ...]]) -> tuple[Ints, Sparse]:
     """The rows to read, and the matrix that adds them up by terminal."""
-    rows = [row for terminal in terminals for row in range(terminal.start, terminal.stop)]
-    ends = np.cumsum([0, *(terminal.stop - terminal.start for terminal in terminals)])
+    sets = [range(t.start, t.stop) if isinstance(t, slice) else t for t in terminals]
+    rows, ends = [row for own in sets for row in own], np.cumsum([0, *map(len, sets)])
     shape = len(terminals), len(rows)
     sums = sparse.csr_matrix((np.ones(len(rows)), np.arange(len(rows)), ends), shape=shape)
     return np.array(rows, int), sums

@@ -5,7 +5,7 @@ from typing import Any
 
 from varplan.core.engine.opendss.properties import Lock, PropertyAccount
 from varplan.core.engine.opendss.session import each, given_properties
-from varplan.models.regulator import Regulator, Setting
+from varplan.models.regulator import REVERSE_WORDS, Regulator, Setting
 
 REGCONTROL = PropertyAccount(
     modelled="transformer winding tapwinding vreg band ptratio ctprim r x ldc_z bus remoteptratio"
@@ -35,11 +35,6 @@ _REVERSE = {
     "revr": ("Reverse R", "V"),
     "revx": ("Reverse X", "V"),
     "rev_z": ("Reverse Z", "V"),
-}
-_REVERSE_MODES = {
-    "reversible": "regulates the source side",
-    "cogen": "regulates the load side, as for cogeneration",
-    "neutral": "runs to neutral",
 }
 
 
@@ -108,6 +103,8 @@ def _regulator(dss: Any, transformer: str) -> Regulator:
         on_defaults=not given & {"vreg", "like"},
         others=tuple(_others(text, reverse)),
         locks=tuple(locks),
+        delay_s=float(text["delay"]),
+        stated=frozenset(REGCONTROL.names if "like" in given else given),
     )
 
 
@@ -173,7 +170,7 @@ def _others(text: dict[str, str], reverse: str) -> Iterator[Setting]:
         if text[key] != usual:
             yield Setting(name, text[key].lower(), unit)
     if reverse:
-        yield Setting("In reverse flow", _REVERSE_MODES[reverse])
+        yield Setting("In reverse flow", REVERSE_WORDS[reverse])
         yield Setting("Reverse threshold", text["revthreshold"], "kW")
         yield Setting("Reverse delay", text["revdelay"], "s")
     if reverse in ("reversible", "cogen"):

@@ -7,16 +7,18 @@ from pathlib import Path
 
 from varplan.core.engine import requests
 from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads
-from varplan.core.engine.opendss import allocation, harmonics, simulation, sweep
+from varplan.core.engine.opendss import allocation, distortion, harmonics, simulation, sweep
 from varplan.core.engine.opendss.bank_controls import overrunning_clocks
 from varplan.core.engine.opendss.extraction import extract_circuit, islanded_nodes
 from varplan.core.engine.opendss.first_solve import FirstSolve
+from varplan.core.engine.opendss.load_scaler import grow
 from varplan.core.engine.opendss.session import Session
 from varplan.core.engine.opendss.snapshot import SnapshotSolver
 from varplan.core.engine.requests import Precision
 from varplan.models.circuit import Circuit
 from varplan.models.solves import (
     Deck,
+    Distortion,
     DivergedError,
     OperatingPoint,
     PowerFlowResult,
@@ -43,6 +45,7 @@ class Engine:
     def loaded(self, deck: Deck, precision: Precision = Precision.EXACT) -> Session:
         steers = precision in (Precision.STEERING, Precision.WHAT_IF)
         (self._first_solve if steers else self._fresh).load(deck)
+        grow(self._fresh, deck)
         return self._fresh
 
 
@@ -85,6 +88,11 @@ def _sweep(request: requests.SweepLoad, engine: Engine) -> list[tuple[float, tup
 @respond.register
 def _scan(request: requests.ScanHarmonics, engine: Engine) -> Scan | None:
     return harmonics.scan(engine.loaded(request.deck, request.precision), request)
+
+
+@respond.register
+def _distortion(request: requests.SolveHarmonics, engine: Engine) -> Distortion | None:
+    return distortion.solve_harmonics(engine.loaded(request.deck, request.precision), request)
 
 
 @respond.register

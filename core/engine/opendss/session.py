@@ -60,6 +60,8 @@ class Session:
         self._folder = DeckFolder(self.dss, folder)
         self._current_sources = False
         self.last_error = ""
+        self.energy_meters: tuple[tuple[str, int], ...] = ()
+        """See `Circuit.energy_meters`. Once a deck is loaded, none of them is enabled."""
 
     def load(self, deck: Deck, first: Callable[[], None] = lambda: None) -> None:
         """Run the deck up to, but not including, its closing Solve. `first` is run before it."""
@@ -76,6 +78,10 @@ class Session:
         # Harmonic mode writes a file that is named after the circuit, and that name may be a path.
         dss.Text.Command("Set casename=circuit")
         self._current_sources = bool(dss.Isource.Count())
+        meter = dss.Meters
+        self.energy_meters = tuple(
+            (meter.MeteredElement(), meter.MeteredTerminal()) for _ in each(meter)
+        )
         # Meters and monitors change no solution, and sampling them can double a year's time.
         self.enable([f"EnergyMeter.{name}" for name in dss.Meters.AllNames()], False)
         self.enable([f"Monitor.{name}" for name in dss.Monitors.AllNames()], False)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from varplan.core.engine.opendss.bank_controls import find_bank_controls
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
@@ -16,8 +17,8 @@ from varplan.core.engine.opendss.rounds import next_start, settle, settles_in_pl
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.opendss.stepper import SolvedStep, Stepper, StepReader
 from varplan.core.engine.requests import Simulate
-from varplan.models.circuit import Floats
-from varplan.models.solves import ControlState, DivergedError, TimeSeriesResult
+from varplan.models.circuit import Circuit, Floats
+from varplan.models.solves import ControlState, Deck, DivergedError, TimeSeriesResult
 
 _TICK_SECONDS = 0.2
 _TEST_SCALE = 0.8
@@ -27,6 +28,7 @@ _LEAST_SHARE, _MOST_SHARE, _MOST_SHARE_OF_IMPEDANCE = 0.7, 0.97, 0.85
 
 def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -> TimeSeriesResult:
     """Solve at each of the request's hours on the engine's clock, or once as a snapshot."""
+    request = replace(request, circuit=_as_built(request.circuit, request.deck))
     scaler = LoadScaler(session)
     scaler.scale(request.load_scale, request.generation_scale, request.fixed_scale)
     session.set_precision(request.precision)
@@ -65,8 +67,38 @@ def simulate(session: Session, request: Simulate, tick: Callable[[int], None]) -
     return series
 
 
+def _as_built(circuit: Circuit, deck: Deck) -> Circuit:
+    """With the nodes that the deck adds. Its branches, and their rows, stay as they are."""
+    if deck.remembers:
+        circuit = replace(circuit, restorable=False)
+    for line, terminal, bus in deck.splits:
+        if not (branch := next((b for b in circuit.branches if b.name == line), None)):
+            continue
+        old, row_node = circuit.row_node[branch.rows(terminal)], circuit.row_node.copy()
+        new = row_node[branch.rows(terminal)] = len(circuit.node_bus) + np.arange(len(old))
+        matrix, columns = circuit.admittance, circuit.admittance.indices.copy()
+        entries = slice(*matrix.indptr[[branch.first_row, branch.rows(2).stop]])
+        columns[entries] = np.tile(row_node[branch.first_row : branch.rows(2).stop], 2 * len(old))
+        names = (f"{bus}.{phase}".upper() for phase in circuit.node_phase[old])
+        circuit = replace(
+            circuit,
+            node_names=(*circuit.node_names, *names),
+            row_node=row_node,
+            admittance=sparse.csr_matrix(
+                (matrix.data, columns, matrix.indptr), shape=(len(row_node), new[-1] + 1)
+            ),
+            **{
+                name: np.append(getattr(circuit, name), getattr(circuit, name)[old])  # type: ignore[arg-type]
+                for name in ("node_bus", "node_phase", "volts", "light_volts")
+            },
+        )
+    return circuit
+
+
 def _hours(request: Simulate) -> Sequence[float | None]:
-    return request.hours or [None] * (len(request.variation.by_phase) if request.variation else 1)
+    if request.hours is None:
+        return [None] * (len(request.variation.by_phase) if request.variation else 1)
+    return request.hours
 
 
 def _solved(
@@ -95,12 +127,13 @@ def _solved(
 def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) -> TimeSeriesResult:
     count = len(_hours(request))
     recorder = Recorder(request, reader.measurements, count)
-    starts, in_service, seconds, trips = [], [], [], []
+    starts, in_service, seconds, trips, generation = [], [], [], [], []
     hunting, rough, most_iterations = {}, [], 0
     for number, step in enumerate(recorder.record(steps)):
         starts.append(step.state)
         in_service.append(step.in_service)
         seconds.append(step.seconds)
+        generation.append(step.generation_kva)
         if step.trip:
             trips.append(step.trip)
         if step.rough:
@@ -111,7 +144,8 @@ def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) 
             most_iterations = max(most_iterations, step.control_iterations)
     if rough and len({*rough, *hunting}) == count:
         raise DivergedError(rough[0], "")
-    taps = np.full((count, len(request.circuit.regulators)), np.nan, np.float32)
+    units = max(len(request.circuit.regulators), len(starts[0].taps))
+    taps = np.full((count, units), np.nan, np.float32)
     taps[:, : len(starts[0].taps)] = [state.taps for state in starts]
     extremes = recorder.extremes
     return TimeSeriesResult(
@@ -128,6 +162,7 @@ def _record(request: Simulate, reader: StepReader, steps: Iterable[SolvedStep]) 
         volts=recorder.volts,
         amps=recorder.amps,
         load_kvar=np.zeros((count, 0), np.float32),
+        generation_kva=np.array(generation, np.complex64),
         bank_steps=np.array(in_service, np.int8),
         taps=taps,
         starts=tuple(starts),

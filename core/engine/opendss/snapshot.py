@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.extraction import REMEMBERING
 from varplan.core.engine.opendss.limit_cycle import solve_past_limit_cycle
-from varplan.core.engine.opendss.load_scaler import LoadScaler
+from varplan.core.engine.opendss.load_scaler import LoadScaler, grow
 from varplan.core.engine.opendss.measurements import Measurements
 from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each
 from varplan.core.engine.requests import OpenSolver
@@ -40,6 +40,7 @@ class SnapshotSolver:
     def _load(self) -> None:
         session, dss = self._session, self._session.dss
         session.load(self._deck)
+        grow(session, self._deck)
         self._devices = Devices(session)
         self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
         self._scaler = LoadScaler(session)

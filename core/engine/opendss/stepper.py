@@ -30,6 +30,7 @@ class SolvedStep(NamedTuple):
     hunters: tuple[str, ...] | None
     trip: Trip | None
     """Protection that operates for the first time."""
+    generation_kva: list[complex]
 
     @property
     def settled(self) -> bool:
@@ -136,7 +137,13 @@ class StepReader:
             stepper.rough,
             stepper.hunters,
             trip,
+            [*map(self._output_kva, self._request.channels.generation)],
         )
+
+    def _output_kva(self, element: str) -> complex:
+        dss = self._session.dss
+        is_there = dss.Circuit.SetActiveElement(element) >= 0 and dss.CktElement.Enabled()
+        return -complex(*dss.CktElement.TotalPowers()[:2]) if is_there else 0j
 
     def _new_trip(self) -> Trip | None:
         tripped, protection = self._stepper.state.tripped, self._stepper.devices.protection

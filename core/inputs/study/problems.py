@@ -13,6 +13,7 @@ from varplan.core.inputs.study.toml_text import Key
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, Record
 from varplan.models.errors import suggestion
+from varplan.models.scenarios import ScenarioSpec
 from varplan.models.study import LoadLevel, Study
 
 _ENTRIES: dict[str, type[Record]] = {
@@ -20,6 +21,7 @@ _ENTRIES: dict[str, type[Record]] = {
     "pin": BankSpec,
     "banks": BankSpec,
     "actions": ActionSpec,
+    "scenario": ScenarioSpec,
 }
 _REMEDIES = {
     "greater_than": "Give a number above {gt:g}.",

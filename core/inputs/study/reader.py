@@ -103,6 +103,9 @@ class _Builder:
             return "any" if setting.name == "case" else None
         if setting.choices and isinstance(value, str):
             return value.strip().lower()
+        folder = Path() if setting.key in self._overridden else self._folder
+        if setting.name == "scenario":
+            return [_with_script(item, folder) for item in _scenarios(value, folder)]
         if not isinstance(value, str | Path):
             return value
         text = str(value)
@@ -113,7 +116,6 @@ class _Builder:
                 " environment variable PYTHONUTF8=1, or give it a name with no accents.",
             )
             return "any" if setting.name == "case" else None
-        folder = Path() if setting.key in self._overridden else self._folder
         if setting.name == "case":
             return self._case(text, folder)
         if setting.takes(Path):
@@ -171,6 +173,20 @@ class _Builder:
         setting = SETTINGS.get(str(setting_key(key)[-1]))
         is_flag = setting and setting.key == setting_key(key) and setting.name != "case"
         return setting.flag if setting and is_flag and self._flags else _dotted(key)
+
+
+def _scenarios(value: Any, folder: Path) -> list[Any]:
+    """Text may name several scripts, with commas or semicolons between them."""
+    if isinstance(value, str) and not os.path.isfile(locate(value, folder)):  # noqa: PTH113
+        return [name for name in map(str.strip, re.split("[,;]", value)) if name]
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _with_script(item: Any, folder: Path) -> Any:
+    item = {"script": item} if isinstance(item, str | Path) else item
+    if isinstance(item, Mapping) and isinstance(item.get("script"), str | Path):
+        return {**item, "script": locate(str(item["script"]), folder)}
+    return item
 
 
 def _without_preset(values: Mapping[str, Any], preset: object) -> dict[str, Any]:

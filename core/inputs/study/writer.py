@@ -24,12 +24,14 @@ def study_toml(study: Study, folder: Path) -> bytes:
     if not is_built_in(study.case):
         case = relative_to_folder(Path(study.case), folder)
         values["case"] = f"./{case}" if is_built_in(case) else case
-    for name in ("catalog", "profile"):
+    for name in ("catalog", "profile", "prices"):
         values[name] = values[name] and relative_to_folder(values[name], folder)
-    for name in ("pin", "banks", "actions"):
+    for entry in values["scenario"]:
+        entry["script"] = relative_to_folder(entry["script"], folder)
+    for name in ("pin", "banks", "actions", "scenario"):
         values[name] = values[name] and [_filled(bank) for bank in values[name]]
     # A list of tables may be written as [[sections]], which have to follow the plain settings.
-    listed = "pin", "banks", "actions", "load_levels"
+    listed = "pin", "banks", "actions", "load_levels", "scenario"
     lists = {name: values.pop(name) for name in listed if values[name]}
     sections = [name for name, value in values.items() if isinstance(value, Mapping)]
     tables = [f"\n[{name}]\n{_lines(values.pop(name))}" for name in sections]

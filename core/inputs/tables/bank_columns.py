@@ -12,6 +12,7 @@ _MODES: dict[str, BankMode] = {
     "semiauto": "semi-automatic",
     "automatic": "automatic",
     "auto": "automatic",
+    "seasonal": "seasonal",
 }
 _MODE_HEADINGS = ("mode", "bank_mode", "switching_mode", "switching")
 _SIZE_HEADINGS = ("size", "bank_size", "rating", "q")

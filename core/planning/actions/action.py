@@ -1,7 +1,7 @@
 """An action, the device that it changes, and a plan as a list of actions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from operator import attrgetter
 from types import MappingProxyType
 from typing import ClassVar, NamedTuple, Self
@@ -13,10 +13,39 @@ from varplan.core.planning.candidates import Site
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.circuit import Floats
-from varplan.models.solves import TimeSeriesResult
+from varplan.models.solves import Split, TimeSeriesResult
 
 Units = tuple[tuple[Site, float], ...]
 """The sites at which a bank's kvar goes in, each with its share."""
+
+
+class Lever(NamedTuple):
+    """An input of the search's model that a control moves smoothly, by the voltage it senses.
+
+    It boosts some `conductors` of a `line`, or else puts kvar between the nodes of its `units`.
+    """
+
+    sensed: tuple[int, ...]
+    """Monitored voltages, of which it senses the mean."""
+    line: str = ""
+    terminal: int = 1
+    conductors: tuple[int, ...] = ()
+    units: tuple[tuple[int, int, float], ...] = ()
+    """Each with its share."""
+    inverters: tuple[int, ...] = ()
+    """In `Circuit.inverters`: those whose kvar it takes the place of."""
+
+
+class Curve(NamedTuple):
+    """What a lever gives: so much at each of four voltages, and so much more for each kW."""
+
+    lever: Lever
+    volts: tuple[float, ...]
+    amounts: tuple[float, ...]
+    band_pu: float = 0.0
+    per_kw: float = 0.0
+    least_kw: float = 0.0
+    """Below this output it gives nothing."""
 
 
 class Device(ABC):
@@ -37,6 +66,13 @@ class Device(ABC):
     """Why it can only be left as it is, or taken out on the user's word."""
     unit_sites: tuple[Site, ...] = ()
     """Where it injects kvar."""
+    levers: tuple[Lever, ...] = ()
+    """Those that its actions may work."""
+
+    @property
+    def buses(self) -> Collection[int]:
+        """Where it acts. If a neighbour shares any of them, the search leaves it alone."""
+        return [site.bus for site in self.unit_sites]
 
     @classmethod
     @abstractmethod
@@ -53,6 +89,10 @@ class Device(ABC):
 
     def mends(self) -> Sequence["Action"]:
         """Those that may stop its control hunting."""
+        return ()
+
+    def reversals(self) -> Sequence["Action"]:
+        """Those that change only what its control does when power flows back."""
         return ()
 
     @abstractmethod
@@ -122,7 +162,7 @@ class Key(NamedTuple):
 class Action(ABC):
     """One job for a crew. Actions of one study compare by `key`, which checkpoints store.
 
-    The search's model knows an action by `fixed_kvar`, `takes_out` and `regulator_settings`.
+    The search's model knows it by `fixed_kvar`, `takes_out`, `regulator_settings` and `curves`.
     The methods that take a `bank` are given the bank as the action leaves it, with its control.
     """
 
@@ -133,6 +173,8 @@ class Action(ABC):
     annual_cost: float
     price_names: tuple[str, ...] = ()
     """The study's settings that its cost comes from."""
+    is_new = False
+    """Whether it buys equipment, whose upkeep is part of `annual_cost`."""
     complications: float = 0
     """How many things about it a utility would accept only for a clear gain."""
     fixed_kvar: tuple[tuple[Units, float], ...] = ()
@@ -141,6 +183,12 @@ class Action(ABC):
     """An existing bank that no longer runs as it does today."""
     regulator_settings: Mapping[int, RegulatorSetting] = MappingProxyType({})
     """By place in `Circuit.regulators`."""
+    curves: tuple[Curve, ...] = ()
+    splits: tuple[Split, ...] = ()
+    remembers = False
+    """With `splits`: see `Deck`."""
+    transformers: tuple[str, ...] = ()
+    """The regulated ones that it adds."""
 
     def __init__(self, subject: int, *work: float, control: str = "", level: float = 0.0) -> None:
         self.subject, self.key = subject, Key(subject, work, control, level)
@@ -178,6 +226,27 @@ class Action(ABC):
     @abstractmethod
     def summary(self, bank: Bank | None, place: str) -> str:
         """What to do, in one sentence. `place` is the name of its bus."""
+
+    @property
+    def pole(self) -> int | None:
+        """The bus at which it puts up equipment, where no other action may."""
+        return None
+
+    def conflict(self, plan: "Plan") -> str:
+        """Why it cannot be built with the rest of that plan. Empty if it can."""
+        return ""
+
+    def resting_lines(self, place: float) -> list[str]:
+        """Those that hold a tap of its own at that place in its band, from -1 to 1."""
+        return []
+
+    def failures(self, series: TimeSeriesResult) -> Iterable[str]:
+        """How the run of the exported files shows that it does not act, but for its bank."""
+        return ()
+
+    def files(self) -> dict[str, str]:
+        """What goes with its work order, by name."""
+        return {}
 
     @property
     def doubt(self) -> str:

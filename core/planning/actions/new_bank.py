@@ -12,6 +12,7 @@ from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, upkeep_and_recovery
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
+from varplan.models.prices import MONTHS
 from varplan.models.study import Study
 
 LEVELS = tuple((n + 0.5) / 16 for n in range(16))
@@ -19,6 +20,10 @@ LEVELS = tuple((n + 0.5) / 16 for n in range(16))
 _SPARE_STEPS = 1.25, 1.5, 1.75, 1.95
 """Levels at which a bank that the user gives leaves some of its steps unused."""
 _LESS_USUAL = {"current": 0.1, "voltage": 0.3, "time": 1.0}
+CONTROLS_OF_MODE: dict[str, Sequence[ControlType]] = {
+    "semi-automatic": ("kvar",),
+    "seasonal": ("season",),
+}
 _SWITCHED_BY = {
     "kvar": "var control",
     "pf": "power-factor control",
@@ -60,7 +65,7 @@ class BankAction(Action):
 
     def control_kinds(self, offered: Sequence[ControlType]) -> Sequence[ControlType]:
         """Those that its price pays for."""
-        return ("kvar",) if self.type.mode == "semi-automatic" else offered
+        return CONTROLS_OF_MODE.get(self.type.mode, offered)
 
     def settlings(self, offered: Sequence[ControlType]) -> list[Self]:
         """Each way to settle what it leaves open of its control. Itself, if that is nothing."""
@@ -77,6 +82,10 @@ class BankAction(Action):
     @property
     def bus(self) -> int:
         return self.site.bus
+
+    @property
+    def pole(self) -> int | None:
+        return self.site.bus if self.placed else None
 
     @property
     def switched(self) -> bool:
@@ -123,12 +132,19 @@ def control_alone(control: ControlType | None) -> Switching:
     return Switching(control=control)
 
 
+def first_of(month: float) -> str:
+    return f"1 {MONTHS[round(month) - 1]}"
+
+
 def switching_words(bank: Bank | None) -> str:
     """Such as 'on a var control'. Empty for a fixed bank."""
     if not bank or not bank.controller:
         return ""
     if bank.mode == "semi-automatic":
         return f"switched with {bank.controller.element}"
+    if bank.mode == "seasonal":
+        on, off = map(first_of, (bank.controller.on_setting, bank.controller.off_setting))
+        return f"closed by hand on {on} and opened on {off}"
     steps = f"in {bank.steps} steps " * (bank.steps > 1)
     return f"{steps}on a {_SWITCHED_BY[bank.controller.type]}"
 
@@ -138,6 +154,7 @@ class AddBank(BankAction):
 
     kind = "add"
     words = Words("Install a bank", "New", "install", "adds", "bank")
+    is_new = True
 
     def __init__(self, cell: tuple[int, int], site: Site, bank_type: BankType, study: Study):
         self._leave(cell[0], cell[1:], bank_type, ((site, 1.0),))
@@ -146,6 +163,7 @@ class AddBank(BankAction):
         self.installed_cost = bank_type.installed_cost + pad
         self.annual_cost = bank_type.annual_cost + upkeep_and_recovery(study, pad)
         self.price_names = ("pad_mount_cost",) * site.pad_mounted
+        self.price_names += ("seasonal_visit_cost",) * (bank_type.mode == "seasonal")
 
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
         assert bank

@@ -6,11 +6,24 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.candidates import Site, SiteFinder
+from varplan.models.actions import ActionSpec
 from varplan.models.bank import ControlType
+from varplan.models.circuit import Floats
 from varplan.models.study import Study
 
 if TYPE_CHECKING:
     from varplan.core.planning.actions.action import Action
+
+
+class Duty(NamedTuple):
+    """What is known once the base case is solved."""
+
+    outside_kw: Floats
+    """By bus, the load that is outside its limits, or may be."""
+    amps: Floats
+    """By row of `Circuit.admittance`, the most that it will carry."""
+    back_fed: frozenset[str] = frozenset()
+    """The branches through which an emergency reverses the flow."""
 
 
 class Scope(NamedTuple):
@@ -22,6 +35,9 @@ class Scope(NamedTuple):
     sites: Sequence[Site]
     sizes: Sequence[float]
     control_kinds: Sequence[ControlType]
+    stated: Sequence[ActionSpec]
+    """Of any plan that is to be judged."""
+    duty: Duty
 
 
 class Hints(Protocol):
@@ -43,5 +59,7 @@ class Hints(Protocol):
 
 class Offers(Protocol):
     """A `Device`, or the new banks."""
+
+    def __hash__(self) -> int: ...
 
     def neighbours(self, now: "Action | None", hints: Hints) -> Iterable[Iterable["Action"]]: ...

@@ -12,17 +12,24 @@ from varplan.core.feeder.regulators import (
     RegulatorUnit,
     regulator_sites,
 )
-from varplan.core.planning.actions.action import Action, Device, RegulatorSetting, Words
+from varplan.core.planning.actions.action import Action, Device, Plan, RegulatorSetting, Words
 from varplan.core.planning.actions.offers import Hints, Scope
+from varplan.core.planning.actions.regulator_lines import resting_lines, reverse_settings
 from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
-from varplan.models.regulator import Setting
+from varplan.models.regulator import REVERSE_WORDS, Setting
+from varplan.models.solves import TimeSeriesResult
 from varplan.models.study import Study
 
 Settings = Sequence[RegulatorSetting]
 _SET_POINT_PU = 0.95, 1.06
 _NAMES = "Set point", "Band", "Line-drop compensation R", "Line-drop compensation X"
+_PROPERTIES = {
+    **dict(zip(_NAMES, (["vreg"], ["band"], ["r"], ["x"]), strict=True)),
+    "Time delay": ["delay"],
+    "In reverse flow": ["reversible", "cogen"],
+}
 
 
 class SetRegulator(Action):
@@ -38,10 +45,22 @@ class SetRegulator(Action):
     )
     price_names = ("regulator_cost",)
 
-    def __init__(self, study: Study, device: "RegulatorDevice", new: Settings):
-        self.device = device
+    def __init__(
+        self,
+        study: Study,
+        device: "RegulatorDevice",
+        new: Settings,
+        delay: float | None = None,
+        reverse: str | None = None,
+    ):
+        """A `delay`, and a mode for `reverse` flow, go to every unit."""
+        self.device, self.delay, self.reverse = device, delay, reverse
+        self.remembers = reverse is not None
         self.new = tuple(RegulatorSetting(*(round(v, 6) + 0.0 for v in one)) for one in new)
-        super().__init__(device.number, *(value for setting in self.new for value in setting))
+        work = [value for setting in self.new for value in setting] + [delay or 0] * (
+            delay is not None
+        )
+        super().__init__(device.number, *work, control=reverse or "")
         numbers = (unit.number for unit in device.site.units)
         self.regulator_settings = dict(zip(numbers, self.new, strict=True))
         self.installed_cost = study.regulator_cost
@@ -84,7 +103,8 @@ class SetRegulator(Action):
 
     def _fields(self) -> dict[str, tuple[float, ...]]:
         """Those that change, with one value where all units share it."""
-        changed = sorted({field for _, field, _, _ in self._changes()}) or [0]
+        changed = sorted({field for _, field, _, _ in self._changes()})
+        changed = changed or [0] * (self.delay is None and not self.reverse)
         values = {RegulatorSetting._fields[n]: tuple(new[n] for new in self.new) for n in changed}
         return {name: v[:1] if len(set(v)) == 1 else v for name, v in values.items()}
 
@@ -96,11 +116,18 @@ class SetRegulator(Action):
         for unit, field, _, new in self._changes():
             name = word(unit.control.name)
             edits[name] = f"{edits.get(name, '')} {RegulatorSetting._fields[field]}={new:.10g}"
+        for unit, setting in zip(self.device.site.units, self.new, strict=True):
+            more = "" if self.delay is None else f" delay={self.delay:g}"
+            if more := more + (
+                reverse_settings(self.reverse, *setting[:2]) if self.reverse else ""
+            ):
+                edits[name] = edits.get(name := word(unit.control.name), "") + more
         return ["! New regulator settings", *(f"Edit {name}{text}" for name, text in edits.items())]
 
     def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
         named = {"kind": "regulator", "element": self.device.site.name}
-        return ActionSpec.model_validate(named | self._fields())
+        more = {"delay": self.delay, "reverse": self.reverse}
+        return ActionSpec.model_validate(named | self._fields() | more)
 
     def summary(self, bank: Bank | None, place: str) -> str:
         words = {"vreg": "set point", "band": "band", "r": "R", "x": "X"}
@@ -110,6 +137,10 @@ class SetRegulator(Action):
             old = old[:1] if len(set(old)) == 1 else old
             before, after = (" / ".join(f"{v:g}" for v in each) for each in (old, values))
             parts.append(f"{words[name]} from {before} to {after} V")
+        if self.delay is not None:
+            parts.append(f"delay to {self.delay:g} s")
+        if self.reverse:
+            parts.append(f"in reverse flow it {REVERSE_WORDS[self.reverse]}")
         site = self.device.site
         more = f", {len(site.units)} units" * (len(site.units) > 1)
         text = f"Change the regulator at bus {place} ({site.name}{more}): {'; '.join(parts)}."
@@ -135,18 +166,41 @@ class SetRegulator(Action):
             volts = "V" if usual else f"V on a {unit.base_v:.4g} V base"
             lines = [(*line, volts) for line in zip(_NAMES, setting_of(unit), new, strict=True)]
             lines = lines if control.takes_r_and_x else lines[:2]
-            kept = [Setting("PT ratio", f"{control.pt_ratio:.10g}", ": 1"), *control.others]
+            delay = control.delay_s if self.delay is None else self.delay
+            lines.append(("Time delay", control.delay_s, delay, "s"))
+            modes = (REVERSE_WORDS[m or control.reverse or "none"] for m in (None, self.reverse))
+            kept = [
+                Setting("Phase", unit.phases),
+                Setting("PT ratio", f"{control.pt_ratio:.10g}", ": 1"),
+            ]
             if new.r or new.x or control.z:
-                kept.insert(1, Setting("CT rating", f"{control.ct_primary_a:.10g}", "A"))
+                kept.append(Setting("CT rating", f"{control.ct_primary_a:.10g}", "A"))
             sheet = [
                 *((name, f"{a:.10g}", f"{b:.10g}", u) for name, a, b, u in lines),
-                *((name, value, value, u) for name, value, u in kept),
+                ("In reverse flow", next(modes), next(modes), ""),
             ]
+            kept += [other for other in control.others if other.name not in _PROPERTIES]
+            sheet += [(name, value, value, u) for name, value, u in kept]
             rows += [
-                SettingChange(element=control.name, name=name, old=a, new=b, unit=u)
-                for name, a, b, u in sheet
+                SettingChange(
+                    element=control.name,
+                    name=name,
+                    old=old,
+                    new=text,
+                    unit=measure,
+                    is_default=name in _PROPERTIES and control.stated.isdisjoint(_PROPERTIES[name]),
+                )
+                for name, old, text, measure in sheet
             ]
         return rows
+
+    def failures(self, series: TimeSeriesResult) -> Iterator[str]:
+        controls = (series.regulators.get(unit.control.name) for unit in self.device.site.units)
+        for found in filter(None, controls):
+            if self.delay not in (None, found.delay_s):
+                yield f"the delay of {found.name} is {found.delay_s:g} s"
+            if self.reverse not in (None, found.reverse or "none"):
+                yield f"in reverse flow, {found.name} {REVERSE_WORDS[found.reverse or 'none']}"
 
 
 class RegulatorDevice(Device):
@@ -170,6 +224,10 @@ class RegulatorDevice(Device):
         self._study, self.is_offered = study, study.regulators == "optimize"
         self.existing = tuple(map(setting_of, site.units))
         self._around = cache(self._actions_around)
+
+    @property
+    def buses(self) -> list[int]:
+        return [unit.bus for unit in self.site.units]
 
     @property
     def volt(self) -> float:
@@ -217,6 +275,10 @@ class RegulatorDevice(Device):
                 for volts in {0, times / 2, times}
             ]
         yield [
+            [s._replace(x=s.x + times * step) for s in shifted(volts)]
+            for times, volts in ((1, 0), (-1, 0), (2, -0.5), (-2, 0.5))
+        ]
+        yield [
             [s._replace(band=band * volt) for s in shifted(volts)]
             for volts in (0, -0.5, 0.5)
             for band in (1.5, 2, 3)
@@ -250,6 +312,22 @@ class RegulatorDevice(Device):
         actions = (SetRegulator(self._study, self, new) for new in found if self.allows(new))
         return [action for action in dict.fromkeys(actions) if action.new != old]
 
+    def reversals(self) -> list[SetRegulator]:
+        now = {unit.control.reverse or "none" for unit in self.site.units}
+        remote = any(unit.control.remote_bus for unit in self.site.units)
+        modes = [mode for mode in ("cogen", "reversible") if now != {mode} and not remote]
+        return [SetRegulator(self._study, self, self.existing, reverse=mode) for mode in modes]
+
+    def resting_lines(self, plan: Plan, place: float) -> Iterator[str]:
+        """Those that hold each unit at that place in its band, with the plan's settings."""
+        new = {unit: setting for a in plan for unit, setting in a.regulator_settings.items()}
+        for unit in (unit for unit in self.site.units if unit.control.moves):
+            control, setting = unit.control, new.get(unit.number) or setting_of(unit)
+            held = setting.vreg + place * setting.band / 2
+            yield from resting_lines(
+                control.transformer, control.tap_winding, control.name, held, unit.base_v
+            )
+
     def allows(self, new: Settings) -> bool:
         """Whether the settings are ones that a utility would enter."""
         low, high = _SET_POINT_PU
@@ -262,6 +340,8 @@ class RegulatorDevice(Device):
             if (setting.r, setting.x) != (old.r, old.x) and not unit.control.takes_r_and_x:
                 return False
             if setting.r != old.r and not 0 <= setting.r <= 24 * self.volt:
+                return False
+            if setting.x != old.x and not 0 <= setting.x <= 24 * self.volt:
                 return False
             # A band that reaches above the voltage limit works against it.
             top, limit = setting.vreg + setting.band / 2, unit.control.limit_v
@@ -282,7 +362,7 @@ class RegulatorDevice(Device):
         for unit, setting in zip(self.site.units, new, strict=True):
             if problem := _unusable(unit, setting):
                 return problem
-        return SetRegulator(self._study, self, new)
+        return SetRegulator(self._study, self, new, spec.delay, spec.reverse)
 
 
 def _unusable(unit: RegulatorUnit, new: RegulatorSetting) -> str:

@@ -104,6 +104,10 @@ class Designer:
         phase_kv = circuit.bus_kv[circuit.node_bus[place.nodes[0]]]
         base_v = float(1e3 * phase_kv * (math.sqrt(3) if action.site.delta else 1) / place.pt_ratio)
         low = high = None
+        if action.type.mode == "seasonal":
+            by_hand = {"type": "season", "element": "", "terminal": 1, "pt_ratio": 1, "phase": 1}
+            dates = {"on_setting": on, "off_setting": off, "dead_band": 0, "delays_s": (0,)}
+            return Controller.model_validate(by_hand | dates)
         # A user's own settings have no band of ours to widen, so it is the override that goes.
         if not action.reads_no_voltage and (given.on is None or widening == 1):
             clearance_pu = _CLEARANCE_BEHIND_TAPS_PU if self._problem.taps_live else _CLEARANCE_PU

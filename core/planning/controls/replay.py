@@ -6,7 +6,7 @@ are the settings that are ordered, so the search chooses them with the rest of t
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from varplan.core.planning.actions.action import Action, BankDevice, Plan
 from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.controls import switching
+from varplan.core.planning.controls.levers import Levers
 from varplan.core.planning.controls.sensors import Place, Sensors
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.sensitivity.rows import Rows
@@ -71,7 +72,7 @@ class Play(NamedTuple):
     on: Floats
     band: Floats
     inputs: Ints
-    """Of the linear feeder: the slots' columns, and then every tap."""
+    """Of the linear feeder: the slots' columns, every tap, and then any levers."""
     amounts: Floats
     """By step too: their changes from today."""
     faults: Floats
@@ -85,12 +86,14 @@ class _Part(NamedTuple):
     """That of the bank which it switches comes first."""
     takes_out: int | None
     settings: tuple[tuple[int, tuple[float, ...]], ...]
+    curves: tuple[int, ...]
 
 
 class Replay:
     def __init__(self, feeder: LinearFeeder) -> None:
         problem = self._problem = feeder.problem
         self.feeder, self.sensors = feeder, Sensors(feeder)
+        self._levers = Levers(feeder)
         self._slots = Rows[Slot](len(Slot._fields))
         self._schedules = Rows[object](feeder.step_count)
         self._slot(Slot())
@@ -200,11 +203,12 @@ class Replay:
             for number, setting in action.regulator_settings.items()
             if number in self._unit_places
         ]
+        curves = tuple(map(self._levers.number, action.curves))
         taken = action.takes_out.number if action.takes_out else None
-        return _Part(tuple(map(self._slot, slots)), taken, tuple(settings))
+        return _Part(tuple(map(self._slot, slots)), taken, tuple(settings), curves)
 
     def place(self, action: BankAction) -> Place | None:
-        if given := action.type.switching.controller:
+        if (given := action.type.switching.controller) and given.type != "season":
             return self.sensors.at(
                 given.type, given.element, given.terminal, given.phase, action.site
             )
@@ -223,6 +227,8 @@ class Replay:
             ):
                 return None
             closed = switching.follow_clock(hours[self._steps] % 24, *window)
+            if bank.mode == "seasonal":
+                closed = switching.follow_clock(self._months[self._steps], *window, 12)
             return slot._replace(schedule=self._schedule(bank.steps * closed))
         if given.controller:
             return self._with_settings(slot, place, given.controller)
@@ -272,7 +278,7 @@ class Replay:
         return share
 
     def _window(self, action: BankAction) -> tuple[float, float] | None:
-        """A clock's ON and OFF hours."""
+        """A clock's ON and OFF hours, or a seasonal bank's months."""
         given, horizon, year = action.type.switching, self._problem.horizon, self.feeder.year
         if given.controller:
             return given.controller.on_setting, given.controller.off_setting
@@ -280,16 +286,27 @@ class Replay:
             return given.on, given.off
         if horizon.hours is None or not horizon.chronological:
             return None
+        level, today = min(action.type.level or 0.5, 1), self._problem.reference
+        if action.type.mode == "seasonal":
+            demand = self._demand(today.source_kva, today.bank_steps)
+            by_month = np.bincount(self._months - 1, demand) / np.bincount(self._months - 1).clip(1)
+            threshold = by_month.min() + level * np.ptp(by_month)
+            return switching.best_season(self._months, demand - threshold)
         demand = self._demand(*(self.feeder.by_step(n)[year] for n in ("source_kva", "bank_steps")))
-        gain = self.feeder.hours[0] * (demand - min(action.type.level or 0.5, 1))
+        prices = self.feeder.billing.prices if horizon.prices is not None else 1
+        gain = self.feeder.hours[0] * prices * (demand - level)
         return switching.best_window(horizon.hours[self._steps[year]] % 24, horizon.step_h, gain)
+
+    @cached_property
+    def _months(self) -> Ints:
+        return self._problem.horizon.months()
 
     def can_play(self, action: Action) -> bool:
         return self.part(action, 1.0) is not None
 
     def play(self, plans: Sequence[Plan], widening: float = 1.0) -> Play:
         """`widening` multiplies each dead band that is ours to choose."""
-        regulation, lists = self.feeder.regulation, []
+        regulation, lists, curves = self.feeder.regulation, [], [list[int]() for _ in plans]
         settings = np.tile(regulation.settings, (len(plans), 1, 1))
         for row, plan in enumerate(plans):
             own: list[int] = []
@@ -298,6 +315,7 @@ class Replay:
                 part = self.part(action, widening)
                 assert part
                 own += part.slots
+                curves[row] += part.curves
                 gone.append(part.takes_out)
                 for unit, setting in part.settings:
                     settings[row, unit] = setting
@@ -330,7 +348,26 @@ class Replay:
             )
             np.add.at(faults, np.nonzero(ours)[0], np.maximum(by_day.max(axis=1) - most, 0))
         inputs, amounts = np.hstack([columns, tap_inputs]), np.concatenate([kvar, taps], axis=1)
+        if any(curves):
+            inputs, amounts = self._with_levers(curves, settings, inputs, amounts, width)
         return Play(numbers, steps_on, on, band, inputs, amounts, faults)
+
+    def _with_levers(
+        self, curves: list[list[int]], settings: Floats, inputs: Ints, amounts: Floats, slots: int
+    ) -> tuple[Ints, Floats]:
+        """Levers answer the banks and the taps, and taps answer them. Banks stay as they are."""
+        width, taps = max(map(len, curves)), slice(slots, inputs.shape[1])
+        numbers = np.array([own + [0] * (width - len(own)) for own in curves])
+        inputs = np.hstack([inputs, self._levers.inputs(numbers)])
+        amounts = np.pad(amounts, ((0, 0), (0, width), (0, 0)))
+        others = np.delete(np.arange(inputs.shape[1]), taps)
+        for _ in range(2):
+            self._levers.follow(numbers, inputs, amounts)
+            if self.feeder.units:
+                amounts[:, taps] = self.feeder.regulation.taps(
+                    settings, inputs[:, others], amounts[:, others]
+                )
+        return inputs, amounts
 
     def _follow(
         self, slot: dict[str, Floats], columns: Ints, kvar: Floats, taps: Floats, steps_on: Floats

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Sensors:
     def __init__(self, feeder: LinearFeeder) -> None:
         self._feeder, self._circuit = feeder, feeder.problem.circuit
         self._steps = feeder.step_count
-        self._rows = Rows[Place | None](2 * (self._steps + len(feeder.banks)) + len(feeder.units))
+        self._inputs = len(feeder.banks) + len(feeder.units) + len(feeder.levers)
+        self._rows = Rows[Place | None](2 * self._steps + self._inputs + len(feeder.banks))
         self._rows.number(None, lambda: 0)
         self._branches = {branch.name.lower(): branch for branch in self._circuit.branches}
         self._loads = {load.name.lower(): load for load in self._circuit.loads}
@@ -60,15 +61,16 @@ class Sensors:
 
     def effects(self, numbers: Ints | int, inputs: Ints | int) -> Floats:
         """With the taps held."""
-        return self._rows.array[numbers, 2 * self._steps + inputs]
+        return np.asarray(self._rows.array[numbers, 2 * self._steps + inputs])
 
     def lasting_effects(self, numbers: Ints | int, columns: Ints | int) -> Floats:
         """Of banks, once the taps have answered."""
-        return self._rows.array[numbers, columns - len(self._feeder.banks)]
+        return np.asarray(self._rows.array[numbers, columns - len(self._feeder.banks)])
 
     def _read(self, place: Place) -> Floats:
         feeder, banks = self._feeder, len(self._feeder.banks)
-        in_phase, effects = np.zeros(self._steps), np.zeros(banks + len(feeder.units))
+        in_phase = np.zeros(self._steps)
+        effects: Floats = np.zeros(self._inputs)
         if place.kind == "voltage":
             across = np.array([-1, 1]) / place.pt_ratio
             reading = -np.abs(feeder.by_step("volts", place.nodes) @ across)
@@ -79,7 +81,8 @@ class Sensors:
         else:
             rows, nodes = list(place.rows), self._circuit.row_node[list(place.rows)]
             volts, peak = feeder.by_step("volts", nodes), feeder.peak_volts[nodes]
-            scale = peak_scale = self._circuit.phases_implied / 1e3
+            scale: Any = self._circuit.phases_implied / 1e3
+            peak_scale: Any = scale
             if place.kind == "current":
                 scale, peak_scale = (
                     1 / place.ct_ratio / np.maximum(np.abs(v[..., 0]), 1) for v in (volts, peak)
@@ -134,6 +137,8 @@ class Sensors:
         site, bank = action.site, action.type
         if bank.mode == "semi-automatic":
             return self.at("kvar", site.load.name, 1, None, site) if site.load else None
+        if bank.mode == "seasonal":
+            return self.at("time", "", 1, None, site)
         if kind in ("voltage", "time"):
             if kind == "voltage" and action.reads_no_voltage:
                 return None

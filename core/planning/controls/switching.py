@@ -39,11 +39,20 @@ def closing_point(
     """
     top = most - (steps - 1) * drop
     span = np.maximum(top - (least - steps * drop + band), band / 2)
-    return top - np.maximum(1 - level, 0) * span + np.maximum(level - 1, 0) * (steps - 1) * drop
+    on: Floats = top - np.maximum(1 - level, 0) * span
+    return on + np.maximum(level - 1, 0) * (steps - 1) * drop
 
 
-def follow_clock(clock_h: Floats, on: float, off: float) -> Flags:
-    return (clock_h - on) % 24 < (off - on) % 24
+def follow_clock(times: Floats | Ints, on: float, off: float, period: int = 24) -> Flags:
+    """By hours of the day, or with a `period` of 12 by months."""
+    return (times - on) % period < (off - on) % period
+
+
+def best_season(months: Ints, gain: Floats) -> tuple[float, float]:
+    """The months in which to close and to open that gain most."""
+    by_month, every = np.bincount(months - 1, gain, 12), np.arange(1, 13)
+    seasons = [(on, off) for on in range(1, 13) for off in range(1, 13) if on != off]
+    return max(seasons, key=lambda season: by_month @ follow_clock(every, season[0], season[1], 12))
 
 
 def best_window(clock_h: Floats, step_h: float, gain: Floats) -> tuple[float, float]:

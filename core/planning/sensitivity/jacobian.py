@@ -15,7 +15,7 @@ from scipy import sparse
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.planning.actions.action import Units
 from varplan.core.planning.sensitivity.hessian import AT_A_CUT, LossHessian, bus_parts, factorise
-from varplan.models.circuit import Branch, Complexes, Floats, Ints, Sparse
+from varplan.models.circuit import POSITIVE_SEQUENCE, Branch, Complexes, Floats, Ints, Sparse
 from varplan.models.solves import OperatingPoint
 
 _HELD_VOLTAGE = 2e-5
@@ -132,23 +132,41 @@ class PowerFlowJacobian:
         va = self.real_rows(plain + mirrored) + 1j * self.real_rows(-1j * (plain - mirrored))
         return np.asarray(va * self._to_kva, complex)
 
-    def tap_response(self, branch: Branch, winding: int) -> tuple[Complexes, Complexes]:
-        """The change in node voltages and in conductor currents, per unit of a winding's ratio."""
+    def tap_response(
+        self, branch: Branch, winding: int, conductors: Sequence[int] = ()
+    ) -> tuple[Complexes, Complexes]:
+        """The change in node voltages and in conductor currents, per unit of a winding's ratio.
+
+        That is of all its conductors, unless some are named.
+        """
         circuit, admittance = self._feeder.circuit, self.point.admittance
         rows = slice(branch.first_row, branch.rows(branch.terminals).stop)
-        tapped, nodes = np.zeros(self._nodes, complex), circuit.row_node[branch.rows(winding)]
+        own = branch.rows(winding).start + np.array(conductors or range(branch.conductors))
+        tapped, nodes = np.zeros(self._nodes, complex), circuit.row_node[own]
         tapped[nodes] = self.point.volts[nodes]
         # A ratio divides the winding's rows and columns of the transformer's admittance.
         amps = np.zeros(len(self.amps), complex)
         amps[rows] = -(admittance[rows] @ tapped)
-        amps[branch.rows(winding)] -= self.amps[branch.rows(winding)]
+        amps[own] -= self.amps[own]
         injected = np.zeros(self._nodes, complex)
         np.add.at(injected, circuit.row_node[rows], -amps[rows])
+        volts = self._answer(injected)
+        return volts, amps + admittance @ volts
+
+    def kvar_response(self, units: Sequence[tuple[int, int, float]]) -> tuple[Complexes, Complexes]:
+        """The same, for a kvar that is shared out among these pairs of nodes."""
+        injected = np.zeros(self._nodes, complex)
+        for node, other, share in units:
+            if abs(across := self.point.volts[node] - self.point.volts[other]) > 1:
+                injected[[node, other]] += np.array([-1e3j, 1e3j]) * share / across.conjugate()
+        volts = self._answer(injected)
+        return volts, self.point.admittance @ volts
+
+    def _answer(self, injected: Complexes) -> Complexes:
         injected[0] = 0
         padded = np.zeros(self._factors.shape[0])
         padded[: 2 * self._nodes] = np.concatenate([injected.real, injected.imag])
-        volts = self._phasors(self._factors.solve(padded))
-        return volts, amps + admittance @ volts
+        return self._phasors(self._factors.solve(padded))
 
     def row_kva_change(self, volts: Complexes, amps: Complexes) -> Complexes:
         """By conductor, for these changes in node voltages and conductor currents."""
@@ -159,8 +177,15 @@ class PowerFlowJacobian:
     def quantity_change(self, volts: Complexes, amps: Complexes) -> Floats:
         """By monitored quantity, for the same."""
         monitored, step = self._feeder.monitored, 1e-5
-        moved = monitored.read(self.point.volts + step * volts, self.amps + step * amps)
-        return (moved - monitored.read(self.point.volts, self.amps)) / step
+        now, moved = (
+            np.concatenate([phasor / base for phasor, base in monitored.phasors(*state)])
+            for state in (
+                (self.point.volts, self.amps),
+                (self.point.volts + step * volts, self.amps + step * amps),
+            )
+        )
+        change: Floats = ((moved - now) * np.exp(-1j * np.angle(now))).real / step
+        return change
 
     def _phasors(self, unknowns: Floats) -> Complexes:
         phasors: Complexes = unknowns[: self._nodes] + 1j * unknowns[self._nodes : 2 * self._nodes]
@@ -188,11 +213,12 @@ class PowerFlowJacobian:
         phasors = sparse.vstack(
             [
                 identity[monitored.node] - identity[monitored.other_node],
+                sum(identity[monitored.phases[:, n]] / POSITIVE_SEQUENCE[n] for n in range(3)),
                 self.point.admittance[monitored.row],
             ]
         )
         direction = np.exp(-1j * np.angle(phasors @ self.point.volts))
-        scale = np.concatenate([monitored.base_v, monitored.rating_a])
+        scale = np.concatenate([base for _, base in monitored.phasors(self.point.volts, self.amps)])
         return (sparse.diags(direction / scale) @ phasors).tocsr()
 
 

@@ -1,8 +1,8 @@
 """The feeder as a linear system, at every step of every scenario.
 
-Its inputs are the kvar of each bank that there could be, and then each regulator's tap. A tap
-moves, within its range, to hold what its regulator measures. It moves smoothly, so a prediction is
-what a plan does on average, wherever the real taps land.
+Its inputs are the kvar of each bank that there could be, each regulator's tap, and the levers. A
+tap moves, within its range, to hold what its regulator measures. It moves smoothly, so a prediction
+is what a plan does on average, wherever the real taps land.
 """
 
 import logging
@@ -15,8 +15,16 @@ import numpy as np
 from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.actions.action import Units
 from varplan.core.planning.actions.regulator import setting_of
+from varplan.core.planning.billing import Billing
 from varplan.core.planning.sensitivity.hessian import LossHessian
 from varplan.core.planning.sensitivity.jacobian import PowerFlowJacobian
+from varplan.core.planning.sensitivity.linear_circuit import (
+    Counterparts,
+    LinearCircuit,
+    Response,
+    responses,
+    snapshot_point,
+)
 from varplan.core.planning.sensitivity.rows import Rows
 from varplan.core.planning.solver import Baseline, Solver
 from varplan.models.circuit import Complexes, Flags, Floats, Ints
@@ -43,12 +51,20 @@ class LinearFeeder:
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.step_count = ends[-1]
         self.year = slice(0, ends[sum(base.scenario.share > 0 for base in baselines)])
-        hours = [base.scenario.share * base.hours for base in baselines]
-        self.hours: Floats = np.hstack(hours)[:, self.year]
-        """See `Baseline.hours`."""
-        self.settled: Flags = np.concatenate(
-            [np.isin(np.arange(len(b.series.loss_kw)), b.series.settled) for b in baselines]
-        )
+        year = [base for base in baselines if base.scenario.share]
+        self.billing = Billing.joined([b.billing for b in year], [b.scenario.share for b in year])
+        self.hours = self.billing.hours
+        self.settled: Flags = np.concatenate([base.series.is_settled for base in baselines])
+        self._places = {
+            base.network: Counterparts(problem.circuit, base.network.circuit) for base in baselines
+        }
+        self._series = [
+            base.series
+            if base.network is problem
+            else self._places[base.network].series(base.series)
+            for base in baselines
+        ]
+        self.levers = problem.space.levers
         self.banks = problem.space.bank_units
         self._columns = {_sites(units): n for n, units in enumerate(self.banks)}
         devices = problem.space.devices.regulators if problem.taps_live else ()
@@ -59,8 +75,8 @@ class LinearFeeder:
 
     def by_step(self, name: str, columns: Sequence[int] | Ints | None = None) -> np.ndarray:
         """An array of the baselines' series, or some of its columns."""
-        arrays = (getattr(base.series, name) for base in self.baselines)
-        return np.concatenate([a if columns is None else a[:, columns] for a in arrays])
+        arrays = (getattr(series, name) for series in self._series)
+        return np.concatenate([a if columns is None else a[:, list(columns)] for a in arrays])
 
     def column(self, units: Units) -> int:
         return self._columns[_sites(units)]
@@ -113,15 +129,29 @@ class LinearFeeder:
         return PowerFlowJacobian(self.problem.feeder, self.banks, self.points[0])
 
     @cached_property
-    def _peak_taps(self) -> list[tuple[Complexes, Complexes]]:
+    def _peak_taps(self) -> list[Response]:
         return self._tap_responses(self._peak)
 
-    def _tap_responses(self, jacobian: PowerFlowJacobian) -> list[tuple[Complexes, Complexes]]:
-        return [jacobian.tap_response(unit.branch, unit.control.tap_winding) for unit in self.units]
+    def _tap_responses(self, jacobian: PowerFlowJacobian) -> list[Response]:
+        return responses(jacobian, self._places[self.problem], self.units, self.levers)
+
+    @cached_property
+    def circuits(self) -> list[LinearCircuit]:
+        """The study's own, and then that of each emergency."""
+        found = []
+        for network, places in self._places.items():
+            numbers = [n for n, base in enumerate(self.baselines) if base.network is network]
+            jacobian, own = self._peak, self._peak_taps
+            if network is not self.problem:
+                point = snapshot_point(network.circuit, self.points[0])
+                jacobian = PowerFlowJacobian(network.feeder, [*map(places.bank, self.banks)], point)
+                own = responses(jacobian, places, self.units, self.levers)
+            found.append(LinearCircuit(network, numbers, jacobian, own))
+        return found
 
     @cached_property
     def period_gradients(self) -> Floats:
-        """By input, figure and period: the loss, the source's kW and kvar, and the meter's kvar."""
+        """By input, figure and period: the loss, the supply's kW and kvar, and the meter's kvar."""
         feeder = self.problem.feeder
         later = (PowerFlowJacobian(feeder, self.banks, point) for point in self.points[1:])
         return np.stack([self._gradients(self._peak), *map(self._gradients, later)], axis=-1)
@@ -138,12 +168,16 @@ class LinearFeeder:
         at_source = np.array([own[0][0].nodes[0] in circuit.source_nodes for own in self.banks])
         drawn = jacobian.flow_gradient(source) - 1j * at_source
         metered = meter.sign * jacobian.flow_gradient(rows) if meter.rows else drawn
-        found = np.column_stack([jacobian.loss_gradient(), drawn.real, drawn.imag, metered.imag])
+        drawn = metered if meter.neighbours else drawn
+        found = [np.column_stack([jacobian.loss_gradient(), drawn.real, drawn.imag, metered.imag])]
         for response in self._tap_responses(jacobian):
             kva = jacobian.row_kva_change(*response)
-            total, read = kva[source].sum(), meter.sign * kva[rows].sum()
-            found = np.vstack([found, [kva[jacobian.lossy].sum().real, *_parts(total), read.imag]])
-        return found
+            read = meter.sign * kva[rows].sum()
+            total = read if meter.neighbours else kva[source].sum()
+            found.append(
+                np.array([kva[jacobian.lossy].sum().real, total.real, total.imag, read.imag])
+            )
+        return np.vstack(found)
 
     def gradients_with(self, inputs: Ints, amounts: Floats) -> Floats | None:
         """`period_gradients` with these inputs changed, by step. It takes two solves a period."""
@@ -151,7 +185,7 @@ class LinearFeeder:
         for case, point, step in zip(self.cases, self.points, self.periods, strict=True):
             kvar, taps = dict[int, float](), list(point.reading.end.taps)
             for column, amount in zip(inputs.tolist(), amounts[:, step].tolist(), strict=True):
-                if column >= len(self.banks):
+                if 0 <= column - len(self.banks) < len(self.units):
                     taps[self.units[column - len(self.banks)].number] *= 1 + amount
                 for site, share in self.banks[column] if column < len(self.banks) else ():
                     kvar[numbers[site]] = kvar.get(numbers[site], 0.0) + share * amount
@@ -176,24 +210,6 @@ class LinearFeeder:
         found: Floats = table.array[rows] if others is None else table.array[rows, others]
         return found
 
-    def quantity_effects(self, quantities: Ints) -> Floats:
-        """By input, and by each of these monitored quantities."""
-        rows = self._peak.quantity_rows(quantities), self.tap_effects[:, quantities]
-        return np.vstack(rows).astype(np.float32)
-
-    @cached_property
-    def tap_effects(self) -> Floats:
-        """By unit, and by every monitored quantity."""
-        changes = [self._peak.quantity_change(*tap) for tap in self._peak_taps]
-        return np.array(changes, np.float32).reshape(-1, self.problem.monitored.loadings.stop)
-
-    @cached_property
-    def quantities(self) -> Floats:
-        """Today, by step and monitored quantity."""
-        read = self.problem.monitored.read
-        found = (read(base.series.volts, base.series.amps) for base in self.baselines)
-        return np.concatenate([values.astype(np.float32) for values in found])
-
     def effects(
         self, nodes: Sequence[int], by_node: Complexes, rows: Sequence[int], by_row: Complexes
     ) -> Floats:
@@ -215,7 +231,7 @@ class LinearFeeder:
 
     @property
     def peak_amps(self) -> Complexes:
-        return self._peak.amps
+        return np.asarray(self._peak.amps)
 
     @cached_property
     def regulation(self) -> "Regulation":
@@ -231,16 +247,17 @@ class Regulation:
         """Today's, by unit."""
         self._by_setting = np.zeros((len(units), 4, steps), np.float32)
         self._unmet, self._least, self._most = np.zeros((3, len(units), steps), np.float32)
-        effects = np.zeros((len(units), banks + len(units)))
+        effects = np.zeros((len(units), banks + len(units) + len(feeder.levers)))
         for number, unit in enumerate(units):
             effects[number] = self._follow(feeder, number, unit)
-        self._by_bank = effects[:, :banks].T.astype(np.float32)
-        self._by_tap = effects[:, banks:].astype(np.float32)
+        self._by_input = effects.T.astype(np.float32)
+        self._by_tap = effects[:, banks : banks + len(units)].astype(np.float32)
         # Transformers in parallel measure one voltage, and then share the change.
         self._inverse = np.linalg.pinv(self._by_tap, 1e-3) if units else self._by_tap
         moves = (self._most > self._least).any(axis=1)
-        self.answers: Floats = -(self._by_bank @ self._inverse.T) * moves
-        """By bank and unit: the tap's change for each kvar, while no tap is at its end."""
+        answers = -(self._by_input[:banks] @ self._inverse.T) * moves
+        self.answers: Floats = np.hstack([answers, np.zeros((banks, len(feeder.levers)))])
+        """By bank and each later input: a tap's change for each kvar, while none is at its end."""
         self.load_shares = [float(self._by_setting[n, 2].max()) for n in range(len(units))]
         """By unit, the volts that one more volt of R adds at the heaviest load."""
 
@@ -252,10 +269,9 @@ class Regulation:
         sensed = feeder.by_step("volts", unit.nodes) @ across + complex(control.r, control.x) * amps
         turn = np.exp(-1j * np.angle(sensed))
         error = np.abs(sensed) - control.z * np.abs(amps) - control.vreg
-        place = np.clip(2 * error / control.band, -1, 1)
-        self._by_setting[number] = [
-            *(np.ones(len(place)), place / 2, -(turn * amps).real, (turn * amps).imag)
-        ]
+        place: Floats = np.clip(2 * error / control.band, -1, 1)
+        slopes = np.ones(len(place)), place / 2, -(turn * amps).real, (turn * amps).imag
+        self._by_setting[number] = np.array(slopes)
         if control.moves:
             ratios = feeder.by_step("taps", [unit.number])[:, 0]
             self._least[number] = np.minimum(control.min_tap / ratios - 1, 0)
@@ -273,7 +289,7 @@ class Regulation:
         """
         change = (settings - self.settings).astype(np.float32)
         wanted = (change.swapaxes(0, 1) @ self._by_setting).swapaxes(0, 1) + self._unmet
-        wanted -= self._by_bank[columns].swapaxes(1, 2) @ kvar
+        wanted -= self._by_input[columns].swapaxes(1, 2) @ kvar
         taps: Floats = self._inverse @ wanted
         for _ in range(rounds):
             within = np.minimum(np.maximum(taps, self._least), self._most)
@@ -285,7 +301,3 @@ class Regulation:
 
 def _sites(units: Units) -> tuple[tuple[tuple[int, ...], bool, float], ...]:
     return tuple((site.nodes, site.delta, site.kv) for site, _ in units)
-
-
-def _parts(kva: complex) -> tuple[float, float]:
-    return kva.real, kva.imag

@@ -5,7 +5,7 @@ solved plans that are most like it, so it is exact at each of them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
@@ -14,10 +14,10 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.billing import Flows, Totals
 from varplan.core.planning.controls.replay import Play, Replay
 from varplan.core.planning.controls.switching import steps_so_today
-from varplan.core.planning.judgement import NO_MARGIN_SHARE, PER_OPERATION_PU, combine
-from varplan.core.planning.objective import Totals
+from varplan.core.planning.judgement import PER_OPERATION_PU, combine
 from varplan.core.planning.sensitivity.watched import Watched
 from varplan.core.planning.solver import Run
 from varplan.models.circuit import Complexes, Floats
@@ -34,6 +34,8 @@ _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
 _SHARP_PU, _SOFT_PU = 1e-4, 0.006
 """A node's load comes to count as outside the limits over so much voltage."""
+_SOFT_SLOPE = 0.03
+"""A soft edge also rises a little beyond the limit, so that a far node has a slope."""
 
 
 class View(IntEnum):
@@ -78,17 +80,25 @@ class PlanModel:
     def __init__(self, replay: Replay) -> None:
         feeder = self.feeder = replay.feeder
         problem = self.problem = feeder.problem
-        self.replay, self.watched, self._year = replay, Watched(feeder), feeder.year
-        self._loss_kw, source = (feeder.by_step(n)[self._year] for n in ("loss_kw", "source_kva"))
-        meter = np.concatenate([base.network.meter_kva(base.series) for base in feeder.baselines])
-        self._source_kva, self._meter_kva = source, meter[self._year]
+        self.replay, self._year = replay, feeder.year
+        self._watched = [Watched(feeder, circuit) for circuit in feeder.circuits]
+        year = (
+            Flows.of(b.series, problem.meter, b.series)
+            for b in feeder.baselines
+            if b.scenario.share
+        )
+        flows = self._flows = Flows(*map(np.concatenate, zip(*year, strict=True)))
+        source = self._source_kva = flows.supply_kw + 1j * flows.supply_kvar
+        self._meter_kva = flows.meter_kw + 1j * flows.meter_kvar
         self._settled = feeder.settled[self._year]
         self._loaded = self._settled & carries_load(self._meter_kva)
-        self._today = combine(problem, [Run(b, b.series) for b in feeder.baselines]).totals
-        self._step_values = self._values_by_step()
+        today = combine(problem, [Run(b, b.series) for b in feeder.baselines]).totals
+        self._missed = np.subtract(today, feeder.billing.totals(flows, self._settled))
+        """What the steps of the sample do not show of today's totals."""
+        self._step_values = feeder.billing.slopes(problem.objective.weights, feeder.periods[0])
         self._limit_sines = self._power_factor_limits()
         voltages = np.linspace(0, problem.monitored.voltages.stop - 1, _PROBES).astype(int)
-        self._probes = self._probe_effects(feeder.quantity_effects(voltages))
+        self._probes = self._probe_effects(feeder.circuits[0].quantity_effects(voltages))
         hours, kw = feeder.hours[0] / (feeder.hours[0].sum() or 1), source.real
         self._moments = np.column_stack([hours, kw == kw.max(), kw == kw.min()]).astype(np.float32)
         self._moments /= self._moments.sum(axis=0).clip(1e-9)
@@ -98,15 +108,6 @@ class PlanModel:
         self._errors: _Raw | None = None
         self._doubt: tuple[float, Floats | float] = 0.0, 0.0
         self._own, self._pull = cache(self._own_terms), cache(self._pull_of)
-
-    def _values_by_step(self) -> Floats:
-        """What a kW of loss, and a kW drawn from the source, add to the objective at each step."""
-        weights, (loss_h, load_h) = self.problem.objective.weights, self.feeder.hours
-        loss = weights.annual_loss_kwh * loss_h + weights.annual_source_kwh * (loss_h - load_h)
-        source = weights.annual_source_kwh * load_h
-        loss[self.feeder.periods[0]] += weights.peak_loss_kw
-        source[self.feeder.periods[0]] += weights.peak_source_kw
-        return np.array([loss, source], np.float32)
 
     def _power_factor_limits(self) -> Floats:
         """As sines of their angles. The leading one is today's, if that is worse than the limit."""
@@ -135,36 +136,37 @@ class PlanModel:
         """By plan, figure of `LinearFeeder.gradients`, and step of the year."""
         feeder, count = self.feeder, play.slots.shape[1]
         columns, amounts = play.inputs[:, :count], play.amounts[..., self._year]
-        kvar, taps = amounts[:, :count], amounts[:, count:]
+        kvar, taps, levers = np.split(amounts, [count, count + len(feeder.units)], axis=1)
         changes: Floats = np.einsum("bkft,bkt->bft", feeder.gradients[columns], kvar)
         if taps.size:
-            changes += np.einsum("rft,brt->bft", feeder.gradients[len(feeder.banks) :], taps)
+            by_tap = feeder.gradients[len(feeder.banks) :][: len(feeder.units)]
+            changes += np.einsum("rft,brt->bft", by_tap, taps)
+        if levers.size:
+            by_lever = feeder.gradients[play.inputs[:, -levers.shape[1] :]]
+            changes += np.einsum("bkft,bkt->bft", by_lever, levers)
         among = feeder.curvature(columns[:, :, None], columns[:, None])
         changes[:, :2] += self._scale * (kvar * (among @ kvar)).sum(axis=1, keepdims=True)
         return changes
 
     def _totals(self, changes: Floats) -> Totals:
         """Each field is an array over plans."""
-        (loss_h, load_h), settled, source = self.feeder.hours, self._settled, self._source_kva
-        loss, drawn, kvar = changes[:, :3].swapaxes(0, 1).astype(float)
-        loss_kwh = loss @ loss_h
-
-        def peak_rise(today: Floats, planned: Floats) -> Floats:
-            rise: Floats = planned[:, settled].max(axis=1) - today[settled].max()
-            return rise
-
-        rises = (
-            loss_kwh,
-            peak_rise(self._loss_kw, self._loss_kw + loss),
-            loss_kwh + (drawn - loss) @ load_h,
-            peak_rise(source.real, source.real + drawn),
-            peak_rise(np.abs(source), np.hypot(source.real + drawn, source.imag + kvar)),
+        today, (loss, drawn, kvar, metered) = self._flows, changes.swapaxes(0, 1).astype(float)
+        flows = today._replace(
+            loss_kw=today.loss_kw + loss,
+            supply_kw=today.supply_kw + drawn,
+            supply_kvar=today.supply_kvar + kvar,
         )
-        return Totals(*(today + rise for today, rise in zip(self._today, rises, strict=True)))
+        if self.problem.study.billed_pf or self.problem.study.retail_price:
+            flows = flows._replace(
+                meter_kvar=today.meter_kvar + metered, sold_kw=today.sold_kw + drawn - loss
+            )
+        totals = self.feeder.billing.totals(flows, self._settled)
+        return Totals(*(total + missed for total, missed in zip(totals, self._missed, strict=True)))
 
     def totals(self, plan: Plan) -> Totals:
         """Uncorrected."""
-        return Totals(*np.ravel(self._totals(self._changes(self.replay.play([plan])))).tolist())
+        totals = self._totals(self._changes(self.replay.play([plan])))
+        return Totals(*(float(np.ravel(total)[0]) for total in totals))
 
     def _features(self, play: Play) -> Floats:
         moments = play.amounts[..., self._year] @ self._moments
@@ -181,13 +183,13 @@ class PlanModel:
             moved = np.einsum("bkt,bkt->b", slopes[play.inputs], play.amounts[..., self._year])
             objective += far / (far + near) * (moved - self._anchor_value)
         meter = self._meter_kva[self._loaded] + 1j * changes[:, 3, self._loaded]
-        excesses = self.watched.predicted(play.inputs, play.amounts)
+        excesses = [watched.predicted(play.inputs, play.amounts) for watched in self._watched]
         return _Raw(objective, self._joined(excesses, meter, 0), features, play.faults)
 
-    def _joined(self, excesses: Floats, meter_kva: Complexes, fails: float) -> Floats:
+    def _joined(self, excesses: list[Floats], meter_kva: Complexes, fails: float) -> Floats:
         by_pf = _PF_WEIGHT * (self._sines(meter_kva) - self._limit_sines)
         failure = np.full((*by_pf.shape[:-1], 1), _FAILURE_WEIGHT * (fails - _LIKE_A_FAILURE))
-        return np.concatenate([excesses, by_pf, failure], axis=-1, dtype=np.float32)
+        return np.concatenate([*excesses, by_pf, failure], axis=-1, dtype=np.float32)
 
     def _own_terms(self, action: Action) -> tuple[float, float]:
         """What an action adds to any plan's score, and how far its voltage step is too large."""
@@ -200,13 +202,14 @@ class PlanModel:
         ):
             return price, 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop
-        rises = self.watched.effects[column, self.watched.quantities < voltages]
+        rises = self._watched[0].effects[column, self._watched[0].quantities < voltages]
         rise = float(np.abs(rises).max(initial=0)) * action.type.step_kvar
         return price, max(rise - checks.max_voltage_step_pct / 100, 0)
 
     def predict(self, plans: Sequence[Plan]) -> Floats:
         """By plan and `View`, in the objective's unit. Each control needs something to read."""
-        cells = self.feeder.step_count * (len(self.feeder.units) + 8) + self.watched.cells // 4
+        cells = self.feeder.step_count * (len(self.feeder.units) + 8)
+        cells += max(watched.cells for watched in self._watched) // 4
         size = max(_CELLS_AT_ONCE // cells, 16)
         parts = [self._predict(plans[n : n + size]) for n in range(0, len(plans), size)]
         return np.concatenate([np.zeros((0, len(View))), *parts])
@@ -216,7 +219,7 @@ class PlanModel:
 
     def _predict(self, plans: Sequence[Plan]) -> Floats:
         problem, (objective, excesses, features, faults) = self.problem, self._raw(plans)
-        hope: Floats | float = 0.0
+        hope: Floats = np.zeros(len(plans))
         if self._errors:
             weights, distance = _likeness(features, self._errors.features)
             objective += weights @ self._errors.objective
@@ -228,9 +231,9 @@ class PlanModel:
         steps += PER_OPERATION_PU * faults
         violation, repair = np.zeros((2, len(plans), len(View)))
         violation[:], repair[:] = (part[:, None] for part in self._outside(excesses, _SHARP_PU))
-        repair[:, View.SOFT] = self._repair(excesses + _SOFT_PU / 2, _SOFT_PU)
+        repair[:, View.SOFT] = self._repair(excesses + _SOFT_PU / 2, _SOFT_PU, _SOFT_SLOPE)
         if isinstance(doubt := self._doubt[1], np.ndarray):
-            shift = doubt * np.sqrt(hope, dtype=np.float32)[:, None]  # type: ignore[index]
+            shift = doubt * np.sqrt(hope, dtype=np.float32)[:, None]
             for view, moved in (
                 (View.CAUTIOUS, excesses + shift),
                 (View.HOPEFUL, excesses - shift),
@@ -243,30 +246,26 @@ class PlanModel:
 
     def _outside(self, excesses: Floats, edge_pu: float) -> tuple[Floats, Floats]:
         """The violation of what is enforced, and the price of the load outside the limits."""
-        enforced = np.maximum(excesses[:, : 2 * len(self.watched.quantities)], 0)
-        violation = enforced.max(axis=1, initial=0) + enforced.sum(axis=1) / (enforced.shape[1] + 1)
-        violation += np.maximum(excesses[:, -3:], 0).sum(axis=1)
+        violation: Floats = np.maximum(excesses[:, -3:], 0).sum(axis=1)
+        for watched, own in self._by_circuit(excesses):
+            violation += watched.violation(own)
         return violation, self._repair(excesses, edge_pu)
 
-    def _repair(self, excesses: Floats, edge_pu: float) -> Floats:
-        """A soft edge also rises a little beyond the limit, so that a far node has a slope."""
-        watched = self.watched
-        if not len(watched.kw):
-            return np.zeros(len(excesses))
-        in_year, in_margin = watched.parts(excesses[:, :-3])[2:]
-        outside = np.clip(1 + in_year / edge_pu, 0, 1)
-        if edge_pu == _SOFT_PU:
-            outside += 0.03 * np.maximum(in_year, 0) / edge_pu
-        in_margin = np.clip(1 + in_margin / edge_pu, 0, 1) * (
-            NO_MARGIN_SHARE * watched.outside_today
-        )
-        price: Floats = self.problem.violation_price * (np.maximum(outside, in_margin) @ watched.kw)
-        return price
+    def _by_circuit(self, excesses: Floats) -> Iterator[tuple[Watched, Floats]]:
+        first = 0
+        for watched in self._watched:
+            yield watched, excesses[:, first : (first := first + watched.width)]
+
+    def _repair(self, excesses: Floats, edge_pu: float, slope: float = 0) -> Floats:
+        kw = np.zeros(len(excesses))
+        for watched, own in self._by_circuit(excesses) if self.problem.violation_price else ():
+            kw += watched.outside_kw(own, edge_pu, slope)
+        return self.problem.violation_price * kw
 
     def correct(self, solved: Sequence[Solved]) -> None:
         """Take on the errors at these plans, in place of any before. The best come first."""
-        extremes = [np.array([run.extremes() for run in one.runs]).swapaxes(0, 1) for one in solved]
-        if [one for one in extremes if self.watched.watch_broken(*one)]:
+        extremes = [[(w, w.extremes(one.runs)) for w in self._watched] for one in solved]
+        if [ends for one in extremes for watched, ends in one if watched.watch_broken(*ends)]:
             self._own.cache_clear()
         raw, value = self._raw([one.plan for one in solved]), self.problem.objective.value
         objective = [
@@ -275,7 +274,7 @@ class PlanModel:
         found = []
         for one, ends in zip(solved, extremes, strict=True):
             kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
-            excesses = self.watched.of_extremes(*ends)
+            excesses = [watched.of_extremes(*own) for watched, own in ends]
             found.append(self._joined(excesses, kva[carries_load(kva)], one.fails_a_check))
         errors = self._errors = raw._replace(objective=objective, excesses=found - raw.excesses)
         if len(solved) < 3:

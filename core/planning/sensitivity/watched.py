@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from varplan.core.planning.judgement import NO_MARGIN_SHARE
+from varplan.core.planning.sensitivity.linear_circuit import LinearCircuit
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
+from varplan.core.planning.solver import Run
 from varplan.models.circuit import Floats, Ints
 
 _MOST_WATCHED = 160
@@ -18,41 +21,46 @@ _FAR = 9.0
 
 
 class Watched:
-    """`quantities` begin with the service nodes that stand for all, each for so many `kw`.
+    """Of one circuit. `quantities` begin with the service nodes that stand for all, by their `kw`.
 
     An excess is in per unit, and positive outside a limit. A row of excesses holds, end to end:
     each quantity's worst over its low limits and over its high ones; then each service node's over
     the voltage standard in the year, and in the margin.
     """
 
-    def __init__(self, feeder: LinearFeeder) -> None:
-        self._feeder, problem = feeder, feeder.problem
+    def __init__(self, feeder: LinearFeeder, circuit: LinearCircuit) -> None:
+        self._feeder, self._circuit, problem = feeder, circuit, feeder.problem
+        self._network = network = circuit.network
+        self._baselines = baselines = [feeder.baselines[number] for number in circuit.numbers]
         self._low, self._high = (
-            np.array([getattr(base.limits, side) for base in feeder.baselines])
-            for side in ("low", "high")
+            np.array([getattr(base.limits, side) for base in baselines]) for side in ("low", "high")
         )
-        self._in_year = np.array([base.scenario.share > 0 for base in feeder.baselines])
-        self._weight = problem.limits.weight
+        self._in_year = np.array(
+            [bool(b.scenario.share or b.scenario.emergency) for b in baselines]
+        )
+        self._weight, monitored = network.nominal.weight, network.monitored
         lowest, highest = (
-            np.array([getattr(base.series, side) for base in feeder.baselines])
+            np.array([getattr(base.series, side) for base in baselines])
             for side in ("lowest", "highest")
         )
+        readings = (monitored.read(base.series.volts, base.series.amps) for base in baselines)
+        self._readings = [values.astype(np.float32) for values in readings]
         # The quantities that the same taps move, on the same phase, tend to move together.
-        phases = problem.circuit.node_phase[problem.monitored.node]
-        self._zones = np.append(phases, np.full(len(problem.monitored.row), -1)).astype(float)
-        self._zones += 8 * (
-            2.0 ** np.arange(len(feeder.units)) @ (np.abs(feeder.tap_effects) > 0.5)
-        )
-        service, self.kw = problem.service, np.zeros(0)
+        kinds = np.repeat([-2, -1], [len(monitored.phases), len(monitored.row)])
+        moved = np.abs(circuit.tap_effects[: len(feeder.units)]) > 0.5
+        self._zones = np.append(network.circuit.node_phase[monitored.node], kinds).astype(float)
+        self._zones += 8 * (2.0 ** np.arange(len(feeder.units)) @ moved)
+        service, self.kw = network.service, np.zeros(0)
         served = np.zeros(0, int)
         if problem.violation_price:
             below = (lowest[:, service.quantities] - service.low).min(axis=0)
             above = (service.high - highest[:, service.quantities]).min(axis=0)
-            served, self.kw = self._standing_for_all(service.quantities, below, above)
+            served, kw = self._standing_for_all(service.quantities, below, above)
+            self.kw = kw.astype(float)
         self._service_low, self._service_high = service.low[served], service.high[served]
         chosen = service.quantities[served].tolist()
         # Where today's own reading is the limit, the worst readings are those that matter.
-        nominal = problem.nominal
+        nominal = network.nominal
         for room, depth in (
             (lowest - self._low, lowest - nominal.low),
             (self._high - highest, nominal.high - highest),
@@ -62,7 +70,7 @@ class Watched:
             rank = room + 0.01 * np.fmin(depth, _FAR).min(axis=0)
             chosen += self._spread(near, rank[near], _MOST_WATCHED // 2).tolist()
         self.quantities = np.zeros(0, int)
-        self.effects = np.zeros((len(feeder.banks) + len(feeder.units), 0), np.float32)
+        self.effects = np.zeros((len(feeder.banks) + len(circuit.tap_effects), 0), np.float32)
         self._watch(list(dict.fromkeys(chosen)))
         self.outside_today = self.parts(self.of_extremes(lowest, highest))[2] > 0
 
@@ -79,7 +87,7 @@ class Watched:
 
     def _standing_for_all(self, nodes: Ints, below: Floats, above: Floats) -> tuple[Ints, Floats]:
         """Each stands for those of its zone that have up to as much room as the next one chosen."""
-        load_kw, every = self._feeder.problem.service.load_kw, np.arange(len(nodes))
+        load_kw, every = self._network.service.load_kw, np.arange(len(nodes))
         if len(nodes) <= _MOST_WATCHED:
             return every, load_kw
         room, groups = np.minimum(below, above), 2 * self._zones[nodes] + (below < above)
@@ -98,22 +106,25 @@ class Watched:
     def _watch(self, quantities: Sequence[int]) -> None:
         feeder, new = self._feeder, np.array(quantities, int)
         self.quantities = np.concatenate([self.quantities, new])
-        self.effects = np.hstack([self.effects, feeder.quantity_effects(new)])
-        most, kw = max(_CELLS // (len(self.quantities) + 1), 40), feeder.by_step("source_kva").real
+        self.effects = np.hstack([self.effects, self._circuit.quantity_effects(new)])
+        most, count = max(_CELLS // (len(self.quantities) + 1), 40), sum(map(len, self._readings))
         each = max(most // max(self._in_year.sum(), 1) - 10, 8)
         by_scenario = []
-        for base, span in zip(feeder.baselines, feeder.spans, strict=True):
-            steps = span.start + base.series.settled
-            if base.scenario.share and feeder.step_count > most and len(steps) > each:
-                by_load = steps[np.argsort(kw[steps], kind="stable")]
-                worst = [base.series.vmin_pu[steps - span.start].argmin()]
-                worst += [base.series.vmax_pu[steps - span.start].argmax()]
+        for base, is_in_year in zip(self._baselines, self._in_year, strict=True):
+            series, steps = base.series, base.series.settled
+            if is_in_year and count > most and len(steps) > each:
+                by_load = steps[np.argsort(series.source_kva.real[steps], kind="stable")]
+                worst = [series.vmin_pu[steps].argmin(), series.vmax_pu[steps].argmax()]
                 spread = np.linspace(0, len(steps) - 1, each).astype(int)
                 steps = np.union1d(by_load[spread], steps[worst])
             by_scenario.append(steps)
-        self._steps = np.concatenate(by_scenario)
+        starts = (feeder.spans[number].start for number in self._circuit.numbers)
+        self._steps = np.concatenate(
+            [start + s for start, s in zip(starts, by_scenario, strict=True)]
+        )
         self._ends = np.cumsum([0, *map(len, by_scenario)]).tolist()
-        self._today = feeder.quantities[np.ix_(self._steps, self.quantities)]
+        own = zip(self._readings, by_scenario, strict=True)
+        self._today = np.concatenate([read[np.ix_(steps, self.quantities)] for read, steps in own])
         self.cells = self._today.size
         self._bounds = [
             np.clip(bound[:, self.quantities], -_FAR, _FAR * 100).astype(np.float32)
@@ -157,3 +168,29 @@ class Watched:
     def parts(self, excesses: Floats) -> list[Floats]:
         watched, served = len(self.quantities), len(self.kw)
         return np.split(excesses, [watched, 2 * watched, 2 * watched + served], axis=-1)
+
+    @property
+    def width(self) -> int:
+        """Of a row of excesses."""
+        return 2 * (len(self.quantities) + len(self.kw))
+
+    def extremes(self, runs: Sequence[Run]) -> tuple[Floats, Floats]:
+        """Of those of a plan's runs that are on this circuit."""
+        ends = np.array([runs[number].extremes() for number in self._circuit.numbers])
+        return ends[:, 0], ends[:, 1]
+
+    def violation(self, excesses: Floats) -> Floats:
+        """By plan, of what is enforced."""
+        enforced = np.maximum(excesses[:, : 2 * len(self.quantities)], 0)
+        mean = enforced.sum(axis=1) / (enforced.shape[1] + 1)
+        return np.asarray(mean + enforced.max(axis=1, initial=0))
+
+    def outside_kw(self, excesses: Floats, edge_pu: float, slope: float) -> Floats:
+        """By plan. A node's load comes to count over `edge_pu`, and rises by `slope` beyond."""
+        in_year, in_margin = self.parts(excesses)[2:]
+        outside = np.clip(1 + in_year / edge_pu, 0, 1)
+        if slope:
+            outside += slope * np.maximum(in_year, 0) / edge_pu
+        in_margin = np.clip(1 + in_margin / edge_pu, 0, 1) * (NO_MARGIN_SHARE * self.outside_today)
+        kw: Floats = np.maximum(outside, in_margin) @ self.kw
+        return kw

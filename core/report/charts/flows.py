@@ -30,8 +30,8 @@ def flow_charts(outcome: Outcome) -> list[Markup]:
         return []
     banks = [
         (number, bus)
-        for number, action in enumerate(outcome.result.actions, start=1)
-        if action.kind != "regulator" and (bus := feeder.bus_number(action.bus)) is not None
+        for number, action in enumerate(outcome.result.actions_now, start=1)
+        if "regulator" not in action.kind and (bus := feeder.bus_number(action.bus)) is not None
     ]
     drawn = _main_lines(feeder, [bus for _, bus in banks])
     if not drawn.any():

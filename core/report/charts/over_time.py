@@ -162,10 +162,10 @@ def _edges_h(series: SeriesView) -> Floats:
 
 def _lanes(outcome: Outcome, series: SeriesView) -> list[_Lane]:
     """The new banks first. An existing one has two lanes only if the plan changes its hours."""
-    adds = [n for n, action in enumerate(outcome.result.actions, 1) if action.kind == "add"]
+    orders = {a.bank.elements: n for n, a in enumerate(outcome.result.actions, 1) if a.bank}
     lanes = [
-        _Lane(f"#{number}, {shortened(bank.bus, 16)}", kvar / bank.kvar)
-        for number, bank, kvar in zip(adds, outcome.result.banks, series.bank_kvar.T, strict=True)
+        _Lane(f"#{orders[bank.elements]}, {shortened(bank.bus, 16)}", kvar / bank.kvar)
+        for bank, kvar in zip(outcome.result.banks, series.bank_kvar.T, strict=True)
     ]
     for track in series.existing_banks[:_MOST_LANES]:
         name = shortened(track.name, 16)

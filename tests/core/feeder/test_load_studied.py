@@ -108,7 +108,7 @@ def test_an_export_needs_generation_in_the_model(prepared):
 
 def test_loads_beside_the_meter_do_not_stay_at_their_peak(prepared):
     problem = prepared("", KW * 0.55, meter="Line.l3")
-    beside = problem.reference.source_kva.real - problem.meter_kva(problem.reference).real
+    beside = problem.reference.source_kva.real - problem.meter.kva(problem.reference).real
     assert beside == pytest.approx(1500 * np.array(DAY), rel=0.1)
 
 

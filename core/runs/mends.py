@@ -1,4 +1,6 @@
-"""A control that hunts today is mended first, and the search goes on from there."""
+"""What the search's model cannot see is mended first, and the search goes on from there: a control
+that hunts today, and a regulator that is in the wrong mode for reverse flow.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +19,26 @@ from varplan.models.solves import TimeSeriesResult
 
 
 def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Problem:
+    return _with_reverse_modes(_without_hunting(problem, engines, progress), engines)
+
+
+def _with_reverse_modes(problem: Problem, engines: EnginePool) -> Problem:
+    """The problem, with another mode pinned for each regulator that does clearly better in it."""
+    today, back_fed = problem.reference.lightest.row_kva.real, problem.duty.back_fed
+    for device in problem.space.devices.regulators:
+        unit, space = device.site.units[0], problem.space
+        exports = unit.control.reverse and today[unit.branch.rows(unit.control.winding)].sum() > 0
+        if device not in space.free_devices or not (exports or unit.branch.name in back_fed):
+            continue
+        evaluator = first_evaluator(problem, engines)
+        plans = [space.pinned, *(plus(space.pinned, action) for action in device.reversals())]
+        if (best := min(plans, key=lambda plan: evaluator.evaluate(plan)[:2])) != space.pinned:
+            free = tuple(other for other in space.free_devices if other != device)
+            problem = replace(problem, space=replace(space, pinned=best, free_devices=free))
+    return problem
+
+
+def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) -> Problem:
     """The problem, with a change pinned for each hunting device that the study leaves free.
 
     One hunting bank can set other devices going, so the change that stops the most comes first.

@@ -1,0 +1,88 @@
+"""Read the price of energy by time, from a table that is laid out as a load profile may be."""
+
+from pathlib import Path
+
+import numpy as np
+
+from varplan.core.files.diagnostics import quoted
+from varplan.core.inputs.profile.columns import choose_columns
+from varplan.core.inputs.profile.grid import Floats, moment
+from varplan.core.inputs.profile.layouts import drop_footer, unfold_days
+from varplan.core.inputs.profile.roles import (
+    adopt_unknown_header,
+    join_calendar_columns,
+    profile_role,
+)
+from varplan.core.inputs.profile.times import read_times
+from varplan.core.inputs.tables.dates import DateOrder
+from varplan.core.inputs.tables.headers import Heading
+from varplan.core.inputs.tables.table import Table, read_table
+from varplan.models.prices import UNDATED, Prices
+
+_NAMES = "price", "prices", "lmp", "tariff", "rate", "cost", "spot", "preis", "precio", "preco"
+_TIME_ROLES = "time", "hour", "minute", "index", "year", "month", "day"
+_MOST_PER_KWH = 1.5
+"""Of the middle price, in a currency like the dollar. Above it, prices may be per MWh."""
+
+
+def _role(heading: Heading) -> str | None:
+    if heading.has(*_NAMES, "kwh", "mwh") and len(heading.words) <= 12:
+        return "load"  # the column that a profile's reader takes its values from
+    return role if (role := profile_role(heading)) in _TIME_ROLES else None
+
+
+def read_prices(
+    path: Path, date_order: DateOrder | None, encoding: str | None, currency: str = "$"
+) -> Prices:
+    table = read_table(path, _role, encoding)
+    unfold_days(table)
+    if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
+        adopt_unknown_header(table)
+    join_calendar_columns(table)
+    if len(found := table.columns("load")) > 1:
+        names = " and ".join(map(table.label, found))
+        raise table.problems.fatal(
+            table.header_line, f"{names} could each be the price. Keep one of them."
+        )
+    chosen = choose_columns(table, {})
+    column = chosen.load.columns[0]
+    drop_footer(table, column if chosen.stamp is None else chosen.stamp)
+    table.refuse_split_cells()
+    grid, numbers = read_times(table, chosen, date_order), table.quantities(column)
+    for row, number in zip(table.rows, numbers, strict=True):
+        if number is None and (cell := row.cell(column)) not in ("", "-"):
+            table.problems.add(row.line, f"the price is {quoted(cell)}. Give a number.")
+    table.problems.raise_if_any()
+    values = np.array([number[0] if number else np.nan for number in numbers])
+    if np.isnan(values).all():
+        raise table.problems.fatal(None, "there is no price. Give a table like 'time,price_kwh'.")
+    values *= _per_kwh(table, column, values, currency)
+    placed = grid.place(values[grid.rows], table.label(column))
+    placed[grid.in_long_gap()] = np.nan
+    clocks = grid.clocks_s()
+    if grid.has_dates:
+        clocks = clocks - clocks[0] + round((moment(clocks[0]) - UNDATED).total_seconds())
+    warnings = tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(grid.warnings))
+    return Prices((*placed.tolist(),), (*clocks.tolist(),), grid.step_s, grid.has_dates, warnings)
+
+
+def _per_kwh(table: Table, column: int, values: Floats, currency: str) -> float:
+    """What turns the column into money per kWh. Raises InputError where that is in doubt."""
+    heading, usual = table.headings[column], float(np.nanmedian(np.abs(values)))
+    label, remedy = table.label(column), "Head the column 'price per kWh' or 'price per MWh'."
+    if heading.has("mwh"):
+        scale, is_odd = 1e-3, 0 < np.nanmax(np.abs(values)) < _MOST_PER_KWH
+    elif heading.has("kwh") and (heading.has("cents", "cent", "ct", "c") or "¢" in heading.text):
+        scale, is_odd = 1e-2, False
+    else:
+        is_stated = heading.has("kwh") and currency not in ("$", "€", "£")
+        scale, is_odd = 1.0, usual > _MOST_PER_KWH and not is_stated
+    if is_odd and heading.has("kwh", "mwh"):
+        remedy = "Correct the heading or the prices. For another currency, give --currency."
+    if is_odd:
+        raise table.problems.fatal(
+            table.header_line,
+            f"{label} is about {usual:g}, so it is in doubt whether that is per kWh or per MWh."
+            f" {remedy}",
+        )
+    return scale

@@ -1,0 +1,31 @@
+"""OpenDSS's words for what existing regulators and new ones have in common."""
+
+from varplan.core.feeder.export import word
+
+_FINE_TAPS = 1600
+_FINE_BAND_PU = 5e-4
+
+
+def resting_lines(
+    transformer: str, winding: int, control: str, volts: float, base_v: float
+) -> list[str]:
+    """Lines that make a tap move smoothly, and hold those volts.
+
+    A tap may rest anywhere in its band, and one simulation shows only where it happened to.
+    """
+    return [
+        f"Edit {word(transformer)} wdg={winding} numtaps={_FINE_TAPS}",
+        f"Edit {word(control)} vreg={volts:.10g} delay=1 maxtapchange={_FINE_TAPS}"
+        f" band={_FINE_BAND_PU * base_v:.6g}",
+    ]
+
+
+def reverse_settings(mode: str, vreg: float, band: float) -> str:
+    """A RegControl's properties for a mode. It holds the same voltage whichever way power flows."""
+    flags = {
+        "reversible": mode in ("reversible", "neutral"),
+        "revneutral": mode == "neutral",
+        "cogen": mode == "cogen",
+    }
+    text = "".join(f" {name}={'yes' if on else 'no'}" for name, on in flags.items())
+    return text + f" revvreg={vreg:.10g} revband={band:.10g}" * (mode in ("reversible", "cogen"))

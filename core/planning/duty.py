@@ -1,0 +1,53 @@
+"""What the feeder's lines have to carry, and where its voltage wants more than banks can give."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from varplan.core.planning.actions.offers import Duty
+from varplan.core.planning.network import Network
+from varplan.models.circuit import Circuit, Complexes
+from varplan.models.scenarios import ScenarioSpec
+from varplan.models.solves import TimeSeriesResult
+
+_SPARE = 1.1
+"""A regulator is rated for so much more than its peak, which covers the margin."""
+_NEAR_PU = 0.02
+
+
+def duty_of(
+    network: Network, today: TimeSeriesResult, emergencies: Sequence[tuple[ScenarioSpec, Network]]
+) -> Duty:
+    study, circuit, service = network.study, network.circuit, network.service
+    peak = max([1.0, *(season.load_scale for season in network.horizon.seasons)])
+    lowest = today.lowest - _NEAR_PU * (peak > 1)
+    # An emergency may take any node outside its limits.
+    outside = service.outside(lowest, today.highest) | bool(emergencies)
+    buses = circuit.node_bus[network.monitored.node[service.quantities]]
+    outside_kw = np.bincount(buses, service.load_kw * outside, len(circuit.bus_names))
+    amps = np.zeros(len(circuit.row_node))
+    for flows in (today.heaviest, today.lightest):
+        kv = np.abs(flows.volts[circuit.row_node]) / 1e3
+        amps = np.maximum(amps, np.abs(flows.row_kva) / np.maximum(kv, 1e-3) * peak)
+    own, own_kva, back_fed, more = _rows(circuit), _row_kva(circuit), set(), 0 * amps
+    for _, other in emergencies:
+        kva, kv = _row_kva(other.circuit), np.abs(circuit.volts[circuit.row_node]) / 1e3
+        for name, rows in _rows(other.circuit).items():
+            if (mine := own.get(name)) and len(kva[rows]) == len(kva_today := own_kva[mine]):
+                added = (np.abs(kva[rows]) - np.abs(kva_today)) / np.maximum(kv[mine], 1e-3)
+                more[mine] = np.maximum(more[mine], added)
+                half = len(kva_today) // 2
+                if kva[rows][:half].sum().real * kva_today[:half].sum().real < -1:
+                    back_fed.add(name)
+    grown = (1 + (study.growth or 0)) ** study.last_year / network.scripts.load_scale
+    return Duty(outside_kw * 1.0, _SPARE * max(grown, 1) * (amps + more), frozenset(back_fed))
+
+
+def _rows(circuit: Circuit) -> dict[str, slice]:
+    lines = (branch for branch in circuit.branches if branch.terminals == 2)
+    return {line.name: slice(line.first_row, line.rows(2).stop) for line in lines}
+
+
+def _row_kva(circuit: Circuit) -> Complexes:
+    kva: Complexes = circuit.volts[circuit.row_node] * (circuit.admittance @ circuit.volts).conj()
+    return kva / 1e3

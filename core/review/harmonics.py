@@ -1,0 +1,124 @@
+"""The voltage distortion at the primary buses, over the bank states that occur."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from varplan.core.engine.requests import HarmonicCase, Precision, SolveHarmonics
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.problem import Problem
+from varplan.core.review.check_context import CheckContext, UnsolvedError
+from varplan.models.circuit import PRIMARY_KV, Floats, Ints
+from varplan.models.errors import EngineCrashError
+from varplan.models.result import Figures
+from varplan.models.solves import Distortion, Period, SolveFailure
+
+SLACK_PCT = 0.05
+"""How far a figure that is past its limit today may rise."""
+_IEEE_519 = np.array([(1.0, 8, 5), (69.0, 5, 3), (161.0, 2.5, 1.5), (np.inf, 1.5, 1)])
+"""Up to so many kV between lines: the most in all, and of one harmonic, in percent."""
+_BANK_CURRENT_PCT = 135.0
+_MOST_STATES = 48
+_SOLVED = WeakKeyDictionary[Evaluator, dict[object, Distortion | None]]()
+
+
+class Reading(NamedTuple):
+    what: str
+    text: str
+    pct: float
+    remedy: str
+    element: str
+    today_pct: float
+    limit_pct: float
+
+
+def _judged(problem: Problem) -> Ints:
+    """The monitored voltages of primary buses, or of all if the model has no primary."""
+    own = np.array([*problem.feeder.node_quantities.values()], int)
+    kv = problem.circuit.bus_kv[problem.circuit.node_bus[problem.monitored.node[own]]]
+    primary = (kv > PRIMARY_KV[0]) & (kv < PRIMARY_KV[1])
+    return own[primary] if primary.any() else own
+
+
+def _cases(context: CheckContext) -> list[HarmonicCase]:
+    """Each state of the banks, at the heaviest load at which it occurs."""
+    heaviest: dict[bytes, tuple[float, HarmonicCase]] = {}
+    horizon, solver = context.problem.horizon, context.evaluator.solver
+    for run in (run for run in context.runs if run.scenario.share):
+        series, scenario = run.series, run.scenario
+        kva = np.abs(series.source_kva)
+        steps = series.settled[np.argsort(-kva[series.settled], kind="stable")]
+        for step in steps[np.unique(series.bank_steps[steps], True, axis=0)[1]].tolist():
+            period = Period(horizon.hour(int(scenario.sample.steps[step])), series.starts[step])
+            case = HarmonicCase(period, *solver.scales(scenario), scenario.fixed_scale)
+            state = series.bank_steps[step].tobytes()
+            heaviest[state] = max(heaviest.get(state, (-1.0, case)), (kva[step], case), key=_first)
+    return [case for _, case in sorted(heaviest.values(), key=_first)[::-1][:_MOST_STATES]]
+
+
+def _first(pair: tuple[float, HarmonicCase]) -> float:
+    return pair[0]
+
+
+def _distortion(context: CheckContext) -> Distortion:
+    """Raises UnsolvedError."""
+    problem, cases = context.problem, _cases(context)
+    known, key = _SOLVED.setdefault(context.evaluator, {}), (context.built.lines, *cases)
+    if key not in known:
+        judged, monitored = _judged(problem), problem.monitored
+        known[key] = context.evaluator.engines.ask(
+            SolveHarmonics(
+                context.built.deck,
+                problem.circuit,
+                cases,
+                np.column_stack([monitored.node[judged], monitored.other_node[judged]]),
+                problem.study.checks.load_thd_pct / 100,
+                Precision.WHAT_IF if problem.effort.is_large else Precision.CONVERGED,
+            )
+        )
+    if (found := known[key]) is None:
+        raise UnsolvedError(SolveFailure.DIVERGED)
+    return found
+
+
+def with_distortion(figures: Figures, context: CheckContext) -> Figures:
+    with suppress(UnsolvedError, EngineCrashError):  # the check says so
+        pct = 100 * float(_distortion(context).total.max(initial=0))
+        return figures.model_copy(update={"max_thd_pct": pct})
+    return figures
+
+
+def nearest_limits(context: CheckContext) -> Iterator[Reading]:
+    """Of the distortion in all, of one harmonic, and of a bank's current. Raises UnsolvedError."""
+    problem, judged = context.problem, _judged(context.problem)
+    planned, today = map(_distortion, (context, CheckContext.without_plan(context.evaluator)))
+    buses = problem.circuit.node_bus[problem.monitored.node[judged]]
+    line_kv = np.round(problem.circuit.bus_kv[buses] * np.sqrt(3), 3)
+    limits = _IEEE_519[np.searchsorted(_IEEE_519[:, 0], line_kv)]
+    remedy = "IEEE 519 allows {:g}%. Move, resize or detune a bank, or measure the harmonics."
+    for what, limit in zip(("total", "largest"), limits.T[1:], strict=True) if len(judged) else ():
+        after, before = (100 * getattr(side, what) for side in (planned, today))
+        n = _nearest(after, before, limit)
+        name = "The voltage distortion (THD)"
+        name = name if what == "total" else f"The voltage of harmonic {planned.order[n]:g}"
+        bus = problem.feeder.bus_name(buses[n])
+        text = f"{name} reaches {after[n]:.2f}%, at bus {bus}."
+        yield Reading(what, text, after[n], remedy.format(limit[n]), bus, before[n], limit[n])
+    if names := [*planned.bank_current]:
+        after, before = (
+            100 * np.array([side.bank_current.get(name, 0) for name in names])
+            for side in (planned, today)
+        )
+        n = _nearest(after, before, np.full(len(names), _BANK_CURRENT_PCT))
+        text = f"With harmonics, {names[n]} carries {after[n]:.0f}% of its rated current."
+        remedy = f"IEEE 18 allows {_BANK_CURRENT_PCT:g}%. Move, resize or detune it."
+        yield Reading("bank", text, after[n], remedy, names[n], before[n], _BANK_CURRENT_PCT)
+
+
+def _nearest(after: Floats, before: Floats, limit: Floats) -> int:
+    """The place that the plan takes furthest beyond what it may, or else the worst."""
+    beyond = after - np.where(before > limit, before + SLACK_PCT, limit)
+    return int((beyond if beyond.max() > 0 else after / limit).argmax())
