@@ -11,14 +11,22 @@ from varplan.core.planning.billing import Totals
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.solver import Run
-from varplan.models.circuit import Flags
+from varplan.models.circuit import Flags, Floats
 
 _ARE_PEAKS = np.array([name.startswith("peak") for name in Totals._fields])
 _ARE_BILLED_PEAKS = np.isin(Totals._fields, ["billed_kw", "surcharged_kw"])
 PER_OPERATION_PU = 0.01
 """The violation that a bank's operation too many in a day counts as, or its never closing."""
-NO_MARGIN_SHARE = 0.5
-"""A cure that does not hold in the margin is worth this much less than one that does."""
+
+
+def relapse_risk(in_year: Floats, in_margin: Floats) -> Floats:
+    """The chance that a cured node is outside its limit after all, from how far it is outside.
+
+    It is even for a node right at its limit. It falls steeply with the room, since the end of the
+    margin takes all four of its spreads to go wrong at once.
+    """
+    beyond = np.maximum(in_margin, 0)
+    return 0.5 * (beyond / (beyond + np.maximum(-in_year, 1e-9))) ** 4
 
 
 class Judgement(NamedTuple):
@@ -28,8 +36,8 @@ class Judgement(NamedTuple):
     """How far the worst scenario is outside its limits, in per unit."""
     outside: Flags
     """By service node: outside its limits at some time of the year."""
-    cured_without_margin: Flags
-    """By service node: outside its limits today, and with the plan only in the margin."""
+    risk: Floats
+    """By service node: the `relapse_risk` of one that the plan cures."""
     emergency_kw: float
     """The load that is outside an emergency's limits, added up over the emergencies."""
 
@@ -41,7 +49,7 @@ class Judgement(NamedTuple):
 
     def score(self, problem: Problem, plan: Plan) -> float:
         """What plans are ranked by: the objective, the price of violations, and the tie-break."""
-        kw = problem.service.load_kw @ (self.outside + NO_MARGIN_SHARE * self.cured_without_margin)
+        kw = problem.service.load_kw @ (self.outside + self.risk)
         repair = problem.violation_price * (float(kw) + self.emergency_kw)
         return self.objective(problem, plan) + repair + problem.tie_break(plan)
 
@@ -54,22 +62,24 @@ def combine(problem: Problem, runs: Sequence[Run]) -> Judgement:
         change = (run.totals() - year) * run.scenario.hours / HOURS_PER_YEAR
         year = year + change * ~_ARE_BILLED_PEAKS
     are_peaks = _ARE_PEAKS | (_ARE_BILLED_PEAKS & (problem.study.demand_billing == "yearly"))
-    outside, today, in_margin = np.zeros((3, len(problem.service.quantities)), bool)
+    in_year, today, in_margin = np.full((3, 2, len(problem.service.quantities)), -1.0)
     emergencies: dict[Network, Flags] = {}
     for run in runs:
-        network = run.baseline.network
-        nodes = network.service.outside(*run.extremes())
+        network, service = run.baseline.network, run.baseline.network.service
         if run.scenario.emergency:
+            nodes = service.outside(*run.extremes())
             emergencies[network] = nodes | emergencies.get(network, False)
         elif run.scenario.share:
-            outside |= nodes
-            today |= problem.service.outside(*Run(run.baseline, run.baseline.series).extremes())
+            in_year = np.fmax(in_year, service.excesses(*run.extremes()))
+            own = Run(run.baseline, run.baseline.series)
+            today = np.fmax(today, service.excesses(*own.extremes()))
         else:
-            in_margin |= nodes
+            in_margin = np.fmax(in_margin, service.excesses(*run.extremes()))
+    outside = (in_year > 0).any(axis=0)
     return Judgement(
         Totals(*np.where(are_peaks, totals.max(axis=0), year).tolist()),
         max(run.violation() for run in runs),
         outside,
-        today & in_margin & ~outside,
+        relapse_risk(in_year.max(0), np.where(today > 0, in_margin, -1).max(0)) * ~outside,
         sum(float(network.service.load_kw @ nodes) for network, nodes in emergencies.items()),
     )

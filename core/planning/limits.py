@@ -63,6 +63,10 @@ class ServiceNodes:
         """`lowest` and `highest` run over all monitored quantities."""
         return (lowest[self.quantities] < self.low) | (highest[self.quantities] > self.high)
 
+    def excesses(self, lowest: Floats, highest: Floats) -> Floats:
+        """How far each is below its low limit, and how far above its high one."""
+        return np.array([self.low - lowest[self.quantities], highest[self.quantities] - self.high])
+
     def violation_kw(self, series: TimeSeriesResult) -> float:
         return float(self.load_kw @ self.outside(series.lowest, series.highest))
 

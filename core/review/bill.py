@@ -32,7 +32,7 @@ def bill_lines(
     for field, names in _NAMES.items():
         price = getattr(problem.money.weights, field)
         base, plan = (price * getattr(totals, field) + 0.0 for totals in sides)
-        if base or plan or field in _ALWAYS or (field == "billed_kvarh" and price):
+        if round(base) or round(plan) or field in _ALWAYS or (field == "billed_kvarh" and price):
             before, after = (tuple(price * getattr(t, field) + 0.0 for t in own) for own in months)
             if field == "peak_source_kva":
                 before, after = ((cost / 12,) * len(before) for cost in (base, plan))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from varplan.core.planning.actions.action import plus
+from varplan.core.planning.actions.action import installed_cost, plus
 from varplan.core.planning.actions.inverter import Plant, SetInverters
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.solver import Run
@@ -27,7 +27,7 @@ def curtailed_kwh(verified: Verified) -> dict[str, float]:
 
 
 def inverter_advice(evaluator: Evaluator, verified: Verified) -> Iterator[str]:
-    """Where overvoltage remains, and the study left the inverters as they are."""
+    """Where the study left the inverters alone, and overvoltage remains or is dearly cured."""
     problem, service = evaluator.problem, evaluator.problem.service
     if problem.study.inverters == "optimize":
         return
@@ -35,17 +35,23 @@ def inverter_advice(evaluator: Evaluator, verified: Verified) -> Iterator[str]:
     plants = [d for d in problem.space.devices.all if isinstance(d, Plant) and d.takes_curves]
     curves = [p.set_to(curve="b") for p in plants if not (p.locks or p.number in set_already)]
     year = [run for run in verified.runs if run.scenario.share]
+    beside, how = verified.plan, "On"
     before = np.max([run.series.highest[service.quantities] for run in year], axis=0)
+    if not (before > service.high).any() and installed_cost(beside) > installed_cost(
+        plus((), *curves)
+    ):
+        beside, how = (), "In place of this plan, on"
+        before = np.max([run.baseline.series.highest[service.quantities] for run in year], axis=0)
     if not (curves and (before > service.high).any()):
         return
-    built = as_printed(problem, verified.built, plus(verified.plan, *curves))
+    built = as_printed(problem, verified.built, plus(beside, *curves))
     found = next(evaluator.solver.runs([built], evaluator.scenarios[: len(year)]))
     if len(runs := [run for run in found if isinstance(run, Run)]) == len(year):
         after = np.max([run.extremes()[1][service.quantities] for run in runs], axis=0)
         high = (int((volts > service.high).sum()) for volts in (before, after))
         yield (
-            "The inverters were left as they are. On IEEE 1547's category B volt-var curve, they"
-            f" would take the highest service voltage from {before.max():.3f} to {after.max():.3f}"
-            f" pu, and the nodes that are high from {next(high):,} to {next(high):,}."
-            " --inverters optimize lets the plan set them."
+            f"The inverters were left as they are. {how} IEEE 1547's category B volt-var curve,"
+            f" they would take the highest service voltage from {before.max():.3f} to"
+            f" {after.max():.3f} pu, and the nodes that are high from {next(high):,} to"
+            f" {next(high):,}. --inverters optimize lets the plan set them."
         )

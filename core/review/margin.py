@@ -62,7 +62,7 @@ def cures_without_margin(evaluator: Evaluator, verified: Verified) -> int:
         problem.service.outside(series.lowest, series.highest)
         for series in (problem.reference, verified.series)
     )
-    return int((before & ~after & (judgement.cured_without_margin | judgement.outside)).sum())
+    return int((before & ~after & ((judgement.risk > 0) | judgement.outside)).sum())
 
 
 def margin_assumptions(evaluator: Evaluator, has_range: bool) -> Iterator[str]:

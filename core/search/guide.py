@@ -39,6 +39,8 @@ class Guide:
         self._space, self._effort = self._problem.space, self._problem.effort
         self._model = PlanModel(evaluator.replay)
         self._moves = Moves(self._model)
+        if self._problem.study.search == "memetic":
+            self._moves.withheld = {d.number for d in self._space.free_devices if d.is_last_resort}
         evaluator.replay.stand_ins = evaluator.designer.tuned(self._space.pinned)
         self._solved: dict[Plan, Solved] = {}
         self._seen = self._linearised = self._generation = self._idle = 0
@@ -46,7 +48,7 @@ class Guide:
         """Those that failed for a reason that the model does not follow."""
         self._kept: list[Plan] = []
         self._explored: Plan = ()
-        self._looks = 0
+        self._looks = self._solved_before = 0
         self._mark = 0, (math.inf, math.inf)
 
     def _best(self, most_banks: int) -> Plan:
@@ -221,7 +223,7 @@ class Guide:
     def _playable(self, plan: Plan) -> Plan:
         """With the usual control for each bank that has none settled, and without any that fail."""
         kinds, can_play, actions = self._space.control_kinds, self._model.replay.can_play, []
-        for action in self._space.free(plan):
+        for action in (a for a in self._space.free(plan) if a.subject not in self._moves.withheld):
             ways = action.settlings(kinds) if isinstance(action, BankAction) else [action]
             actions += sorted(filter(can_play, ways), key=lambda way: way.complications)[:1]
         return as_plan([*self._space.pinned, *actions])
@@ -245,13 +247,23 @@ class Guide:
 
     def plans_left(self) -> int:
         """How many more are worth solving, unless one of them gains."""
+        if (left := self._plans_left()) > 0 or not self._moves.withheld:
+            return left
+        # The search goes on with the devices that it held back, and half the patience.
+        self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
+        solved = len(self._state.evaluations)
+        self._solved_before = max(solved - self._effort.most_plans // 2, 0)
+        self._mark = solved, self._mark[1]
+        return max(self._plans_left(), 1)
+
+    def _plans_left(self) -> int:
         state, most = self._state, self._effort.most_plans
         solved, (violation, score) = len(state.evaluations), state.evaluations[state.best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
         # A plan that fails a check says little about the next, so it uses up no patience.
         extra = min(len(state.objections) * self._effort.batch, 2 * most)
-        left = min(most, self._mark[0] + max(most // 2, 10)) + extra - solved
+        left = min(most + self._solved_before, self._mark[0] + max(most // 2, 10)) + extra - solved
         if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
             self._idle, self._mark = 0, (solved, (math.inf, math.inf))
             return max(left, 1) if len(state.objections) < most else 0

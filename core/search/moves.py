@@ -43,6 +43,8 @@ class Moves:
         pads = problem.space.annual_costs[: len(sites), 0] * problem.objective.is_money
         self._site_prices = pads - pads.min(initial=np.inf)
         self._rest: Plan = ()
+        self.withheld: set[int] = set()
+        """The devices that are left as they are for now."""
         self.groups = lru_cache(_KEPT_SLOTS)(self._groups)
         self.near, self._can_play = cache(self._near), cache(model.replay.can_play)
 
@@ -69,7 +71,8 @@ class Moves:
     def slots(self, plan: Plan, most_banks: int) -> list[Slot]:
         banks = new_banks(self._space.free(plan))
         numbers = [bank.subject for bank in banks] + [None] * (len(banks) < most_banks)
-        devices: list[Slot] = [(offers, n) for n, offers in self._space.offers.items()]
+        offered = self._space.offers.items()
+        devices: list[Slot] = [(offers, n) for n, offers in offered if n not in self.withheld]
         return [*devices, *((self._new_banks, number) for number in numbers)]
 
     def _groups(self, plan: Plan, slot: Slot) -> list[list[Plan]]:

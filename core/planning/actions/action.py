@@ -68,6 +68,8 @@ class Device(ABC):
     """Where it injects kvar."""
     levers: tuple[Lever, ...] = ()
     """Those that its actions may work."""
+    is_last_resort = False
+    """It cures so much that a search which starts with it never leaves it. So it is tried last."""
 
     @property
     def buses(self) -> Collection[int]:

@@ -248,6 +248,7 @@ class RegulatorPlaces(Device):
 
     noun = "line"
     action_types = (AddRegulator,)
+    is_last_resort = True
 
     def __init__(self, scope: Scope, spans: Sequence[Span], name: str = "") -> None:
         self._scope, self._spans, self.is_offered = scope, spans, not name

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from varplan.core.planning.judgement import NO_MARGIN_SHARE
+from varplan.core.planning.judgement import relapse_risk
 from varplan.core.planning.sensitivity.linear_circuit import LinearCircuit
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.solver import Run
@@ -57,7 +57,11 @@ class Watched:
             above = (service.high - highest[:, service.quantities]).min(axis=0)
             served, kw = self._standing_for_all(service.quantities, below, above)
             self.kw = kw.astype(float)
-        self._service_low, self._service_high = service.low[served], service.high[served]
+        bounds = np.array([service.low[served], service.high[served]])
+        ends = lowest[self._in_year].min(axis=0), highest[self._in_year].max(axis=0)
+        is_broken = service.excesses(*ends)[:, served] > 0
+        # In the margin, a node is held only against the limit that it breaks today.
+        self._standards = bounds, np.where(is_broken, bounds, [[-_FAR], [_FAR]])
         chosen = service.quantities[served].tolist()
         # Where today's own reading is the limit, the worst readings are those that matter.
         nominal = network.nominal
@@ -72,7 +76,6 @@ class Watched:
         self.quantities = np.zeros(0, int)
         self.effects = np.zeros((len(feeder.banks) + len(circuit.tap_effects), 0), np.float32)
         self._watch(list(dict.fromkeys(chosen)))
-        self.outside_today = self.parts(self.of_extremes(lowest, highest))[2] > 0
 
     def _spread(self, quantities: Ints, rank: Floats, count: int) -> Ints:
         """Of each zone, the first by `rank`, and then ever fewer of the rest."""
@@ -159,9 +162,10 @@ class Watched:
         for number, (least, most) in enumerate(zip(lowest, highest, strict=True)):
             np.maximum(under, low[number] - least, out=under)
             np.maximum(over, most - high[number], out=over)
-            own = outside[int(not self._in_year[number])]
-            np.maximum(own, self._service_low - least[..., :count], out=own)
-            np.maximum(own, most[..., :count] - self._service_high, out=own)
+            row = int(not self._in_year[number])
+            own, (floor, ceiling) = outside[row], self._standards[row]
+            np.maximum(own, floor - least[..., :count], out=own)
+            np.maximum(own, most[..., :count] - ceiling, out=own)
         over *= self._weight[self.quantities]
         return np.concatenate([under, over, *outside], axis=-1)
 
@@ -191,6 +195,5 @@ class Watched:
         outside = np.clip(1 + in_year / edge_pu, 0, 1)
         if slope:
             outside += slope * np.maximum(in_year, 0) / edge_pu
-        in_margin = np.clip(1 + in_margin / edge_pu, 0, 1) * (NO_MARGIN_SHARE * self.outside_today)
-        kw: Floats = np.maximum(outside, in_margin) @ self.kw
+        kw: Floats = np.maximum(outside, relapse_risk(in_year, in_margin)) @ self.kw
         return kw
