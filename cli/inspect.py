@@ -77,6 +77,11 @@ def _print(study: "Study", found: "Inspection") -> None:
     print_equipment(found.bank_reports, found.regulator_reports, study.currency)
     say()
     print_allocation(found.allocation)
+    if found.open_ties:
+        say("Open ties, which a --scenario script may close", bold=True)
+        for tie in found.open_ties[:_MOST_LISTED]:
+            say(tie)
+        say()
     buses = list(dict.fromkeys(str(site["bus"]) for site in found.candidates))
     more = ", ... (--json lists them all)" if len(buses) > _MOST_LISTED else ""
     say(f"Candidate buses ({len(buses):,}): {', '.join(buses[:_MOST_LISTED]) or 'none'}{more}")

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
+from varplan.cli.compare import compare
 from varplan.cli.confirm import confirm
 from varplan.cli.evaluate import evaluate
 from varplan.cli.experiment import experiment
@@ -88,7 +89,7 @@ def varplan(
 
 
 _register(plan, MORE_OPTIONS)
-for command in (inspect, optimize, evaluate, translate, rerun, confirm, experiment, fleet):
+for command in (inspect, optimize, evaluate, compare, translate, rerun, confirm, experiment, fleet):
     _register(command)
 
 

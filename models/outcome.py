@@ -1,5 +1,6 @@
 """A finished study: its result, its files, and what its report draws."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -96,6 +97,8 @@ class FeederView:
     """The next bus towards the source, or -1."""
     existing_banks: tuple[BankMark, ...]
     regulators: tuple[RegulatorMark, ...]
+    equipment: Mapping[str, int]
+    """The bus of each element, by its name with its class."""
     voltage_bus: Ints
     """With the arrays that follow, one entry for each judged voltage."""
     voltage_phase: Ints

@@ -72,6 +72,9 @@ def shortened(text: str, most: int) -> str:
     return f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
 
 
+def phase_name(node: int) -> str:
+    return "ABC"[node - 1] if 1 <= node <= 3 else str(node)
+
+
 def phase_names(nodes: Sequence[int]) -> str:
-    letters = ["ABC"[node - 1] if 1 <= node <= 3 else str(node) for node in nodes]
-    return f"phase{'s' * (len(letters) > 1)} {listed(letters)}"
+    return f"phase{'s' * (len(nodes) > 1)} {listed([*map(phase_name, nodes)])}"

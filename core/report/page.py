@@ -18,6 +18,7 @@ from varplan.core.report.title import case_title
 from varplan.core.report.work_orders import work_orders
 from varplan.core.review.prices import prices
 from varplan.models.outcome import Outcome
+from varplan.models.scenarios import ScenarioSpec
 from varplan.models.study import LoadLevel
 
 
@@ -67,17 +68,17 @@ def render_report(
         saving_charts=search_charts.saving_charts(result),
         convergence_chart=search_charts.convergence_chart(result.search),
         search_summary=search_charts.search_summary(result.search, outcome.series is not None),
-        settings=list(_settings(study)),
+        settings=list(settings_in_words(study)),
         command=command,
         fingerprints=fingerprints or {},
     )
 
 
-def _settings(table: BaseModel, prefix: str = "") -> Iterator[tuple[str, str]]:
+def settings_in_words(table: BaseModel, prefix: str = "") -> Iterator[tuple[str, str]]:
     """Those that are set, by their names in study.toml."""
     for name, value in table:
         if isinstance(value, BaseModel):
-            yield from _settings(value, f"{name}.")
+            yield from settings_in_words(value, f"{name}.")
         elif value not in (None, ()) and name != "format_version":
             yield prefix + name, _words(value)
 
@@ -86,6 +87,8 @@ def _words(value: object) -> str:
     match value:
         case tuple():
             return ", ".join(map(_words, value))
+        case ScenarioSpec():
+            return value.name
         case LoadLevel():
             return f"{value.multiplier:g} for {value.hours} h"
         case bool():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 from varplan.core.report.charts.clock import moment
-from varplan.core.report.notation import counted, exact, hours, number
+from varplan.core.report.notation import counted, exact, hours, number, phase_names
 from varplan.core.review.violations import check_status
 from varplan.models.outcome import Outcome, Violation, ViolationKind, ViolationStatus, Worst
 from varplan.models.result import Check, Remedy
@@ -90,7 +90,10 @@ def _problem_row(outcome: Outcome, found: Violation) -> ProblemRow:
         _with_unit(exact(found.limit), found.unit),
         [side(found.before), side(found.after)],
     )
-    return ProblemRow(found.status, problem, found.element, found.bus, limit, sides)
+    bus, *nodes = (place := found.element).split(".")
+    if found.kind.endswith("voltage") and nodes and all(map(str.isdecimal, nodes)):
+        place = f"{bus}, {phase_names([*map(int, nodes)])}"
+    return ProblemRow(found.status, problem, place, found.bus, limit, sides)
 
 
 def _with_unit(text: str, unit: str) -> str:

@@ -1,5 +1,6 @@
 """The verdict, and what the plan does, costs, saves and cures. The screen and the page share it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -31,6 +32,8 @@ _VERDICTS: dict[Verdict, str] = {
     "hold": "Do not build this plan as it stands.",
     "none": "Change nothing.",
 }
+_OPTION = re.compile(r"(?<![\w-])--[a-z][a-z-]+")
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z`]|--)")
 
 
 class Line(NamedTuple):
@@ -59,6 +62,13 @@ def first_warnings(result: Result) -> list[str]:
 
 def verdict_reasons(result: Result) -> list[str]:
     return [reason for reason in result.verdict_reasons if reason not in first_warnings(result)]
+
+
+def without_options(reason: str) -> str:
+    """For a reader who will not run varplan: less the sentences that say what to type."""
+    first, *others = _SENTENCE_END.split(reason)
+    first = _OPTION.sub(lambda found: f"the setting “{found[0][2:].replace('-', ' ')}”", first)
+    return " ".join([first, *(s for s in others if not _OPTION.search(s) and "`" not in s)])
 
 
 def other_warnings(result: Result) -> list[str]:
@@ -187,9 +197,7 @@ def _saving(result: Result) -> str:
 
 def _scaled_up(result: Result) -> str:
     kwh, annual_kwh = result.base.loss_kwh, result.base.annual_loss_kwh
-    if not kwh or not 0 < kwh < 0.9 * annual_kwh:
-        return ""
-    return f", if the {number(8760 * kwh / annual_kwh, 0)} hours studied are typical of the year"
+    return ", estimated from part of a year" * bool(kwh and 0 < kwh < 0.9 * annual_kwh)
 
 
 def customers_energy(study: Study, result: Result) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from functools import cache
 from importlib import resources
 
@@ -9,6 +10,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from varplan.core.report import notation
+
+_HEADING = re.compile(r'<section id="(\w+)"[^>]*>\s*(?:<article[^>]*>\s*)?<h[23]>([^<]*)')
+
+
+def _with_contents(page: Markup) -> Markup:
+    """Fill its empty <nav> with a link to each section that has a heading."""
+    titles = dict(_HEADING.findall(page))
+    titles |= {name: name.capitalize() for name in titles.keys() & {"orders", "warnings"}}
+    links = "".join(f'<a href="#{name}">{title}</a>' for name, title in titles.items())
+    return Markup(str(page).replace("></nav>", f">{links}</nav>", 1))
 
 
 @cache
@@ -27,6 +38,7 @@ def _environment() -> Environment:
         money=notation.money,
         counted=notation.counted,
         hours=notation.hours,
+        with_contents=_with_contents,
     )
     return environment
 

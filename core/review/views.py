@@ -44,6 +44,7 @@ def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
     feeder, existing, series = problem.feeder, problem.reference, verified.series
     circuit, topology, monitored = feeder.circuit, feeder.topology, feeder.monitored
     voltages, limits = monitored.voltages, problem.nominal
+    regulators = tuple(_regulators(problem))
     return FeederView(
         bus_names=tuple(map(feeder.bus_name, range(len(circuit.bus_names)))),
         bus_kv=circuit.bus_kv * np.sqrt(3),
@@ -55,7 +56,14 @@ def _feeder_view(problem: Problem, verified: Verified) -> FeederView:
         sources=tuple(sorted({int(circuit.node_bus[node]) for node in circuit.source_nodes})),
         upstream=topology.parent,
         existing_banks=tuple(BankMark(bank.element, bank.bus, bank.kvar) for bank in circuit.banks),
-        regulators=tuple(_regulators(problem)),
+        regulators=regulators,
+        equipment={
+            **{f"Capacitor.{bank.element}": bank.bus for bank in circuit.banks},
+            **{f"RegControl.{mark.name}": mark.bus for mark in regulators},
+            **{one.name: terminal_bus(circuit, one, one.terminals) for one in circuit.branches},
+            **{unit.name: unit.bus for unit in circuit.inverters},
+            **{load.name: load.bus for load in circuit.loads},
+        },
         voltage_bus=circuit.node_bus[monitored.node],
         voltage_phase=circuit.node_phase[monitored.node],
         voltage_other_phase=circuit.node_phase[monitored.other_node],

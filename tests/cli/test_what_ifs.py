@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 
 from command_line import result_of, varplan
+from outcomes import rows
 from support import ROOT, plain_opendss
 from varplan.core import api
+from varplan.core.report.notation import MISSING
 from varplan.core.runs.given_plan import stored_origin, what_if
 
 MASTER = "feeders/north/Master.dss"
@@ -95,3 +97,19 @@ def test_a_notebook_shows_the_summary_as_text():
     shown = named._repr_html_()
     assert "&lt;b&gt;" in shown and "Verdict: build" in shown and "$18,172 a year" in shown
     assert "6. Install a fixed bank of 600 kvar" in str(run)
+
+
+def test_runs_stand_side_by_side_on_the_screen_and_on_a_page():
+    varplan("evaluate", "--plan", "plan-run", "--without", 1, "--out", "less&b")
+    shown = varplan("compare", "plan-run", "less&b", "peak-run", "--out", "both").stdout
+    page, results = Path("both/compare.html").read_text(encoding="utf-8"), []
+    for name in ("plan-run", "less&b", "peak-run"):
+        results.append(api.open_run(name).result)
+        assert all(f"{results[-1].economics.annual_saving:,.0f}" in text for text in (shown, page))
+    table = rows(page)
+    assert table[results[0].actions[0].summary][:2] == ["1", MISSING]
+    assert table[results[0].actions[1].summary][0] == "2"
+    assert table["preset"][2] == "peak" and "less&amp;b" in page
+    assert "peak-run (" in shown and "not like for like" in shown
+    assert "two or more" in varplan("compare", "plan-run", exit_code=2).stderr
+    assert "nowhere" in varplan("compare", "plan-run", "nowhere", exit_code=2).stderr

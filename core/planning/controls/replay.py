@@ -144,9 +144,7 @@ class Replay:
             units = zip(device.unit_sites, device.installed.units, strict=True)
             for (site, unit), slot in zip(units, self._units_today(device), strict=True):
                 for control in unit.controls[:1]:
-                    letter = control.ct_phase if control.type == "current" else control.pt_phase
-                    phase = {"A": 1, "B": 2, "C": 3}.get(letter)
-                    place = self.sensors.at(control.type, *control[2:4], phase, site)
+                    place = self.sensors.of_control(control, site)
                     if place and control.type in ("voltage", "kvar", "current", "pf"):
                         slot = slot._replace(schedule=slot.today)
                         found.append((device.number, self._with_settings(slot, place, control)))
@@ -243,7 +241,9 @@ class Replay:
             return slot._replace(on=scale * given.on, band=scale * (given.on - given.off))
         least, unit = _KVAR_BAND_OVER_STEP * kvar, 10 ** math.floor(math.log10(kvar / 15))
         if place.kind == "voltage":
-            least, unit = _LEAST_VOLTAGE_BAND_V, 0.5
+            # A model's own PT need not give 120 V.
+            scale = max(round(-float(self.sensors.readings(int(slot.sensor)).min()) / 120), 1)
+            least, unit = scale * _LEAST_VOLTAGE_BAND_V, scale / 2
         elif place.kind == "current":
             peak = float(self.sensors.in_phase(np.array(int(slot.sensor))).max())
             least = max(_CURRENT_BAND_OVER_PEAK * peak, _LEAST_CURRENT_BAND_A / place.ct_ratio)

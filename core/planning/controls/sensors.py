@@ -12,6 +12,7 @@ from varplan.core.planning.controls.instruments import ct_ratio, pt_ratio
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.sensitivity.rows import Rows
 from varplan.models.circuit import Branch, Floats, Ints
+from varplan.models.existing_bank import BankControl
 
 _LEAST_SHARE_BEYOND = 0.4
 """Of the power that reaches a pole: what must flow on for a control to measure that instead."""
@@ -131,8 +132,27 @@ class Sensors:
     def choose(self, action: BankAction, kind: str) -> Place | None:
         """Where a control of this kind would be put. None if it has nothing to measure.
 
-        Beyond its pole, a control does not see its own bank, and its band can be narrow. On the
-        source side it sees the load at the pole too, and each of its own steps.
+        A bank that stays on its pole with the kind of control that it has keeps its instruments.
+        """
+        stays = (
+            action.takes_out.installed.controls if action.takes_out and not action.placed else ()
+        )
+        if not (own := [control for control in stays if control.type == kind != "time"]):
+            return self._new_place(action, kind)
+        control, place = own[0], None
+        if all(other[2:4] == control[2:4] for other in own):
+            place = self.of_control(control, action.site)
+        place = place or self._new_place(action, kind)
+        return place and place._replace(pt_ratio=control.pt_ratio, ct_ratio=control.ct_ratio)
+
+    def of_control(self, control: BankControl, site: Site) -> Place | None:
+        letter = control.ct_phase if control.type == "current" else control.pt_phase
+        phase = {"A": 1, "B": 2, "C": 3}.get(letter)
+        return self.at(control.type, control.element, control.terminal, phase, site)
+
+    def _new_place(self, action: BankAction, kind: str) -> Place | None:
+        """Beyond its pole, a control does not see its own bank, and its band can be narrow. On
+        the source side it sees the load at the pole too, and each of its own steps.
         """
         site, bank = action.site, action.type
         if bank.mode == "semi-automatic":

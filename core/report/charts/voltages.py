@@ -16,7 +16,7 @@ from varplan.core.report.charts.chart import (
     Marks,
     chart,
 )
-from varplan.core.report.notation import counted, shortened
+from varplan.core.report.notation import counted, listed, phase_name, shortened
 from varplan.core.report.recommendation import has_changes
 from varplan.models.circuit import Flags, Floats, Ints
 from varplan.models.outcome import FeederView, Outcome, VoltageRange
@@ -27,7 +27,8 @@ _BALANCED_PU = 2e-4
 _MOST_DOTTED = 450
 _BAND_POINTS = 160
 _BAND_COLOUR = "#6fa5d2"
-_MOST_LIMITS = 2
+_MOST_LIMITS, _MOST_NAMED = 2, 4
+_LEAST_SHARE_FOR_A_LINE = 0.2
 
 
 def primary_buses(feeder: FeederView) -> Flags:
@@ -49,22 +50,24 @@ def distance_axis(feeder: FeederView) -> Axis | None:
 def voltage_charts(outcome: Outcome) -> list[list[Markup]]:
     """Rows of charts: the band over the horizon, if there is one, and each phase at the peak."""
     feeder, over_time = outcome.feeder, outcome.series is not None
-    limits = _limit_lines(feeder)
+    limits, note = _limit_lines(feeder)
     every = np.concatenate([*feeder.before, *feeder.after, [line.value for line in limits]])
     y = Axis("Voltage (pu)", include=(every.min() - 0.001, every.max() + 0.001))
     sides = [("Today", feeder.before, feeder.before_pu)]
     sides += [("With the plan", feeder.after, feeder.after_pu)] * has_changes(outcome.result)
     if (x := distance_axis(feeder)) is None:
-        return [[_by_bus(feeder, y, limits, over_time)]]
+        return [[_by_bus(feeder, y, limits, note, over_time)]]
     size = (FULL_PX if len(sides) == 1 else HALF_PX, 300)
     bands = [
-        chart(f"{side}: voltage over the whole horizon", x, y, _band(feeder, span), limits, size)
+        chart(
+            f"{side}: voltage over the whole horizon", x, y, _band(feeder, span), limits, size, note
+        )
         for side, span, _ in sides
         if over_time
     ]
     when = " at peak losses" * over_time
     profiles = [
-        chart(f"{side}: voltage{when}", x, y, _along(feeder, voltage_pu), limits, size)
+        chart(f"{side}: voltage{when}", x, y, _along(feeder, voltage_pu), limits, size, note)
         for side, _, voltage_pu in sides
     ]
     return [row for row in (bands, profiles) if row]
@@ -80,13 +83,21 @@ def usual_limits(feeder: FeederView) -> list[list[float]]:
     return found
 
 
-def _limit_lines(feeder: FeederView) -> list[GuideLine]:
-    lines = []
+def _limit_lines(feeder: FeederView) -> tuple[list[GuideLine], str]:
+    """A limit that few nodes have gets no line, which others would seem to break, but a note."""
+    lines, notes = [], []
+    among = feeder.service if feeder.service.any() else ~feeder.service
     for usual, bounds in zip(usual_limits(feeder), feeder.limits, strict=True):
         for rank, pu in enumerate(usual[:_MOST_LIMITS]):
-            few = f", for {counted(int((bounds.round(3) == pu).sum()), 'node')}" if rank else ""
-            lines.append(GuideLine("y", pu, f"Limit {pu:g}{few}"))
-    return lines
+            own = among & (bounds.round(3) == pu)
+            if not rank or own.sum() >= _LEAST_SHARE_FOR_A_LINE * among.sum():
+                few = f", for {counted(int(own.sum()), 'node')}" if rank else ""
+                lines.append(GuideLine("y", pu, f"Limit {pu:g}{few}"))
+                continue
+            buses = [feeder.bus_names[bus] for bus in np.unique(feeder.voltage_bus[own])]
+            more = [f"{len(buses) - _MOST_NAMED:,} more"] * (len(buses) > _MOST_NAMED)
+            notes.append(f"The limit is {pu:g} at bus {listed([*buses[:_MOST_NAMED], *more])}.")
+    return lines, " ".join(notes)
 
 
 def bus_ranges(feeder: FeederView, voltages: VoltageRange) -> VoltageRange:
@@ -134,7 +145,9 @@ def _phases(feeder: FeederView, among: Flags) -> list[tuple[str, str, Ints]]:
     for phase, other in kinds:
         members = np.flatnonzero(among & (pairs == (phase, other)).all(axis=1))
         # A delta feeder under a grounded source has both 1 and 1–2, in one colour.
-        label = "Phase " + ", ".join(f"{a}–{b}" if b else str(a) for a, b in kinds if a == phase)
+        label = "Phase " + ", ".join(
+            "–".join(map(phase_name, filter(None, pair))) for pair in kinds if pair[0] == phase
+        )
         groups.append((label, _PHASE_COLOURS[(phase - 1) % 3], members))
     first = groups[0][2]
     balanced = len(groups) == 3 and all(
@@ -171,7 +184,9 @@ def _along(feeder: FeederView, voltage_pu: Floats) -> list[Marks]:
     return marks
 
 
-def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine], over_time: bool) -> Markup:
+def _by_bus(
+    feeder: FeederView, y: Axis, limits: list[GuideLine], note: str, over_time: bool
+) -> Markup:
     names = feeder.bus_names
     buses = np.unique(feeder.voltage_bus).tolist()
     if all(names[bus].isdecimal() for bus in buses):
@@ -202,7 +217,7 @@ def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine], over_time: boo
             for bus, before, after in zip(at, feeder.before_pu[members], after_pu, strict=True)
             if len(buses) <= _MOST_DOTTED
         ]
-        label = f"With the plan: {label.lower()}"
+        label = f"With the plan: {label[0].lower() + label[1:]}"
         marks.append(
             Marks("dots", places[at], after_pu, colour, label, tips=tips, size_px=size_px * 0.65)
         )
@@ -223,4 +238,5 @@ def _by_bus(feeder: FeederView, y: Axis, limits: list[GuideLine], over_time: boo
         marks,
         limits,
         (FULL_PX, 300),
+        note,
     )

@@ -65,7 +65,7 @@ def feeder_map(outcome: Outcome, drawing: Drawing) -> Markup:
         kinds={pin.kind for pin in pins} | {"overload" for spots in rings.values() if spots},
         over_time=outcome.series is not None,
         notes=_notes(drawing),
-        places=_places(feeder, drawing, named),
+        places=_places(outcome, drawing, named),
     )
     return Markup(html)
 
@@ -117,15 +117,19 @@ def _scale_words(bounds: Floats) -> list[str]:
     return ["Below its limit", f"under {words[0]}", *middle, f"over {words[-1]}", "Above its limit"]
 
 
-def _places(feeder: FeederView, drawing: Drawing, named: bool) -> dict[str, object]:
+def _places(outcome: Outcome, drawing: Drawing, named: bool) -> dict[str, object]:
     """What the page's script knows of each bus. Voltages are in ten-thousandths of a unit."""
 
     def column(values: Floats) -> list[float | None]:
         return [None if np.isnan(v) else int(v) if v.is_integer() else v for v in values.tolist()]
 
+    feeder, actions = outcome.feeder, outcome.result.actions
     ranges = {"before": feeder.before, "after": feeder.after}
+    planned = {name: feeder.bus_number(a.bus) for a in actions for name in a.elements}
     return {
         "names": feeder.bus_names,
+        "equipment": {n: bus for n, bus in feeder.equipment.items() if bus >= 0}
+        | {name: bus for name, bus in planned.items() if bus is not None},
         "x": column(drawing.pixels[:, 0]),
         "y": column(drawing.pixels[:, 1]),
         "named": named,

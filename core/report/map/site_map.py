@@ -1,4 +1,4 @@
-"""A work order's two small maps: the whole feeder, and the poles round the job."""
+"""A work order's small maps: the poles round the job, and its place on the feeder."""
 
 import string
 
@@ -33,7 +33,30 @@ def site_map(outcome: Outcome, drawing: Drawing, action: PlannedAction, number: 
     for index, pole in enumerate(action.other_poles):
         if (bus := feeder.bus_number(pole.bus)) is not None and drawing.drawn[bus]:
             pins.append(Pin("pole", bus, bus_label(outcome, bus), pole.bus, pole_letter(index)))
+    located = [pins[0]._replace(at=tuple(drawing.pixels[site]))]
+    old = feeder.bus_number(action.from_bus)
+    landmarks: dict[PinKind, int | None] = {"removed": old, "source": feeder.sources[0]}
+    for kind, bus in landmarks.items():
+        if bus is not None and drawing.drawn[bus]:
+            located.append(pins[0]._replace(kind=kind, mark="", at=tuple(drawing.pixels[bus])))
+    sites = {"The site": pins}
+    if old is not None and drawing.drawn[old]:
+        down = Pin("removed", old, bus_label(outcome, old), action.summary)
+        sites = {"Take down here": [down], "Put up here": pins}
+    html = render(
+        "site_map.j2",
+        size=_SIZE_PX.tolist(),
+        sites=[{"caption": text, **_around(outcome, drawing, own)} for text, own in sites.items()],
+        whole=(FULL_PX, drawing.height),
+        located=located,
+        to_scale=not drawing.placement.computed,
+    )
+    return Markup(html)
 
+
+def _around(outcome: Outcome, drawing: Drawing, pins: list[Pin]) -> dict[str, object]:
+    """The lines and poles near the first pin."""
+    site = pins[0].bus
     reach = (np.abs(drawing.pixels - drawing.pixels[site]) / (_SIZE_PX / _SIZE_PX[0])).max(axis=1)
     by_reach = np.argsort(reach)
     apart = by_reach[drawing.primary[by_reach] & (reach[by_reach] > 0.05)]
@@ -47,26 +70,12 @@ def site_map(outcome: Outcome, drawing: Drawing, action: PlannedAction, number: 
     poles = by_reach[(inside & drawing.primary)[by_reach]]
 
     canvas = Canvas(_SIZE_PX[0], _SIZE_PX[1], pixels[inside], pixels[edges].clip(0, _SIZE_PX))
-    located = [pins[0]._replace(at=tuple(drawing.pixels[site]))]
-    landmarks: dict[PinKind, int | None] = {
-        "removed": feeder.bus_number(action.from_bus),
-        "source": feeder.sources[0],
-    }
-    for kind, bus in landmarks.items():
-        if bus is not None and drawing.drawn[bus]:
-            located.append(pins[0]._replace(kind=kind, mark="", at=tuple(drawing.pixels[bus])))
     wanted = [*pins, *(pin for pin in equipment_pins(outcome) if inside[pin.bus])]
     pins, labels = annotate(outcome, pixels, canvas, poles[:_MOST_NAMED].tolist(), 3, wanted)
-    html = render(
-        "site_map.j2",
-        size=_SIZE_PX.tolist(),
-        main_lines=line_path(pixels, edges[main]),
-        other_lines=line_path(pixels, edges[~main]),
-        poles=dot_path(pixels[poles]),
-        pins=pins,
-        labels=labels,
-        whole=(FULL_PX, drawing.height),
-        located=located,
-        to_scale=not drawing.placement.computed,
-    )
-    return Markup(html)
+    return {
+        "main_lines": line_path(pixels, edges[main]),
+        "other_lines": line_path(pixels, edges[~main]),
+        "poles": dot_path(pixels[poles]),
+        "pins": pins,
+        "labels": labels,
+    }

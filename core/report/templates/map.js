@@ -4,14 +4,17 @@
   const byId = (id) => document.getElementById(id);
   const svg = byId("network"), find = byId("find"), readout = byId("readout");
   const places = JSON.parse(byId("places").textContent);
-  const lowerNames = places.names.map((name) => name.toLowerCase());
+  // What can be searched for: the buses, and then the equipment, each with its bus.
+  const known = [...places.names.map((name, bus) => [name, bus]), ...Object.entries(places.equipment)];
+  const lowerNames = known.map(([name]) => name.toLowerCase());
+  const fingers = new Map();
   const { width, height } = svg.viewBox.baseVal;
   const MOST_ZOOM = 400, MOST_NAMES = 150, REACH_PX = 18;
   const whole = { x: width / 2, y: height / 2, zoom: 1 };
   let view = whole, chosen = null, drag = null, beforePrint = null;
 
   const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-  const pixel = () => width / view.zoom / (svg.getBoundingClientRect().width || width);
+  const pixel = () => 1 / svg.getScreenCTM().a;
   const pointAt = (event) =>
     new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
 
@@ -20,14 +23,33 @@
     const w = width / zoom, h = height / zoom;
     view = zoom === 1 ? whole : { x: clamp(x, 0, width), y: clamp(y, 0, height), zoom };
     svg.setAttribute("viewBox", `${view.x - w / 2} ${view.y - h / 2} ${w} ${h}`);
-    svg.style.setProperty("--shrink", 1 / zoom);
+    const shrink = beforePrint ? 1 : Math.max(pixel(), 1 / zoom);
+    svg.style.setProperty("--shrink", shrink);
     svg.classList.toggle("zoomed", zoom > 1);
-    nameNearBuses(w, h);
+    nameNearBuses(w, h, shrink);
+    clearOverprints(svg);
+  }
+
+  // Labels are placed for the whole map on a wide screen. Elsewhere, the lesser ones give way.
+  function clearOverprints(map) {
+    const texts = [...map.querySelectorAll(".labels text"), ...map.querySelectorAll("#near-names text")];
+    const boxes = texts.map((text) => text.getBoundingClientRect());
+    const frame = map.getBoundingClientRect(), taken = [];
+    const pins = [...map.querySelectorAll(".pin")].map((pin) => pin.getBoundingClientRect());
+    const meet = (a, b, slack) => a.left < b.right - slack && b.left < a.right - slack
+      && a.top < b.bottom - slack && b.top < a.bottom - slack;
+    texts.forEach((text, n) => {
+      const box = boxes[n], isCut = box.left < frame.left - 2 || box.right > frame.right + 2;
+      const isFree = !isCut && !taken.some((other) => meet(box, other, 1))
+        && (text.matches(".strong") || !pins.some((pin) => meet(box, pin, 4)));
+      if (isFree) taken.push(box);
+      text.style.visibility = isFree ? "" : "hidden";
+    });
   }
 
   // A large feeder's buses get their names once few enough of them are in view.
-  function nameNearBuses(w, h) {
-    const layer = byId("near-names"), taken = [];
+  function nameNearBuses(w, h, shrink) {
+    const layer = byId("near-names");
     layer.replaceChildren();
     if (places.named) return;
     const seen = [...places.x.keys()].filter((bus) => places.x[bus] !== null
@@ -35,17 +57,13 @@
     if (seen.length > MOST_NAMES) return;
     const dots = document.createElementNS(svg.namespaceURI, "path");
     dots.setAttribute("d", seen.map((bus) => `M${places.x[bus]} ${places.y[bus]}h0`).join(""));
-    dots.setAttribute("stroke-width", 4 / view.zoom);
+    dots.setAttribute("stroke-width", 4 * shrink);
     layer.append(dots);
     for (const bus of seen) {
-      const x = places.x[bus] * view.zoom, y = places.y[bus] * view.zoom;
-      const right = x + 7 * places.names[bus].length + 8;
-      if (taken.some((box) => x < box.right && box.x < right && Math.abs(y - box.y) < 14)) continue;
-      taken.push({ x, y, right });
       const text = document.createElementNS(svg.namespaceURI, "text");
       text.setAttribute("class", "halo");
       text.setAttribute("transform",
-        `translate(${places.x[bus]} ${places.y[bus]}) scale(${1 / view.zoom}) translate(5 -5)`);
+        `translate(${places.x[bus]} ${places.y[bus]}) scale(${shrink}) translate(5 -5)`);
       text.textContent = places.names[bus];
       layer.append(text);
     }
@@ -90,24 +108,29 @@
 
   // The exact name first, then those that start with the text, then those that hold it.
   function matches() {
-    const text = find.value.trim().toLowerCase(), buses = [...lowerNames.keys()];
+    const text = find.value.trim().toLowerCase(), all = [...lowerNames.keys()];
     if (!text) return [];
     const exact = [text, text.split(".")[0]].map((name) => lowerNames.indexOf(name));
     return [...new Set([
-      ...exact.filter((bus) => bus >= 0),
-      ...buses.filter((bus) => lowerNames[bus].startsWith(text)),
-      ...buses.filter((bus) => lowerNames[bus].includes(text)),
-    ])];
+      ...exact.filter((n) => n >= 0),
+      ...all.filter((n) => lowerNames[n].endsWith(`.${text}`)),
+      ...all.filter((n) => lowerNames[n].startsWith(text)),
+      ...all.filter((n) => lowerNames[n].includes(text)),
+    ])].map((n) => known[n]);
   }
 
   function goToMatch() {
-    const [bus] = matches();
-    if (bus !== undefined) choose(bus, true);
-    else if (find.value.trim()) readout.textContent = `No bus has “${find.value}” in its name.`;
+    const [[name, bus] = []] = matches();
+    if (bus !== undefined) {
+      choose(bus, true);
+      if (name !== places.names[bus]) readout.append(` ${name} is here.`);
+    } else if (find.value.trim()) {
+      readout.textContent = `No bus or equipment has “${find.value}” in its name.`;
+    }
   }
 
   find.addEventListener("input", () => byId("found").replaceChildren(
-    ...matches().slice(0, 12).map((bus) => new Option("", places.names[bus]))));
+    ...matches().slice(0, 12).map(([name]) => new Option("", name))));
   find.addEventListener("change", goToMatch);
   find.addEventListener("keydown", (event) => event.key === "Enter" && goToMatch());
   byId("zoom-in").addEventListener("click", () => zoomAbout(view, 2));
@@ -133,9 +156,20 @@
   svg.addEventListener("pointerdown", (event) => {
     if (event.button) return;
     drag = { x: event.clientX, y: event.clientY, view, moved: false };
-    svg.setPointerCapture(event.pointerId);
+    fingers.set(event.pointerId, event);
+    if (event.isTrusted) svg.setPointerCapture(event.pointerId);
   });
   svg.addEventListener("pointermove", (event) => {
+    if (fingers.size === 2 && fingers.has(event.pointerId)) {
+      const apart = ([a, b]) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY) || 1;
+      const before = apart([...fingers.values()]);
+      const [a, b] = fingers.set(event.pointerId, event).values();
+      const middle = { clientX: (a.clientX + b.clientX) / 2, clientY: (a.clientY + b.clientY) / 2 };
+      zoomAbout(pointAt(middle), apart([a, b]) / before);
+      drag = null;
+      return;
+    }
+    if (fingers.has(event.pointerId)) fingers.set(event.pointerId, event);
     if (!drag) {
       const bus = busNear(event) ?? chosen;
       if (bus !== null) describe(bus);
@@ -148,9 +182,10 @@
   svg.addEventListener("pointerup", (event) => {
     const bus = drag && !drag.moved ? busNear(event) : null;
     if (bus !== null) choose(bus, false);
-    drag = null;
   });
-  svg.addEventListener("pointercancel", () => { drag = null; });
+  for (const end of ["pointerup", "pointercancel"]) {
+    svg.addEventListener(end, (event) => { drag = null; fingers.delete(event.pointerId); });
+  }
 
   document.addEventListener("click", (event) => {
     const row = event.target.closest("[data-bus]"), link = event.target.closest("a");
@@ -158,13 +193,20 @@
     const side = byId(`show-${row.dataset.side}`);
     if (side) side.checked = true;
     choose(Number(row.dataset.bus), true);
-    // Through the address, so that the browser's Back returns to the row.
-    if (!link) location.hash = "map";
+    // A new entry in the history, made before the page moves, so that Back returns to the row.
+    event.preventDefault();
+    history.pushState(null, "", "#map");
     byId("map").scrollIntoView();
   });
   addEventListener("beforeprint", () => { beforePrint = view; show(whole); });
-  addEventListener("afterprint", () => show(beforePrint));
+  addEventListener("afterprint", () => { const was = beforePrint; beforePrint = null; show(was); });
+  function fit() {
+    show(view);
+    document.querySelectorAll(".site > svg").forEach(clearOverprints);
+  }
+  addEventListener("resize", fit);
 
   for (const part of document.querySelectorAll(".scripted")) part.hidden = false;
   document.body.classList.add("live");
+  fit();
 })();

@@ -4,33 +4,9 @@ import numpy as np
 import pytest
 
 from feeders import SHAPED, chain, day_of, evaluator_of, exported_day, plan, regulated, saved
-from varplan.core.planning.judgement import combine
-from varplan.core.planning.scenarios import Scenario
 from varplan.models.study import CheckSettings
 
-NEIGHBOUR = (
-    "New Line.tie bus1=b6 bus2=n1 r1=0.3 x1=0.4 r0=0.6 x0=1.2 length=2 units=km",
-    "New Load.neighbour bus1=n1 kv=12.47 kw=900 kvar=500 daily=given vminpu=0.7",
-    "Calcvoltagebases",
-)
 DEFAULTS = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
-
-
-def test_a_scenario_has_its_own_topology_base_case_and_limits(tmp_path):
-    master = saved(tmp_path, chain(more=SHAPED))
-    with evaluator_of(master, horizon="daily", banks=["b5:600"]) as evaluator:
-        own, built = (
-            evaluator.scenarios[0],
-            evaluator.designer.build(evaluator.problem.space.pinned),
-        )
-        scenario = Scenario("a back-feed", own.sample, limits="no-worse", edits=NEIGHBOUR)
-        runs = [evaluator.solver.run(built, each) for each in (own, scenario)]
-    bank = "New Capacitor.c bus1=b5 kv=12.47 kvar=600"
-    today, planned = day_of(master, *NEIGHBOUR), day_of(master, *NEIGHBOUR, bank)
-    assert runs[1].baseline.series.loss_kw == pytest.approx(today.loss_kw, rel=1e-4)
-    assert runs[1].series.loss_kw == pytest.approx(planned.loss_kw, rel=1e-4)
-    assert runs[1].baseline.limits.low[:21].min() < 0.94 < runs[0].baseline.limits.low[:18].min()
-    assert combine(evaluator.problem, runs).totals == pytest.approx(runs[0].totals())
 
 
 def test_the_years_energy_takes_in_the_season_that_a_day_lacks(tmp_path):

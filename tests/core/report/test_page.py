@@ -18,6 +18,9 @@ def page_of(outcome, **changes):
     return render_report(replace(outcome, result=result), "varplan rerun runs/one")
 
 
+NOTES = "warnings", "options"
+
+
 def numbers(text):
     digits = re.findall(r"[−-]?\$?\d[\d,]*(?:\.\d+)?", text)
     return [float(re.sub("[$,]", "", word).replace("−", "-")) for word in digits]
@@ -26,10 +29,10 @@ def numbers(text):
 def test_the_verdict_comes_first_the_search_last_and_all_matches_the_result():
     outcome = outcome_of("demo", horizon="daily", mode="mixed", max_banks=2)
     result, page = outcome.result, page_of(outcome)
-    assert [name for name in re.findall(r'<section id="(\w+)"', page) if name != "warnings"] == [
+    assert [name for name in re.findall(r'<section id="(\w+)"', page) if name not in NOTES] == [
         *("recommendation", "alternatives", "actions", "potential", "problems", "map", "figures"),
-        *("economics", "checks", "equipment", "voltages", "time", "orders", "assumptions"),
-        *("curve", "search", "repeat", "approval"),
+        *("economics", "checks", "outages", "equipment", "voltages", "time", "orders"),
+        *("assumptions", "curve", "search", "repeat", "approval"),
     ]
     top = text_of(section(page, "recommendation"))
     assert top.startswith("Build this plan")
@@ -53,12 +56,12 @@ def test_the_verdict_comes_first_the_search_last_and_all_matches_the_result():
 )
 def test_the_money_adds_up(settings):
     outcome = outcome_of("demo", horizon="daily", banks=["mill:600"], **settings)
-    table = {k: numbers(v[0]) for k, v in rows(section(page_of(outcome), "economics")).items()}
-    terms = list(table)[: list(table).index("Net saving, a year")]
-    [net] = table["Net saving, a year"]
-    total = sum(table[term][0] * (-1 if term.startswith("Less") else 1) for term in terms)
-    assert total == pytest.approx(net, abs=2.01)
-    income = net + table["Less the capital cost, a year"][0]
+    table = {k: numbers(v[-1]) for k, v in rows(section(page_of(outcome), "economics")).items()}
+    terms = list(table)[1 : list(table).index("Total")]
+    [net] = table["Total"]
+    assert sum(table[term][0] for term in terms) == pytest.approx(net, abs=2.01)
+    assert net == round(outcome.result.economics.annual_saving)
+    income = net - table["Capital of the plan"][0]
     assert table["Installed cost"][0] / income == pytest.approx(table["Payback"][0], abs=0.06)
     present_value = sum(net / 1.08**year for year in range(1, 21))
     assert table["Net present value"][0] == pytest.approx(present_value, abs=6)
@@ -140,7 +143,7 @@ def test_what_a_plan_cures_and_causes_is_in_its_first_lines_and_has_places():
     counts = rows(section(page, "problems"))
     assert int(counts["Nodes with low voltage"][3]) > 0 < int(counts["Nodes with high voltage"][0])
     assert re.search(
-        rf"mill_480\.\d 1 pu {base.vmin_pu:.4f} pu hour \d+, \d+ h outside", text_of(page)
+        rf"mill_480, phase [ABC] 1 pu {base.vmin_pu:.4f} pu hour \d+, \d+ h outside", text_of(page)
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from browser import browser, open_page  # noqa: F401
+from feeders import chain, saved
 from outcomes import judged_day, outcome_of, sagging_day
 from support import DATA, needs_data, write_files
 from varplan.core.report.page import render_report
@@ -13,10 +14,30 @@ from varplan.models.cases.demo import demo_case
 
 OVERFLOW = """() => [document.documentElement, ...document.querySelectorAll('.scroll')]
     .filter(box => box.scrollWidth > box.clientWidth + 1).length"""
-CLIPPED = """() => [...document.querySelectorAll('figure > svg text')].filter(text => {
+CLIPPED = """() => [...document.querySelectorAll('figure svg text')].filter(text => {
     const inner = text.getBoundingClientRect(), outer = text.ownerSVGElement.getBoundingClientRect()
-    return inner.width && (inner.left < outer.left - 2 || inner.right > outer.right + 2)
+    const shown = inner.width && getComputedStyle(text).visibility == 'visible'
+    return shown && (inner.left < outer.left - 2 || inner.right > outer.right + 2)
 }).map(text => text.textContent)"""
+SHOWN = """const shown = selector => [...document.querySelectorAll(selector)].filter(
+    text => text.getBoundingClientRect().width && getComputedStyle(text).visibility == 'visible')"""
+SMALLEST_TEXT = f"""() => {{ {SHOWN}
+    return Math.min(...shown('figure svg text:not(.badge-text)').map(text =>
+        parseFloat(getComputedStyle(text).fontSize) * Math.hypot(
+            text.getScreenCTM().a, text.getScreenCTM().b))) }}"""
+OVERPRINTS = f"""() => {{ {SHOWN}
+    const boxes = shown('#network text.halo').map(text => text.getBoundingClientRect())
+    return boxes.filter((a, n) => boxes.slice(0, n).some(b => a.left < b.right - 1
+        && b.left < a.right - 1 && a.top < b.bottom - 1 && b.top < a.bottom - 1)).length }}"""
+BROKEN_WORDS = """() => [...document.querySelectorAll('#actions td, #checks td, .order td')]
+    .flatMap(cell => [...cell.childNodes].filter(node => node.nodeType == 3))
+    .flatMap(node => [...node.data.matchAll(/[a-z]{4,12}/g)].filter(word => {
+        const range = new Range()
+        range.setStart(node, word.index)
+        range.setEnd(node, word.index + word[0].length)
+        return range.getClientRects().length > 1
+    }).map(word => word[0]))"""
+PHONE_PX = {"width": 390, "height": 800}
 A4_PX = {"width": 688, "height": 1009}  # less its margins
 
 
@@ -109,7 +130,7 @@ def test_a_bus_is_found_by_part_of_its_name_and_by_pointing(show):
     )
     page.fill("#find", "nowhere")
     page.press("#find", "Enter")
-    assert page.inner_text("#readout").startswith("No bus has")
+    assert page.inner_text("#readout").startswith("No bus or equipment has")
     page.click("#zoom-fit")
     page.locator("#network .pin.source").hover()
     assert page.inner_text("#readout").startswith("Bus substation:")
@@ -124,7 +145,7 @@ def test_a_row_leads_to_its_place_and_a_cured_problem_is_shown_as_it_is_today(sh
     assert page.is_visible(".side.after")
     assert page.is_hidden(".side.before")
     link = page.locator("#worst tr", has_text="Cured").first.locator("a")
-    bus = link.inner_text().partition(".")[0]
+    bus = link.inner_text().partition(",")[0]
     link.click()
     assert page.inner_text("#readout").startswith(f"Bus {bus}:")
     assert page.is_visible(".side.before")
@@ -162,6 +183,7 @@ def test_the_8500_node_report_is_small_and_its_buses_can_be_found(show):
     page.click("#zoom-in")
     page.click("#zoom-in")
     assert page.locator("#near-names text").count() > 0
+    assert page.evaluate(OVERPRINTS) == 0
 
 
 def test_markup_in_names_stays_text(show, tmp_path):
@@ -188,3 +210,69 @@ def test_markup_in_names_stays_text(show, tmp_path):
         assert bus in page.locator(place).text_content()
     for place in ("#alternatives", "#economics", "#curve", "#search"):
         assert currency in page.locator(place).text_content()
+
+
+def test_on_a_phone_the_text_can_be_read_and_the_orders_fit(show):
+    page, _ = show(judged_day())
+    page.set_viewport_size(PHONE_PX)
+    page.reload()
+    assert page.evaluate(SMALLEST_TEXT) >= 10
+    assert page.evaluate(OVERPRINTS) == 0
+    assert page.evaluate(BROKEN_WORDS) == []
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE_PX["width"]
+    for table in page.locator(".order table").all():
+        box = table.bounding_box()
+        assert box["x"] + box["width"] <= PHONE_PX["width"]
+
+
+def test_two_fingers_zoom_the_map(show):
+    page, _ = show(judged_day())
+    page.locator("#network").scroll_into_view_if_needed()
+    (x, y), whole = centre(page.locator("#network")), view_of(page)
+    session = page.context.new_cdp_session(page)
+    session.send("Emulation.setTouchEmulationEnabled", {"enabled": True, "maxTouchPoints": 2})
+    for kind, apart in (("touchStart", 30), ("touchMove", 60), ("touchMove", 90)):
+        points = [{"x": x + side * apart, "y": y, "id": side + 1} for side in (-1, 1)]
+        session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    session.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+    assert view_of(page)[2] == pytest.approx(whole[2] / 3, rel=0.01)
+
+
+def test_on_a_small_laptop_a_link_shows_map_and_readout_and_back_returns_to_its_row(show):
+    page, _ = show(judged_day())
+    page.set_viewport_size({"width": 1366, "height": 650})
+    for link in page.locator("#actions [href='#map']").all()[:2]:
+        link.scroll_into_view_if_needed()
+        before = page.evaluate("scrollY")
+        link.click()
+        for part in ("#readout", "#network"):
+            box = page.locator(part).bounding_box()
+            assert 0 <= box["y"] < box["y"] + box["height"] <= 650
+        assert page.evaluate(OVERPRINTS) == 0
+        page.go_back()
+        page.wait_for_function(f"() => Math.abs(scrollY - {before}) < 2")
+
+
+def test_equipment_is_found_by_its_name_and_the_contents_lead_to_each_section(show):
+    outcome = judged_day()
+    page, _ = show(outcome)
+    new = outcome.result.actions[0]
+    for name, bus in (("LOAD.dairy", "dairy"), (new.element.partition(".")[2], new.bus)):
+        page.fill("#find", name)
+        page.press("#find", "Enter")
+        assert page.inner_text("#readout").startswith(f"Bus {bus}")
+    links = {a.inner_text(): a.get_attribute("href") for a in page.locator("nav a").all()}
+    assert {"Map", "Orders", "Economics", "Assumptions"} <= set(links)
+    assert all(page.locator(target).count() == 1 for target in links.values())
+
+
+def test_the_summary_holds_no_flag_and_a_move_shows_both_poles(show, tmp_path):
+    master = saved(tmp_path, chain(more="New Capacitor.old bus1=b1 kv=12.47 kvar=600"))
+    outcome = outcome_of(master, horizon="auto", actions=["move:old:bus=b5"], banks=[])
+    page, _ = show(outcome)
+    assert "--profile" in page.inner_text("#options")
+    assert "The load cycle is assumed." in page.inner_text(".verdict")
+    assert "--" not in page.inner_text("#recommendation")
+    down, up = page.locator(".order .site").all()
+    assert (down.locator(".pin.removed").count(), up.locator(".pin.action").count()) == (1, 1)
+    assert "b1" in down.locator(".labels").text_content()

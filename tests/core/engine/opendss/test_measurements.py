@@ -47,8 +47,7 @@ New CapControl.farm capacitor=farm element=Line.c type=kvar onsetting=300 offset
 def day(engines, folder, more):
     master = town(folder, REGULATORS + more, "Set maxcontroliter=100")
     run = simulated(engines, master, horizon="daily")
-    watched = range(run.feeder.monitored.loadings.start, run.feeder.monitored.loadings.stop)
-    channels = RecordedChannels(monitored=tuple(watched))
+    channels = RecordedChannels(phasors=True)
     hours = run.horizon.hours.tolist()
     return run, Simulate(
         run.scripts.deck([], []), run.circuit, run.feeder.monitored, hours, channels
@@ -68,7 +67,7 @@ def test_every_current_and_loss_is_the_engine_s_own(engines, tmp_path, more, pre
         for branch in run.circuit.branches:
             dss.Circuit.SetActiveElement(branch.name)
             amps += dss.CktElement.CurrentsMagAng()[::2]
-        found = series.quantity_pu[step] * monitored.rating_a
+        found = np.abs(series.amps[step, monitored.row])
         assert found == approx(np.array(amps)[monitored.row], rel=1e-4, abs=1e-3)
         assert series.loss_kw[step] == approx(dss.Circuit.Losses()[0] / 1e3, rel=1e-5)
 

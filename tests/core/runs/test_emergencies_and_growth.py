@@ -1,0 +1,155 @@
+"""One plan for today, for a back-feed and for later years, against plain OpenDSS."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from command_line import result_of, varplan
+from feeders import SHAPED, chain, day_of, exported, placed, plan, saved
+from support import needs_epri, plain_opendss
+from varplan.core import api
+from varplan.models.errors import BaseCaseError, InputError
+
+TIE = "New Line.tie bus1=b4 bus2=east linecode=wire length=2 units=km enabled=no\n"
+MODEL = chain(buses=4, pu=1.01, km=1.8, more=SHAPED + TIE)
+PICK_UP = """\
+Enable Line.tie
+New Load.east bus1=east kv=12.47 kw=700 kvar=450 daily=given vminpu=0.7
+Calcvoltagebases
+"""
+STUDY = {
+    **{"horizon": "daily", "limits": "repair", "voltage_at": "service", "overloads": "no-worse"},
+    **{"sizes": [300, 600, 1200], "max_banks": 2},
+}
+
+
+@pytest.fixture
+def files(tmp_path):
+    return saved(tmp_path, MODEL), str(saved(tmp_path, PICK_UP, "pick-up.dss"))
+
+
+def test_a_plan_serves_a_back_feed_and_says_which_bank_is_for_it(files, tmp_path):
+    master, script = files
+    alone, outcome = plan(master, **STUDY), plan(master, scenario=[script], **STUDY)
+    (report,) = outcome.result.scenarios
+    banks = f'Redirect "{exported(outcome, tmp_path / "run") / "banks.dss"}"'
+    before, after = (day_of(master, f'Redirect "{script}"', *more) for more in ((), (banks,)))
+    assert before.lowest.min() < 0.93 < 0.95 <= after.lowest.min()
+    for figures, day in ((report.base, before), (report.plan, after)):
+        assert figures.service_vmin_pu == pytest.approx(day.lowest.min(), abs=1e-5)
+        assert figures.loss_kwh == pytest.approx(day.loss_kw.sum(), rel=1e-4)
+    assert sum(placed(outcome).values()) > sum(placed(alone).values())
+    assert ("pick-up",) in [action.needed_for for action in outcome.result.actions]
+    dss = plain_opendss(tmp_path / "run" / report.run_scripts[0])
+    assert dss.Solution.Converged() and "east" in dss.Circuit.AllBusNames()
+
+
+def test_dead_buses_are_named_and_are_not_low(files, tmp_path):
+    script = saved(tmp_path, "Open Line.l4 1\n", "fault.dss")
+    (report,) = plan(files[0], scenario=[str(script)], banks=["b3:300"], **STUDY).result.scenarios
+    assert report.dead_buses == ("b4",)
+    assert report.plan.service_violations == 0 and report.plan.vmin_pu > 0.95
+
+
+@pytest.mark.parametrize(
+    ("text", "error"),
+    [
+        ("Open Line.l44 1", "no Line.l44"),
+        ("Frobnicate Line.l4", "Frobnicate"),
+        ("New Load.x bus1=b4 kv=12.47 kw=90000 vminpu=0.01 vlowpu=0.001", "does not solve"),
+    ],
+)
+def test_a_script_that_fails_is_named(files, tmp_path, text, error):
+    script = saved(tmp_path, text, "storm.dss")
+    with pytest.raises((InputError, BaseCaseError), match=f"(?is)storm.*{error}"):
+        plan(files[0], scenario=[str(script)], **STUDY)
+
+
+def test_a_run_keeps_its_scripts_and_inspect_lists_the_open_ties(files, tmp_path):
+    master, script = files
+    assert "Line.tie, disabled between b4 and east" in varplan("inspect", master).stdout
+    words = "--horizon", "daily", "--scenario", script, "--bank", "b4:600"
+    shown = varplan("evaluate", master, *words, "--out", tmp_path / "one").stdout
+    (tmp_path / "pick-up.dss").unlink()
+    varplan("rerun", tmp_path / "one", "--out", tmp_path / "two")
+    one, two = (result_of(tmp_path / name)["scenarios"] for name in ("one", "two"))
+    assert one == two != [] and "pick-up" in shown
+
+
+@needs_epri
+def test_epri_s_engine_confirms_the_scenarios(files, tmp_path):
+    api.evaluate(files[0], "b4:600", tmp_path / "run", preset="peak", scenario=[files[1]], **STUDY)
+    found = api.confirm(tmp_path / "run")
+    assert found.agrees and any("pick-up" in figure.name for figure in found.figures)
+
+
+def test_what_is_not_needed_yet_waits_and_has_its_own_file(tmp_path):
+    master = saved(tmp_path, chain(buses=4, kw=400, kvar=250, more=SHAPED))
+    outcome = plan(master, growth=0.08, years=8, **STUDY)
+    result, folder = outcome.result, exported(outcome, tmp_path / "run")
+    years = sorted({action.year for action in result.actions})
+    assert years[-1] > 0
+    assert result.economics.installed_cost == sum(a.cost for a in result.actions if not a.year)
+    names = ["banks.dss", *(f"banks-year-{year}.dss" for year in years if year)]
+    last = day_of(master, *(f'Redirect "{folder / n}"' for n in names), f"Set loadmult={1.08**8}")
+    assert result.years[-1].service_vmin_pu[1] == pytest.approx(last.lowest.min(), abs=1e-5)
+    assert result.years[-1].service_vmin_pu[0] < 0.95 <= last.lowest.min()
+    assert result.holds_until_year == 8
+
+
+def test_the_year_in_which_the_limits_give_way_and_the_load_that_the_feeder_can_take(tmp_path):
+    master, bank = saved(tmp_path, chain(buses=4, more=SHAPED)), "b4:300"
+    result = plan(master, growth=0.1, years=10, banks=[bank], **STUDY).result
+
+    def lowest(scale):
+        capacitor = "New Capacitor.c bus1=b4 kv=12.47 kvar=300"
+        return day_of(master, capacitor, f"Set loadmult={scale}").lowest.min()
+
+    until, room = result.holds_until_year, 1 + result.headroom[1].load_pct / 100
+    assert lowest(1.1**until) >= 0.95 > lowest(1.1 ** (until + 1))
+    assert "bus b4" in result.holds_until_because
+    assert lowest(room - 0.02) > 0.95 > lowest(room + 0.02)
+
+
+def test_a_lasting_change_comes_in_its_year(files, tmp_path):
+    depot = {"name": "depot", "script": files[1], "from_year": 2}
+    result = plan(files[0], scenario=[depot], years=3, **STUDY).result
+    lows = [year.service_vmin_pu[0] for year in result.years]
+    assert lows[0] == lows[1] > 0.95 > lows[2] == lows[3]
+    assert {action.year for action in result.actions} <= {0, 2}
+    assert result.years[3].violation_kw[1] == 0
+
+
+def test_with_two_scenarios_and_three_years_the_search_equals_enumeration(files, tmp_path):
+    """Each site has no bank, or one of a size from some year on. Plain OpenDSS scores them all."""
+    master, script = files
+    sag = str(saved(tmp_path, "Edit Vsource.source pu=1.0\n", "sag.dss"))
+    study = STUDY | {"candidates": ["b2", "b4"], "sizes": [600, 1200], "scenario": [script, sag]}
+    result = plan(master, growth=0.05, years=3, **study).result
+    recovery = 0.08 / (1 - 1.08**-20)
+
+    def yearly_cost(sizes, year):
+        banks = [f"New Capacitor.{b} bus1={b} kv=12.47 kvar={k}" for b, k in sizes.items() if k]
+        cost = sum((3000 + 9 * kvar) * recovery for kvar in sizes.values() if kvar)
+        for more in ((), (f'Redirect "{script}"',), (f'Redirect "{sag}"',)):
+            day = day_of(master, *more, *banks, f"Set loadmult={1.05**year}")
+            if day.highest.max() > 1.05:
+                return np.inf
+            kw = np.repeat([450, 450, 450, 450, 700], 3)[: len(day.lowest)] / 3 * 1.05**year
+            cost += 50 * kw @ (day.lowest < 0.95)
+            cost += 0 if more else 0.075 * 365 * day.loss_kw.sum() + 95 * day.loss_kw.max()
+        return cost
+
+    costs = {
+        (two, four, year): yearly_cost({"b2": two, "b4": four}, year) / 1.08**year
+        for two, four, year in product((0, 600, 1200), (0, 600, 1200), range(4))
+    }
+
+    def present_cost(*sites):
+        return sum(costs[*(kvar * (y >= at) for kvar, at in sites), y] for y in range(4))
+
+    choices = [(0, 0), *product((600, 1200), range(4))]
+    own = {action.bus: (action.bank.kvar, action.year) for action in result.actions}
+    best = min(present_cost(*pair) for pair in product(choices, choices))
+    assert present_cost(own.get("b2", (0, 0)), own.get("b4", (0, 0))) == pytest.approx(best)
