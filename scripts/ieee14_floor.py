@@ -45,7 +45,7 @@ def newton_loss_kw(banks_mvar: Mapping[int, float]) -> float:
 def opendss_loss_kw(banks_mvar: Mapping[int, float]) -> float:
     dss.Basic.AllowChangeDir(False)
     with tempfile.TemporaryDirectory() as folder:
-        for name, content in translate(IEEE14).files.items():
+        for name, content in translate(IEEE14, hold_limits=False).files.items():
             Path(folder, name).write_bytes(content)
         dss(f'Redirect "{Path(folder, MASTER)}"')
     kv = dss.Vsources.BasekV()

@@ -125,10 +125,11 @@ class Problem(Network):
         )
 
     def tie_breaks(self, annual_cost: float) -> float:
-        return 1e-7 * self.scale * (1 + annual_cost / self._dearest)
+        return 1e-7 * self.scale * (1 + annual_cost / self.dearest)
 
     @cached_property
-    def _dearest(self) -> float:
+    def dearest(self) -> float:
+        """The yearly cost of the dearest bank on offer."""
         return max(*(option.annual_cost for option in self.space.options), 1.0)
 
     @cached_property

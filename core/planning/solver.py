@@ -153,6 +153,7 @@ class Solver:
         self.problem, self.engines = problem, engines
         self._baselines: dict[str, Baseline | SolveFailure] = {}
         self._runs: dict[tuple[tuple[str, ...], str], Run | SolveFailure] = {}
+        self._quick: dict[Plan, TimeSeriesResult | SolveFailure] = {}
         self._sweeps: dict[Hashable, list[tuple[float, tuple[str, ...]]]] = {}
         self._kept = _KEPT_NODES // max(problem.node_count, _NODES_OF_A_SMALL_RUN)
 
@@ -297,8 +298,13 @@ class Solver:
         return plain and all(isinstance(a, AddBank) and not a.switched for a in plan)
 
     def quick_runs(self, plans: Sequence[Plan], base: Baseline) -> Iterator[Run | SolveFailure]:
-        """These hold only losses, power and extremes."""
-        for found in self._snapshots(plans, base.scenario):
+        """Of the study's own load. These hold only losses, power and extremes."""
+        known = {plan: self._quick[plan] for plan in plans if plan in self._quick}
+        solved = self._snapshots([plan for plan in plans if plan not in known], base.scenario)
+        for plan in plans:
+            found = self._quick[plan] = known.get(plan) or next(solved)
+            if len(self._quick) > self._kept:
+                del self._quick[next(iter(self._quick))]
             yield found if isinstance(found, SolveFailure) else Run(base, found)
 
     def _snapshots(

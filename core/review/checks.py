@@ -389,7 +389,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     sentences = [found.message]
     if today and (fails_today or failing) and context.plan and today.value is not None:
         unit = f"{' ' * (len(rule.unit) > 1)}{rule.unit}"
-        sentences.append(f"With no plan, that figure is {today.value:.4g}{unit}.")
+        sentences.append(f"With no plan, that figure is {round(today.value, 6):.4g}{unit}.")
     if failing:
         excused = passed and context.plan
         sentences.append("The plan does not make it worse." if excused else found.remedy)

@@ -166,8 +166,8 @@ def _solved(
         else:
             failure = _hunting(built, run, is_whole=False)
             runs.append(run)
-        # A given plan has its figures all the same, where they do not hang on that scenario.
-        if failure and (scenario.share or study.banks is None):
+        # A given plan has its figures all the same, unless they hang on a run that failed.
+        if failure and (study.banks is None or (scenario.share and isinstance(run, SolveFailure))):
             return failure
         texts += [failure.reason] if failure else []
 

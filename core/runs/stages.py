@@ -1,7 +1,7 @@
 """Give each action the year in which to do it.
 
-Two sets of actions are searched for: today's best plan with what the last year needs on top of it,
-and the last year's own best plan. Each is built up year by year, and the better present value wins.
+Two searches are made: for what the last year needs on top of today's best plan, and for the last
+year's own best plans. Each set is built up year by year, and the best present value wins.
 """
 
 import math
@@ -41,6 +41,7 @@ from varplan.models.study import Study
 
 _MOST_ENUMERATED = 4
 """Of the actions left: with more, they are tried one at a time and all together."""
+_MOST_RIVALS = 3
 Specs = frozenset[Spec]
 
 
@@ -139,17 +140,19 @@ def staged(
     decided, first = _specs(now.verified, pinned), _specs(now.verified, free)
     years = Years(problem, _deciding(study, decided), evaluator.engines)
 
-    def additions(built: Sequence[Spec]) -> list[Spec]:
+    def additions(built: Sequence[Spec]) -> list[list[Spec]]:
+        """The best for the last year, and its rivals, which may be built up more cheaply."""
         final = years.problem(last)
         final = final.restated(_deciding(study, [*decided, *built]))
         with suppress(UnmetLimitsError, InputError):
-            found = search(final).verified
-            return _specs(found, minus(found.plan, *final.space.pinned))
-        return []
+            tried = filter(passes, search(final).tried.values())
+            ranked = sorted(tried, key=lambda found: found.judgement.score(final, found.plan))
+            return [_specs(v, minus(v.plan, *final.space.pinned)) for v in ranked[:_MOST_RIVALS]]
+        return [[]]
 
-    chains = [(frozenset(first), [*first, *additions(first)] if study.banks is None else first)]
+    chains = [(frozenset(first), [*first, *additions(first)[0]] if study.banks is None else first)]
     if study.banks is None and first and evaluator.problem.space.pinned == pinned:
-        chains.append((frozenset(), additions(())))
+        chains += [(frozenset(), offered) for offered in additions(())]
     progress.stage("Timing the actions", last + 1)
     specs = list(dict.fromkeys(spec for _, offered in chains for spec in offered))
     judges, schedules = [], [[built] for built, _ in chains]

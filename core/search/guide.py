@@ -250,10 +250,16 @@ class Guide:
         if (left := self._plans_left()) > 0 or not self._moves.withheld:
             return left
         # The search goes on with the devices that it held back, and half the patience.
+        state, model = self._state, self._evaluator.designer.model
         self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
-        solved = len(self._state.evaluations)
+        solved = len(state.evaluations)
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
         self._mark = solved, self._mark[1]
+        # What the model has learnt from plans without them would mislead it, so it starts afresh.
+        for most_banks in dict.fromkeys([0, self._space.room]):
+            bounds = most_banks, self._space.budget, None, state.check_time
+            local = LocalSearch(model, self._moves, *bounds)
+            state.evaluate([local.descend([self._space.pinned], View.FIRM, View.PLAIN)])
         return max(self._plans_left(), 1)
 
     def _plans_left(self) -> int:

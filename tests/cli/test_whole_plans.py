@@ -14,11 +14,11 @@ REGULATED = FEEDER.replace("bus1=sub bus2=town", "bus1=head bus2=town").replace(
     """\
 New Transformer.reg phases=3 buses=[sub head] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1
 New RegControl.reg transformer=reg winding=2 vreg=118 band=2 ptratio=60
-New Capacitor.idle bus1=town kv=12.47 kvar=300 states=[0]
+New Capacitor.idle bus1=town kv=12.47 kvar=150 states=[0]
 Set voltagebases""",
 )
 UTILITY = "--preset", "utility", "--sizes", 600, "--max-banks", 1, "--energy-price", 0.3
-UTILITY += "--max-solves", 600
+UTILITY += "--max-solves", 2000, "--vmin", 0.95
 
 
 def row_of(table):

@@ -103,6 +103,8 @@ class PlanModel:
         self._moments = np.column_stack([hours, kw == kw.max(), kw == kw.min()]).astype(np.float32)
         self._moments /= self._moments.sum(axis=0).clip(1e-9)
         self._scale = _CURVATURE_SCALE
+        # A limit that has to be met must outweigh a bank, however little there is to save.
+        self._stake = max(problem.stake, problem.dearest * problem.objective.is_money)
         self._anchor: tuple[Floats, Floats] | None = None
         """The features of the plan at which it was last linearised, and the change in slopes."""
         self._errors: _Raw | None = None
@@ -218,7 +220,7 @@ class PlanModel:
         return self.predict(plans)[:, View.PLAIN]
 
     def _predict(self, plans: Sequence[Plan]) -> Floats:
-        problem, (objective, excesses, features, faults) = self.problem, self._raw(plans)
+        objective, excesses, features, faults = self._raw(plans)
         hope: Floats = np.zeros(len(plans))
         if self._errors:
             weights, distance = _likeness(features, self._errors.features)
@@ -239,7 +241,7 @@ class PlanModel:
                 (View.HOPEFUL, excesses - shift),
             ):
                 violation[:, view], repair[:, view] = self._outside(moved, _SHARP_PU)
-        scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * problem.stake
+        scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * self._stake
         scores += (objective + prices)[:, None]
         scores[:, View.HOPEFUL] -= hope * self._doubt[0]
         return np.where(np.isfinite(scores), scores, np.inf)

@@ -83,4 +83,4 @@ def test_load_levels_give_timed_controls_their_time(tmp_path):
 
 def test_a_search_cut_short_is_not_taken_for_a_hopeless_study(tmp_path):
     with pytest.raises(NoFeasiblePlanError, match="cut short by --max-solves"):
-        plan(saved(tmp_path, chain()), limits="strict", vmin=0.98, max_solves=1)
+        plan(saved(tmp_path, chain()), limits="strict", vmin=1.0, sizes="150", max_solves=1)

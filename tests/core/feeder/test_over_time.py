@@ -241,7 +241,11 @@ def test_hours_outside_limits_and_the_extreme_flows_are_recorded(engines, tmp_pa
     series = simulate_horizon(
         run.feeder, run.horizon, run.deck, RecordedChannels(), engines, limits=limits
     )[1]
-    assert series.hours_below.max() == (series.vmin_pu < 0.98).sum() == 3
+    assert (
+        series.hours_below[run.feeder.monitored.voltages].max()
+        == (series.vmin_pu < 0.98).sum()
+        == 3
+    )
     assert not series.hours_above.any() and series.lightest.step == 23
     assert series.heaviest.row_kva[:3].sum() == approx(series.source_kva[16], rel=1e-4)
 

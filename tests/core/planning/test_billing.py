@@ -121,7 +121,7 @@ def test_a_reactive_charge_buys_banks_that_losses_do_not_and_a_fleet_goes_by_it(
         [lean, master], tmp_path / "fleet", budget=9000, workers=1, preset="peak", **TARIFF, **study
     )
     spent = {n: api.open_run(run).result.economics.installed_cost for n, run in fleet.runs.items()}
-    assert spent["lean"] == 0 < spent["master"] <= 9000
+    assert spent.pop("lean") == 0 < sum(spent.values()) <= 9000
 
 
 @pytest.mark.parametrize(

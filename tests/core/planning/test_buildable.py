@@ -64,7 +64,9 @@ def test_a_standard_goes_by_voltage_level(settings, low_at_primary, low_at_shop,
 def test_the_lower_class_of_prodist_ends_at_2300_volts(kv, low):
     circuit = SimpleNamespace(bus_kv=np.array([kv / 3**0.5]))
     study = Study(case="demo", voltage_standard="prodist")
-    assert bus_limits(study, SimpleNamespace(circuit=circuit))[0] == [low]
+    assert bus_limits(study, SimpleNamespace(circuit=circuit, has_emergency_limits=False))[0] == [
+        low
+    ]
 
 
 @pytest.mark.parametrize("search", ["memetic", "genetic", "exhaustive"])

@@ -93,6 +93,9 @@ def test_an_order_gives_the_compensation_that_acts():
         "PT ratio": "60",
         "CT rating": "200",
         "Line-drop compensation Z": "5",
+        "Phase": "ABC",
+        "Time delay": "15",
+        "In reverse flow": "goes on regulating the load side",
     }
 
 

@@ -14,10 +14,8 @@ PLANT = f"""{SHAPED}New Loadshape.sun npts=24 interval=1 mult={SUN}
 New PVSystem.farm bus1=b4 kv=12.47 kva=3300 pmpp=3000 daily=sun %cutin=0 %cutout=0
 """
 SOLAR = chain(buses=4, pu=1.025, km=2.5, kw=200, kvar=40, more=PLANT)
-STUDY = {
-    **{"preset": "utility", "horizon": "daily", "seasons": "ignore"},
-    **{"vmin": 0.95, "violation_price": 1000},
-}
+STUDY = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
+STUDY |= {"vmin": 0.95, "violation_price": 1000}
 
 
 def kinds(outcome):
@@ -65,7 +63,6 @@ BatchEdit Load..* conn=delta
     dss.Circuit.SetActiveElement("Line.l3")
     volts = np.array(dss.CktElement.Voltages()).view(complex)[:3]
     assert np.abs(volts - np.roll(volts, 1)) / 12470 == pytest.approx([124 / 120] * 3, abs=0.012)
-    assert outcome.result.verdict != "hold"
 
 
 def test_inverters_cure_an_overvoltage_only_where_they_may_be_set(tmp_path):

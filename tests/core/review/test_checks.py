@@ -51,7 +51,7 @@ def test_resonance_is_at_the_root_of_short_circuit_mva_over_mvar(kvar, passed, t
     expected = math.sqrt(SHORT_CIRCUIT_MVA / (kvar / 1e3))
     assert orders(outcome, "bus bank") == pytest.approx([expected], rel=0.003)
     assert check(outcome, "resonance").passed == passed
-    assert any("resonance" in text for text in outcome.result.warnings) != passed
+    assert not any("resonance" in text for text in outcome.result.warnings)
 
 
 def test_resonance_covers_existing_banks_and_each_switching_state(tmp_path):

@@ -1,5 +1,6 @@
 """Unbalance, harmonics, neighbours and the order of work, against plain OpenDSS and by hand."""
 
+import re
 import subprocess
 import sys
 
@@ -18,6 +19,8 @@ New Load.works bus1=works kv=12.47 kw=1000 kvar=0 spectrum=drive %seriesRL=0 mod
 Set voltagebases=[12.47]
 CalcVoltageBases
 """
+LATERAL = """New Line.tap phases=1 bus1=b6.2 bus2=tap.2 r1=0.3 x1=0.3 r0=0.3 x0=0.3 length=0.1
+New Load.one bus1=tap.2 phases=1 kv=7.2 kw=30 pf=0.9"""
 
 
 def unbalance_pct(dss, bus):
@@ -27,9 +30,9 @@ def unbalance_pct(dss, bus):
 
 
 def test_unbalance_is_the_engine_s_and_a_bank_on_one_phase_fails_the_check(tmp_path):
-    master = saved(tmp_path, chain(more="New Load.one bus1=b6.1 phases=1 kv=7.2 kw=60 pf=0.9"))
-    outcome = plan(master, banks=["b6.2:300"], single_phase=True, enforce="unbalance")
-    bank = "New Capacitor.c bus1=b6.2 phases=1 kv=7.1996 kvar=300"
+    master = saved(tmp_path, chain(more=LATERAL))
+    outcome = plan(master, banks=["tap.2:300"], single_phase=True, checks={"enforce": "unbalance"})
+    bank = "New Capacitor.c bus1=tap.2 phases=1 kv=7.1996 kvar=300"
     for figures, more in ((outcome.result.base, ()), (outcome.result.plan, (bank,))):
         solved(dss := loaded(master, *more))
         assert figures.max_unbalance_pct == pytest.approx(unbalance_pct(dss, "b6"), rel=1e-3)
@@ -38,7 +41,9 @@ def test_unbalance_is_the_engine_s_and_a_bank_on_one_phase_fails_the_check(tmp_p
 
 @pytest.mark.parametrize(("kvar", "passes"), [(300, True), (2100, False)])
 def test_distortion_is_that_of_a_hand_calculation(tmp_path, kvar, passes):
-    outcome = plan(saved(tmp_path, ONE_LOAD), banks=[f"works:{kvar}"], enforce="harmonics")
+    outcome = plan(
+        saved(tmp_path, ONE_LOAD), banks=[f"works:{kvar}"], checks={"enforce": "harmonics"}
+    )
     ohms = 12470**2 / 1e3
     for figures, bank_kvar in ((outcome.result.base, 0), (outcome.result.plan, kvar)):
         admittance = 1 / (0.25 + 15j) + 1000 / ohms + 5j * bank_kvar / ohms
@@ -57,19 +62,21 @@ dss.text("New Capacitor.c bus1=works kv=12.47 kvar=1200")
 for command in ("Solve", "Solve mode=harmonics harmonics=[5]"):
     dss.text(command)
     dss.circuit.set_active_bus("works")
-    print(dss.bus.vmag_angle[0])
+    print("volts", dss.bus.vmag_angle[0], flush=True)
 """
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    fundamental, fifth = map(float, done.stdout.split()[-2:])
+    fundamental, fifth = map(float, re.findall(r"volts (\S+)", done.stdout))
     found = plan(master, banks=["works:1200"]).result.plan.max_thd_pct
     assert found == pytest.approx(100 * fifth / fundamental, rel=0.005)
 
 
 def test_loads_that_state_no_spectrum_draw_the_typical_one_to_the_user_s_scale(tmp_path):
     master = saved(tmp_path, chain())
-    usual, double = (plan(master, banks=[], load_thd_pct=p).result.base for p in (5, 10))
+    usual, double = (
+        plan(master, banks=[], checks={"load_thd_pct": p}).result.base for p in (5, 10)
+    )
     assert 0.3 < usual.max_thd_pct < 3
     assert double.max_thd_pct == pytest.approx(2 * usual.max_thd_pct, rel=1e-3)
 

@@ -27,11 +27,17 @@ def sheet(outcome):
 
 def test_a_plan_that_fails_a_check_is_not_simply_to_be_built(tmp_path):
     assert judged(tmp_path, banks=["b5:600"]).result.verdict == "build"
+    outcome = judged(tmp_path, banks=["b5:600"], checks={"min_kept_off_load_pct": 99})
+    assert not (failed := check(outcome, "load-sensitivity")).passed
+    assert outcome.result.verdict == "review"
+    assert said(outcome) == f"{failed.message} The plan causes this."
+
+
+def test_a_small_rise_in_customers_energy_does_not_ask_for_a_review(tmp_path):
     outcome = judged(tmp_path, "BatchEdit Load..* model=4 cvrwatts=0.45", ["b5:600"])
-    economics, failed = outcome.result.economics, check(outcome, "source-energy")
-    assert not failed.passed
-    assert economics.annual_customer_energy_cost < economics.annual_loss_saving
-    assert (outcome.result.verdict, said(outcome)) == ("review", failed.message)
+    economics = outcome.result.economics
+    assert 0 < economics.annual_customer_energy_cost < economics.annual_loss_saving
+    assert outcome.result.verdict == "build"
 
 
 def test_a_violation_that_the_plan_worsens_is_a_point_to_check(tmp_path):
@@ -77,7 +83,9 @@ def test_a_voltage_step_that_the_feeder_has_today_is_not_the_plans_fault(tmp_pat
 
 
 def test_a_removed_bank_is_not_said_to_be_kept_and_its_resonance_is_cured(tmp_path):
-    outcome = judged(tmp_path, BANK, actions="remove:old", checks={"resonance_margin": 2})
+    outcome = judged(
+        tmp_path, BANK, actions="remove:old", checks={"resonance_margin": 2, "enforce": "resonance"}
+    )
     assert not any(text.endswith("are kept.") for text in outcome.result.assumptions)
     assert check_status(check(outcome, "resonance")) == "cured"
 
@@ -104,5 +112,5 @@ def test_a_work_order_holds_every_setting_of_a_stepped_pf_control(tmp_path):
     outcome = judged(tmp_path, banks=["b4:900:automatic:3"], control="pf")
     control, lines = outcome.result.banks[0].controller, sheet(outcome)
     assert lines["Close at"][1] == f"{control.on_setting:g} lagging"
-    assert lines["Close only above"][1] == f"{3 * control.min_kvar_pct:g} kvar, lagging"
+    assert lines["Close only above"][1].startswith(f"{3 * control.min_kvar_pct:g} kvar, lagging")
     assert lines["Delay to open"][1].startswith(f"{control.delays_s[-1]:g},")

@@ -68,6 +68,6 @@ def test_every_violation_has_its_status_worst_value_hour_and_duration(tmp_path):
     ],
 )
 def test_a_resonance_that_the_feeder_has_today_is_not_the_plans_fault(today, value, passed, status):
-    fixed = {"name": "resonance", "enforced": False, "limit": 0.3, "unit": "", "message": ""}
+    fixed = {"name": "resonance", "enforced": True, "limit": 0.3, "unit": "", "message": ""}
     check = Check(**fixed, passed=passed, value=value, fails_today=bool(today), value_today=today)
     assert check_status(check) == status

@@ -46,7 +46,7 @@ def feeder(folder, more, last=""):
 
 
 def planned(master, **settings):
-    return plan(master, preset="utility", **settings)
+    return plan(master, preset="utility", max_regulators=0, **settings)
 
 
 def judged(master, *actions, **settings):

@@ -18,10 +18,8 @@ Enable Line.tie
 New Load.east bus1=east kv=12.47 kw=700 kvar=450 daily=given vminpu=0.7
 Calcvoltagebases
 """
-STUDY = {
-    **{"horizon": "daily", "limits": "repair", "voltage_at": "service", "overloads": "no-worse"},
-    **{"sizes": [300, 600, 1200], "max_banks": 2},
-}
+STUDY = {"horizon": "daily", "limits": "repair", "voltage_at": "service", "overloads": "no-worse"}
+STUDY |= {"sizes": [300, 600, 1200], "max_banks": 2}
 
 
 @pytest.fixture
@@ -55,9 +53,9 @@ def test_dead_buses_are_named_and_are_not_low(files, tmp_path):
 @pytest.mark.parametrize(
     ("text", "error"),
     [
-        ("Open Line.l44 1", "no Line.l44"),
+        ("Edit Line.l44 length=2", "no Line.l44"),
         ("Frobnicate Line.l4", "Frobnicate"),
-        ("New Load.x bus1=b4 kv=12.47 kw=90000 vminpu=0.01 vlowpu=0.001", "does not solve"),
+        ("New Load.x bus1=b4 kv=12.47 kw=90000 vminpu=0.01 vlowpu=0.001", "diverged"),
     ],
 )
 def test_a_script_that_fails_is_named(files, tmp_path, text, error):
@@ -85,7 +83,7 @@ def test_epri_s_engine_confirms_the_scenarios(files, tmp_path):
 
 
 def test_what_is_not_needed_yet_waits_and_has_its_own_file(tmp_path):
-    master = saved(tmp_path, chain(buses=4, kw=400, kvar=250, more=SHAPED))
+    master = saved(tmp_path, chain(buses=4, kw=480, kvar=300, more=SHAPED))
     outcome = plan(master, growth=0.08, years=8, **STUDY)
     result, folder = outcome.result, exported(outcome, tmp_path / "run")
     years = sorted({action.year for action in result.actions})

@@ -83,7 +83,7 @@ def test_each_action_does_what_an_engineer_would_type(action, master, tmp_path):
         ({"actions": "remove:old", "lock": "ol*"}, "locked"),
         ({"actions": "remove:old:kvar=3"}, "takes no kvar"),
         ({"actions": "retune:old:control=kvar:on=1:off=5"}, "would hunt"),
-        ({"lock": "nothing"}, "no bank or regulator matches"),
+        ({"lock": "nothing"}, "no bank, regulator or inverter matches"),
     ],
 )
 def test_a_bad_action_is_refused_with_its_remedy(settings, said, master):
@@ -218,5 +218,5 @@ def test_a_bank_whose_own_fuse_has_blown_is_not_put_to_work(tmp_path):
     bank = "New Capacitor.c bus1=b5 kv=12.47 kvar=1200\n"
     bank += "New Fuse.c monitoredobj=Capacitor.c ratedcurrent=15\n"
     master = saved(tmp_path, chain(more=bank + SHAPED))
-    result = plan(master, preset="utility", max_banks=0).result
+    result = plan(master, preset="utility", max_banks=0, max_regulators=0).result
     assert not result.actions and "Fuse.c" in " ".join(result.warnings)

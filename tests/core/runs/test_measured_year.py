@@ -8,6 +8,7 @@ from feeders import saved
 from measured_years import FEEDER, KVAR, KW, PEAK_DAY, corrupted, export, weathered
 
 FEW = {"candidates": "p3,p4", "sizes": "300,600", "max_banks": 2, "workers": 1}
+FEW |= {"max_regulators": 0}
 
 
 @pytest.fixture

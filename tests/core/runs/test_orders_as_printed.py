@@ -102,6 +102,7 @@ def key_in_regulator(dss, action):
         if place := sheet.pop("Stands at", ""):
             bus, phase = dss.CktElement.BusNames()[0].split(".")
             assert place == f"bus {bus}, phase {'ABC'[int(phase) - 1]}"
+        assert sheet.pop("Phase") in ("A", "B", "C", "ABC")
         if "cogeneration" in sheet.pop("In reverse flow", ""):
             words.append("cogen=yes")
         if "Senses at bus" in sheet:  # the engine's gain goes by the local PT, which is hardware
@@ -194,6 +195,7 @@ def test_the_orders_give_the_reported_voltages(seed, tmp_path):
         preset="utility",
         objective="energy",
         max_banks=seed % 2,
+        max_regulators=0,
         retune_cost=100,
         new_control_cost=200,
     )

@@ -95,8 +95,8 @@ def test_a_least_power_factor_is_bought_even_where_it_does_not_pay(master):
     outcome = plan(master, min_pf=0.97, energy_price=0, demand_price=0)
     kva = solved(loaded(master, *wye_banks(placed(outcome)))).source_kva
     assert 0.97 <= kva.real / abs(kva) < 0.99
-    with pytest.raises(NoFeasiblePlanError, match=r"below min_pf 0\.97"):
-        plan(master, min_pf=0.97, sizes="150")
+    nearest = plan(master, min_pf=0.97, sizes="150").result
+    assert nearest.verdict == "hold" and "below min_pf 0.97" in nearest.verdict_reasons[0]
 
 
 def test_the_three_kinds_of_limit(tmp_path):

@@ -68,7 +68,9 @@ def test_quarter_hours_that_start_in_the_afternoon(tmp_path):
     master = saved(tmp_path, chain())
     load = [1.0, 0.5, 0.8, 0.3, 0.9, 0.6]
     rows = [f"2024-02-29 {14 + n // 4}:{n % 4 * 15:02},{2700 * x}" for n, x in enumerate(load)]
-    outcome = plan(master, profile=profile(tmp_path, ["time,kW", *rows]), banks=["b4:600"])
+    outcome = plan(
+        master, profile=profile(tmp_path, ["time,kW", *rows]), banks=["b4:600"], allocate=False
+    )
     expected = [step.loss_kw for step in at_multipliers(master, {"b4": 600}, load)]
     assert outcome.series.plan_loss_kw == pytest.approx(expected, rel=1e-5)
     assert outcome.result.plan.loss_kwh == pytest.approx(sum(expected) / 4, rel=1e-5)
@@ -92,7 +94,9 @@ def test_load_levels_count_by_their_hours(tmp_path):
 
 def test_generation_follows_load_in_a_translated_case(tmp_path):
 
-    outcome = plan("ieee14", profile=profile(tmp_path, [1.0, 0.5, 0.75]), banks=[])
+    outcome = plan(
+        "ieee14", profile=profile(tmp_path, [1.0, 0.5, 0.75]), banks=[], generator_limits="hold"
+    )
     expected = [newton(at_level(IEEE14, level))[0] for level in (1.0, 0.5, 0.75)]
     assert outcome.series.base_loss_kw == pytest.approx(expected, rel=1e-5)
 
@@ -109,7 +113,9 @@ def test_a_day_that_the_sample_misses_is_added_and_the_search_goes_on(tmp_path, 
     monkeypatch.setattr("varplan.core.planning.effort._VERIFYING_WORK", 1)
     monkeypatch.setattr(Run, "extremes", lambda run: (run.series.lowest, run.series.highest))
     master = saved(tmp_path, chain(pu=1.045))
-    outcome = plan(master, profile=profile(tmp_path, load), objective="losses")
+    outcome = plan(
+        master, profile=profile(tmp_path, load), objective="losses", leave_out="keep-spikes"
+    )
     assert outcome.result.search.rounds > 1 and outcome.result.banks
     assert max(s.volts.max() for s in at_multipliers(master, placed(outcome), DAY)) < 1.05002
 
@@ -162,7 +168,9 @@ def test_a_profile_far_from_the_models_own_load_is_told_of(tmp_path):
     master = saved(tmp_path, chain())
     for kvar, told in ((300, True), (2000, False)):
         rows = ["kW,kvar", f"2700,{kvar}", "1500,100", "2000,200"]
-        warnings = plan(master, profile=profile(tmp_path, rows), banks=[]).result.warnings
+        warnings = plan(
+            master, profile=profile(tmp_path, rows), banks=[], allocate=False
+        ).result.warnings
         assert any("Only the profile's shape" in text for text in warnings) == told
 
 

@@ -59,7 +59,8 @@ def test_an_evaluation_is_of_the_round_that_plain_opendss_settles_into(tmp_path)
         space, latched = evaluator.problem.space, []
         for site in range(len(space.candidates)):
             found = evaluator.evaluate(one := (space.add(site, 0),))
-            built, series = evaluator.run(one)
+            built = evaluator.designer.build(one)
+            series = evaluator.solver.run(built, evaluator.scenarios[0]).series
             first, second, third = plain_rounds(master, *built.lines)
             assert second == pytest.approx(third) and first != pytest.approx(second, rel=1e-4)
             # With enough vars beyond it the old bank never closes, and only the tap differs.

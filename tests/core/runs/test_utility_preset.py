@@ -30,7 +30,7 @@ def works(tmp_path_factory):
     """No one load is near a bank's size, and a fixed bank would lead all night."""
     folder = tmp_path_factory.mktemp("works")
     master = saved(folder, chain(buses=8, km=1.4, pu=1.04, kw=330, kvar=280, more=WORKS))
-    outcome = plan(master, preset="utility", sizes="600,900,1200")
+    outcome = plan(master, preset="utility", sizes="600,900,1200", max_regulators=0)
     return master, outcome, exported(outcome, folder / "run")
 
 
@@ -181,12 +181,11 @@ def test_a_snapshot_plan_that_fails_over_time_says_so_first(works):
 
 def test_no_bank_is_said_not_to_pay_unless_the_search_has_shown_it(tmp_path):
     master = saved(tmp_path, chain())
-    stopped, dear = plan(master, max_solves=1).result, plan(master, bank_cost=1e6).result
+    stopped, dear = (plan(master, bank_cost=1e6, max_solves=most).result for most in (1, None))
     assert stopped.verdict == dear.verdict == "none"
-    assert (
-        "pays" not in " ".join(stopped.verdict_reasons)
-        and "--max-solves" in stopped.verdict_reasons[0]
-    )
+    assert "pays" not in " ".join(stopped.verdict_reasons)
+    assert "--max-solves" in stopped.verdict_reasons[0]
+    assert plan(master, max_solves=1).result.economics.annual_saving > 0
     assert (
         "pays for itself" in dear.verdict_reasons[0] and "would lose $" in dear.verdict_reasons[1]
     )

@@ -55,6 +55,7 @@ def evolved(inputs, engines):
             first_evaluator(problem, engines), SearchStats(), Checkpoint(), Progress()
         )
         draw = random.Random(5)
+        state.evaluate([()])
         evolution = Evolution(state, draw, Guide(state))
         evolution.run([])
         state.close()

@@ -127,4 +127,4 @@ def test_no_plan_is_solved_twice_and_every_solve_is_counted(search, tmp_path, mo
         solves = opened.seeded_run(3).search.solves
     plans = [kvar for method, kvar in asked if method is SolveCases]
     assert len(plans) == len(set(plans)) > 10
-    assert solves == len(plans) + 2 * (len(asked) - len(plans))
+    assert solves == len(plans) - plans.count(()) + 2 * (len(asked) - len(plans))

@@ -7,7 +7,6 @@ import pytest
 
 from outcomes import outcome_of
 from support import plain_opendss, write_files
-from varplan.models.bank import BANK_MODES
 from varplan.models.cases.demo import demo_case
 
 STEPS = {"snap": 1, "daily": 24, "yearly": 8760}
@@ -98,7 +97,8 @@ def test_a_bank_switched_with_the_mill_beats_any_fixed_one_there(master):
 
 def test_at_default_prices_a_fixed_plan_pays_and_switched_plans_save_more():
     fixed, *switched = (
-        outcome_of("demo", horizon="daily", mode=mode).result.economics for mode in BANK_MODES
+        outcome_of("demo", horizon="daily", mode=mode).result.economics
+        for mode in ("fixed", "semi-automatic", "automatic")
     )
     assert fixed.annual_saving > 0
     for economics in switched:

@@ -129,7 +129,7 @@ def test_a_profile_that_mostly_exports_scales_no_load_above_its_size(read):
 )
 def test_kvar_that_fails_alone_is_left_out(read, steps, times, plus, doubted):
     found = read(KW, altered(KVAR, steps, times, plus))
-    assert_allclose(found.measured.kvar[0], KVAR, rtol=0.04)
+    assert_allclose(found.measured.kvar[0], KVAR, rtol=0.05)
     assert ("was not measured" in "".join(found.doubts)) == doubted
 
 

@@ -39,5 +39,5 @@ def test_losses_and_voltages_move_as_predicted(case, kvar):
     assert model.hessian.diagonal[sites] == pytest.approx(curvature, abs=0.3 * curvature.max())
     voltages = evaluator.problem.feeder.monitored.voltages
     rise = np.array([(pair[0].monitored - today.monitored)[voltages] for pair in readings])
-    predicted = kvar * model.quantity_effects(np.arange(voltages.stop))[sites]
+    predicted = kvar * model.circuits[0].quantity_effects(np.arange(voltages.stop))[sites]
     assert np.abs(predicted - rise).max() < 0.03 * rise.max()

@@ -36,7 +36,7 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
             action = space.add([site.name for site in space.sites].index("b3"), 0)
         play, real = model.replay.play([(action,)]), day_of(master, command)
         totals, nodes = model.totals((action,)), problem.service.quantities
-        effects = model.feeder.quantity_effects(nodes)[play.inputs[0]]
+        effects = model.feeder.circuits[0].quantity_effects(nodes)[play.inputs[0]]
         voltages = model.feeder.quantities[:, nodes] + play.amounts[0].T @ effects
         drawn_kwh = 365 * (real.source_kw.sum() - today.source_kw.sum())
         assert abs(drawn_kwh) > 5000, name
