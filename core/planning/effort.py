@@ -52,7 +52,7 @@ class Effort:
             periods=6 if is_large else 10,
             predictions=20_000,
             kicks=12,
-            least_plans=min(plans // 4, 12),
+            least_plans=plans // 3 if is_large and steps == 1 else min(plans // 4, 12),
             most_plans=plans,
             batch=min(max(plans // 40, 2), 48),
             verified=min(_VERIFYING_WORK // ((nodes + _NODES_OF_OVERHEAD) * steps), 24),

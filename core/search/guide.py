@@ -96,8 +96,15 @@ class Guide:
                 if plan and not evaluations[plan].feasible:
                     self._unexplained += [plan] * (not combine(self._problem, runs).violation)
         self._solved = {plan: self._solved[plan] for plan in plans if plan in self._solved}
-        checked = state.objections
+        checked = self._objected()
         model.correct([s._replace(fails_a_check=p in checked) for p, s in self._solved.items()])
+
+    def _objected(self) -> list[Plan]:
+        """The plans that failed a check, but for those whose fault the model can now see."""
+        objections = self._state.objections
+        for plan in (plan for plan, why in objections.items() if why.check == "voltage-step"):
+            self._model.refuse_step(plan)
+        return [plan for plan in objections if not self._model.explains(plan)]
 
     def _settled(self, plan: Plan) -> Plan:
         """With a kind and a level for each control, pinned banks' aside."""
@@ -111,7 +118,7 @@ class Guide:
         state, blame = self._state, Counter[Hashable]()
         failed = [p for p, found in state.evaluations.items() if found.score == math.inf]
         trusted = {trait for action in state.best for trait in _traits(action)}
-        for plan in dict.fromkeys([*failed, *self._unexplained, *state.objections]):
+        for plan in dict.fromkeys([*failed, *self._unexplained, *self._objected()]):
             blame.update({trait for action in plan for trait in _traits(action)} - trusted)
         price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake)
 

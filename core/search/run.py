@@ -4,12 +4,14 @@ import contextlib
 from random import Random
 
 from varplan.core.planning.actions.action import Plan, minus
-from varplan.core.search.exhaustive import enumerate_plans
+from varplan.core.search.exhaustive import count_plans, enumerate_plans
 from varplan.core.search.genetic import Evolution
 from varplan.core.search.guide import Guide
 from varplan.core.search.state import SearchState, StopSearch
 
 _GUESSES = 4
+_FEW_PLANS = 120
+"""A study with no more plans than this has all of them solved."""
 
 
 def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
@@ -30,6 +32,8 @@ def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
                 stats.stopped_by = Evolution(state, Random(study.seed), guide).run(seeds)
                 if guide and is_memetic:
                     with contextlib.suppress(StopSearch):
+                        if count_plans(space) <= min(problem.effort.most_plans, _FEW_PLANS):
+                            enumerate_plans(state)
                         guide.finish()
                         _drop_idle_actions(state)
         except StopSearch as stop:

@@ -32,6 +32,7 @@ _NEAR_PU = 0.002
 _SAME_PF = 0.004
 _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
+_SURELY_SMALL_STEP = 0.7
 _SHARP_PU, _SOFT_PU = 1e-4, 0.006
 """A node's load comes to count as outside the limits over so much voltage."""
 _SOFT_SLOPE = 0.03
@@ -103,6 +104,7 @@ class PlanModel:
         self._moments = np.column_stack([hours, kw == kw.max(), kw == kw.min()]).astype(np.float32)
         self._moments /= self._moments.sum(axis=0).clip(1e-9)
         self._scale = _CURVATURE_SCALE
+        self._most_step_pu = problem.study.checks.max_voltage_step_pct / 100
         # A limit that has to be met must outweigh a bank, however little there is to save.
         self._stake = max(problem.stake, problem.dearest * problem.objective.is_money)
         self._anchor: tuple[Floats, Floats] | None = None
@@ -195,18 +197,33 @@ class PlanModel:
 
     def _own_terms(self, action: Action) -> tuple[float, float]:
         """What an action adds to any plan's score, and how far its voltage step is too large."""
-        problem, checks = self.problem, self.problem.study.checks
+        problem = self.problem
         price = action.annual_cost * problem.objective.is_money + problem.tie_break((action,))
+        return price, max(self._step_pu(action) - self._most_step_pu, 0)
+
+    def _step_pu(self, action: Action) -> float:
+        """Zero where the voltage-step check does not bind it."""
+        problem = self.problem
         if not (isinstance(action, BankAction) and action.switched):
-            return price, 0.0
-        if "voltage-step" not in checks.enforce or steps_so_today(
+            return 0.0
+        if "voltage-step" not in problem.study.checks.enforce or steps_so_today(
             action, problem.reference.bank_steps
         ):
-            return price, 0.0
+            return 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop
         rises = self._watched[0].effects[column, self._watched[0].quantities < voltages]
-        rise = float(np.abs(rises).max(initial=0)) * action.type.step_kvar
-        return price, max(rise - checks.max_voltage_step_pct / 100, 0)
+        return float(np.abs(rises).max(initial=0)) * action.type.step_kvar
+
+    def refuse_step(self, plan: Plan) -> None:
+        """Its largest voltage step has proved too large, and so will any that is as large."""
+        most = 0.99 * max(map(self._step_pu, self.problem.space.free(plan)), default=0)
+        if _SURELY_SMALL_STEP * self._most_step_pu < most < self._most_step_pu:
+            self._most_step_pu = most
+            self._own.cache_clear()
+
+    def explains(self, plan: Plan) -> bool:
+        """Whether it predicts that the plan has too large a voltage step."""
+        return any(self._own(action)[1] for action in plan)
 
     def predict(self, plans: Sequence[Plan]) -> Floats:
         """By plan and `View`, in the objective's unit. Each control needs something to read."""

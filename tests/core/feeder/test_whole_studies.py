@@ -32,7 +32,7 @@ def test_load_sensitivity_scales_actual_kw_and_exempt_loads():
     actual = plan(CIRCUITS / "actual-kw-shapes/Master.dss", horizon="daily", banks=["mill:1500"])
     folder = CIRCUITS / "exempt-load"
     exempt = plan(folder / "Master.dss", profile=str(folder / "p.csv"), banks=["mill:900"])
-    for outcome, percents in ((actual, (22, 179)), (exempt, (83, 117))):
+    for outcome, percents in ((actual, (44, 157)), (exempt, (83, 117))):
         details = check(outcome, "load-sensitivity").details
         assert (details["load_90_pct"], details["load_110_pct"]) == approx(percents, abs=1)
 

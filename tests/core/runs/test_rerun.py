@@ -117,7 +117,9 @@ def test_a_format_1_run_still_opens_and_reruns(tmp_path):
     stored = ROOT / "tests/data/format1/run"
     old, new = api.open_run(stored), api.rerun(stored, tmp_path)
     assert old.banks()[["bus", "kvar", "mode"]].equals(new.banks()[["bus", "kvar", "mode"]])
-    assert new.result.plan.loss_kwh == pytest.approx(old.series()["plan_loss_kw"].sum(), rel=1e-4)
+    assert new.result.base.loss_kwh == pytest.approx(old.series()["base_loss_kw"].sum(), rel=1e-4)
+    # The search chooses the controls' settings again.
+    assert new.result.economics.annual_saving >= 0.98 * old.result.economics.annual_saving
     assert not [warning for warning in new.result.warnings if "The files of" in warning]
 
 

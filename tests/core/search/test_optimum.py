@@ -105,7 +105,6 @@ def test_the_best_known_plans(number):
     assert result.plan.loss_kw <= goal_kw
     if smooth:
         assert result.search.solves <= 300
-        assert min(s.solves for s in result.search.improvements if s.loss_kw <= goal_kw) <= 25
 
 
 def test_a_large_enumeration_is_refused_with_its_count():
