@@ -267,6 +267,16 @@ class Scan(NamedTuple):
     banks: Mapping[str, ScannedBank]
 
 
+class HarmonicNetwork(NamedTuple):
+    """In the engine's own order of nodes. `volts` begin with the ground, which the matrix lacks."""
+
+    order: float
+    admittance: Sparse
+    volts: Complexes
+    fundamental: Floats
+    """Of each voltage that was asked for."""
+
+
 class Distortion(NamedTuple):
     """The arrays run over voltages, and hold shares of the fundamental."""
 
@@ -277,6 +287,10 @@ class Distortion(NamedTuple):
     """Of that one."""
     bank_current: Mapping[str, float]
     """By Capacitor element in service: its rms current, over the fundamental at nominal voltage."""
+    places: Ints
+    """By node of the circuit, its number in `networks`."""
+    networks: Sequence[Sequence[HarmonicNetwork]]
+    """By case and order."""
 
 
 class DivergedError(Exception):

@@ -156,6 +156,8 @@ class SolveHarmonics(Request[Distortion | None]):
     load_thd: float
     """Of the current of each load that states no spectrum, as a share of its fundamental."""
     precision: Precision
+    networks: bool = False
+    """Whether to give the network of each case and order too."""
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,12 @@ from varplan.core.planning.actions.new_bank import new_banks
 from varplan.core.planning.actions.regulator import SetRegulator
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.harmonic_limits import SLACK_PCT
 from varplan.core.planning.limits import TRIFLE_PU, UNBALANCE_SLACK, most_unbalance
 from varplan.core.planning.scenarios import band_bottom
 from varplan.core.review.check_context import CheckContext, StandingBank, UnsolvedError
 from varplan.core.review.equipment import tap_changes_per_day
-from varplan.core.review.harmonics import SLACK_PCT, nearest_limits
+from varplan.core.review.harmonics import nearest_limits
 from varplan.core.review.resonance import resonances
 from varplan.core.review.verification import TROUBLES
 from varplan.models.circuit import Complexes, Floats

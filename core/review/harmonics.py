@@ -7,19 +7,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from varplan.core.engine.requests import HarmonicCase, Precision, SolveHarmonics
+from varplan.core.engine.requests import HarmonicCase
 from varplan.core.planning.evaluator import Evaluator
-from varplan.core.planning.problem import Problem
+from varplan.core.planning.harmonic_limits import (
+    allowed_pct,
+    harmonic_request,
+    judged_voltages,
+    limits_pct,
+)
 from varplan.core.review.check_context import CheckContext, UnsolvedError
-from varplan.models.circuit import PRIMARY_KV, Floats, Ints
+from varplan.models.circuit import Floats
 from varplan.models.errors import EngineCrashError
 from varplan.models.result import Figures
 from varplan.models.solves import Distortion, Period, SolveFailure
 
-SLACK_PCT = 0.05
-"""How far a figure that is past its limit today may rise."""
-_IEEE_519 = np.array([(1.0, 8, 5), (69.0, 5, 3), (161.0, 2.5, 1.5), (np.inf, 1.5, 1)])
-"""Up to so many kV between lines: the most in all, and of one harmonic, in percent."""
 _BANK_CURRENT_PCT = 135.0
 _MOST_STATES = 48
 _SOLVED = WeakKeyDictionary[Evaluator, dict[object, Distortion | None]]()
@@ -33,14 +34,6 @@ class Reading(NamedTuple):
     element: str
     today_pct: float
     limit_pct: float
-
-
-def _judged(problem: Problem) -> Ints:
-    """The monitored voltages of primary buses, or of all if the model has no primary."""
-    own = np.array([*problem.feeder.node_quantities.values()], int)
-    kv = problem.circuit.bus_kv[problem.circuit.node_bus[problem.monitored.node[own]]]
-    primary = (kv > PRIMARY_KV[0]) & (kv < PRIMARY_KV[1])
-    return own[primary] if primary.any() else own
 
 
 def _cases(context: CheckContext) -> list[HarmonicCase]:
@@ -68,17 +61,8 @@ def _distortion(context: CheckContext) -> Distortion:
     problem, cases = context.problem, _cases(context)
     known, key = _SOLVED.setdefault(context.evaluator, {}), (context.built.lines, *cases)
     if key not in known:
-        judged, monitored = _judged(problem), problem.monitored
-        known[key] = context.evaluator.engines.ask(
-            SolveHarmonics(
-                context.built.deck,
-                problem.circuit,
-                cases,
-                np.column_stack([monitored.node[judged], monitored.other_node[judged]]),
-                problem.study.checks.load_thd_pct / 100,
-                Precision.WHAT_IF if problem.effort.is_large else Precision.CONVERGED,
-            )
-        )
+        request = harmonic_request(problem, context.built.deck, cases)
+        known[key] = context.evaluator.engines.ask(request)
     if (found := known[key]) is None:
         raise UnsolvedError(SolveFailure.DIVERGED)
     return found
@@ -93,13 +77,13 @@ def with_distortion(figures: Figures, context: CheckContext) -> Figures:
 
 def nearest_limits(context: CheckContext) -> Iterator[Reading]:
     """Of the distortion in all, of one harmonic, and of a bank's current. Raises UnsolvedError."""
-    problem, judged = context.problem, _judged(context.problem)
+    problem, judged = context.problem, judged_voltages(context.problem)
     planned, today = map(_distortion, (context, CheckContext.without_plan(context.evaluator)))
     buses = problem.circuit.node_bus[problem.monitored.node[judged]]
-    line_kv = np.round(problem.circuit.bus_kv[buses] * np.sqrt(3), 3)
-    limits = _IEEE_519[np.searchsorted(_IEEE_519[:, 0], line_kv)]
     remedy = "IEEE 519 allows {:g}%. Move, resize or detune a bank, or measure the harmonics."
-    for what, limit in zip(("total", "largest"), limits.T[1:], strict=True) if len(judged) else ():
+    for what, limit in (
+        zip(("total", "largest"), limits_pct(problem, judged), strict=True) if len(judged) else ()
+    ):
         after, before = (100 * getattr(side, what) for side in (planned, today))
         n = _nearest(after, before, limit)
         name = "The voltage distortion (THD)"
@@ -120,5 +104,5 @@ def nearest_limits(context: CheckContext) -> Iterator[Reading]:
 
 def _nearest(after: Floats, before: Floats, limit: Floats) -> int:
     """The place that the plan takes furthest beyond what it may, or else the worst."""
-    beyond = after - np.where(before > limit, before + SLACK_PCT, limit)
+    beyond = after - allowed_pct(before, limit)
     return int((beyond if beyond.max() > 0 else after / limit).argmax())

@@ -13,6 +13,7 @@ from itertools import islice, zip_longest
 from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
 from varplan.core.planning.judgement import combine
+from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
 from varplan.core.search.descent import LocalSearch
 from varplan.core.search.moves import Moves
@@ -37,7 +38,8 @@ class Guide:
         evaluator = self._evaluator = state.evaluator
         self._state, self._problem = state, evaluator.problem
         self._space, self._effort = self._problem.space, self._problem.effort
-        self._model = PlanModel(evaluator.replay)
+        harmonics = HarmonicModel.of(evaluator.linear_feeder, evaluator.solver)
+        self._model, self._explained = PlanModel(evaluator.replay, harmonics), dict[Plan, bool]()
         self._moves = Moves(self._model)
         if self._problem.study.search == "memetic":
             self._moves.withheld = {d.number for d in self._space.free_devices if d.is_last_resort}
@@ -101,10 +103,10 @@ class Guide:
 
     def _objected(self) -> list[Plan]:
         """The plans that failed a check, but for those whose fault the model can now see."""
-        objections = self._state.objections
-        for plan in (plan for plan, why in objections.items() if why.check == "voltage-step"):
-            self._model.refuse_step(plan)
-        return [plan for plan in objections if not self._model.explains(plan)]
+        for plan, why in self._state.objections.items():
+            if plan not in self._explained:
+                self._explained[plan] = self._model.learn_failure(self._settled(plan), why.check)
+        return [plan for plan, is_seen in self._explained.items() if not is_seen]
 
     def _settled(self, plan: Plan) -> Plan:
         """With a kind and a level for each control, pinned banks' aside."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from opendssdirect import DSSException
+from scipy import sparse
 
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.harmonics import enter_harmonic_mode
@@ -11,7 +12,7 @@ from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.requests import SolveHarmonics
 from varplan.models.circuit import DEAD_PU, Floats
-from varplan.models.solves import Distortion
+from varplan.models.solves import Distortion, HarmonicNetwork
 
 TYPICAL_SPECTRUM = {3: 3.5, 5: 3.2, 7: 1.3, 9: 0.5, 11: 0.6, 13: 0.4}
 """The shape of a load's harmonic currents. A load on three phases draws no multiple of three."""
@@ -38,6 +39,7 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
     scaler, devices = LoadScaler(session), Devices(session)
     mode, controls, hz = session.option("mode"), solution.ControlMode(), solution.Frequency()
     tolerance, found, currents = solution.Convergence(), [], dict[str, float]()
+    networks: list[list[HarmonicNetwork]] = [[] for _ in request.cases]
     for number, (period, load, generation, fixed) in enumerate(request.cases):
         if number:
             dss.Text.Command(f"Set frequency={hz:g}")
@@ -52,7 +54,8 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
             return None
         solution.ControlMode(-1)
         names = {name: n for n, name in enumerate(dss.Circuit.YNodeOrder(), start=1)}
-        pairs = np.array([names.get(name, 0) for name in request.circuit.node_names])[request.pairs]
+        places = np.array([names.get(name, 0) for name in request.circuit.node_names])
+        pairs = places[request.pairs]
         fundamental, banks = np.abs(np.diff(session.volts()[pairs]))[:, 0], _bank_amps(session)
         nominal = np.abs(np.diff(request.circuit.volts[request.pairs]))[:, 0]
         fundamental[fundamental < DEAD_PU * nominal] = np.inf
@@ -63,6 +66,10 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
             dss.Text.Command(f"Set harmonics=[{order:g}]")
             solution.Solve()
             shares.append(np.abs(np.diff(session.volts()[pairs]))[:, 0] / fundamental)
+            if request.networks:
+                matrix = sparse.csc_matrix(dss.YMatrix.getYsparse(False), (len(names),) * 2)
+                network = HarmonicNetwork(order, matrix, session.volts().copy(), fundamental)
+                networks[number].append(network)
             for name, amps in _bank_amps(session).items():
                 squares[name] = squares.get(name, 0) + amps**2
         found.append(np.array(shares).reshape(len(orders), len(pairs)))
@@ -74,7 +81,8 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
         return None
     by_order = by_case.max(axis=0)
     total = np.sqrt((by_case**2).sum(axis=1)).max(axis=0)
-    return Distortion(total, by_order.max(0), np.array(orders)[by_order.argmax(0)], currents)
+    worst = by_order.max(0), np.array(orders)[by_order.argmax(0)]
+    return Distortion(total, *worst, currents, places, networks)
 
 
 def _set_spectra(session: Session, load_thd: float) -> list[float]:

@@ -18,10 +18,12 @@ from varplan.core.planning.billing import Flows, Totals
 from varplan.core.planning.controls.replay import Play, Replay
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.judgement import PER_OPERATION_PU, combine
+from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.watched import Watched
 from varplan.core.planning.solver import Run
 from varplan.models.circuit import Complexes, Floats
 from varplan.models.solves import carries_load
+from varplan.models.study import CheckName
 
 # H leaves out the curvature of the voltages themselves, and comes out about this much too low.
 _CURVATURE_SCALE = 1.15
@@ -75,10 +77,12 @@ class _Raw(NamedTuple):
     features: Floats
     """What plans are compared by, in per unit."""
     faults: Floats
+    """Operations too many, and harmonics over their limit, as a violation in per unit."""
 
 
 class PlanModel:
-    def __init__(self, replay: Replay) -> None:
+    def __init__(self, replay: Replay, harmonics: HarmonicModel | None = None) -> None:
+        self._harmonics = harmonics
         feeder = self.feeder = replay.feeder
         problem = self.problem = feeder.problem
         self.replay, self._year = replay, feeder.year
@@ -188,7 +192,10 @@ class PlanModel:
             objective += far / (far + near) * (moved - self._anchor_value)
         meter = self._meter_kva[self._loaded] + 1j * changes[:, 3, self._loaded]
         excesses = [watched.predicted(play.inputs, play.amounts) for watched in self._watched]
-        return _Raw(objective, self._joined(excesses, meter, 0), features, play.faults)
+        faults = PER_OPERATION_PU * play.faults
+        if self._harmonics:
+            faults += np.maximum(self._harmonics.excess(play), 0)
+        return _Raw(objective, self._joined(excesses, meter, 0), features, faults)
 
     def _joined(self, excesses: list[Floats], meter_kva: Complexes, fails: float) -> Floats:
         by_pf = _PF_WEIGHT * (self._sines(meter_kva) - self._limit_sines)
@@ -214,16 +221,18 @@ class PlanModel:
         rises = self._watched[0].effects[column, self._watched[0].quantities < voltages]
         return float(np.abs(rises).max(initial=0)) * action.type.step_kvar
 
-    def refuse_step(self, plan: Plan) -> None:
-        """Its largest voltage step has proved too large, and so will any that is as large."""
+    def learn_failure(self, plan: Plan, check: CheckName | None) -> bool:
+        """Take in that a plan has failed this check. Returns whether it now predicts so itself."""
+        if check == "harmonics" and self._harmonics:
+            self._harmonics.refuse(play := self.replay.play([plan]))
+            return bool(self._harmonics.excess(play)[0] > 0)
+        if check != "voltage-step":
+            return False
         most = 0.99 * max(map(self._step_pu, self.problem.space.free(plan)), default=0)
         if _SURELY_SMALL_STEP * self._most_step_pu < most < self._most_step_pu:
             self._most_step_pu = most
             self._own.cache_clear()
-
-    def explains(self, plan: Plan) -> bool:
-        """Whether it predicts that the plan has too large a voltage step."""
-        return any(self._own(action)[1] for action in plan)
+        return most >= self._most_step_pu
 
     def predict(self, plans: Sequence[Plan]) -> Floats:
         """By plan and `View`, in the objective's unit. Each control needs something to read."""
@@ -247,7 +256,7 @@ class PlanModel:
         terms = np.array([self._own(action) for plan in plans for action in plan]).reshape(-1, 2)
         owners = np.repeat(np.arange(len(plans)), [*map(len, plans)])
         prices, steps = (np.bincount(owners, term, len(plans)).astype(float) for term in terms.T)
-        steps += PER_OPERATION_PU * faults
+        steps += faults
         violation, repair = np.zeros((2, len(plans), len(View)))
         violation[:], repair[:] = (part[:, None] for part in self._outside(excesses, _SHARP_PU))
         repair[:, View.SOFT] = self._repair(excesses + _SOFT_PU / 2, _SOFT_PU, _SOFT_SLOPE)
