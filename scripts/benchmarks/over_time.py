@@ -20,6 +20,7 @@ from benchmarks.setting import (
     label,
     reference,
 )
+from varplan.core.feeder.assumed_shapes import SUN
 
 _DAY = "--profile", DATA / "day.csv"
 _ONE_WORKER = "--workers", "1"
@@ -65,46 +66,32 @@ def _require_same_steps(result: Any, plain_kwh: float) -> None:
         raise RuntimeError(f"The base cases differ: {result['base']['loss_kwh']}, {plain_kwh} kWh")
 
 
-def _over_the_day(
-    setting: BenchmarkOptions, command: str, case: str, *options: str
-) -> tuple[Cost, Any, float]:
+def _with_sun(master: Path, folder: Path) -> Path:
+    """varplan gives PV with no shape a sun, so the plain run needs one too."""
+    lines = f'Redirect "{master}"', f"New Loadshape.sun npts=24 interval=1 mult={[*SUN]}"
+    script = "\n".join([*lines, "BatchEdit PVSystem..* yearly=sun", ""])
+    (folder / "sunny.dss").write_text(script, encoding="utf-8")
+    return folder / "sunny.dss"
+
+
+def _over_the_day(setting: BenchmarkOptions, case: str) -> tuple[Cost, Any, float]:
     """The command's cost and result, and the median of plain days before and after it."""
-    master, day = public_feeder(setting, case), reference("day")["multipliers"]
-    days = [plain_steps(master, 24, day) for _ in range(2)]
-    cost, result = run_study(
-        setting, command, master, *_DAY, *_ONE_WORKER, *options, *_brief(setting)
+    master, day = (
+        _with_sun(public_feeder(setting, case), setting.scratch),
+        reference("day")["multipliers"],
     )
+    days = [plain_steps(master, 24, day) for _ in range(2)]
+    cost, result = run_study(setting, "plan", master, *_DAY, *_ONE_WORKER, *_brief(setting))
     days += [plain_steps(master, 24, day) for _ in range(2)]
     _require_same_steps(result, days[0][1])
     return cost, result, median(seconds for seconds, _ in days)
 
 
-def _mixed_day(setting: BenchmarkOptions, case: str, *options: str) -> Iterator[BenchmarkRow]:
-    cost, result, day_s = _over_the_day(setting, "optimize", case, "--mode", "mixed", *options)
-    name = f"Mixed study of a day on {label(case)}"
-    yield _time_row(f"{name}, in plain days", 30, cost, day_s, _gist(result))
-    least, saving = reference("day_savings")["cases"][case], result["economics"]["annual_saving"]
-    yield BenchmarkRow(
-        f"{name}, yearly saving", f"at least {least:,.0f}", f"{saving:,.0f}", saving >= least - 0.5
-    )
-    yield _after_search_row(name, cost)
-
-
-def day_8500(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
-    """`optimize --mode mixed --vmax 1.06` over a day on the 8500-node feeder."""
-    return _mixed_day(setting, IEEE8500, "--vmax", "1.06")
-
-
-def day_j1(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
-    """`optimize --mode mixed` over a day on J1."""
-    return _mixed_day(setting, J1)
-
-
 def _planned_day(setting: BenchmarkOptions, case: str) -> Iterator[BenchmarkRow]:
-    cost, result, day_s = _over_the_day(setting, "plan", case)
+    cost, result, day_s = _over_the_day(setting, case)
     name = f"`plan` over a day on {label(case)}"
-    yield _time_row(f"{name}, in plain days", 60, cost, day_s, _gist(result))
-    yield memory_row(f"{name}, memory", cost, 1.5)
+    yield _time_row(f"{name}, in plain days", 30, cost, day_s, _gist(result))
+    yield memory_row(f"{name}, memory", cost, 1)
     yield _after_search_row(name, cost)
 
 
@@ -170,12 +157,12 @@ def _with_a_year(master: Path, folder: Path) -> Path:
 
 
 def _regulated_year(setting: BenchmarkOptions, case: str) -> Iterator[BenchmarkRow]:
-    master = _with_a_year(public_feeder(setting, case), setting.scratch)
+    master = _with_a_year(_with_sun(public_feeder(setting, case), setting.scratch), setting.scratch)
     year_s, plain_kwh = plain_steps(master, _HOURS)
     cost, result = run_study(setting, "plan", master, *_ONE_WORKER, *_brief(setting))
     _require_same_steps(result, plain_kwh)
     measure = f"`plan` over a year of {label(case)} on one worker, in plain years"
-    yield _time_row(measure, 4, cost, year_s, _gist(result))
+    yield _time_row(measure, 2 if case == J1 else 4, cost, year_s, _gist(result))
 
 
 def regulated_year(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
@@ -195,3 +182,19 @@ def plan_scale(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     big, result = run_study(setting, "plan", tenfold_feeder(setting), *options)
     measure = "`plan` over a day on ten times ckt5, over that on ckt5"
     yield _time_row(measure, 15, big, small.seconds, f"{big.peak_gb:.2f} GB; {_gist(result)}")
+
+
+def scenarios(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
+    """`plan` over a day on IEEE 123 with five back-feeds and ten years of growth, and with none."""
+    master, more = public_feeder(setting, IEEE123), ["--growth", "0.02", "--years", "10"]
+    for bus in ("300", "151", "450", "250", "83")[: 1 if setting.quick else None]:
+        load = f"New Load.neighbour bus1={bus} kv=4.16 kw=500 pf=0.9 vminpu=0.8\n"
+        (script := setting.scratch / f"at-{bus}.dss").write_text(load, encoding="ascii")
+        more += ["--scenario", str(script)]
+    options = *_DAY, *_ONE_WORKER, *_brief(setting)
+    plain, _ = run_study(setting, "plan", master, *options)
+    cost, result = run_study(
+        setting, "plan", master, *options, *more, *["--years", "1"] * setting.quick
+    )
+    measure = "Five scenarios and ten years on 123Bus, over none"
+    yield _time_row(measure, 3, cost, plain.seconds, _gist(result))

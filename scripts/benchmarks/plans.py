@@ -56,9 +56,21 @@ def _horizon(run: Path, scratch: Path) -> list[str | Path]:
     return ["--profile", profile]
 
 
-def _checked(own: Path | None, run: Path, plan: Any, words: list[str | Path]) -> tuple[Path, float]:
+def _with_sun(master: Path, run: Path, scratch: Path) -> Path:
+    """The master, and then the lines of run.dss that give a sun to PV with no shape."""
+    lines = (run / "run.dss").read_text(encoding="latin-1").splitlines()
+    if not (sun := [line for line in lines if "assumed_sun" in line]):
+        return master
+    (script := scratch / f"{run.name}.dss").write_text(
+        "\n".join([f'Redirect "{master}"', *sun, ""]), encoding="utf-8"
+    )
+    return script
+
+
+def _checked(
+    own: Path | None, copy: Path, run: Path, plan: Any, words: list[str | Path]
+) -> tuple[Path, float]:
     """The master that solves, and how far its figures lie from the run's."""
-    copy = run / "model" / "master.dss"
     try:
         master, solved = own or copy, _referee(own or copy, run / "banks.dss", *words)
     except RuntimeError as error:
@@ -70,8 +82,7 @@ def _checked(own: Path | None, run: Path, plan: Any, words: list[str | Path]) ->
     return master, max(abs(solved[key] / plan[key] - 1) for key in keys)
 
 
-def _unseen_day(run: Path, *words: str) -> str:
-    master = run / "model" / "master.dss"
+def _unseen_day(master: Path, run: Path, *words: str) -> str:
     day = "--profile", DATA / "day.csv", *words
     before, after = _referee(master, *day), _referee(master, run / "banks.dss", *day)
     return (
@@ -88,7 +99,9 @@ def _row(name: str, run: Path, scratch: Path, options: Sequence[str]) -> tuple[l
     steps = len(series.read_bytes().splitlines()) - 1 if series.is_file() else 0
     translated = json.loads((run / "manifest.json").read_bytes())["case"]["translated"]
     follows = ["--generation-follows"] if translated else []
-    master, gap = _checked(own, run, result["plan"], [*_horizon(run, scratch), *follows])
+    copy = run / "model" / "master.dss"
+    own = own and _with_sun(own, run, scratch)
+    master, gap = _checked(own, copy, run, result["plan"], [*_horizon(run, scratch), *follows])
     assumed = (run / "profile_kw.csv").is_file()
     kinds, money = Counter(action["kind"] for action in result["actions"]), result["economics"]
     cells = [
@@ -101,7 +114,7 @@ def _row(name: str, run: Path, scratch: Path, options: Sequence[str]) -> tuple[l
         f"{result['base']['service_violations']} to {result['plan']['service_violations']}",
         f"{cost.cpu_seconds:.0f}",
         f"{gap:.3%}{' **differs**' * (gap > _AGREEMENT)}{' *' * (master != own)}",
-        _unseen_day(run, *follows) if assumed and kinds and DATA.is_dir() else "",
+        _unseen_day(master, run, *follows) if assumed and kinds and DATA.is_dir() else "",
     ]
     return cells, result["verdict"] != "hold" and gap <= _AGREEMENT
 

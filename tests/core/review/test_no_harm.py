@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from feeders import SHAPED, chain, check, day_of, exported, loaded, plan, regulated, saved, solved
-from support import needs_epri
 
 DEFAULTS = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
 ONE_LOAD = """\
@@ -51,7 +50,7 @@ def test_distortion_is_that_of_a_hand_calculation(tmp_path, kvar, passes):
     assert check(outcome, "harmonics").passed == passes
 
 
-@needs_epri
+@pytest.mark.skipif(sys.platform != "win32", reason="EPRI's engine for Linux solves no harmonics")
 def test_distortion_is_that_of_epri_s_engine(tmp_path):
     master = saved(tmp_path, ONE_LOAD)
     script = f"""
@@ -59,7 +58,7 @@ import py_dss_interface
 dss = py_dss_interface.DSS()
 dss.text('Redirect "{master.as_posix()}"')
 dss.text("New Capacitor.c bus1=works kv=12.47 kvar=1200")
-for command in ("Solve", "Solve mode=harmonics harmonics=[5]"):
+for command in ("Solve", "Solve harmonics=[5] mode=harmonics"):
     dss.text(command)
     dss.circuit.set_active_bus("works")
     print("volts", dss.bus.vmag_angle[0], flush=True)

@@ -7,7 +7,6 @@ from opendssdirect import DSSException
 from feeders import (
     chain,
     check,
-    day_of,
     evaluator_of,
     exported,
     loaded,
@@ -71,14 +70,14 @@ def test_an_evaluation_is_of_the_round_that_plain_opendss_settles_into(tmp_path)
     assert any(latched) and not all(latched)
 
 
-def test_other_loads_are_tried_from_where_the_exported_files_start(tmp_path):
+def test_other_loads_are_tried_as_they_settle(tmp_path):
     master = saved(tmp_path, regulated(vreg=120, more=LATCHING.replace("=600", "=150")))
     outcomes = [plan(master, banks=banks, **STUDY) for banks in ([], ["b3:450"])]
     scripts = [exported(o, tmp_path / str(n)) / "banks.dss" for n, o in enumerate(outcomes)]
 
     def saved_kwh(load):
-        days = (day_of(master, f'Redirect "{s}"', f"Set loadmult={load}") for s in scripts)
-        return np.subtract(*(day.loss_kw.sum() for day in days))
+        runs = (plain_rounds(master, f'Redirect "{s}"', f"Set loadmult={load}") for s in scripts)
+        return np.subtract(*([*rounds][1][0] for rounds in runs))
 
     shares = {f"load_{pct}_pct": 100 * saved_kwh(pct / 100) / saved_kwh(1) for pct in (90, 110)}
     assert check(outcomes[1], "load-sensitivity").details == pytest.approx(shares, abs=0.1)

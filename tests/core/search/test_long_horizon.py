@@ -88,7 +88,7 @@ def test_a_pinned_control_that_cannot_be_set_is_a_clear_error(tmp_path):
         plan(
             saved(tmp_path, regulated(vreg=122, more=old)),
             profile=thirteen_days(tmp_path),
-            actions="retune:old:control=kvar:on=300:off=-900",
+            actions="retune:old:control=voltage:on=121:off=121.1",
             candidates=["b3"],
             checks={"enforce": ["load-sensitivity"]},
         )
