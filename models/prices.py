@@ -22,6 +22,8 @@ class Prices:
     step_s: int
     has_dates: bool
     warnings: tuple[str, ...] = ()
+    utc_offset_s: int | None = None
+    """Of the first time, if the file states one."""
 
 
 class BillLine(Record):

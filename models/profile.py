@@ -65,6 +65,8 @@ class Profile:
     """Loads with no shape that are not behind the meter. They follow the allocated loads' curve."""
     clock_changes: tuple[tuple[int, int], ...] = ()
     """Each step at which daylight saving moves the file's clock, and by how many seconds."""
+    utc_offset_s: int | None = None
+    """Of `start`, if the file states one."""
     filled: tuple[tuple[int, int], ...] = ()
     """The first step of each run that was filled in and not read, and the step after its last."""
 

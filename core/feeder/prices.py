@@ -39,6 +39,11 @@ def with_prices(horizon: Horizon, prices: Prices, name: str) -> Horizon:
             f"{name} covers {span / 3600:,g} hours, and cannot be lined up with a load of"
             f" {load_s / 3600:,g}. Give a day, a week or a year of prices, or dates in both files."
         )
+    elif horizon.profile and None not in (own := horizon.profile.utc_offset_s, prices.utc_offset_s):
+        # Both files state their offsets, so they are lined up by the instant and not by the clock.
+        steps = np.arange(len(times)) * horizon.step_h * 3600
+        times = times[0] + steps[:, None] - (own or 0)
+        starts = starts[0] + np.arange(len(starts)) * prices.step_s - (prices.utc_offset_s or 0)
     days = range(period // _DAY_S if not is_dated and load_s < period - 3600 else 1)
     if len(days) > 1:
         notes.append(f"The load has no dates, so each hour takes its mean price in {name}.")

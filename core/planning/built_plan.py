@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from varplan.core.feeder.export import ScriptWriter
+from varplan.core.feeder.export import ScriptWriter, disable_lines
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
 from varplan.core.planning.controls.switching import operations_per_day
+from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
 from varplan.models.bank import Bank, Controller
 from varplan.models.circuit import Ints
@@ -46,6 +47,15 @@ class BuiltPlan:
             for action in bank_actions(self.plan)
             if action.switched
         }
+
+    def lines_in(self, network: Network) -> tuple[str, ...]:
+        """A bank that a scenario has disabled stays out, wherever the plan has put it."""
+        there, lines = {bank.name for bank in network.circuit.banks}, list(self.lines)
+        for action, bank in self.banks.items():
+            if (old := action.takes_out) and there.isdisjoint(u.name for u in old.installed.units):
+                own = action.dss_lines(network.scripts, bank)
+                lines += disable_lines([line.split()[1] for line in own if line.startswith("New ")])
+        return tuple(lines)
 
     @property
     def switched_capacitors(self) -> frozenset[str]:

@@ -27,7 +27,7 @@ def limits_pct(problem: Problem, voltages: Ints) -> Floats:
     """Two rows: the most distortion in all, and of one harmonic."""
     buses = problem.circuit.node_bus[problem.monitored.node[voltages]]
     line_kv = np.round(problem.circuit.bus_kv[buses] * np.sqrt(3), 3)
-    return _IEEE_519[np.searchsorted(_IEEE_519[:, 0], line_kv)].T[1:]
+    return np.asarray(_IEEE_519[np.searchsorted(_IEEE_519[:, 0], line_kv)].T[1:])
 
 
 def allowed_pct(today_pct: Floats, limit_pct: Floats) -> Floats:

@@ -26,7 +26,7 @@ def relapse_risk(in_year: Floats, in_margin: Floats) -> Floats:
     margin takes all four of its spreads to go wrong at once.
     """
     beyond = np.maximum(in_margin, 0)
-    return 0.5 * (beyond / (beyond + np.maximum(-in_year, 1e-9))) ** 4
+    return np.asarray(0.5 * (beyond / (beyond + np.maximum(-in_year, 1e-9))) ** 4)
 
 
 class Judgement(NamedTuple):

@@ -50,7 +50,8 @@ class Objective:
             billed_kvarh=study.kvarh_price or 0,
             sold_kwh=-(study.retail_price or 0),
             # Where all that is drawn is billed, so is what makes up for a plant's lost output.
-            curtailed_kwh=study.energy_price * (not study.bills_supply),
+            # Sales are net of generation, and what a plant gives up is no sale.
+            curtailed_kwh=study.energy_price * (not study.bills_supply) + (study.retail_price or 0),
         )
         priced = "energy from the source" if study.bills_supply else "losses"
         besides = ", of vars" * bool(study.billed_pf)

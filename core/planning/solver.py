@@ -192,7 +192,9 @@ class Solver:
     ) -> Simulate:
         problem, feeder, horizon = self.problem, network.feeder, network.horizon
         plan, lines, banks = (
-            (built.plan, built.lines, [*built.banks.values()]) if built else ((), (), [])
+            (built.plan, built.lines_in(network), [*built.banks.values()])
+            if built
+            else ((), (), [])
         )
         if scenario.band_place is not None:
             lines = (*lines, *_resting_lines(problem, plan, scenario.band_place))

@@ -109,7 +109,8 @@ def assumptions(
     if study.last_year:
         yield (
             f"Every load grows by {100 * (study.growth or 0):g}% a year until year"
-            f" {study.last_year}, on top of the load studied. Prices stay as they are. All other"
+            f" {study.last_year}, on top of the load studied, and so does that of a lasting change."
+            " Prices stay as they are. All other"
             " figures are those of today's load, with what is to be built now."
         )
     if study.budget is not None:

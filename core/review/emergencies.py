@@ -9,6 +9,7 @@ from varplan.core.feeder.regulators import regulator_sites
 from varplan.core.planning.actions.action import Action, minus
 from varplan.core.planning.built_plan import BuiltPlan, deck_of
 from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.limits import TRIFLE_PU
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.solver import Run
@@ -34,7 +35,7 @@ def scenario_reports(
         if len(runs := [run for run in found if isinstance(run, Run)]) < len(days):
             continue
         folder, scripts = f"{SCENARIO_FOLDER}/{number}", network.scripts
-        deck = deck_of(scripts, built.plan, built.lines, [*built.banks.values()])
+        deck = deck_of(scripts, built.plan, built.lines_in(network), [*built.banks.values()])
         parts = {
             f"{folder}/{name}.dss": scripts.part_run(
                 deck, day.sample.steps.tolist(), day.load_scale
@@ -136,11 +137,15 @@ def scenario_doubts(reports: Sequence[ScenarioReport]) -> Iterator[str]:
     for report in reports:
         before, after, where = report.base, report.plan, f"In the scenario '{report.name}'"
         if after.service_violations:
+            is_worse = after.service_violations > (before.service_violations or 0) or (
+                (after.service_vmin_pu or 0) < (before.service_vmin_pu or 0) - TRIFLE_PU
+            )
+            blame = "makes this worse" if is_worse else "does not cure this"
             yield (
                 f"{where}, service nodes outside its limits go from {before.service_violations:,}"
                 f" to {after.service_violations:,}. The lowest is at {after.service_vmin_pu:.4f} pu"
                 f" ({before.service_vmin_pu:.4f} today), and the highest at"
-                f" {after.service_vmax_pu:.4f}. The plan does not cause this, and does not cure it."
+                f" {after.service_vmax_pu:.4f}. The plan {blame}."
             )
         if after.overloads:
             yield (

@@ -72,6 +72,8 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
         study.kva_value * released_kva,
         study.maintenance_rate * sum(a.installed_cost for a in plan if a.is_new),
     )
+    visits = 2 * study.seasonal_visit_cost * sum(b.mode == "seasonal" for b in verified.banks)
+    upkeep += visits
     saving = base.annual_cost - after.annual_cost + capacity
     income = saving + yearly - upkeep
     change = Totals(*np.subtract(verified.judgement.totals, today.totals).tolist())
@@ -116,8 +118,8 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
         annual_revenue_change=revenue + 0.0,
         annual_curtailment_cost=curtailment + 0.0,
         break_even_energy_price_pct=_break_even_pct(saving, -change.energy_cost),
-        break_even_installed_cost=installed * (saving + yearly) / yearly
-        if saving > 0 < yearly
+        break_even_installed_cost=installed * (1 + saving / (yearly - visits))
+        if saving > 0 < yearly - visits
         else None,
     )
 

@@ -15,7 +15,7 @@ from varplan.models.result import Remedy
 from varplan.models.solves import TimeSeriesResult
 
 _SUBSTATION_M = 50.0
-_USUAL_PU = {"substation": -0.03, "primary": 0.04, "service transformer": 0.02, "secondary": 0.015}
+_USUAL_PU = {"substation": -0.005, "primary": 0.04, "service transformer": 0.02, "secondary": 0.015}
 """What a feeder's design allows each part to lose. The substation's is against 1 pu."""
 _CURES = {
     "low voltage": {

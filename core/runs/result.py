@@ -172,12 +172,17 @@ def _with_stages(result: Result, staging: Staging, study: Study) -> Result:
     savings[0] = result.economics.annual_saving
     savings += savings[-1:] * (study.life_years - len(savings))
     value = sum(s / (1 + study.discount_rate) ** year for year, s in enumerate(savings, 1))
+    given = (
+        "A given plan is judged as all built now, and gets no later stage, even if the run that it"
+        " came from had one. To have those found, give it to `varplan plan` as --pin and --action."
+    )
     first = staging.years[0].model_copy(update={"annual_saving": savings[0]})
     return result.model_copy(
         update={
             "actions": (*result.actions, *staging.actions),
             "economics": result.economics.model_copy(update={"net_present_value": value}),
             "years": (first, *staging.years[1:]),
+            "warnings": (*[given] * (study.banks is not None), *result.warnings),
             "holds_until_year": staging.holds_until_year,
             "holds_until_because": staging.because,
         }

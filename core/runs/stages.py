@@ -190,6 +190,7 @@ def _staging(judges: Sequence[_Year], schedule: Sequence[Specs], years: Years) -
         if year and new:
             orders, files[f"banks-year-{year}.dss"] = _stage(problem, new, year)
             actions += orders
+            files |= {name: text.encode() for a in new for name, text in a.files().items()}
         broken = _broken(runs) if runs else {"": "the power flow no longer solves"}
         known |= set() if year else broken.keys()
         if not because and (texts := [text for key, text in broken.items() if key not in known]):

@@ -70,6 +70,11 @@ def design_experiment(
                 f"The study {quoted(name)} gives its banks, so there is no search to measure."
                 " Remove `banks` from it, or use `varplan evaluate`."
             )
+        if study.last_year:
+            raise InputError(
+                f"The study {quoted(name)} plans for {study.last_year} years, and an experiment"
+                " measures one search. Leave out --growth, --years and lasting changes."
+            )
         is_own = (study.case, study.generator_limits) == (own.case, own.generator_limits)
         inputs = load_inputs(study, circuit if is_own else None)
         if study.case != own.case and inputs.case.files != circuit.files:

@@ -46,7 +46,7 @@ def headline(fleet: Fleet) -> str:
     planned = counted(len(fleet.ranked), "feeder")
     counts = {"bank": fleet.total("bank_count"), "change": fleet.total("action_count")}
     if not (work := " and ".join(counted(int(n), what) for what, n in counts.items() if n)):
-        return f"No change on {planned}."
+        return f"No change on {planned} for now."
     work += " to existing equipment" * bool(counts["change"])
     served = sum(summary.bank_count + summary.action_count > 0 for _, summary in fleet.ranked)
     return (

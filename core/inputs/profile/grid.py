@@ -44,6 +44,8 @@ class TimeGrid:
     has_dates: bool
     problems: Problems
     warnings: list[str]
+    utc_offset_s: int | None = None
+    """Of the first row, if the file states one."""
     uneven_s: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """Seconds from the start of the first step. Empty if each row stands for one step."""
     long_gaps: set[int] = field(default_factory=set)
@@ -215,6 +217,7 @@ def lay_out(
         problems,
         warnings,
     )
+    grid.utc_offset_s = stamps.offsets_s[rows[0]] if stamps.offsets_s else None
     if grid.steps > MAX_STEPS:
         raise problems.fatal(
             None,

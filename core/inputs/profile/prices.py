@@ -21,6 +21,8 @@ from varplan.models.prices import UNDATED, Prices
 
 _NAMES = "price", "prices", "lmp", "tariff", "rate", "cost", "spot", "preis", "precio", "preco"
 _TIME_ROLES = "time", "hour", "minute", "index", "year", "month", "day"
+_HUNDREDTHS = "cents", "cent", "ct", "c", "p", "pence", "ore", "øre", "öre", "paise", "rp"
+_LIKE_THE_DOLLAR = "$", "€", "£", "US$", "C$", "A$", "USD", "CAD", "AUD", "NZD", "EUR", "GBP", "CHF"
 _MOST_PER_KWH = 1.5
 """Of the middle price, in a currency like the dollar. Above it, prices may be per MWh."""
 
@@ -62,8 +64,11 @@ def read_prices(
     clocks = grid.clocks_s()
     if grid.has_dates:
         clocks = clocks - clocks[0] + round((moment(clocks[0]) - UNDATED).total_seconds())
+    elif clocks[0] == grid.step_s:  # steps that are counted from 1
+        clocks = clocks - grid.step_s
     warnings = tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(grid.warnings))
-    return Prices((*placed.tolist(),), (*clocks.tolist(),), grid.step_s, grid.has_dates, warnings)
+    steps = (*placed.tolist(),), (*clocks.tolist(),), grid.step_s
+    return Prices(*steps, grid.has_dates, warnings, grid.utc_offset_s)
 
 
 def _per_kwh(table: Table, column: int, values: Floats, currency: str) -> float:
@@ -72,10 +77,10 @@ def _per_kwh(table: Table, column: int, values: Floats, currency: str) -> float:
     label, remedy = table.label(column), "Head the column 'price per kWh' or 'price per MWh'."
     if heading.has("mwh"):
         scale, is_odd = 1e-3, 0 < np.nanmax(np.abs(values)) < _MOST_PER_KWH
-    elif heading.has("kwh") and (heading.has("cents", "cent", "ct", "c") or "¢" in heading.text):
+    elif heading.has("kwh") and (heading.has(*_HUNDREDTHS) or "¢" in heading.text):
         scale, is_odd = 1e-2, False
     else:
-        is_stated = heading.has("kwh") and currency not in ("$", "€", "£")
+        is_stated = heading.has("kwh") and currency.strip().upper() not in _LIKE_THE_DOLLAR
         scale, is_odd = 1.0, usual > _MOST_PER_KWH and not is_stated
     if is_odd and heading.has("kwh", "mwh"):
         remedy = "Correct the heading or the prices. For another currency, give --currency."

@@ -146,6 +146,7 @@ def _profile(
         filled=tuple(
             (int(run[0]), int(run[-1]) + 1) for run in runs_of(np.flatnonzero(cleaned.is_filled))
         ),
+        utc_offset_s=grid.utc_offset_s,
         clock_changes=tuple(
             (int(n) + 1, int(moved_s[n])) for n in np.flatnonzero(abs(moved_s) >= 1800)
         ),

@@ -69,7 +69,10 @@ class SetInverters(Action):
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
         lines, groups = ["! New inverter settings"], dict[float, list[str]]()
         if self.pf:
-            return [*lines, *(f"Edit {word(name)} pf={self.pf:g}" for name in self.plant.names)]
+            return [
+                *lines,
+                *(f"Edit {word(name)} pf={self.pf:g} pfpriority=yes" for name in self.plant.names),
+            ]
         for unit in self.plant.units:
             lines.append(f"Edit {word(unit.name)} pf=1 %PminNoVars={100 * _LEAST_OUTPUT:g}")
             # The engine's curve is in shares of the inverter's limit, and the standard's of kVA.
@@ -117,7 +120,10 @@ class SetInverters(Action):
                 way = ", injecting" if share > 0 else ", absorbing" * (share < 0)
                 rows += [(f"V{n}", f"{volts:g}", "pu")]
                 rows += [(f"Q{n}", f"{100 * abs(share):g}% of rated kVA{way}", "")]
-        rows += [("Priority", "vars", ""), ("Settings file", next(iter(self.files())), "")]
+        rows += [
+            ("Priority", "power factor" if self.pf else "vars", ""),
+            ("Settings file", next(iter(self.files())), ""),
+        ]
         return [SettingChange(element="", name=n, old="", new=v, unit=u) for n, v, u in rows]
 
     @property

@@ -29,6 +29,7 @@ STANDARD_AMPS = 50, 75, 100, 150, 219, 328, 438, 548, 668
 _SET_POINTS_V = 120, 121, 122, 123, 124, 125
 _BAND_V, _FIRST_HOUSE_V, _RANGE = 2.0, 127.0, 0.1
 _FIRST_DELAY_S, _DELAY_STEP_S = 30.0, 15.0
+_REVERSE_SHARE = 0.01
 _MOST_IN_SERIES, _MOST_SITES = 3, 10
 _IMPEDANCE = "xhl=0.1 %loadloss=0.1 %noloadloss=0.03"
 """On the power that passes through, which is ten times what the windings are rated for."""
@@ -167,6 +168,7 @@ class AddRegulator(Action):
         bus = near.get(name := span.scope.feeder.circuit.bus_names[span.bus], name)
         rating = f"conn={'delta' if span.is_delta else 'wye'} kv={span.kv:.10g}"
         rating += f" kva={span.kv * (spec.amps or 0):.7g}"
+        reverse = reverse_settings(spec.reverse or "", self.vreg, self.band)
         hz = f" basefreq={scripts.circuit.frequency_hz:g}"
         lines = [
             "! A new regulator",
@@ -179,7 +181,7 @@ class AddRegulator(Action):
                 f"New RegControl.{unit} transformer={unit} winding=2 vreg={self.vreg:g}"
                 f" band={self.band:g} ptratio={self.pt_ratio:g} ctprim={spec.amps:g} r={self.r:g}"
                 f" x={self.x:g} vlimit={self._limit_v:g} delay={spec.delay:g}"
-                + reverse_settings(spec.reverse or "", self.vreg, self.band)
+                + (reverse + f" revthreshold={self._reverse_kw:g}")
                 * self.remembers,
             ]
         if span.is_delta:
@@ -194,6 +196,11 @@ class AddRegulator(Action):
     @property
     def _limit_v(self) -> float:
         return float(max(_FIRST_HOUSE_V, self.vreg + self.band / 2 + 1))
+
+    @property
+    def _reverse_kw(self) -> float:
+        """For each unit. At the engine's 100 kW, a light back-feed would run its tap away."""
+        return max(round(_REVERSE_SHARE * self.span.kv * (self._spec.amps or 0)), 1)
 
     def resting_lines(self, place: float) -> list[str]:
         held = self.vreg + place * self.band / 2
@@ -231,6 +238,7 @@ class AddRegulator(Action):
             ("First-house limit", f"{self._limit_v:g}", "V"),
             ("Time delay", f"{spec.delay:g}", "s"),
             ("In reverse flow", REVERSE_WORDS[spec.reverse or "none"], ""),
+            *[("Reverse threshold", f"{self._reverse_kw:g}", "kW a unit")] * self.remembers,
             ("PT ratio", f"{self.pt_ratio:g}", ": 1"),
             ("CT rating", f"{spec.amps:g}", "A"),
         )

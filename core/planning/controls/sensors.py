@@ -140,7 +140,8 @@ class Sensors:
         if not (own := [control for control in stays if control.type == kind != "time"]):
             return self._new_place(action, kind)
         control, place = own[0], None
-        if all(other[2:4] == control[2:4] for other in own):
+        # A band that a user states may be too narrow for a control that sees its own bank.
+        if all(other[2:4] == control[2:4] for other in own) and not _is_narrow(action, kind):
             place = self.of_control(control, action.site)
         place = place or self._new_place(action, kind)
         return place and place._replace(pt_ratio=control.pt_ratio, ct_ratio=control.ct_ratio)
@@ -168,11 +169,9 @@ class Sensors:
                 return self.at(kind, action.elements(None)[0], 1, None, unit)
             return self.at(kind, "", 1, None, site)
         beyond = site.sensor if bank.steps == 1 and kind != "pf" else None
-        given = bank.switching
-        is_narrow = given.on is not None and given.on - (given.off or 0) < bank.step_kvar
         if kind != "current" and site.feed:
             carried = self._kw(*beyond) / max(self._kw(*site.feed[:2]), 1e-9) if beyond else 0
-            if not beyond or (carried < _LEAST_SHARE_BEYOND and not is_narrow):
+            if not beyond or (carried < _LEAST_SHARE_BEYOND and not _is_narrow(action, kind)):
                 return self.at(kind, self._branch(site.feed.branch).name, site.feed[1], None, site)
         # OpenDSS takes a control's current from the element's first terminal, whichever is named.
         if not beyond or (
@@ -192,3 +191,9 @@ class Sensors:
         feeder = self._feeder
         watts: Floats = (feeder.peak_volts[self._circuit.row_node] * feeder.peak_amps.conj()).real
         return watts
+
+
+def _is_narrow(action: BankAction, kind: str) -> bool:
+    given = action.type.switching
+    band = math.inf if given.on is None else given.on - (given.off or 0)
+    return kind == "kvar" and band < action.type.step_kvar

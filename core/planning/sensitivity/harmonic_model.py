@@ -118,8 +118,7 @@ class HarmonicModel:
 
     def _keyed(self, play: Play) -> list[bytes]:
         """The key of each state, whose excess is then known."""
-        states = self._states(play)
-        states = states.reshape(-1, states.shape[2]).astype(np.int32)
+        states = np.concatenate(self._states(play)).astype(np.int32)
         widths = (1 + 2 * (states[:, 1::2] >= 0).sum(axis=1)).tolist()
         keys = [state[:width].tobytes() for state, width in zip(states, widths, strict=True)]
         if len(self._excesses) > _KEPT_STATES:
@@ -155,7 +154,7 @@ class HarmonicModel:
         found = [
             _PROVED_OVER if k in self._refused else self._excesses[k] for k in self._keyed(play)
         ]
-        return np.reshape(found, (len(play.slots), -1)).max(axis=1)
+        return np.asarray(np.reshape(found, (len(play.slots), -1)).max(axis=1))
 
     def refuse(self, play: Play) -> None:
         """This plan has failed the check, and so will any other with the worst of its states."""

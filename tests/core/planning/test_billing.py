@@ -5,7 +5,7 @@ import pandas
 import pytest
 
 from command_line import result_of, varplan
-from feeders import DAY, SHAPED, chain, loaded, placed, plan, saved, solved
+from feeders import DAY, SHAPED, chain, evaluator_of, loaded, placed, plan, saved, solved
 from varplan.core import api
 from varplan.models.errors import InputError
 
@@ -149,3 +149,19 @@ def test_an_unmet_power_factor_leaves_a_held_plan_with_the_right_remedy(tmp_path
     )
     assert result["verdict"] == "hold"
     assert "more kvar is no cure" in leads and "larger banks" in lags
+
+
+def prices_by_step(master, folder, load_times, price_times, heading="time"):
+    """The price of each row is its number."""
+    rows = (f"{time},{n + 100}" for n, time in enumerate(price_times))
+    prices = saved(folder, "\n".join([f"{heading},price per MWh", *rows]), "prices.csv")
+    profile = table(folder, "load.csv", "multiplier", load_times, DAY)
+    with evaluator_of(master, profile=profile, prices=str(prices)) as evaluator:
+        return np.rint(1000 * evaluator.problem.horizon.prices - 100).tolist()
+
+
+def test_prices_are_lined_up_by_hour_ending_and_by_the_instant(year, tmp_path):
+    by_number = prices_by_step(year[0], tmp_path, HOURS[:24], range(1, 25), "Hour Ending")
+    assert by_number == [*range(24)]
+    west, utc = ([f"{t:%Y-%m-%dT%H:%M}{zone}" for t in HOURS[:72]] for zone in ("-05:00", "Z"))
+    assert prices_by_step(year[0], tmp_path, west[:24], utc) == [*range(5, 29)]

@@ -95,6 +95,15 @@ def test_a_curve_is_the_standard_s_and_curtailed_energy_is_counted(tmp_path):
     assert outcome.result.curtailed_kwh == {"PVSystem.farm": pytest.approx(curtailed_kwh, rel=0.02)}
 
 
+def test_a_power_factor_holds_where_the_inverter_clips_and_curtailment_is_no_sale(tmp_path):
+    master = saved(tmp_path, SOLAR.replace("kva=3300", "kva=2700"))
+    study = STUDY | {"banks": [], "actions": ["inverter:farm:pf=-0.9"], "retail_price": 0.2}
+    result = plan(master, **study).result
+    assert result.curtailed_kwh["PVSystem.farm"] > 100_000
+    assert result.economics.annual_saving < -0.075 * 100_000
+    assert not [warning for warning in result.warnings if "self-check" in warning]
+
+
 def test_with_every_kind_on_offer_the_search_equals_enumeration(tmp_path):
     master = saved(tmp_path, chain(buses=4, pu=1.025, km=4, kw=520, kvar=260, more=PLANT))
     study = STUDY | {"inverters": "optimize", "candidates": ["b3"], "sizes": [600], "mode": "fixed"}
@@ -120,6 +129,7 @@ def test_a_seasonal_bank_is_on_for_its_months_and_its_visits_are_priced(tmp_path
     dates = {setting.name: setting.new for setting in action.settings}
     assert (dates["Close on"], dates["Open on"]) == ("1 May", "1 October")
     assert action.annual_cost == pytest.approx(action.cost * 0.08 / (1 - 1.08**-20) + 2 * 150)
+    assert outcome.result.economics.annual_maintenance == 2 * 150
     bank, kwh = f"New Capacitor.c bus1={action.bus} kv=12.47 kvar=600", 0
     for level, count in zip(*np.unique(load, return_counts=True), strict=True):
         dss = loaded(master, *[bank] * int(level > 0.5), f"Set loadmult={level}")

@@ -275,7 +275,7 @@ class TestOrders:
 
     def test_removing_the_existing_banks_is_ordered_and_paid_for(self, tmp_path):
         result = planned(case("existing-remove"), existing="remove", max_banks=1).result
-        removal, new = result.actions
+        new, removal = sorted(result.actions, key=lambda action: action.kind)
         assert (removal.kind, removal.element, removal.cost) == ("remove", "Capacitor.old", 2000)
         assert result.economics.installed_cost == 2000 + new.cost
         assert result.plan.loss_kwh < result.base.loss_kwh < result.without_existing.loss_kwh
