@@ -23,6 +23,8 @@ UNBALANCE_RISE, UNBALANCE_SLACK = 0.003, 1e-4
 _ROUNDING_PU = 1e-5
 _LOADING_WEIGHT = 0.1
 _UNSERVED_PU = 1.06
+_UNSERVED_SLACK_PU = 0.005
+"""How much further a node with no customer may go, on a day that is not the study's own."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,9 @@ def limits_beside_today(study: Study, feeder: Feeder, today: TimeSeriesResult, o
     rules = study.limits, study.overload_rule
     voltage, loading = ("off" if off or rule == "off" else "no-worse" for rule in rules)
     rule = study.model_copy(update={"limits": voltage, "overloads": loading, "min_pf": None})
-    return _voltage_and_loading(rule, feeder, today, TRIFLE_PU)
+    limits = _voltage_and_loading(rule, feeder, today, TRIFLE_PU)
+    limits.high[feeder.monitored.voltages] += _UNSERVED_SLACK_PU * ~_judged(study, feeder)
+    return limits
 
 
 def most_unbalance(study: Study, today: float) -> float:

@@ -60,7 +60,10 @@ class Baseline:
             )
             today = replace(today, lowest=lowest, highest=highest)
         if self.scenario.limits == "study":
-            return enforced_limits(study, feeder, today)
+            limits, buses = enforced_limits(study, feeder, today), feeder.monitored.unbalances
+            if self.network is self.problem:  # it is the year's worst unbalance that counts
+                limits.high[buses] = np.maximum(limits.high, self.problem.limits.high)[buses]
+            return limits
         return limits_beside_today(study, feeder, today, self.scenario.limits == "off")
 
     @cached_property

@@ -293,7 +293,7 @@ def _unbalance(context: CheckContext) -> Finding:
         return Finding("There is no three-phase primary bus.")
     for run in (run for run in context.runs if run.scenario.share):
         planned = run.series.highest[buses]
-        today = float((run.baseline.whole or run.baseline.series).highest[buses].max())
+        today = max(float(s.highest[buses].max()) for s in (problem.reference, run.baseline.series))
         found.append((planned.max() - most_unbalance(problem.study, today), today, planned))
     _, today, planned = max(found, key=lambda season: season[0])
     bus, pct = problem.feeder.quantity_bus(buses.start + int(planned.argmax())), planned.max() * 100

@@ -8,7 +8,7 @@ local search, and count only where they lead to a clearly better plan.
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import islice, zip_longest
+from itertools import islice, takewhile, zip_longest
 
 from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
@@ -26,7 +26,9 @@ _KEPT_PLANS = 20
 """Of the model's best, from one generation to the next, for each plan of a batch."""
 _WORTHWHILE_SHARE = 1e-3
 """Of the gain so far: a plan that promises less is not solved."""
-_BLAME_SHARE = 0.03
+_BLAME_SHARE, _MEAGRE_SHARE = 0.03, 0.1
+_MOST_CAUTION = 4.0
+"""While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
 _MOST_BANKS_SEARCHED = 8
 """The saving curve's plans with more banks are the winner with some left out."""
@@ -83,6 +85,8 @@ class Guide:
         if not again and self._seen == len(evaluations) + len(state.objections):
             return
         self._seen = len(evaluations) + len(state.objections)
+        misses = len([*takewhile(lambda found: not found.feasible, reversed(evaluations.values()))])
+        model.caution = min(1 + max(misses - 2, 0) / 2, _MOST_CAUTION)
         by_score = sorted(evaluations, key=lambda plan: evaluations[plan].score)
         plans = [
             state.best,
@@ -278,6 +282,11 @@ class Guide:
             self._mark = solved, (violation, score)
         # A plan that fails a check says little about the next, so it uses up no patience.
         extra = min(len(state.objections) * self._effort.batch, 2 * most)
+        # So long as only plans that just fail gain anything, one that passes is worth waiting for.
+        start = state.evaluations[self._space.pinned].score
+        promised = start - min(found.score for found in state.evaluations.values())
+        if not violation and start - score < _MEAGRE_SHARE * promised:
+            extra = max(extra, most)
         left = min(most + self._solved_before, self._mark[0] + max(most // 2, 10)) + extra - solved
         if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
             self._idle, self._mark = 0, (solved, (math.inf, math.inf))

@@ -204,10 +204,13 @@ class AddRegulator(Action):
 
     def resting_lines(self, place: float) -> list[str]:
         held = self.vreg + place * self.band / 2
+        depth = self.span.scope.feeder.topology.depth[self.span.far_bus]
         return [
             line
             for name in self._units
-            for line in resting_lines(f"Transformer.{name}", 2, f"RegControl.{name}", held, 120)
+            for line in resting_lines(
+                f"Transformer.{name}", 2, f"RegControl.{name}", held, 120, depth
+            )
         ]
 
     def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:

@@ -212,16 +212,17 @@ class RegulatorDevice(Device):
     @classmethod
     def find(cls, scope: Scope) -> list[Self]:
         return [
-            cls(scope.study, site, on_autotrans)
+            cls(scope, site, on_autotrans)
             for on_autotrans in (False, True)
             for site in regulator_sites(scope.feeder, auto=on_autotrans)
         ]
 
-    def __init__(self, study: Study, site: RegulatorSite, on_autotrans: bool) -> None:
+    def __init__(self, scope: Scope, site: RegulatorSite, on_autotrans: bool) -> None:
         self.site, self.names, self.locks = site, site.names, site.locks
         self.on_autotrans = on_autotrans
         """If so it is locked, and its taps are not followed."""
-        self._study, self.is_offered = study, study.regulators == "optimize"
+        self._study, self.is_offered = scope.study, scope.study.regulators == "optimize"
+        self._depth = int(scope.feeder.topology.depth[site.bus])
         self.existing = tuple(map(setting_of, site.units))
         self._around = cache(self._actions_around)
 
@@ -325,7 +326,12 @@ class RegulatorDevice(Device):
             control, setting = unit.control, new.get(unit.number) or setting_of(unit)
             held = setting.vreg + place * setting.band / 2
             yield from resting_lines(
-                control.transformer, control.tap_winding, control.name, held, unit.base_v
+                control.transformer,
+                control.tap_winding,
+                control.name,
+                held,
+                unit.base_v,
+                self._depth,
             )
 
     def allows(self, new: Settings) -> bool:

@@ -3,20 +3,21 @@
 from varplan.core.feeder.export import word
 
 _FINE_TAPS = 1600
-_FINE_BAND_PU = 5e-4
+_FINE_BAND_PU = 1e-3
 
 
 def resting_lines(
-    transformer: str, winding: int, control: str, volts: float, base_v: float
+    transformer: str, winding: int, control: str, volts: float, base_v: float, depth: int
 ) -> list[str]:
     """Lines that make a tap move smoothly, and hold those volts.
 
     A tap may rest anywhere in its band, and one simulation shows only where it happened to.
+    Those nearer the source, by their `depth` in buses, move first: in step, they would overshoot.
     """
     return [
         f"Edit {word(transformer)} wdg={winding} numtaps={_FINE_TAPS}",
-        f"Edit {word(control)} vreg={volts:.10g} delay=1 maxtapchange={_FINE_TAPS}"
-        f" band={_FINE_BAND_PU * base_v:.6g}",
+        f"Edit {word(control)} vreg={volts:.10g} delay={1 + depth / 1e4:g}"
+        f" maxtapchange={_FINE_TAPS} band={_FINE_BAND_PU * base_v:.6g}",
     ]
 
 

@@ -114,6 +114,8 @@ class PlanModel:
         self._anchor: tuple[Floats, Floats] | None = None
         """The features of the plan at which it was last linearised, and the change in slopes."""
         self._errors: _Raw | None = None
+        self.caution = 1.0
+        """How many times its usual error the cautious view keeps clear by."""
         self._doubt: tuple[float, Floats | float] = 0.0, 0.0
         self._own, self._pull = cache(self._own_terms), cache(self._pull_of)
 
@@ -263,7 +265,7 @@ class PlanModel:
         if isinstance(doubt := self._doubt[1], np.ndarray):
             shift = doubt * np.sqrt(hope, dtype=np.float32)[:, None]
             for view, moved in (
-                (View.CAUTIOUS, excesses + shift),
+                (View.CAUTIOUS, excesses + self.caution * shift),
                 (View.HOPEFUL, excesses - shift),
             ):
                 violation[:, view], repair[:, view] = self._outside(moved, _SHARP_PU)

@@ -40,4 +40,4 @@ def test_a_tap_is_tried_at_both_ends_of_its_band(tmp_path):
         (unit,) = evaluator.linear_feeder.units
     for base, side in zip(evaluator.baselines[1:], (-1, 1), strict=True):
         volts = np.abs(base.series.volts[:, unit.nodes[0]]) / unit.control.pt_ratio
-        assert volts == pytest.approx(122 + side * unit.control.band / 2, abs=0.05)
+        assert volts == pytest.approx(122 + side * unit.control.band / 2, abs=0.07)

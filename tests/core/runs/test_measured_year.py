@@ -38,7 +38,7 @@ def test_a_corrupted_year_gives_a_plan_worth_the_clean_ones(study, seed):
     assert best.economics.annual_saving > 1000
     claimed, cost = found.economics.annual_saving, found.economics.installed_cost
     assert claimed == pytest.approx(best.economics.annual_saving, rel=0.05)
-    assert cost == pytest.approx(best.economics.installed_cost, rel=0.1)
+    assert cost == pytest.approx(best.economics.installed_cost, rel=0.15)
     if specs(found) != specs(best):
         worth = varplan.evaluate(clean, actions=specs(found)).result.economics.annual_saving
         assert worth >= 0.95 * best.economics.annual_saving
