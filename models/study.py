@@ -136,7 +136,7 @@ class CheckSettings(Record):
     max_tap_changes: Count = Field(50, description="Most tap changes of a regulator in a day.")
     max_unbalance_pct: Positive = Field(2.0, description="Voltage unbalance at a primary bus.")
     load_thd_pct: NonNegative = Field(
-        3.5, le=100, description="Current distortion of the loads that state no spectrum."
+        3.0, le=100, description="Current distortion of the loads that state no spectrum."
     )
     enforce: Checks = Field(
         (

@@ -14,7 +14,7 @@ from varplan.core.engine.requests import SolveHarmonics
 from varplan.models.circuit import DEAD_PU, Floats
 from varplan.models.solves import Distortion, HarmonicNetwork
 
-TYPICAL_SPECTRUM = {3: 3.5, 5: 3.2, 7: 1.3, 9: 0.5, 11: 0.6, 13: 0.4}
+TYPICAL_SPECTRUM = {3: 2.0, 5: 3.2, 7: 1.3, 9: 0.3, 11: 0.6, 13: 0.4}
 """The shape of a load's harmonic currents. A load on three phases draws no multiple of three."""
 _ENGINE_SPECTRA = {
     "default": [100, 33, 20, 14, 11, 9, 7],

@@ -23,11 +23,11 @@ from varplan.core.planning.solver import Solver
 from varplan.models.circuit import Floats, Ints
 from varplan.models.solves import Distortion
 
-_PERIODS, _PERIODS_IF_LARGE = 4, 2
-_ORDERS, _WATCHED = 3, 40
+_PERIODS = 4
+_ORDERS, _WATCHED = 3, 160
 _PORTS = 3
 """The pairs of nodes that a bank's units lie between."""
-_KEPT_BANKS, _KEPT_STATES = 250, 200_000
+_KEPT_BANKS, _KEPT_STATES = 160, 200_000
 _PROVED_OVER = 0.001
 
 
@@ -62,7 +62,7 @@ class HarmonicModel:
             return None
         cases = [
             HarmonicCase(case.period, case.load_scale, case.generation_scale, case.fixed_scale)
-            for case in feeder.cases[: _PERIODS_IF_LARGE if problem.effort.is_large else _PERIODS]
+            for case in feeder.cases[:_PERIODS]
         ]
         request = replace(harmonic_request(problem, problem.reference_deck, cases), networks=True)
         today = solver.engines.ask(request)

@@ -13,7 +13,7 @@ from varplan.models.actions import SYNTAX, ActionSpec, SettingChange, Syntax
 from varplan.models.errors import InputError
 from varplan.models.result import Result
 
-SIZES = range(100, 2100, 100)
+SIZES = range(10, 2010, 10)
 STUDY = {"max_banks": 0, "limits": "off"}
 
 

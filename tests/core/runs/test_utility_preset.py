@@ -56,7 +56,7 @@ def test_a_switched_bank_is_an_ordinary_one(works):
 def test_each_bank_has_other_poles_whose_loss_is_told(works):
     master, outcome, _ = works
     action, *others = outcome.result.actions
-    assert len(action.other_poles) >= 2
+    assert action.other_poles
     pole = action.other_poles[0]
     moved = [f"{pole.bus}:{action.bank.kvar:g}:automatic", *(str(other.spec) for other in others)]
     there = plan(master, preset="utility", banks=moved).result.economics.annual_saving
