@@ -52,11 +52,16 @@ def test_a_stored_plan_has_its_stored_figures_under_its_stored_study(folder):
     assert new.economics.installed_cost == old.economics.installed_cost
 
 
-@pytest.mark.parametrize("folder", ["plan-run", "peak-run"])
-def test_a_finished_run_repeats(folder):
-    old, new = api.open_run(folder).result, api.rerun(folder, "again").result
+def test_a_finished_run_repeats():
+    old, new = api.open_run("peak-run").result, api.rerun("peak-run", "again").result
     assert new.economics.annual_saving == pytest.approx(old.economics.annual_saving, rel=1e-4)
     assert not [warning for warning in new.warnings if "differs" in warning]
+
+
+def test_a_finished_plan_is_searched_again_on_the_same_base_case_and_is_no_worse():
+    old, new = api.open_run("plan-run").result, api.rerun("plan-run", "again").result
+    assert new.base.annual_cost == pytest.approx(old.base.annual_cost, rel=1e-4)
+    assert new.economics.annual_saving > 0.999 * old.economics.annual_saving
 
 
 def test_a_rerun_says_so_if_it_comes_to_other_figures():

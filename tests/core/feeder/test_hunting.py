@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from opendssdirect import DSSException
 from pytest import approx
 
 from circuits import engines, plain_steps, simulated, town  # noqa: F401
-from feeders import placed, plan, profile
-from support import DATA, needs_data
+from feeders import chain, loaded, placed, plan, profile, saved, solved
 from varplan.core.engine.requests import Precision, Simulate, SweepLoad
 from varplan.models.solves import RecordedChannels
 
@@ -82,13 +82,15 @@ def test_a_sweep_takes_no_slow_regulator_to_hunt(engines, tmp_path):
     assert [scale for scale, _ in found] == [0.6]
 
 
-@needs_data
-@pytest.mark.slow
-def test_a_bank_that_hunts_today_within_a_few_percent_is_no_fault_of_the_plan(caplog):
-    """J1's Capacitor.B18944 hunts near full load, and a sweep by 2% may step over that."""
-    master = DATA / "opendss/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
-    study = {"profile": str(DATA / "day.csv"), "mode": "mixed", "sizes": "150", "max_banks": 1}
-    with caplog.at_level("INFO", "varplan"):
-        outcome = plan(master, candidates="B18967", **study)
-    assert placed(outcome) == {"B18967": 150}
-    assert caplog.text.count("Sweeping the load") == 2
+def test_a_bank_that_hunts_today_within_a_few_percent_is_no_fault_of_the_plan(tmp_path):
+    """Its band is under its own size, and the day's two loads step over where that shows."""
+    old = """New Capacitor.old bus1=b3 kv=12.47 kvar=600
+New CapControl.old capacitor=old element=Line.l3 type=kvar onsetting=900 offsetting=400
+New Loadshape.two npts=2 interval=12 mult=[1 0.3]
+BatchEdit Load..* daily=two
+"""
+    master = saved(tmp_path, chain(more=old))
+    outcome = plan(master, horizon="daily", candidates="b2", sizes="300", objective="losses")
+    assert not outcome.result.base.hunting_hours and placed(outcome) == {"b2": 300}
+    with pytest.raises(DSSException, match="Max Control Iterations"):
+        solved(loaded(master, "Set loadmult=0.7"))
