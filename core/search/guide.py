@@ -264,16 +264,25 @@ class Guide:
             return left
         # The search goes on with the devices that it held back, and half the patience.
         state, model = self._state, self._evaluator.designer.model
+        held = self._moves.withheld
         self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
         solved = len(state.evaluations)
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
         self._mark = solved, self._mark[1]
         # What the model has learnt from plans without them would mislead it, so it starts afresh.
-        for most_banks in dict.fromkeys([0, self._space.room]):
-            bounds = most_banks, self._space.budget, None, state.check_time
-            local = LocalSearch(model, self._moves, *bounds)
-            state.evaluate([local.descend([self._space.pinned], View.FIRM, View.PLAIN)])
-        return max(self._plans_left(), 1)
+        bounds = self._space.budget, None, state.check_time
+        plans = [
+            LocalSearch(model, self._moves, most_banks, *bounds).descend(
+                [self._space.pinned], View.FIRM, View.PLAIN
+            )
+            for most_banks in dict.fromkeys([0, self._space.room])
+        ]
+        prices = {p: sum(a.annual_cost for a in p if a.subject in held) for p in plans}
+        state.evaluate(plans := [plan for plan in plans if prices[plan]])
+        violation, score = state.evaluations[state.best][:2]
+        # Unless one of those comes within half of that device's price of the best, it stops.
+        is_near = any(state.evaluations[p].score - prices[p] / 2 <= score for p in plans)
+        return max(self._plans_left(), 1) if is_near or violation else 0
 
     def _plans_left(self) -> int:
         state, most = self._state, self._effort.most_plans
@@ -281,7 +290,9 @@ class Guide:
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
         # A plan that fails a check says little about the next, so it uses up no patience.
-        extra = min(len(state.objections) * self._effort.batch, 2 * most)
+        extra = min(
+            len(state.objections) * self._effort.batch, most * (1 if self._effort.is_large else 2)
+        )
         # So long as only plans that just fail gain anything, one that passes is worth waiting for.
         start = state.evaluations[self._space.pinned].score
         promised = start - min(found.score for found in state.evaluations.values())

@@ -27,8 +27,26 @@ _PERIODS = 4
 _ORDERS, _WATCHED = 3, 160
 _PORTS = 3
 """The pairs of nodes that a bank's units lie between."""
-_KEPT_BANKS, _KEPT_STATES = 160, 200_000
+_KEPT_BANKS, _KEPT_STATES = 250, 200_000
 _PROVED_OVER = 0.001
+_FEW_BANKS, _STRETCHES = 120, 30
+
+
+def _stand_ins(feeder: LinearFeeder) -> Ints:
+    """By bank, the one that stands for it. On a large feeder, a stretch of line has just one."""
+    topology, firsts, found = feeder.problem.feeder.topology, dict[object, int](), []
+    metres = np.nan_to_num(topology.distance_m, posinf=0)
+    if len(feeder.banks) <= _FEW_BANKS or topology.meshed or not metres.any():
+        return np.arange(len(feeder.banks))
+    stretch = (metres * _STRETCHES / metres.max()).astype(int)
+    existing = {site.bus for bank in feeder.problem.space.devices.banks for site in bank.unit_sites}
+    for number, ((site, _), *others) in enumerate(feeder.banks):
+        bus = site.bus
+        while (above := topology.parent[bus]) >= 0 and stretch[above] == stretch[bus]:
+            bus = above
+        key = number if others or site.bus in existing else (bus, site.phases, site.delta, site.kv)
+        found.append(firsts.setdefault(key, number))
+    return np.array(found)
 
 
 class HarmonicModel:
@@ -52,6 +70,7 @@ class HarmonicModel:
         self._fundamental = np.array([case[0].fundamental[watched] for case in networks])
         self._excesses: dict[bytes, float] = {}
         self._refused: set[bytes] = set()
+        self._alike = _stand_ins(feeder)
         self._forget_banks()
 
     @classmethod
@@ -110,7 +129,7 @@ class HarmonicModel:
         """By plan and period: the period's number, the banks that change, and their kvar."""
         slots, periods = play.slots.shape[1], self._feeder.periods[: len(self._volts)]
         kvar = play.amounts[:, :slots, periods].swapaxes(1, 2).round()
-        columns = np.where(kvar != 0, play.inputs[:, None, :slots], -1)
+        columns = np.where(kvar != 0, self._alike[play.inputs[:, None, :slots]], -1)
         order = np.argsort(-columns, axis=2, kind="stable")
         pairs = np.stack([np.take_along_axis(a, order, 2) for a in (columns, kvar)], axis=-1)
         numbers = np.broadcast_to(np.arange(len(periods))[:, None], (*kvar.shape[:2], 1))
