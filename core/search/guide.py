@@ -27,6 +27,7 @@ _KEPT_PLANS = 20
 _WORTHWHILE_SHARE = 1e-3
 """Of the gain so far: a plan that promises less is not solved."""
 _BLAME_SHARE, _MEAGRE_SHARE = 0.03, 0.1
+_MOST_DOUBLINGS = 8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
@@ -127,10 +128,19 @@ class Guide:
         for plan in dict.fromkeys([*failed, *self._unexplained, *self._objected()]):
             blame.update({trait for action in plan for trait in _traits(action)} - trusted)
         price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake)
+        # A plan that does not solve teaches the model nothing, so only the price can turn it away.
+        doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)
+        price *= 2**doublings
+        if doublings > _MOST_DOUBLINGS / 2:  # and then from whole kinds of action
+            blame.update(action.kind for plan in failed for action in plan)
 
         def handicap(plan: Plan) -> float:
             missing = most_banks - len(new_banks(self._space.free(plan))) if exactly else 0
-            blamed = sum(blame[t] for action in plan for t in _traits(action)) if blame else 0
+            blamed = (
+                sum(blame[t] for action in plan for t in (action.kind, *_traits(action)))
+                if blame
+                else 0
+            )
             return price * blamed + 10 * self._problem.stake * missing
 
         budget = self._space.budget if budget is None else budget
