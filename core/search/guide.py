@@ -320,7 +320,8 @@ class Guide:
         if state.best == space.pinned:
             state.evaluate(self._least_bad())
         if space.free_devices and space.room:
-            for predictions in [0, effort.predictions // 2, *[0] * (effort.least_plans // 4)]:
+            more = 1 if effort.is_large else effort.least_plans // 4
+            for predictions in [0, effort.predictions // 2, *[0] * more]:
                 chosen = self._propose(0, 1 + effort.batch // 2, predictions)
                 state.evaluate(chosen)
                 state.passes_checks(self._best(0))
