@@ -9,8 +9,8 @@ from varplan.core.planning.problem import Problem
 from varplan.models.circuit import PRIMARY_KV, Floats, Ints
 from varplan.models.solves import Deck
 
-SLACK_PCT = 0.05
-"""How far a figure that is past its limit today may rise."""
+SLACK_PCT = 0.2
+"""How far any figure may rise. A lower voltage alone raises distortion by about half of that."""
 _IEEE_519 = np.array([(1.0, 8, 5), (69.0, 5, 3), (161.0, 2.5, 1.5), (np.inf, 1.5, 1)])
 """Up to so many kV between lines: the most in all, and of one harmonic, in percent."""
 
@@ -31,7 +31,7 @@ def limits_pct(problem: Problem, voltages: Ints) -> Floats:
 
 
 def allowed_pct(today_pct: Floats, limit_pct: Floats) -> Floats:
-    return np.where(today_pct > limit_pct, today_pct + SLACK_PCT, limit_pct)
+    return np.maximum(today_pct + SLACK_PCT, limit_pct)
 
 
 def harmonic_request(problem: Problem, deck: Deck, cases: Sequence[HarmonicCase]) -> SolveHarmonics:

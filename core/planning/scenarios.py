@@ -65,9 +65,8 @@ def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenar
     sets_taps = any(
         device in problem.space.devices.regulators for device in problem.space.free_devices
     )
-    # The margin holds the bottom of the band. Without it, the search has that to steer by.
-    if sets_taps and not margins and "regulator-band" in study.checks.enforce:
-        margins = [band_bottom(problem, sample)]
+    if sets_taps and "regulator-band" in study.checks.enforce:  # the search steers by that check
+        margins.append(band_bottom(problem, sample))
     return [*scenarios, *margins, *_emergencies(problem)]
 
 

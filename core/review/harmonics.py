@@ -90,7 +90,8 @@ def nearest_limits(context: CheckContext) -> Iterator[Reading]:
         name = name if what == "total" else f"The voltage of harmonic {planned.order[n]:g}"
         bus = problem.feeder.bus_name(buses[n])
         text = f"{name} reaches {after[n]:.2f}%, at bus {bus}."
-        yield Reading(what, text, after[n], remedy.format(limit[n]), bus, before[n], limit[n])
+        most = limit[n] if before[n] > limit[n] else allowed_pct(before, limit)[n]
+        yield Reading(what, text, after[n], remedy.format(limit[n]), bus, before[n], most)
     if names := [*planned.bank_current]:
         after, before = (
             100 * np.array([side.bank_current.get(name, 0) for name in names])
