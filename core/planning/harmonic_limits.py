@@ -31,7 +31,7 @@ def limits_pct(problem: Problem, voltages: Ints) -> Floats:
 
 
 def allowed_pct(today_pct: Floats, limit_pct: Floats) -> Floats:
-    return np.maximum(today_pct + SLACK_PCT, limit_pct)
+    return np.asarray(np.maximum(today_pct + SLACK_PCT, limit_pct))
 
 
 def harmonic_request(problem: Problem, deck: Deck, cases: Sequence[HarmonicCase]) -> SolveHarmonics:

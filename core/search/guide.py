@@ -141,7 +141,7 @@ class Guide:
                 if blame
                 else 0
             )
-            return price * blamed + 10 * self._problem.stake * missing
+            return float(price * blamed + 10 * self._problem.stake * missing)
 
         budget = self._space.budget if budget is None else budget
         return LocalSearch(
