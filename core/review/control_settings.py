@@ -85,7 +85,8 @@ def _readings(control: BankControl, feeder: Feeder, bus: int) -> dict[str, str]:
             total = f"{'three' if phases == 3 else phases}-phase total"
             lines[line] = f"{_lines(control)[line]}, {total} ({value / phases:z.1f} per phase)"
         elif control.type == "current":
-            lines[line] = f"{_lines(control)[line]} ({value * control.ct_ratio:.4g} A in the line)"
+            amperes = round(value * control.ct_ratio, 1)
+            lines[line] = f"{_lines(control)[line]} ({amperes:,g} A in the line)"
     if branch and control.type in ("kvar", "pf", "current") and not feeder.topology.meshed:
         ends = {terminal_bus(circuit, branch, end + 1) for end in range(branch.terminals)}
         if bus in ends and len(ends) > 1:

@@ -217,7 +217,7 @@ def lay_out(
         problems,
         warnings,
     )
-    grid.utc_offset_s = stamps.offsets_s[rows[0]] if stamps.offsets_s else None
+    grid.utc_offset_s = stamps.utc_offsets_s[rows[0]] if stamps.utc_offsets_s else None
     if grid.steps > MAX_STEPS:
         raise problems.fatal(
             None,

@@ -30,6 +30,7 @@ _CLOCK = re.compile(
 _DOTTED_CLOCK = re.compile(r"(?i)(?<= \d\d)\.(?=\d\d(\.\d\d([.,]\d+)?)?( ?[ap]m)?( [-+][\d:]+)?$)")
 _PLAIN_CLOCK = re.compile(r"([01]\d|2[0-3]):([0-5]\d):([0-5]\d)(?:\.\d+)?")
 _SUMMER_ZONE = re.compile(r".*DT|BST|[CEW]EST|MESZ")
+_STATED_OFFSET = re.compile(r"(?i)(?:(?<![a-z])z|utc|gmt|[-+] ?[\d:]+)$")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _]?(\d\d)(\d\d)?(\d\d)?(Z|[-+][\d:]+)?")
 _PERIOD = re.compile(r"(?i)(.*\d[:.]\d\d.*?)(?:\s(?:to|bis|[-–])\s|/(?=\d{4}-))(.*\d[:.]\d\d.*)")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
@@ -44,6 +45,8 @@ class Stamps:
     local_s: list[int]
     offsets_s: list[int] | None = None
     has_dates: bool = True
+    utc_offsets_s: list[int] | None = None
+    """Where every row states one. A zone's name does not."""
 
 
 def split_stamp(text: str) -> tuple[str, str]:
@@ -161,8 +164,9 @@ def read_stamps(
         problems.raise_if_any()
     offset_of = {text: clock[1] for text, clock in clock_of.items() if text and clock}
     # More offsets than a zone has are the ends of intervals, as in 01:00-02:00.
-    changes = 1 < len(set(offset_of.values())) <= 3
-    return Stamps(local_s, [offset_of.get(t, 0) for t in clocks] if changes else None, has_dates)
+    count, offsets_s = len(set(offset_of.values())), [offset_of.get(t, 0) for t in clocks]
+    stated = offsets_s if count <= 3 and all(map(_STATED_OFFSET.search, clock_of)) else None
+    return Stamps(local_s, offsets_s if 1 < count <= 3 else None, has_dates, stated)
 
 
 def _settle_days(

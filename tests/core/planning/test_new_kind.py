@@ -117,4 +117,4 @@ def test_it_is_read_back_from_its_text_and_from_the_result(master, outcome):
     again = plan(master, banks=[], actions=str(action.spec), limits="off").result
     assert again.plan.loss_kw == pytest.approx(outcome.result.plan.loss_kw)
     with pytest.raises(InputError, match="no such size is made"):
-        plan(master, banks=[], actions="reactor:at_b3:kvar=150")
+        plan(master, banks=[], actions="reactor:at_b3:kvar=155")

@@ -63,7 +63,7 @@ def test_the_bottom_of_the_band_is_judged_past_the_next_regulator():
     dss.Circuit.SetActiveBus("c")
     found = check(outcome, "regulator-band")
     assert found.details["lowest_pu"] == approx(dss.Bus.puVmagAngle()[0], abs=4e-4)
-    assert found.details["lowest_pu"] == approx(0.9404, abs=4e-4)
+    assert dss.Bus.puVmagAngle()[0] == approx(0.9404, abs=4e-4)
     assert (found.passed, found.element) == (False, "c")
 
 
