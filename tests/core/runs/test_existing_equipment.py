@@ -179,7 +179,8 @@ def test_a_lower_set_point_is_tried_at_the_bottom_of_its_band(master):
     )
     found, lowest = check(outcome, "regulator-band"), day_of(master, *fine).lowest.min()
     assert outcome.result.plan.service_vmin_pu > 0.95 > lowest
-    assert not found.passed and found.details["lowest_pu"] == pytest.approx(lowest, abs=4e-4)
+    # varplan holds a resting tap to within 0.0005 pu, and the plain run to within 0.0001.
+    assert not found.passed and found.details["lowest_pu"] == pytest.approx(lowest, abs=6e-4)
 
 
 def test_tap_changes_count_against_a_plan_only_if_it_adds_to_them(master):
