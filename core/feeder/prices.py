@@ -30,6 +30,11 @@ def with_prices(horizon: Horizon, prices: Prices, name: str) -> Horizon:
         period = span
         if span == _WEEK_S and not (is_dated and prices.has_dates):
             notes.append("A week with no dates is taken to start on a Monday.")
+        if ahead := _clock_ahead_s(horizon, prices):
+            starts = starts + ahead
+            notes.append(
+                f"The times of {name} are moved by {ahead / 3600:+g} hours, to the load's clock."
+            )
     elif not (is_dated and prices.has_dates) and span >= _YEAR_S - 3600:
         period, times, starts = _YEAR_S, _in_its_year(times), _in_its_year(starts)
     elif not (is_dated and prices.has_dates) and span == load_s:
@@ -57,6 +62,17 @@ def with_prices(horizon: Horizon, prices: Prices, name: str) -> Horizon:
             " week of them to repeat."
         )
     return replace(horizon, prices=found, warnings=(*horizon.warnings, *notes))
+
+
+def _clock_ahead_s(horizon: Horizon, prices: Prices) -> float:
+    """The load's clock less that of the prices, at their time of year. 0 unless both state it."""
+    own = horizon.profile.utc_offset_s if horizon.profile else None
+    if own is None or prices.utc_offset_s is None:
+        return 0
+    clock, step_s = horizon.starts_s(), horizon.step_h * 3600
+    since = (prices.starts_s[0] - prices.utc_offset_s - (clock[0] - own)) % _YEAR_S
+    step = min(int(since / step_s), len(clock) - 1)
+    return float(round(own + clock[step] - clock[0] - step * step_s - prices.utc_offset_s))
 
 
 def _in_its_year(seconds: Floats) -> Floats:

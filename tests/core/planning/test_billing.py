@@ -165,3 +165,11 @@ def test_prices_are_lined_up_by_hour_ending_and_by_the_instant(year, tmp_path):
     assert by_number == [*range(24)]
     west, utc = ([f"{t:%Y-%m-%dT%H:%M}{zone}" for t in HOURS[:72]] for zone in ("-05:00", "Z"))
     assert prices_by_step(year[0], tmp_path, west[:24], utc) == [*range(5, 29)]
+
+
+@pytest.mark.parametrize("hours", [24, 168])
+def test_a_day_or_week_in_another_zone_repeats_on_the_loads_clock(year, tmp_path, hours):
+    west, utc = ([f"{t:%Y-%m-%dT%H:%M}{zone}" for t in HOURS[:hours]] for zone in ("-05:00", "Z"))
+    later = [n % hours for n in range(5, 29)]
+    assert prices_by_step(year[0], tmp_path, west[:24], utc) == later
+    assert prices_by_step(year[0], tmp_path, west[:24], west) == [*range(24)]
