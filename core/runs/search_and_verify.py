@@ -26,7 +26,7 @@ from varplan.models.result import SearchRecord
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
-_QUICK_CHECK, _QUICK_CHECK_IF_LARGE = 6, 4
+_QUICK_CHECK = 6
 _RIVALS = 4
 _SEEDS = 6
 _NEARLY_THE_GAIN = 0.98
@@ -94,8 +94,7 @@ class SearchAndVerify:
     def _objection(self, plan: Plan, quick: bool) -> Objection | None:
         """The `quick` enforced checks; or else the rest of them, and the sweep for hunting."""
         evaluator, enforced = self._evaluator, self._problem.study.checks.enforce
-        most = _QUICK_CHECK_IF_LARGE if self._problem.effort.is_large else _QUICK_CHECK
-        names = [name for name in enforced if (effort_of([name]) <= most) == quick]
+        names = [name for name in enforced if (effort_of([name]) <= _QUICK_CHECK) == quick]
         if plan in self._tried:
             failed = not passes(self._tried[plan])
             return Objection("it failed over the whole horizon") if failed else None

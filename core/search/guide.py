@@ -41,7 +41,7 @@ class Guide:
         evaluator = self._evaluator = state.evaluator
         self._state, self._problem = state, evaluator.problem
         self._space, self._effort = self._problem.space, self._problem.effort
-        harmonics = HarmonicModel.of(evaluator.linear_feeder, evaluator.solver)
+        harmonics = HarmonicModel.of(evaluator.replay, evaluator.solver)
         self._model, self._explained = PlanModel(evaluator.replay, harmonics), dict[Plan, bool]()
         self._moves = Moves(self._model)
         if self._problem.study.search == "memetic":

@@ -7,7 +7,7 @@ from opendssdirect import DSSException
 from scipy import sparse
 
 from varplan.core.engine.opendss.devices import Devices
-from varplan.core.engine.opendss.harmonics import enter_harmonic_mode
+from varplan.core.engine.opendss.harmonics import harmonic_mode
 from varplan.core.engine.opendss.load_scaler import LoadScaler
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.requests import SolveHarmonics
@@ -60,18 +60,18 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
         nominal = np.abs(np.diff(request.circuit.volts[request.pairs]))[:, 0]
         fundamental[fundamental < DEAD_PU * nominal] = np.inf
         bank_pu = {name: _voltage_pu(session, name) for name in banks}
-        enter_harmonic_mode(session)
         shares, squares = [], {name: amps**2 for name, amps in banks.items()}
-        for order in orders:
-            dss.Text.Command(f"Set harmonics=[{order:g}]")
-            solution.Solve()
-            shares.append(np.abs(np.diff(session.volts()[pairs]))[:, 0] / fundamental)
-            if request.networks:
-                matrix = sparse.csc_matrix(dss.YMatrix.getYsparse(False), (len(names),) * 2)
-                network = HarmonicNetwork(order, matrix, session.volts().copy(), fundamental)
-                networks[number].append(network)
-            for name, amps in _bank_amps(session).items():
-                squares[name] = squares.get(name, 0) + amps**2
+        with harmonic_mode(session, is_timed=period.hour is not None):
+            for order in orders:
+                dss.Text.Command(f"Set harmonics=[{order:g}]")
+                solution.Solve()
+                shares.append(np.abs(np.diff(session.volts()[pairs]))[:, 0] / fundamental)
+                if request.networks:
+                    matrix = sparse.csc_matrix(dss.YMatrix.getYsparse(False), (len(names),) * 2)
+                    network = HarmonicNetwork(order, matrix, session.volts().copy(), fundamental)
+                    networks[number].append(network)
+                for name, amps in _bank_amps(session).items():
+                    squares[name] = squares.get(name, 0) + amps**2
         found.append(np.array(shares).reshape(len(orders), len(pairs)))
         for name, amps in banks.items():
             share = float((np.sqrt(squares[name]) / amps.max()).max()) * bank_pu[name]

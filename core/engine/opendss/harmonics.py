@@ -1,5 +1,8 @@
 """A frequency scan of a loaded deck, seen from its capacitor banks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from opendssdirect import DSSException
 
@@ -20,22 +23,26 @@ def scan(session: Session, request: ScanHarmonics) -> Scan | None:
 
 
 def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
-    dss, banks, orders = session.dss, request.banks, request.orders
+    dss = session.dss
     if request.hour is not None:
         session.set_clock(request.hour)
     session.set_precision(request.precision)
     session.solve()
     session.update_in_place(False)
     dss.Solution.ControlMode(-1)
-    for name in banks:
+    for name in request.banks:
         dss.Capacitors.Name(name)
         dss.Capacitors.Close()
     # Harmonic mode wants a solved circuit. All banks on at once may not be one, and need not be.
     if session.solve() != "settled":
         return None
     fundamental_hz = dss.Solution.Frequency()
-    enter_harmonic_mode(session)
+    with harmonic_mode(session, is_timed=request.hour is not None):
+        return _impedances(session, request, fundamental_hz)
 
+
+def _impedances(session: Session, request: ScanHarmonics, fundamental_hz: float) -> Scan:
+    dss, banks, orders = session.dss, request.banks, request.orders
     refs = {}
     for name in banks:
         dss.Capacitors.Name(name)
@@ -72,14 +79,37 @@ def _scan(session: Session, request: ScanHarmonics) -> Scan | None:
     return Scan(np.array(orders), impedance, scanned)
 
 
-def enter_harmonic_mode(session: Session) -> None:
-    """From a solved power flow, with controls off."""
-    fundamental_hz = session.dss.Solution.Frequency()
+@contextmanager
+def harmonic_mode(session: Session, *, is_timed: bool) -> Iterator[None]:
+    """From a solved power flow, with controls off.
+
+    In this mode the engine ignores load shapes, and a load would damp a resonance as if it drew
+    its full kW. So at a time step, each load is set to what it draws, until the block ends.
+    """
+    dss, load, solution = session.dss, session.dss.Loads, session.dss.Solution
+    fundamental_hz, load_mult, year = solution.Frequency(), solution.LoadMult(), solution.Year()
     _rate_machines(session)
     _mend_idle_loads(session)
+    loads = [
+        (load.Idx(), (load.kW(), load.kvar()), dss.CktElement.TotalPowers()[:2])
+        for _ in (each(load) if is_timed else ())
+    ]
     if float(session.option("basefrequency")) != fundamental_hz:
-        session.dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
+        dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
     session.set_mode("harmonic")
+
+    def set_loads(column: int, multiplier: float, growth_year: int) -> None:
+        solution.LoadMult(multiplier)
+        solution.Year(growth_year)
+        for index, *powers in loads:
+            load.Idx(index)
+            load.kW(powers[column][0])
+            load.kvar(powers[column][1])
+
+    if loads:
+        set_loads(1, 1.0, 0)
+    yield
+    set_loads(0, load_mult, year)
 
 
 def _mend_idle_loads(session: Session) -> None:

@@ -68,6 +68,7 @@ class Play(NamedTuple):
     """The first axis of each array runs over plans, the second over slots or inputs."""
 
     slots: Ints
+    step_kvar: Floats
     steps_on: Floats
     on: Floats
     band: Floats
@@ -350,7 +351,7 @@ class Replay:
         inputs, amounts = np.hstack([columns, tap_inputs]), np.concatenate([kvar, taps], axis=1)
         if any(curves):
             inputs, amounts = self._with_levers(curves, settings, inputs, amounts, width)
-        return Play(numbers, steps_on, on, band, inputs, amounts, faults)
+        return Play(numbers, table["step_kvar"], steps_on, on, band, inputs, amounts, faults)
 
     def _with_levers(
         self, curves: list[list[int]], settings: Floats, inputs: Ints, amounts: Floats, slots: int

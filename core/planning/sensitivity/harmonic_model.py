@@ -11,8 +11,9 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from varplan.core.engine.requests import HarmonicCase
-from varplan.core.planning.controls.replay import Play
+from varplan.core.planning.controls.replay import Play, Replay
 from varplan.core.planning.harmonic_limits import (
+    SLACK_PCT,
     allowed_pct,
     harmonic_request,
     judged_voltages,
@@ -23,8 +24,10 @@ from varplan.core.planning.solver import Solver
 from varplan.models.circuit import Floats, Ints
 from varplan.models.solves import Distortion
 
-_PERIODS = 4
-_ORDERS, _WATCHED = 3, 160
+_LEVELS = np.array([1, 0.92, 0.83, 0.7, 0.55, 0.4])
+"""Today's network is solved at about these shares of the peak load."""
+_STEPS, _STATES = 48, 14
+_ORDERS, _WATCHED = 3, 64
 _PORTS = 3
 """The pairs of nodes that a bank's units lie between."""
 _KEPT_BANKS, _KEPT_STATES = 250, 200_000
@@ -49,16 +52,32 @@ def _stand_ins(feeder: LinearFeeder) -> Ints:
     return np.array(found)
 
 
-class HarmonicModel:
-    """A state is the change in each bank's kvar from today, at one period."""
+def _by_load(feeder: LinearFeeder) -> tuple[Ints, Ints, Ints]:
+    """Steps of the year from the heaviest down; each one's level of load; and the levels' steps."""
+    steps = np.flatnonzero(feeder.settled[feeder.year])
+    load = np.abs(feeder.by_step("source_kva"))[steps]
+    order = np.argsort(-load, kind="stable")
+    if len(order) > _STEPS:
+        order = order[np.unique(np.geomspace(1, len(order), _STEPS).round().astype(int)) - 1]
+    steps, load = steps[order], load[order]
+    levels = np.unique(np.abs(load - load[0] * _LEVELS[:, None]).argmin(axis=1))
+    return steps, np.abs(load[:, None] - load[levels]).argmin(axis=1), steps[levels]
 
-    def __init__(self, feeder: LinearFeeder, today: Distortion, pairs: Ints) -> None:
-        self._feeder, self._places = feeder, today.places
+
+class HarmonicModel:
+    """Like the check, it takes each state of the banks at the heaviest load at which it occurs.
+
+    A state is a level of load, and the change in each bank's kvar from today's at that level.
+    """
+
+    def __init__(self, replay: Replay, today: Distortion, pairs: Ints) -> None:
+        feeder = self._feeder = replay.feeder
+        self._places = today.places
+        self._steps, self._levels, self._level_steps = _by_load(feeder)
         limits = limits_pct(feeder.problem, judged_voltages(feeder.problem))[1]
-        allowed = allowed_pct(100 * today.largest, limits) / 100
-        nearest = np.argsort(allowed - today.largest, kind="stable")
+        nearest = np.argsort(allowed_pct(100 * today.largest, limits) - 100 * today.largest)
         watched = nearest[np.unique(np.linspace(0, len(nearest) - 1, _WATCHED).astype(int))]
-        self._allowed, self._watched = allowed[watched], today.places[pairs[watched]]
+        self._watched = today.places[pairs[watched]]
         # A harmonic's voltage over its order goes by its current, which no bank changes.
         peak = today.networks[0]
         currents = [np.abs(np.diff(n.volts[self._watched])).max() / n.order for n in peak]
@@ -68,30 +87,35 @@ class HarmonicModel:
         self._factors = [[splu(n.admittance) for n in case] for case in networks]
         self._volts = np.array([[n.volts for n in case] for case in networks])
         self._fundamental = np.array([case[0].fundamental[watched] for case in networks])
-        self._excesses: dict[bytes, float] = {}
-        self._refused: set[bytes] = set()
+        self._excesses: dict[int, float] = {}
+        self._refused: set[int] = set()
+        self._clearance = 0.0
         self._alike = _stand_ins(feeder)
+        self._hashes = np.random.default_rng(0).integers(2**62, size=len(feeder.banks))
         self._forget_banks()
+        self._today = replay.play([()])
+        largest = self._largest(*self._states(self._today)[1:]).max(axis=0)
+        self._allowed = allowed_pct(100 * largest, limits[watched]) / 100
 
     @classmethod
-    def of(cls, feeder: LinearFeeder, solver: Solver) -> Self | None:
+    def of(cls, replay: Replay, solver: Solver) -> Self | None:
         """None if the check is not enforced, or cannot be made today."""
-        problem = feeder.problem
+        feeder, problem = replay.feeder, replay.feeder.problem
         if "harmonics" not in problem.study.checks.enforce:
             return None
         cases = [
             HarmonicCase(case.period, case.load_scale, case.generation_scale, case.fixed_scale)
-            for case in feeder.cases[:_PERIODS]
+            for case in map(feeder.case, _by_load(feeder)[2].tolist())
         ]
         request = replace(harmonic_request(problem, problem.reference_deck, cases), networks=True)
         today = solver.engines.ask(request)
-        return cls(feeder, today, request.pairs) if today and len(request.pairs) else None
+        return cls(replay, today, request.pairs) if today and len(request.pairs) else None
 
     def _forget_banks(self) -> None:
         self._numbers: dict[int, int] = {}
         self._ports, self._siemens = np.zeros((0, 2), int), np.zeros(0)
         self._ohms = np.zeros((*self._volts.shape[:2], len(self._watched), 0), np.complex64)
-        """By period and order: from each port to each watched voltage, and then to each port."""
+        """By level and order: from each port to each watched voltage, and then to each port."""
 
     def _learn_banks(self, columns: list[int]) -> None:
         if len(self._numbers) > _KEPT_BANKS:
@@ -125,58 +149,67 @@ class HarmonicModel:
             pairs[n], siemens[n] = self._places[list(pair)], value
         return pairs, siemens
 
-    def _states(self, play: Play) -> Floats:
-        """By plan and period: the period's number, the banks that change, and their kvar."""
-        slots, periods = play.slots.shape[1], self._feeder.periods[: len(self._volts)]
-        kvar = play.amounts[:, :slots, periods].swapaxes(1, 2).round()
-        columns = np.where(kvar != 0, self._alike[play.inputs[:, None, :slots]], -1)
-        order = np.argsort(-columns, axis=2, kind="stable")
-        pairs = np.stack([np.take_along_axis(a, order, 2) for a in (columns, kvar)], axis=-1)
-        numbers = np.broadcast_to(np.arange(len(periods))[:, None], (*kvar.shape[:2], 1))
-        return np.concatenate([numbers, pairs.reshape(*kvar.shape[:2], -1)], axis=2)
+    def _states(self, play: Play) -> tuple[Ints, Ints, Ints, Ints]:
+        """By state, plan after plan: its plan, its level, and each slot's bank and kvar."""
+        slots, steps_on = play.slots.shape[1], play.steps_on[..., self._steps]
+        codes = (steps_on.astype(np.int64) * 31 ** np.arange(slots)[:, None]).sum(axis=1)
+        order = np.argsort(codes, axis=1, kind="stable")
+        is_new = np.diff(np.take_along_axis(codes, order, 1), axis=1, prepend=-1) != 0
+        np.put_along_axis(is_first := np.empty_like(is_new), order, is_new, 1)
+        plans, places = np.nonzero(is_first & (is_first.cumsum(axis=1) <= _STATES))
+        at = self._level_steps[levels := self._levels[places]]
+        moved = steps_on[plans, :, places] - play.steps_on[plans, :, at]
+        kvar = play.amounts[plans, :slots, at] + moved * play.step_kvar[plans]
+        return plans, levels, self._alike[play.inputs[plans, :slots]], kvar.round().astype(np.int64)
 
-    def _keyed(self, play: Play) -> list[bytes]:
-        """The key of each state, whose excess is then known."""
-        states = np.concatenate(self._states(play)).astype(np.int32)
-        widths = (1 + 2 * (states[:, 1::2] >= 0).sum(axis=1)).tolist()
-        keys = [state[:width].tobytes() for state, width in zip(states, widths, strict=True)]
+    def _keyed(self, play: Play) -> tuple[Ints, list[int]]:
+        """The plan and the key of each state, whose excess is then known."""
+        plans, levels, columns, kvar = self._states(play)
+        keys: list[int] = ((self._hashes[columns] * kvar).sum(axis=1) + levels).tolist()
         if len(self._excesses) > _KEPT_STATES:
             self._excesses.clear()
         if new := {key: n for n, key in enumerate(keys) if key not in self._excesses}:
-            width = max(3, *(widths[n] for n in new.values()))
-            found = self._solved(states[[*new.values()], :width])
-            self._excesses.update(zip(new, found.tolist(), strict=True))
-        return keys
+            rows = [*new.values()]
+            found = self._largest(levels[rows], columns[rows], kvar[rows]) - self._allowed
+            self._excesses.update(zip(new, found.max(axis=1).tolist(), strict=True))
+        return plans, keys
 
-    def _solved(self, states: Ints) -> Floats:
-        case, columns, kvar = states[:, 0], states[:, 1::2].clip(0), states[:, 2::2]
-        used, places = np.unique(columns, return_inverse=True)
+    def _largest(self, levels: Ints, columns: Ints, kvar: Ints) -> Floats:
+        """By state and watched voltage: its largest harmonic, as a share of the fundamental."""
+        used, places = np.unique(columns * (kvar != 0), return_inverse=True)
         self._learn_banks(used.tolist())
         numbers = np.array([self._numbers[column] for column in used.tolist()])
         ports = _PORTS * numbers[places].reshape(*columns.shape, 1) + np.arange(_PORTS)
-        ports, watched = ports.reshape(len(states), -1), len(self._watched)
-        susceptance, worst = self._siemens[ports] * kvar.repeat(_PORTS, axis=1), []
-        rows = np.hstack([np.tile(np.arange(watched), (len(states), 1)), watched + ports])
-        read = np.vstack([self._watched, self._ports])
+        ports, watched = ports.reshape(len(levels), -1), len(self._watched)
+        siemens = self._siemens[ports] * kvar.repeat(_PORTS, axis=1)
+        width = max((siemens != 0).sum(axis=1).max(), 1)
+        live = np.argsort(siemens == 0, axis=1, kind="stable")[:, :width]
+        ports, siemens = (np.take_along_axis(a, live, 1) for a in (ports, siemens))
+        rows = np.hstack([np.tile(np.arange(watched), (len(levels), 1)), watched + ports])
+        read, largest = np.vstack([self._watched, self._ports]), []
         for n, order in enumerate(self._orders):
-            ohms = self._ohms[case[:, None, None], n, rows[:, :, None], ports[:, None]]
-            today = -np.diff(self._volts[:, n][:, read])[case[:, None], rows, 0]
-            added = 1j * order * susceptance
-            among = np.eye(ports.shape[1]) + added[:, :, None] * ohms[:, watched:]
+            ohms = self._ohms[levels[:, None, None], n, rows[:, :, None], ports[:, None]]
+            today = -np.diff(self._volts[:, n][:, read])[levels[:, None], rows, 0]
+            added = 1j * order * siemens
+            among = np.eye(width) + added[:, :, None] * ohms[:, watched:]
             amps = np.linalg.solve(among, (added * today[:, watched:])[..., None])
-            volts = today[:, :watched] - (ohms[:, :watched] @ amps)[..., 0]
-            worst.append((np.abs(volts) / self._fundamental[case] - self._allowed).max(axis=1))
-        return np.asarray(np.max(worst, axis=0))
+            largest.append(np.abs(today[:, :watched] - (ohms[:, :watched] @ amps)[..., 0]))
+        return np.asarray(np.max(largest, axis=0) / self._fundamental[levels])
 
     def excess(self, play: Play) -> Floats:
         """By plan: how far its worst harmonic is over what is allowed, in per unit."""
-        found = [
-            _PROVED_OVER if k in self._refused else self._excesses[k] for k in self._keyed(play)
-        ]
-        return np.asarray(np.reshape(found, (len(play.slots), -1)).max(axis=1))
+        plans, keys = self._keyed(play)
+        found = [_PROVED_OVER if k in self._refused else self._excesses[k] for k in keys]
+        worst = np.maximum.reduceat(found, np.flatnonzero(np.diff(plans, prepend=-1)))
+        return np.asarray(worst + self._clearance)
 
     def refuse(self, play: Play) -> None:
-        """This plan has failed the check, and so will any other with the worst of its states."""
-        changed = [key for key in self._keyed(play) if len(key) > np.int32().nbytes]
-        if changed and self.excess(play)[0] <= 0:
+        """This plan has failed the check. So will any other with its worst state, and all keep
+        further from the limit, though never further than today does.
+        """
+        if self.excess(play)[0] > 0:
+            return
+        self._clearance += (0.95 * SLACK_PCT / 100 - self._clearance) / 2
+        today = self._keyed(self._today)[1]
+        if changed := [key for key in self._keyed(play)[1] if key not in today]:
             self._refused.add(max(changed, key=self._excesses.__getitem__))

@@ -99,18 +99,18 @@ class LinearFeeder:
             periods.append(int(unexplained.argmax()))
         return np.array(periods), np.linalg.solve(alike[np.ix_(periods, periods)], alike[periods])
 
+    def case(self, place: int) -> PowerFlowCase:
+        """Today, at that one of the steps."""
+        number = next(n for n, span in enumerate(self.spans) if place < span.stop)
+        base, step = self.baselines[number], place - self.spans[number].start
+        scenario, scales = base.scenario, self._solver.scales(base.scenario)
+        hour = self.problem.horizon.hour(int(scenario.sample.steps[step]))
+        moment = Period(hour, base.series.starts[step])
+        return PowerFlowCase(moment, (), *scales, fixed_scale=scenario.fixed_scale)
+
     @cached_property
     def cases(self) -> list[PowerFlowCase]:
-        """Today, at each of the periods."""
-        cases = []
-        for period in self.periods.tolist():
-            number = next(n for n, span in enumerate(self.spans) if period < span.stop)
-            base, step = self.baselines[number], period - self.spans[number].start
-            scenario, scales = base.scenario, self._solver.scales(base.scenario)
-            hour = self.problem.horizon.hour(int(scenario.sample.steps[step]))
-            moment = Period(hour, base.series.starts[step])
-            cases.append(PowerFlowCase(moment, (), *scales, fixed_scale=scenario.fixed_scale))
-        return cases
+        return [*map(self.case, self.periods.tolist())]
 
     @cached_property
     def points(self) -> list[OperatingPoint]:

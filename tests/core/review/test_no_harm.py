@@ -50,6 +50,19 @@ def test_distortion_is_that_of_a_hand_calculation(tmp_path, kvar, passes):
     assert check(outcome, "harmonics").passed == passes
 
 
+@pytest.mark.parametrize("setting", ["", "Set loadmult=0.8", "Set %growth=5 year=3"])
+def test_a_load_damps_a_resonance_by_what_it_draws_at_that_hour(tmp_path, setting):
+    def distortion(name, script, **settings):
+        master = saved(tmp_path, f"{script}\nEdit Load.works model=1\n{setting}\n", name)
+        return plan(master, banks=["works:2100"], **settings).result.plan.max_thd_pct
+
+    shape = f"New Loadshape.half npts=24 interval=1 mult=[{'0.3 0.5 ' * 12}]"
+    shaped = f"{ONE_LOAD}{shape}\nEdit Load.works daily=half"
+    by_shape = distortion("shaped.dss", shaped, horizon="daily", seasons="ignore")
+    halved = distortion("halved.dss", ONE_LOAD.replace("kw=1000", "kw=500"), horizon="snapshot")
+    assert by_shape == pytest.approx(halved, rel=0.01)
+
+
 @pytest.mark.skipif(sys.platform != "win32", reason="EPRI's engine for Linux solves no harmonics")
 def test_distortion_is_that_of_epri_s_engine(tmp_path):
     master = saved(tmp_path, ONE_LOAD)
