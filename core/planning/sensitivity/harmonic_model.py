@@ -33,6 +33,8 @@ _PORTS = 3
 _KEPT_BANKS, _KEPT_STATES = 250, 200_000
 _PROVED_OVER = 0.001
 _FEW_BANKS, _STRETCHES = 120, 30
+_STAND_IN_ERROR = 0.001
+"""How far out a prediction may be, in per unit, when one bank stands for its neighbours."""
 
 
 def _stand_ins(feeder: LinearFeeder) -> Ints:
@@ -89,8 +91,8 @@ class HarmonicModel:
         self._fundamental = np.array([case[0].fundamental[watched] for case in networks])
         self._excesses: dict[int, float] = {}
         self._refused: set[int] = set()
-        self._clearance = 0.0
         self._alike = _stand_ins(feeder)
+        self._clearance = _STAND_IN_ERROR * (len(set(self._alike)) < len(self._alike))
         self._hashes = np.random.default_rng(0).integers(2**62, size=len(feeder.banks))
         self._forget_banks()
         self._today = replay.play([()])
