@@ -65,14 +65,22 @@ def with_prices(horizon: Horizon, prices: Prices, name: str) -> Horizon:
 
 
 def _clock_ahead_s(horizon: Horizon, prices: Prices) -> float:
-    """The load's clock less that of the prices, at their time of year. 0 unless both state it."""
+    """The load's clock less that of the prices, at their time of year. 0 unless both state it.
+
+    Files of different dates whose offsets lie within daylight saving's hour are on one clock.
+    """
     own = horizon.profile.utc_offset_s if horizon.profile else None
     if own is None or prices.utc_offset_s is None:
         return 0
-    clock, step_s = horizon.starts_s(), horizon.step_h * 3600
-    since = (prices.starts_s[0] - prices.utc_offset_s - (clock[0] - own)) % _YEAR_S
-    step = min(int(since / step_s), len(clock) - 1)
-    return float(round(own + clock[step] - clock[0] - step * step_s - prices.utc_offset_s))
+    clock = horizon.starts_s()
+    instants = clock[0] - own + np.arange(len(clock)) * horizon.step_h * 3600
+    ahead = clock - instants - prices.utc_offset_s
+    apart = instants - (prices.starts_s[0] - prices.utc_offset_s)
+    if not (apart[-1] >= 0 and apart[0] < len(prices.starts_s) * prices.step_s):
+        if np.abs(ahead).min() <= 3600:
+            return 0
+        apart = (apart + _YEAR_S / 2) % _YEAR_S - _YEAR_S / 2
+    return float(round(ahead[np.abs(apart).argmin()]))
 
 
 def _in_its_year(seconds: Floats) -> Floats:

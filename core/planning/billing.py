@@ -23,7 +23,6 @@ class Totals(NamedTuple):
     annual_loss_kwh: float = 0.0
     peak_loss_kw: float = 0.0
     annual_source_kwh: float = 0.0
-    peak_source_kw: float = 0.0
     peak_source_kva: float = 0.0
     energy_cost: float = 0.0
     billed_kw: float = 0.0
@@ -144,7 +143,6 @@ class Billing:
         supply_kw = flows.supply_kw[..., settled]
         found: Any = (
             *(loss_kwh, loss[..., settled].max(axis=-1), loss_kwh + load @ load_h),
-            supply_kw.max(axis=-1),
             np.sqrt((supply_kw**2 + flows.supply_kvar[..., settled] ** 2).max(axis=-1)),
             *(cost, billed, surcharged, kvarh, flows.sold_kw @ load_h, flows.curtailed_kw @ load_h),
         )

@@ -24,8 +24,6 @@ class Feed(NamedTuple):
     branch: int
     terminal: int
     """On the side of the source."""
-    site_terminal: int | None
-    """At the site's own bus, if the element ends there with the same first phases."""
 
 
 class Sensor(NamedTuple):
@@ -226,8 +224,7 @@ class SiteFinder:
                 near = ends.index(here) + 1
                 arriving = tuple(circuit.row_node[branch.rows(near)].tolist())
                 if here != bus or set(nodes) <= set(arriving):
-                    same = arriving[: len(nodes)] == nodes
-                    return Feed(index, ends.index(parent) + 1, near if same else None)
+                    return Feed(index, ends.index(parent) + 1)
             here = parent
         return None
 

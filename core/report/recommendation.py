@@ -20,12 +20,6 @@ from varplan.models.result import Figures, Result, Verdict
 from varplan.models.scenarios import Headroom
 from varplan.models.study import Study
 
-VERDICT_TITLES: dict[Verdict, str] = {
-    "build": "Build",
-    "review": "Review",
-    "hold": "Hold",
-    "none": "None",
-}
 _VERDICTS: dict[Verdict, str] = {
     "build": "Build this plan.",
     "review": "Build this plan once these points are checked.",

@@ -84,44 +84,56 @@ def harmonic_mode(session: Session, *, is_timed: bool) -> Iterator[None]:
     """From a solved power flow, with controls off.
 
     In this mode the engine ignores load shapes, and a load would damp a resonance as if it drew
-    its full kW. So at a time step, each load is set to what it draws, until the block ends.
+    its full kW. So at a time step, each load is scaled as its shape scales it, until the block ends.
     """
-    dss, load, solution = session.dss, session.dss.Loads, session.dss.Solution
-    fundamental_hz, load_mult, year = solution.Frequency(), solution.LoadMult(), solution.Year()
+    dss, load = session.dss, session.dss.Loads
+    fundamental_hz = dss.Solution.Frequency()
     _rate_machines(session)
-    _mend_idle_loads(session)
-    loads = [
-        (load.Idx(), (load.kW(), load.kvar()), dss.CktElement.TotalPowers()[:2])
-        for _ in (each(load) if is_timed else ())
-    ]
+    idle = _mend_idle_loads(session)
+    at_the_hour = _load_admittances(session) if is_timed else {}
     if float(session.option("basefrequency")) != fundamental_hz:
         dss.Text.Command(f"Set basefrequency={fundamental_hz:g}")
     session.set_mode("harmonic")
-
-    def set_loads(column: int, multiplier: float, growth_year: int) -> None:
-        solution.LoadMult(multiplier)
-        solution.Year(growth_year)
-        for index, *powers in loads:
-            load.Idx(index)
-            load.kW(powers[column][0])
-            load.kvar(powers[column][1])
-
-    if loads:
-        set_loads(1, 1.0, 0)
+    stated = {}
+    for index, full in (_load_admittances(session) if is_timed else {}).items():
+        load.Idx(index)
+        kw, kvar = stated[index] = load.kW(), load.kvar()
+        load.kW(kw * at_the_hour[index].real / (full.real or 1))
+        load.kvar(kvar * at_the_hour[index].imag / (full.imag or 1))
     yield
-    set_loads(0, load_mult, year)
+    for index, (kw, kvar) in stated.items():
+        load.Idx(index)
+        load.kW(kw)
+        load.kvar(kvar)
+    for name, percent in idle.items():
+        dss.Text.Command(f"Edit {quoted(name)} %seriesrl={percent!r}")
 
 
-def _mend_idle_loads(session: Session) -> None:
-    """The series part of a load that draws nothing would have an impedance of NaN."""
+def _load_admittances(session: Session) -> dict[int, complex]:
+    """By load, in the present mode. A change of frequency makes the engine work them out again."""
+    dss, hz = session.dss, session.dss.Solution.Frequency()
+    dss.Solution.Frequency(2 * hz)
+    dss.Solution.Frequency(hz)
+    dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
+    return {dss.Loads.Idx(): complex(session.primitive().flat[0]) for _ in each(dss.Loads)}
+
+
+def _mend_idle_loads(session: Session) -> dict[str, float]:
+    """The series part of a load that draws nothing would have an impedance of NaN.
+
+    Returns the share that each had.
+    """
     dss = session.dss
-    idle = [
-        dss.CktElement.Name() for _ in each(dss.Loads) if not dss.CktElement.TotalPowers().any()
-    ]
+    idle = {
+        dss.CktElement.Name(): dss.Loads.puSeriesRL()
+        for _ in each(dss.Loads)
+        if not dss.CktElement.TotalPowers().any()
+    }
     for name in idle:
         dss.Text.Command(f"Edit {quoted(name)} %seriesrl=0")
     if idle:
         session.solve()
+    return idle
 
 
 def _rate_machines(session: Session) -> None:

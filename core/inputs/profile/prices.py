@@ -66,7 +66,8 @@ def read_prices(
         clocks = clocks - clocks[0] + round((moment(clocks[0]) - UNDATED).total_seconds())
     elif clocks[0] == grid.step_s:  # steps that are counted from 1
         clocks = clocks - grid.step_s
-    warnings = tuple(f"{path.name}: {warning}" for warning in dict.fromkeys(grid.warnings))
+    filled = [f"{text} Each is filled in from the prices beside it." for _, text in grid.notes]
+    warnings = tuple(f"{path.name}: {text}" for text in dict.fromkeys([*grid.warnings, *filled]))
     steps = (*placed.tolist(),), (*clocks.tolist(),), grid.step_s
     return Prices(*steps, grid.has_dates, warnings, grid.utc_offset_s)
 

@@ -170,7 +170,7 @@ class Sensors:
             return self.at(kind, "", 1, None, site)
         beyond = site.sensor if bank.steps == 1 and kind != "pf" else None
         if kind != "current" and site.feed:
-            carried = self._kw(*beyond) / max(self._kw(*site.feed[:2]), 1e-9) if beyond else 0
+            carried = self._kw(*beyond) / max(self._kw(*site.feed), 1e-9) if beyond else 0
             if not beyond or (carried < _LEAST_SHARE_BEYOND and not _is_narrow(action, kind)):
                 return self.at(kind, self._branch(site.feed.branch).name, site.feed[1], None, site)
         # OpenDSS takes a control's current from the element's first terminal, whichever is named.

@@ -1,5 +1,7 @@
 """The bill, against one worked out by hand from plain OpenDSS's hourly kW and kvar."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from command_line import result_of, varplan
 from feeders import DAY, SHAPED, chain, evaluator_of, loaded, placed, plan, saved, solved
 from varplan.core import api
+from varplan.core.inputs.profile.prices import read_prices
 from varplan.models.errors import InputError
 
 HOURS = pandas.date_range("2023-01-01", periods=8760, freq="h")
@@ -173,3 +176,27 @@ def test_a_day_or_week_in_another_zone_repeats_on_the_loads_clock(year, tmp_path
     later = [n % hours for n in range(5, 29)]
     assert prices_by_step(year[0], tmp_path, west[:24], utc) == later
     assert prices_by_step(year[0], tmp_path, west[:24], west) == [*range(24)]
+
+
+@pytest.mark.parametrize(
+    ("load_from", "prices_from", "zone", "first"),
+    [
+        ("2025-07-01", "2025-01-15", "America/New_York", 0),
+        ("2025-01-15", "2025-07-01", "America/New_York", 0),
+        ("2025-07-01", "2024-07-01", "UTC", 4),
+        ("2025-01-15", "2025-01-15", "UTC", 5),
+    ],
+)
+def test_a_day_of_prices_from_another_date(year, tmp_path, load_from, prices_from, zone, first):
+    load, prices = (
+        [time.isoformat() for time in pandas.date_range(start, periods=24, freq="h", tz=tz)]
+        for start, tz in ((load_from, "America/New_York"), (prices_from, zone))
+    )
+    assert prices_by_step(year[0], tmp_path, load, prices) == [(n + first) % 24 for n in range(24)]
+
+
+def test_a_blank_price_is_filled_in_with_a_warning(tmp_path):
+    prices = table(tmp_path, "p.csv", "price per kWh", HOURS[:24], [0.1] * 9 + [""] + [0.3] * 14)
+    read = read_prices(Path(prices), None, None)
+    assert read.per_kwh[9] == pytest.approx(0.2)
+    assert "1 gap" in read.warnings[0] and "09:00" in read.warnings[0]

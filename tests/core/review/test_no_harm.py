@@ -50,7 +50,15 @@ def test_distortion_is_that_of_a_hand_calculation(tmp_path, kvar, passes):
     assert check(outcome, "harmonics").passed == passes
 
 
-@pytest.mark.parametrize("setting", ["", "Set loadmult=0.8", "Set %growth=5 year=3"])
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "",
+        "Set loadmult=0.8",
+        "Set %growth=5 year=3",
+        "Edit Load.works model=2\nEdit Vsource.source pu=1.05",
+    ],
+)
 def test_a_load_damps_a_resonance_by_what_it_draws_at_that_hour(tmp_path, setting):
     def distortion(name, script, **settings):
         master = saved(tmp_path, f"{script}\nEdit Load.works model=1\n{setting}\n", name)
@@ -61,6 +69,33 @@ def test_a_load_damps_a_resonance_by_what_it_draws_at_that_hour(tmp_path, settin
     by_shape = distortion("shaped.dss", shaped, horizon="daily", seasons="ignore")
     halved = distortion("halved.dss", ONE_LOAD.replace("kw=1000", "kw=500"), horizon="snapshot")
     assert by_shape == pytest.approx(halved, rel=0.01)
+
+
+def test_a_positive_sequence_model_is_damped_alike_over_a_day_and_at_its_peak(tmp_path):
+    script = re.sub(r"(New (Circuit|Line|Load)\.\w+)", r"\1 phases=1", ONE_LOAD)
+    script = script.replace("kv=12.47", "kv=7.2").replace("kw=1000", "kw=333")
+    shape = f"New Loadshape.full npts=24 interval=1 mult=[{'1 0.99 ' * 12}]"
+    master = saved(tmp_path, f"{script}Set cktmodel=positive\n{shape}\nEdit Load.works daily=full")
+    day, peak = (
+        plan(master, banks=["works:2100"], **settings).result.plan.max_thd_pct
+        for settings in ({"horizon": "daily", "seasons": "ignore"}, {"horizon": "snapshot"})
+    )
+    assert day == pytest.approx(peak, rel=0.01)
+
+
+def test_growth_counts_in_every_state_of_the_banks(tmp_path):
+    bank = "New Capacitor.c bus1=b4 kv=12.47 kvar=1200\n"
+    bank += "New CapControl.c capacitor=c element=Line.l3 type=time on=22 off=6\n"
+    by_year, by_factor = (
+        plan(
+            saved(tmp_path, chain(4, more=f"{bank}{SHAPED}{growth}")),
+            banks=["b2:300"],
+            horizon="daily",
+            seasons="ignore",
+        ).result.plan.max_thd_pct
+        for growth in ("Set %growth=10 year=3", "Set loadmult=1.21")
+    )
+    assert by_year == pytest.approx(by_factor, rel=0.01)
 
 
 @pytest.mark.skipif(sys.platform != "win32", reason="EPRI's engine for Linux solves no harmonics")
