@@ -184,9 +184,9 @@ def build_study(case: _Path | Study, **settings: Any) -> Study:
     return make_study(fspath(case), settings, flags=False)
 
 
-def inspect(study: Study, *, progress: Progress | None = None) -> Inspection:
+def inspect(study: _Path | Study, *, progress: Progress | None = None) -> Inspection:
     """The base case, before any plan."""
-    with Planner(load_inputs(study), progress) as planner:
+    with Planner(load_inputs(build_study(study)), progress) as planner:
         return planner.inspect()
 
 
@@ -203,14 +203,15 @@ def plan(
 
 
 def optimize(
-    study: Study,
+    study: _Path | Study,
     out: _Path | None = None,
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Run:
     """Find the best plan. A run folder is written only if `out` names one."""
-    return _run(load_inputs(study.model_copy(update={"banks": None})), out, overwrite, progress)
+    searched = build_study(study).model_copy(update={"banks": None})
+    return _run(load_inputs(searched), out, overwrite, progress)
 
 
 def evaluate(

@@ -25,22 +25,22 @@ class Objective:
     """What the energy and demand prices apply to."""
 
     @classmethod
-    def of(cls, study: Study) -> "Objective":
+    def of(cls, study: Study, energy_price: float) -> "Objective":
         if study.objective != "losses":
-            return cls.money(study)
-        per_kwh = study.energy_price + study.demand_price / HOURS_PER_YEAR
+            return cls.money(study, energy_price)
+        per_kwh = energy_price + study.demand_price / HOURS_PER_YEAR
         weights, price, unit = Totals(annual_loss_kwh=1, curtailed_kwh=1), per_kwh, "kWh a year"
         if not study.over_time:
             hours = HOURS_PER_YEAR * study.loss_factor
             weights, price, unit = (
                 Totals(peak_loss_kw=1, curtailed_kwh=1 / HOURS_PER_YEAR),
-                study.demand_price + study.energy_price * hours,
+                study.demand_price + energy_price * hours,
                 "kW",
             )
         return cls(weights, False, 1 / (price or 1), unit, "losses", "lowers the losses")
 
     @classmethod
-    def money(cls, study: Study) -> "Objective":
+    def money(cls, study: Study, energy_price: float) -> "Objective":
         """What the study's savings are counted in, whatever it minimises."""
         weights = Totals(
             peak_source_kva=study.kva_value,
@@ -51,7 +51,7 @@ class Objective:
             sold_kwh=-(study.retail_price or 0),
             # Where all that is drawn is billed, so is what makes up for a plant's lost output.
             # Sales are net of generation, and what a plant gives up is no sale.
-            curtailed_kwh=study.energy_price * (not study.bills_supply) + (study.retail_price or 0),
+            curtailed_kwh=energy_price * (not study.bills_supply) + (study.retail_price or 0),
         )
         priced = "energy from the source" if study.bills_supply else "losses"
         besides = ", of vars" * bool(study.billed_pf)

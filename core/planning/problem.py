@@ -95,12 +95,19 @@ class Problem(Network):
         return 0.0 if self.reference.next_start else self.horizon.repeat_h
 
     @cached_property
+    def energy_price(self) -> float:
+        """For energy that is not known by the hour: with prices by time, their mean."""
+        if (prices := self.horizon.prices) is None:
+            return self.study.energy_price
+        return float(np.average(prices, weights=self.horizon.weights_h))
+
+    @cached_property
     def objective(self) -> Objective:
-        return Objective.of(self.study)
+        return Objective.of(self.study, self.energy_price)
 
     @cached_property
     def money(self) -> Objective:
-        return Objective.money(self.study)
+        return Objective.money(self.study, self.energy_price)
 
     @cached_property
     def totals(self) -> Totals:

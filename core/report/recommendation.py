@@ -200,11 +200,11 @@ def customers_energy(study: Study, result: Result) -> str:
     kwh, cost = economics.annual_customer_kwh_change, economics.annual_customer_energy_cost
     if kwh is None or cost is None or abs(cost) < 0.5:
         return ""
+    drawn = f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}"
+    if study.retail_price is not None:
+        return f"{drawn}. The saving counts both its purchase and its sale."
     counts = "counts" if study.bills_supply else "does not count"
-    return (
-        f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}, worth"
-        f" {money(abs(cost), economics.currency)}, which the saving {counts}."
-    )
+    return f"{drawn}, worth {money(abs(cost), economics.currency)}, which the saving {counts}."
 
 
 def _losses(result: Result) -> str:

@@ -112,7 +112,7 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
         annual_maintenance=upkeep,
         annual_capacity_value=capacity,
         annual_customer_kwh_change=drawn,
-        annual_customer_energy_cost=None if drawn is None else study.energy_price * drawn,
+        annual_customer_energy_cost=None if drawn is None else problem.energy_price * drawn,
         annual_repair_value=study.violation_price * cured_kw * (study.limits == "repair"),
         annual_reactive_saving=reactive + 0.0,
         annual_revenue_change=revenue + 0.0,

@@ -54,7 +54,7 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
     _log.info("Free vars, solved at %d periods, save %.0f kWh a year", len(hours), saving_kwh)
     return Potential(
         annual_loss_saving_kwh=saving_kwh,
-        annual_loss_saving=problem.study.energy_price * saving_kwh
+        annual_loss_saving=problem.energy_price * saving_kwh
         + problem.study.demand_price * peak_saving_kw,
         plan_share_pct=100 * planned_kwh / saving_kwh
         if saving_kwh > 1e-6 * base.annual_loss_kwh

@@ -2,12 +2,16 @@
 
 from varplan.core.feeder.coverage import covered_days
 from varplan.core.feeder.horizon import Horizon
+from varplan.models.study import Study
+
+_ONE_DAY = "One day stands for the whole year. Confirm the plan without --horizon daily."
 
 
-def season_doubts(horizon: Horizon) -> list[str]:
+def season_doubts(study: Study, horizon: Horizon) -> list[str]:
     """The verdict's reason."""
     if not horizon.seasons:
-        return []
+        is_one_day = study.horizon == "daily" and not horizon.profile and horizon.days()[-1] == 0
+        return [_ONE_DAY] * (is_one_day and study.seasons != "ignore")
     studied = "The model's shapes cover one day"
     if horizon.profile:
         days = covered_days(horizon.profile, horizon.engine_steps)

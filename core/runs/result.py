@@ -153,7 +153,7 @@ def build_result(
     if staging:
         result, files = _with_stages(result, staging, problem.study), files | staging.files
     doubts = [*base_case_doubts(problem.horizon, problem.reference), *load_doubts(problem)]
-    doubts += [*season_doubts(problem.horizon), *unjudged(evaluator)]
+    doubts += [*season_doubts(problem.study, problem.horizon), *unjudged(evaluator)]
     doubts = [
         *scenario_doubts(scenarios),
         *inverter_advice(evaluator, verified),

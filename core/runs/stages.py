@@ -27,6 +27,7 @@ from varplan.core.planning.judgement import combine
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
+from varplan.core.review.emergencies import needed_for
 from varplan.core.review.verification import Verified
 from varplan.core.review.work_orders import planned_action
 from varplan.core.runs.no_plan import UnmetLimitsError
@@ -112,10 +113,10 @@ class _Year:
         return self._verified[plan]
 
     def runs(self, specs: Specs) -> list[Run]:
-        """Of each season. Empty if it does not solve."""
+        """Of each scenario. Empty if it does not solve."""
         self.activate()
         found = next(self.evaluator.runs([self.plan(specs)]))
-        return [] if isinstance(found, SolveFailure) else [r for r in found if r.scenario.share]
+        return [] if isinstance(found, SolveFailure) else found
 
 
 def _can_state(problem: Problem, spec: Spec) -> bool:
@@ -185,24 +186,27 @@ def _staging(judges: Sequence[_Year], schedule: Sequence[Specs], years: Years) -
     actions, files, reports = list[PlannedAction](), dict[str, bytes](), list[YearReport]()
     known, until, because = set[str](), len(judges) - 1, ""
     for year, (judge, built) in enumerate(zip(judges, schedule, strict=True)):
-        problem, plan, runs = judge.evaluator.problem, judge.plan(built), judge.runs(built)
+        plan, runs = judge.plan(built), judge.runs(built)
         new = minus(plan, *judge.plan(schedule[year - 1])) if year else plan
         if year and new:
-            orders, files[f"banks-year-{year}.dss"] = _stage(problem, new, year)
+            orders, files[f"banks-year-{year}.dss"] = _stage(judge.evaluator, plan, new, year)
             actions += orders
             files |= {name: text.encode() for a in new for name, text in a.files().items()}
         broken = _broken(runs) if runs else {"": "the power flow no longer solves"}
         known |= set() if year else broken.keys()
         if not because and (texts := [text for key, text in broken.items() if key not in known]):
             until, because = year - 1, f"In year {year}, {texts[0]}."
-        if runs:
-            reports.append(_report(judge, built, runs, year, years.load_scale(year), new))
+        if seasons := [run for run in runs if run.scenario.share]:
+            reports.append(_report(judge, built, seasons, year, years.load_scale(year), new))
     because = because or f"No further limit gives way by year {until}, the last that was studied."
     return Staging(tuple(actions), files, tuple(reports), until, because)
 
 
-def _stage(problem: Problem, new: Plan, year: int) -> tuple[list[PlannedAction], bytes]:
+def _stage(
+    evaluator: Evaluator, plan: Plan, new: Plan, year: int
+) -> tuple[list[PlannedAction], bytes]:
     """Its elements have the year in their names, so that no stage takes another's."""
+    problem, built = evaluator.problem, evaluator.designer.build(plan)
     banks: dict[Action, Bank] = {
         action: action.bank(
             f"{problem.scripts.prefix}y{year}_{n}", action.type.switching.controller
@@ -211,29 +215,35 @@ def _stage(problem: Problem, new: Plan, year: int) -> tuple[list[PlannedAction],
         if isinstance(action, BankAction)
     }
     lines = [line for a in new for line in ("", *a.dss_lines(problem.scripts, banks.get(a)))]
-    orders = [planned_action(problem, a, banks.get(a)) for a in new]
-    dated = [order.model_copy(update={"year": year}) for order in orders]
-    return dated, problem.scripts.stage(year, lines, [*banks.values()])
+    orders = [
+        planned_action(problem, a, banks.get(a)).model_copy(
+            update={"year": year, "needed_for": needed_for(evaluator, built, a)}
+        )
+        for a in new
+    ]
+    return orders, problem.scripts.stage(year, lines, [*banks.values()])
 
 
 def _broken(runs: Sequence[Run]) -> dict[str, str]:
     """Each limit that is broken, by a name that is the same in every year. The worst come first."""
-    problem, found = runs[0].baseline.problem, []
-    circuit, monitored, feeder = problem.circuit, problem.monitored, problem.feeder
+    found = []
     for run in runs:
-        lowest, highest = run.series.lowest, run.series.highest
-        excess = problem.nominal.excess(lowest, highest)
+        if not (run.scenario.share or run.scenario.emergency):
+            continue
+        network, lowest, highest = run.baseline.network, run.series.lowest, run.series.highest
+        monitored, feeder = network.monitored, network.feeder
+        where = f" in the scenario '{run.scenario.emergency}'" * bool(run.scenario.emergency)
+        excess = network.nominal.excess(lowest, highest)
         for n in (excess > 0).nonzero()[0].tolist():
             if n < monitored.voltages.stop:
-                is_low = lowest[n] < problem.nominal.low[n]
+                is_low = lowest[n] < network.nominal.low[n]
                 moves = f"falls to {lowest[n]:.3f}" if is_low else f"rises to {highest[n]:.3f}"
-                key = f"{circuit.node_names[monitored.node[n]]} {is_low}"
-                found.append(
-                    (excess[n], key, f"the voltage at bus {feeder.quantity_bus(n)} {moves} pu")
-                )
+                key = f"{network.circuit.node_names[monitored.node[n]]} {is_low}"
+                text = f"the voltage at bus {feeder.quantity_bus(n)} {moves} pu"
             else:
                 key = feeder.quantity_branch(n)
-                found.append((excess[n], key, f"{key} carries {highest[n]:.0%} of its rating"))
+                text = f"{key} carries {highest[n]:.0%} of its rating"
+            found.append((excess[n], key + where, text + where))
     ranked: dict[str, str] = {}
     for _, key, text in sorted(found, reverse=True):
         ranked.setdefault(key, text)

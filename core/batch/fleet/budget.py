@@ -23,7 +23,7 @@ class Choices(NamedTuple):
 
     def worth(self, plan: Alternative) -> float:
         """What the plan gains in the objective, with the price of the violations that it cures."""
-        objective = Objective.of(self.study)
+        objective = Objective.of(self.study, self.study.energy_price)
         repair = plan.annual_repair_value * objective.per_money
         if objective.is_money:
             return plan.annual_saving + repair
@@ -38,7 +38,7 @@ class Choices(NamedTuple):
 
 
 def refuse_mixed_units(studies: Sequence[Study]) -> None:
-    if len({Objective.of(study).is_money for study in studies}) > 1:
+    if len({study.objective == "losses" for study in studies}) > 1:
         raise InputError(
             "One --budget cannot weigh feeders whose objective is in money against others whose"
             " objective is losses. Give them all the same --objective."

@@ -28,7 +28,6 @@ from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.core.files.locks import locked
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
-from varplan.core.planning.objective import Objective
 from varplan.core.progress import Progress
 from varplan.core.runs.plans import with_plan
 from varplan.core.runs.run_folder import REPORT, describe_inputs, refuse_model_folder, rerun_command
@@ -152,7 +151,7 @@ def _plan_members(
             steps.for_each(able, "Writing the chosen plans", steps.plan)
         else:
             steps.for_each(feeders, "Planning the feeders", steps.plan)
-        by_losses = bool(studies) and not any(Objective.of(study).is_money for study in studies)
+        by_losses = bool(studies) and all(study.objective == "losses" for study in studies)
         fleet = Fleet(out, tuple(f.result for f in feeders), budget, currencies[0], by_losses)
         write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
         write_atomically(out / FLEET_TABLE, fleet_csv(fleet))

@@ -84,7 +84,7 @@ def harmonic_mode(session: Session, *, is_timed: bool) -> Iterator[None]:
     """From a solved power flow, with controls off.
 
     In this mode the engine ignores load shapes, and a load would damp a resonance as if it drew
-    its full kW. So at a time step, each load is scaled as its shape scales it, until the block ends.
+    its full kW. So at a time step, each load is scaled by its shape, until the block ends.
     """
     dss, load = session.dss, session.dss.Loads
     fundamental_hz = dss.Solution.Frequency()

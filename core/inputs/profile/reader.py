@@ -104,7 +104,8 @@ def _describe(
     return (
         f"Read {'; '.join(parts)}{layout}: {steps:,} steps of {duration(grid.step_s)}"
         f"{', resampled' * grid.is_uneven}, {span}."
-        f" Left out: {', '.join(unused[:12]) or 'nothing'}{more}."
+        + f" Columns not read: {', '.join(unused[:12])}{more}."
+        * bool(unused)
     )
 
 

@@ -65,6 +65,8 @@ class _Builder:
             stored = _without_preset(stored, overrides.get("preset"))
         if overrides.get("profile") or overrides.get("horizon"):
             stored.pop("load_levels", None)
+        if overrides.get("energy_price") is not None:
+            stored.pop("prices", None)
         values = current_study(merged(stored, overrides))
         if isinstance(values.get("encoding"), str):
             self._encoding = values["encoding"]

@@ -200,3 +200,16 @@ def test_a_blank_price_is_filled_in_with_a_warning(tmp_path):
     read = read_prices(Path(prices), None, None)
     assert read.per_kwh[9] == pytest.approx(0.2)
     assert "1 gap" in read.warnings[0] and "09:00" in read.warnings[0]
+
+
+def test_a_flat_price_takes_the_place_of_a_run_s_prices_by_time(tmp_path):
+    master = saved(tmp_path, chain(more=f"{SHAPED}BatchEdit Load..* model=2\n"))
+    prices = table(tmp_path, "p.csv", "price per kWh", HOURS[:24], [0.2] * 24)
+    study = {"horizon": "daily", "banks": "b3:300"}
+    timed = api.evaluate(master, prices=prices, out=tmp_path / "run", **study)
+    for price, is_same in ((0.2, True), (0.1, False)):
+        flat = api.evaluate(plan=tmp_path / "run", energy_price=price).result.economics
+        for name in ("annual_saving", "annual_customer_energy_cost"):
+            expected = pytest.approx(getattr(timed.result.economics, name))
+            assert (getattr(flat, name) == expected) == is_same
+    assert any("One day stands for" in reason for reason in timed.result.verdict_reasons)

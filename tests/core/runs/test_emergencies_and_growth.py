@@ -168,3 +168,23 @@ def test_a_new_regulator_that_is_fed_backwards_at_light_load_does_not_run_away(t
     study = STUDY | {"scenario": [str(saved(tmp_path, back, "back.dss"))], "banks": []}
     (report,) = plan(master, actions=["new-regulator:l3"], **study).result.scenarios
     assert report.plan.service_vmin_pu >= report.base.service_vmin_pu - 0.001
+
+
+def test_the_limits_give_way_when_they_do_in_an_emergency(files):
+    master, script = files
+    study = STUDY | {"scenario": [script], "growth": 0.03, "years": 8}
+    result = plan(master, banks=["b4:1200"], **study).result
+
+    def lowest(year, *more):
+        bank = "New Capacitor.c bus1=b4 kv=12.47 kvar=1200"
+        return day_of(master, *more, bank, f"Set loadmult={1.03**year}").lowest.min()
+
+    until, back_feed = result.holds_until_year, f'Redirect "{script}"'
+    assert lowest(until, back_feed) >= 0.95 > lowest(until + 1, back_feed)
+    assert lowest(until + 1) > 0.95 and "'pick-up'" in result.holds_until_because
+
+
+def test_a_later_order_names_the_emergency_that_it_is_for(files):
+    study = STUDY | {"scenario": [files[1]], "growth": 0.03, "years": 8, "violation_price": 1000}
+    later = [a for a in plan(files[0], pin=["b4:1200"], **study).result.actions if a.year]
+    assert later and all(action.needed_for == ("pick-up",) for action in later)

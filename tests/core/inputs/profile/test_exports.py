@@ -55,7 +55,7 @@ def said(profile):
         ("pi-value-in-mw", 168, 60, 1150, 0, "as MW"),
         ("kw-with-power-factor", 168, 60, 4600, 2971, "'PF' as the power factor"),
         ("cumulative-kwh-register", 167, 60, 4600, 0, "register of kWh"),
-        ("meter-multiplier-column", 168, 60, 4600, 0, "Left out: 'Multiplier'"),
+        ("meter-multiplier-column", 168, 60, 4600, 0, "Columns not read: 'Multiplier'"),
         ("kvar-spike", 168, 60, 4600, 2958, "32,767 at 2024-07-16 16:00 (line 42)"),
         ("opc-quality-code", 168, 60, 4600, 2958, "1 h from 2024-07-16 16:00 (line 42)"),
         ("load-transfer", 720, 60, 4600, 2958, "6 h from 2024-07-17 12:00"),
@@ -385,7 +385,7 @@ def test_a_column_that_may_matter_is_not_left_out_in_silence(saved, heading, cel
     text = table(f"time,kW,kvar,{heading}", lambda t, p, q: f"{t},{p},{q},{cell.format(t=t)}")
     profile = read_profile(saved(text))
     assert f"'{heading}' looks like {looks}" in said(profile)
-    assert f"Left out: '{heading}'" in profile.reading
+    assert f"Columns not read: '{heading}'" in profile.reading
     assert not read_profile(saved(text), columns=[f"ignore={heading}"]).warnings
 
 
