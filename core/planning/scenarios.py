@@ -119,17 +119,21 @@ def _margins(problem: Problem, sample: Sample) -> Iterator[Scenario]:
     """Everything that lowers the voltage at once, and then everything that raises it.
 
     The load moves towards the extreme, so that switched banks are caught as late as they can be.
-    At the extreme, each phase in turn takes its worst share, and then all three do.
+    At the extreme, each phase in turn takes its worst share, and then all three do. Line-drop
+    compensation lifts the first customers most at the peak, so that is tried from above too.
     """
     study, margin = problem.study, problem.study.spreads
     if not margin or (study.limits, study.overload_rule) == ("off", "off"):
         return
     scales = [1.0, *(season.load_scale for season in problem.horizon.seasons)]
-    for sign, name in (
-        (1, "heavier load and a lower source"),
-        (-1, "lighter load and a higher source"),
+    for sign, lift, name in (
+        (1, -1, "heavier load and a lower source"),
+        (-1, 1, "lighter load and a higher source"),
+        *[(1, 1, "heavier load and higher taps")] * problem.taps_live,
     ):
         steps, ends = _towards(problem, sample, sign)
+        if sign == lift:
+            steps = ends = ends[-1:]
         turns = [(step, number % 4) for number, step in enumerate(steps[: -len(ends)], 3)]
         turns += [(step, turn) for step in ends for turn in range(4)]
         own, other = 1 + sign * margin.phase, 1 - sign * margin.phase
@@ -143,6 +147,6 @@ def _margins(problem: Problem, sample: Sample) -> Iterator[Scenario]:
             limits="no-worse",
             load_scale=scale * (max(scales) if sign > 0 else min(scales)),
             fixed_scale=scale,
-            variation=Variation(1 + sign * margin.kvar, -sign * margin.source_pu, by_phase),
-            band_place=-sign,
+            variation=Variation(1 + sign * margin.kvar, lift * margin.source_pu, by_phase),
+            band_place=lift,
         )

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from varplan.core.feeder.equipment import downstream
-from varplan.core.planning.actions.new_bank import new_banks
+from varplan.core.planning.actions.new_bank import BankAction, new_banks
 from varplan.core.planning.actions.regulator import SetRegulator
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.evaluator import Evaluator
@@ -77,6 +77,11 @@ def _voltage_step(context: CheckContext) -> Findings:
     remedy = f"The limit is {limit:g}%. Use smaller steps."
     today = context.problem.reference.bank_steps
     details = {bank.place: pct for pct, bank in steps}
+
+    def is_old(action: BankAction) -> bool:
+        control = context.built.banks[action].controller
+        return steps_so_today(action, control.type if control else None, today)
+
     return {
         f"{bank.name} {bank.nodes}": Finding(
             f"The voltage step is {pct:.2f}% when {bank.name} switches.",
@@ -85,7 +90,7 @@ def _voltage_step(context: CheckContext) -> Findings:
                 remedy,
                 bank.element,
                 details,
-                pct if bank.action and steps_so_today(bank.action, today) else None,
+                pct if bank.action and is_old(bank.action) else None,
             ),
         )
         for pct, bank in steps

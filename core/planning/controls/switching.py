@@ -75,9 +75,15 @@ def operations_per_day(steps_on: Ints, days: Ints, repeats: bool = False) -> Int
     return np.bincount(days - days[0], moves).astype(int)
 
 
-def steps_so_today(action: BankAction, bank_steps: Ints) -> bool:
-    """Whether a bank is only retuned, and all its units switch together in today's run."""
+def steps_so_today(action: BankAction, control: str | None, bank_steps: Ints) -> bool:
+    """Whether a bank is only retuned, and all its units switch together in today's run.
+
+    A voltage control makes its step from a low voltage, and any other may make it from a high one.
+    """
     if action.kind != "retune" or not action.takes_out:
         return False
-    on = bank_steps[:, list(action.takes_out.installed.numbers)]
+    installed = action.takes_out.installed
+    if control != "voltage" and any(own.type == "voltage" for own in installed.controls):
+        return False
+    on = bank_steps[:, list(installed.numbers)]
     return bool(np.diff(on, axis=0).all(axis=1).any())

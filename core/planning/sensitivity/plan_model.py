@@ -215,8 +215,9 @@ class PlanModel:
         problem = self.problem
         if not (isinstance(action, BankAction) and action.switched):
             return 0.0
+        own = (given := action.type.switching).controller
         if "voltage-step" not in problem.study.checks.enforce or steps_so_today(
-            action, problem.reference.bank_steps
+            action, (own.type if own else given.control), problem.reference.bank_steps
         ):
             return 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop

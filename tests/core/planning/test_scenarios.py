@@ -38,6 +38,6 @@ def test_a_tap_is_tried_at_both_ends_of_its_band(tmp_path):
     master = saved(tmp_path, regulated(vreg=122))
     with evaluator_of(master, **DEFAULTS) as evaluator:
         (unit,) = evaluator.linear_feeder.units
-    for base, side in zip(evaluator.baselines[1:], (-1, 1, -1), strict=True):
+    for base, side in zip(evaluator.baselines[1:], (-1, 1, 1, -1), strict=True):
         volts = np.abs(base.series.volts[:, unit.nodes[0]]) / unit.control.pt_ratio
         assert volts == pytest.approx(122 + side * unit.control.band / 2, abs=0.07)

@@ -205,3 +205,15 @@ New CapControl.old capacitor=old element=Line.l5 type=current ctratio=120 ptrati
     assert rows["Measured at"][0] == rows["Measured at"][1]
     assert rows["Close at"][1] != rows["Close at"][0] and "A in the line" in rows["Close at"][1]
     assert result.actions[0].bank.hours_on > 0
+
+
+def test_compensation_may_not_lift_the_first_customer_too_far_on_a_heavier_day(tmp_path):
+    first = "New Load.first bus1=b0 kv=12.47 kw=50 pf=0.9 daily=given\n"
+    master = saved(tmp_path, regulated(vreg=122) + first)
+    study = DEFAULTS | {"banks": [], "actions": ["regulator:reg:vreg=120:r=11.5"]}
+    edit = "Edit RegControl.reg r=11.5 vreg="
+    assert day_of(master, f"{edit}120").highest.max() < 1.05
+    assert day_of(master, f"{edit}121 band=0.8", "Set loadmult=1.1").highest.max() > 1.051
+    assert plan(master, margin="none", **study).result.within_limits
+    result = plan(master, **study).result
+    assert result.verdict == "hold" and "heavier load and higher taps" in result.verdict_reasons[0]

@@ -82,6 +82,17 @@ def test_a_voltage_step_that_the_feeder_has_today_is_not_the_plans_fault(tmp_pat
     assert [(c.passed, check_status(c)) for c in steps] == [(True, "existing"), (False, "caused")]
 
 
+def test_a_large_step_is_not_excused_once_it_no_longer_starts_from_a_low_voltage(tmp_path):
+    own = "New CapControl.old capacitor=old element=Line.l5 type=voltage on=116 off=121\n"
+    study = {"checks": CALM | {"max_voltage_step_pct": 1}}
+    outcomes = [
+        judged(tmp_path, f"{BANK}\n{own}", actions=f"retune:old:control={control}", **study)
+        for control in ("voltage:on=116.5:off=121.5", "time:on=6.5:off=22.5")
+    ]
+    assert outcomes[0].result.existing_banks[0].before.max_operations_per_day
+    assert [check(outcome, "voltage-step").passed for outcome in outcomes] == [True, False]
+
+
 def test_a_removed_bank_is_not_said_to_be_kept_and_its_resonance_is_cured(tmp_path):
     outcome = judged(
         tmp_path, BANK, actions="remove:old", checks={"resonance_margin": 2, "enforce": "resonance"}
