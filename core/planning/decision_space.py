@@ -255,10 +255,11 @@ def _refuse_seasons_without_a_year(study: Study, horizon: Horizon, specs: Sequen
 
 
 def _control_kinds(study: Study, horizon: Horizon) -> tuple[ControlType, ...]:
-    """A clock is offered only where the hours of the load are known, and not assumed."""
+    """A clock is offered only where the hours of the load are known, in every season."""
     if study.control_type:
         return (study.control_type,)
-    has_hours = horizon.hours is not None and horizon.chronological and not horizon.assumed
+    has_hours = horizon.hours is not None and horizon.chronological
+    has_hours = has_hours and not (horizon.assumed or horizon.seasons)
     return ("kvar", "current", "voltage", "time") if has_hours else ("kvar", "current", "voltage")
 
 

@@ -170,10 +170,14 @@ class Evaluator:
         return self.ruled_out(plan) or next(self.evaluations([plan]))
 
     def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> float:
-        """Banks that operate too often, and those that the search adds and that never close."""
+        """Banks that operate too often, and those that the search adds and that never close.
+
+        To close only in an estimated light season is to serve next to nothing.
+        """
         most = self.problem.study.max_operations or math.inf
         counts = (n for run in runs for n in run.most_operations(built).values())
-        year = [run.series for run in runs if run.scenario.share or run.scenario.emergency]
+        counted = (run for run in runs if run.scenario.share or run.scenario.emergency)
+        year = [r.series for r in counted if r.scenario.load_scale >= 1 or r.scenario.emergency]
         free = bank_actions(self.problem.space.free(built.plan))
         idle = sum(not any(built.steps_on(a, series).any() for series in year) for a in free)
         return PER_OPERATION_PU * (idle + sum(max(count - most, 0) for count in counts))

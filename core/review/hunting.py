@@ -14,8 +14,8 @@ SWEEP_PCT = 5, 120
 _NEAR_PCT = 15
 
 
-def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
-    """In words, the control that the plan makes hunt and at what load. Empty if there is none.
+def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> tuple[float, str] | None:
+    """At what share of the load the plan makes a control hunt, and the name of its device.
 
     That is a bank that it switches, or any regulator or bank that does not hunt today. New fixed
     banks that are studied at one load level are not swept.
@@ -24,7 +24,7 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     is_plain = evaluator.solver.is_quick(built.plan, evaluator.scenarios[0])
     coordinating = bool(built.plan and problem.circuit.controls) and not is_plain
     if not built.devices and not coordinating:
-        return ""
+        return None
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
     hours, stride = _hours(problem, built), 2 if problem.effort.is_large else 1
     found = _sweep(evaluator, built.deck, hours, _whole(stride), () if coordinating else watched)
@@ -32,7 +32,7 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> str:
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
     if coordinating and not blamed:
         blamed = _new_hunters(evaluator, hours, hunting)
-    return "".join(f"{name} hunts at {scale:.0%} of load" for scale, name in blamed[:1])
+    return next(iter(blamed), None)
 
 
 def _leaders(devices: Sequence[str]) -> Sequence[str]:

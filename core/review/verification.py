@@ -100,6 +100,8 @@ class Failure:
     reason: str
     missed_steps: tuple[int, ...] = ()
     controllers_hunt: bool = False
+    hunter: str = ""
+    """The device that hunts in the sweep."""
 
 
 def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Failure]:
@@ -112,8 +114,13 @@ def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Fail
         except NoControlError as error:
             yield Failure(str(error))
             return
-        hunting = hunts_in_sweep(evaluator, built)
-        yield Failure(hunting, controllers_hunt=True) if hunting else built
+        if hunting := hunts_in_sweep(evaluator, built):
+            scale, name = hunting
+            yield Failure(
+                f"{name} hunts at {scale:.0%} of load", controllers_hunt=True, hunter=name
+            )
+        else:
+            yield built
 
 
 def steady_plan(evaluator: Evaluator, plan: Plan) -> BuiltPlan | Failure:

@@ -106,8 +106,9 @@ class SearchAndVerify:
             for check in run_checks(CheckContext(evaluator, built, runs), names):
                 if not check.passed:
                     return Objection(fails(check), check.name)
-        steady = None if quick else steady_plan(evaluator, plan)
-        return Objection(steady.reason) if isinstance(steady, Failure) else None
+        if not quick and isinstance(steady := steady_plan(evaluator, plan), Failure):
+            return Objection(steady.reason, hunter=steady.hunter)
+        return None
 
     def _verify(self, plan: Plan) -> Verified | Failure:
         if plan not in self._tried:

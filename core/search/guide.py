@@ -12,6 +12,7 @@ from itertools import islice, takewhile, zip_longest
 
 from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
+from varplan.core.planning.devices import owners
 from varplan.core.planning.judgement import combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
@@ -51,6 +52,8 @@ class Guide:
         self._seen = self._linearised = self._generation = self._idle = 0
         self._unexplained: list[Plan] = []
         """Those that failed for a reason that the model does not follow."""
+        self._touchy = Counter[int]()
+        """By device: how many plans made it hunt, and left it as it is."""
         self._kept: list[Plan] = []
         self._explored: Plan = ()
         self._looks = self._solved_before = 0
@@ -107,10 +110,13 @@ class Guide:
         model.correct([s._replace(fails_a_check=p in checked) for p, s in self._solved.items()])
 
     def _objected(self) -> list[Plan]:
-        """The plans that failed a check, but for those whose fault the model can now see."""
+        """The plans that failed a check, but for those whose fault is now understood."""
         for plan, why in self._state.objections.items():
             if plan not in self._explained:
-                self._explained[plan] = self._model.learn_failure(self._settled(plan), why.check)
+                hunters = {d.number for d in owners([why.hunter], self._space.free_devices)}
+                self._touchy.update(left := hunters - {action.subject for action in plan})
+                is_seen = self._model.learn_failure(self._settled(plan), why.check)
+                self._explained[plan] = is_seen or bool(left)
         return [plan for plan, is_seen in self._explained.items() if not is_seen]
 
     def _settled(self, plan: Plan) -> Plan:
@@ -141,6 +147,9 @@ class Guide:
                 if blame
                 else 0
             )
+            if self._touchy and plan:
+                changed = {action.subject for action in plan}
+                blamed += sum(n**3 for device, n in self._touchy.items() if device not in changed)
             return float(price * blamed + 10 * self._problem.stake * missing)
 
         budget = self._space.budget if budget is None else budget
@@ -149,7 +158,7 @@ class Guide:
             self._moves,
             most_banks,
             budget,
-            handicap if blame or exactly else None,
+            handicap if blame or exactly or self._touchy else None,
             state.check_time,
         )
 

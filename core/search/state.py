@@ -31,6 +31,7 @@ class Objection(NamedTuple):
 
     reason: str
     check: CheckName | None = None
+    hunter: str = ""
 
 
 class Found(NamedTuple):

@@ -55,8 +55,9 @@ class Designer:
                 choices[action] = [way for way in ways if self._replay().can_play(way)]
                 if not choices[action]:
                     raise NoControlError(
-                        f"no control at bus {action.site.name} can switch its bank: var and current"
-                        " control need a line to measure, and a clock needs a day"
+                        f"no control at bus {action.site.name} can switch its bank: var control"
+                        " needs a line to measure, current control one that carries on half the"
+                        " bank's kVA, and a clock needs a day"
                     )
                 chosen[action] = min(choices[action], key=lambda way: way.complications)
         unsettled = [action for action, ways in choices.items() if len(ways) > 1]

@@ -11,7 +11,7 @@ from varplan.core.planning.candidates import Site
 from varplan.core.planning.controls.instruments import ct_ratio, pt_ratio
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.sensitivity.rows import Rows
-from varplan.models.circuit import Branch, Floats, Ints
+from varplan.models.circuit import Branch, Complexes, Floats, Ints
 from varplan.models.existing_bank import BankControl
 
 _LEAST_SHARE_BEYOND = 0.4
@@ -178,19 +178,26 @@ class Sensors:
             kind == "current" and self._branch(beyond.branch).is_transformer and beyond.terminal > 1
         ):
             return None
+        # A few customers on a spur say little of when the feeder needs the bank.
+        is_slight = abs(self._kva(*beyond)) < bank.kvar / 2
+        if kind == "current" and bank.switching.on is None and is_slight:
+            return None
         return self.at(kind, self._branch(beyond.branch).name, beyond.terminal, None, site)
 
     def _branch(self, number: int) -> Branch:
         return self._circuit.branches[number]
 
     def _kw(self, branch: int, terminal: int) -> float:
-        return abs(float(self._row_w[self._branch(branch).rows(terminal)].sum()))
+        return abs(self._kva(branch, terminal).real)
+
+    def _kva(self, branch: int, terminal: int) -> complex:
+        return complex(self._row_va[self._branch(branch).rows(terminal)].sum()) / 1e3
 
     @cached_property
-    def _row_w(self) -> Floats:
+    def _row_va(self) -> Complexes:
         feeder = self._feeder
-        watts: Floats = (feeder.peak_volts[self._circuit.row_node] * feeder.peak_amps.conj()).real
-        return watts
+        va: Complexes = feeder.peak_volts[self._circuit.row_node] * feeder.peak_amps.conj()
+        return va
 
 
 def _is_narrow(action: BankAction, kind: str) -> bool:

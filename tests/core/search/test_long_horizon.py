@@ -24,7 +24,7 @@ def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
     (best_bus,) = placed(plan(master, **study))
 
     def hunts_at_that_bus(evaluator, built):
-        return "it hunts" * any(bank.bus == best_bus for bank in built.banks.values())
+        return (1, "it") if any(bank.bus == best_bus for bank in built.banks.values()) else None
 
     monkeypatch.setattr(verification, "hunts_in_sweep", hunts_at_that_bus)
     outcome = plan(master, **study)
