@@ -7,7 +7,20 @@ import sys
 import numpy as np
 import pytest
 
-from feeders import SHAPED, chain, check, day_of, exported, loaded, plan, regulated, saved, solved
+from feeders import (
+    SHAPED,
+    chain,
+    check,
+    day_of,
+    evaluator_of,
+    exported,
+    loaded,
+    plan,
+    regulated,
+    saved,
+    solved,
+)
+from varplan.models.errors import NoFeasiblePlanError
 
 DEFAULTS = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
 ONE_LOAD = """\
@@ -217,3 +230,18 @@ def test_compensation_may_not_lift_the_first_customer_too_far_on_a_heavier_day(t
     assert plan(master, margin="none", **study).result.within_limits
     result = plan(master, **study).result
     assert result.verdict == "hold" and "heavier load and higher taps" in result.verdict_reasons[0]
+
+
+def test_no_clock_is_offered_where_a_season_is_estimated(tmp_path):
+    master = saved(tmp_path, chain(more=SHAPED))
+    for seasons, has_clock in (("ignore", True), ("estimate", False)):
+        with evaluator_of(master, preset="utility", seasons=seasons) as evaluator:
+            assert ("time" in evaluator.problem.space.control_kinds) == has_clock
+
+
+def test_a_bank_is_not_switched_by_the_current_of_a_few_customers(tmp_path):
+    master = saved(tmp_path, chain(more=f"{SHAPED}Edit Load.d6 kw=40 kvar=20\n"))
+    study = DEFAULTS | {"control": "current", "max_steps": 1}
+    assert plan(master, banks=["b4:600:automatic"], **study).result.banks
+    with pytest.raises(NoFeasiblePlanError, match="half the bank's kVA"):
+        plan(master, banks=["b5:600:automatic"], **study)
