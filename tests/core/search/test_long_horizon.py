@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from feeders import check, placed, plan, regulated, saved
+from feeders import SHAPED, chain, check, placed, plan, regulated, saved
 from varplan.core.review import verification
 from varplan.core.review.check_context import CheckContext
 from varplan.core.runs import search_and_verify as rounds
@@ -92,3 +92,22 @@ def test_a_pinned_control_that_cannot_be_set_is_a_clear_error(tmp_path):
             candidates=["b3"],
             checks={"enforce": ["load-sensitivity"]},
         )
+
+
+def test_a_device_that_hunts_under_every_plan_that_leaves_it_is_changed(tmp_path, monkeypatch):
+    old = """New Capacitor.old bus1=b2 kv=12.47 kvar=150
+New CapControl.old capacitor=old element=Line.l3 type=kvar onsetting=100 offsetting=-100
+"""
+    master = saved(tmp_path, chain(more=old + SHAPED))
+    study = {"preset": "utility", "horizon": "daily", "seasons": "ignore", "max_banks": 1}
+    study |= {"limits": "no-worse", "max_regulators": 0}
+    study |= dict.fromkeys(("resize_cost", "move_cost", "remove_cost", "retune_cost"), 9000)
+
+    def hunts_if_left(evaluator, built):
+        is_left = all(action.kind == "add" for action in built.plan)
+        return (1, "Capacitor.old") if built.plan and is_left else None
+
+    assert [action.kind for action in plan(master, **study).result.actions] == ["add"]
+    monkeypatch.setattr(verification, "hunts_in_sweep", hunts_if_left)
+    changed = {action.element.lower() for action in plan(master, **study).result.actions}
+    assert "capacitor.varplan_1" in changed and any("old" in name for name in changed)
