@@ -1,7 +1,7 @@
 """A scenario is one way in which the feeder may be run. A study is judged over a list of them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -34,6 +34,8 @@ class Scenario:
     variation: Variation | None = None
     band_place: float | None = None
     """Where every regulator rests, from -1 at the bottom of its band to 1 at the top."""
+    taps_under: int = 0
+    """A regulator that the plan lowers rests so many taps lower still."""
     held: "Scenario | None" = None
     """Taps and existing banks stay where today has them, and new banks switch as in that one."""
     tighter: Limits | None = None
@@ -61,12 +63,12 @@ def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenar
         days = sample_days(problem, _SEASON_DAYS, [extremes[1 if season.load_scale > 1 else 2]])
         name = f"the estimated {season.name}"
         scenarios.append(Scenario(name, days, season.share, "study", season.load_scale, 1.0))
-    study, margins = problem.study, [*_margins(problem, sample)]
-    sets_taps = any(
-        device in problem.space.devices.regulators for device in problem.space.free_devices
-    )
+    study, space, margins = problem.study, problem.space, [*_margins(problem, sample)]
+    changed = {action.subject for plan in (space.pinned, *space.given) for action in plan}
+    changed |= {device.number for device in space.free_devices}
+    sets_taps = any(device.number in changed for device in space.devices.regulators)
     if sets_taps and "regulator-band" in study.checks.enforce:  # the search steers by that check
-        margins.append(band_bottom(problem, sample))
+        margins.append(_under_band(problem, band_bottom(problem, sample)))
     return [*scenarios, *margins, *_emergencies(problem)]
 
 
@@ -102,6 +104,16 @@ def band_bottom(problem: Problem, sample: Sample) -> Scenario:
     return Scenario(name, Sample.of(steps), limits="no-worse", band_place=-1)
 
 
+def _under_band(problem: Problem, bottom: Scenario) -> Scenario:
+    """A tap lands by chance. A customer who is low already, and is held to exactly today's worst
+    under new settings, would be lower than today on every other day.
+    """
+    service, today = problem.service, problem.reference
+    if not (problem.study.spreads and (today.lowest[service.quantities] < service.low).any()):
+        return bottom
+    return replace(bottom, name="the margin of lowered regulators two taps down", taps_under=2)
+
+
 def _towards(problem: Problem, sample: Sample, sign: int) -> tuple[list[int], list[int]]:
     """Steps that lead from light load to heavy, or with a `sign` of -1 the other way; and of those,
     the last and the one with the worst voltage today.
@@ -120,7 +132,8 @@ def _margins(problem: Problem, sample: Sample) -> Iterator[Scenario]:
 
     The load moves towards the extreme, so that switched banks are caught as late as they can be.
     At the extreme, each phase in turn takes its worst share, and then all three do. Line-drop
-    compensation lifts the first customers most at the peak, so that is tried from above too.
+    compensation lifts the first customers most at the peak, or just before the taps run out, so
+    the heavy loads are tried from above too.
     """
     study, margin = problem.study, problem.study.spreads
     if not margin or (study.limits, study.overload_rule) == ("off", "off"):
@@ -133,7 +146,7 @@ def _margins(problem: Problem, sample: Sample) -> Iterator[Scenario]:
     ):
         steps, ends = _towards(problem, sample, sign)
         if sign == lift:
-            steps = ends = ends[-1:]
+            steps, ends = steps[-4:], ends[-1:]
         turns = [(step, number % 4) for number, step in enumerate(steps[: -len(ends)], 3)]
         turns += [(step, turn) for step in ends for turn in range(4)]
         own, other = 1 + sign * margin.phase, 1 - sign * margin.phase

@@ -199,8 +199,8 @@ class Solver:
             if built
             else ((), (), [])
         )
-        if scenario.band_place is not None:
-            lines = (*lines, *_resting_lines(problem, plan, scenario.band_place))
+        if (place := scenario.band_place) is not None:
+            lines = (*lines, *_resting_lines(problem, plan, place, scenario.taps_under))
         if not (built and network is problem):
             channels = replace(channels, terminals=network.meter.terminals)
         steps = scenario.sample.steps
@@ -386,12 +386,12 @@ class Solver:
             )
 
 
-def _resting_lines(problem: Problem, plan: Plan, place: float) -> Iterator[str]:
+def _resting_lines(problem: Problem, plan: Plan, place: float, taps_under: int) -> Iterator[str]:
     """Those that hold every tap at that place in its band."""
     if problem.taps_live:
         # A timed control moves one tap at a time, and would not get there in such fine steps.
         yield from ["Set controlmode=static"] * (problem.circuit.control_mode == "timed")
         for device in problem.space.devices.regulators:
-            yield from device.resting_lines(plan, place)
+            yield from device.resting_lines(plan, place, taps_under)
     for action in plan:
         yield from action.resting_lines(place)

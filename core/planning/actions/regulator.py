@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Self
 
+import numpy as np
+
 from varplan.core.feeder.export import ScriptWriter, word
 from varplan.core.feeder.regulators import (
     PLAUSIBLE_PU,
@@ -18,6 +20,7 @@ from varplan.core.planning.actions.regulator_lines import resting_lines, reverse
 from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
+from varplan.models.circuit import Flags, Floats
 from varplan.models.regulator import REVERSE_WORDS, Setting
 from varplan.models.solves import TimeSeriesResult
 from varplan.models.study import Study
@@ -30,6 +33,15 @@ _PROPERTIES = {
     "Time delay": ["delay"],
     "In reverse flow": ["reversible", "cogen"],
 }
+
+
+def is_lower(change: Floats) -> Flags:
+    """Whether the bottom of the band can fall, by changes to a `RegulatorSetting` on the last axis.
+
+    With any other compensation it can, since power and vars may flow either way.
+    """
+    vreg, band, r, x = np.moveaxis(change, -1, 0)
+    return np.asarray(np.maximum(band / 2 - vreg, np.abs(r) + np.abs(x)) > 1e-5)
 
 
 class SetRegulator(Action):
@@ -83,14 +95,7 @@ class SetRegulator(Action):
         return self.device.site.bus
 
     def lowers(self) -> bool:
-        """Whether the bottom of any unit's band can be lower than today.
-
-        Any other compensation can be, since power and vars may flow either way.
-        """
-        return any(
-            new.vreg - new.band / 2 < old.vreg - old.band / 2 or (new.r, new.x) != (old.r, old.x)
-            for old, new in zip(self.device.existing, self.new, strict=True)
-        )
+        return bool(is_lower(np.subtract(self.new, self.device.existing)).any())
 
     def _changes(self) -> list[tuple[RegulatorUnit, int, float, float]]:
         """Each unit's changed settings: the place in RegulatorSetting, the old and the new."""
@@ -319,12 +324,14 @@ class RegulatorDevice(Device):
         modes = [mode for mode in ("cogen", "reversible") if now != {mode} and not remote]
         return [SetRegulator(self._study, self, self.existing, reverse=mode) for mode in modes]
 
-    def resting_lines(self, plan: Plan, place: float) -> Iterator[str]:
+    def resting_lines(self, plan: Plan, place: float, taps_under: int) -> Iterator[str]:
         """Those that hold each unit at that place in its band, with the plan's settings."""
         new = {unit: setting for a in plan for unit, setting in a.regulator_settings.items()}
         for unit in (unit for unit in self.site.units if unit.control.moves):
             control, setting = unit.control, new.get(unit.number) or setting_of(unit)
             held = setting.vreg + place * setting.band / 2
+            if is_lower(np.subtract(setting, setting_of(unit))):
+                held -= taps_under * control.tap_step * unit.base_v
             yield from resting_lines(
                 control.transformer,
                 control.tap_winding,

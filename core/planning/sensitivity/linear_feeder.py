@@ -14,7 +14,7 @@ import numpy as np
 
 from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.actions.action import Units
-from varplan.core.planning.actions.regulator import setting_of
+from varplan.core.planning.actions.regulator import is_lower, setting_of
 from varplan.core.planning.billing import Billing
 from varplan.core.planning.sensitivity.hessian import LossHessian
 from varplan.core.planning.sensitivity.jacobian import PowerFlowJacobian
@@ -247,6 +247,9 @@ class Regulation:
         """Today's, by unit."""
         self._by_setting = np.zeros((len(units), 4, steps), np.float32)
         self._unmet, self._least, self._most = np.zeros((3, len(units), steps), np.float32)
+        under = [b.scenario.taps_under for b in feeder.baselines for _ in b.series.loss_kw]
+        tap_v = [unit.control.tap_step * unit.base_v for unit in units]
+        self._under_v = np.outer(tap_v, under).astype(np.float32)
         effects = np.zeros((len(units), banks + len(units) + len(feeder.levers)))
         for number, unit in enumerate(units):
             effects[number] = self._follow(feeder, number, unit)
@@ -290,6 +293,8 @@ class Regulation:
         change = (settings - self.settings).astype(np.float32)
         wanted = (change.swapaxes(0, 1) @ self._by_setting).swapaxes(0, 1) + self._unmet
         wanted -= self._by_input[columns].swapaxes(1, 2) @ kvar
+        if self._under_v.any():
+            wanted -= is_lower(change)[..., None] * self._under_v
         taps: Floats = self._inverse @ wanted
         for _ in range(rounds):
             within = np.minimum(np.maximum(taps, self._least), self._most)

@@ -41,3 +41,17 @@ def test_a_tap_is_tried_at_both_ends_of_its_band(tmp_path):
     for base, side in zip(evaluator.baselines[1:], (-1, 1, 1, -1), strict=True):
         volts = np.abs(base.series.volts[:, unit.nodes[0]]) / unit.control.pt_ratio
         assert volts == pytest.approx(122 + side * unit.control.band / 2, abs=0.07)
+
+
+@pytest.mark.parametrize(("margin", "is_held"), [("none", False), ("normal", True)])
+def test_a_low_customer_gets_room_for_where_a_lowered_tap_lands(margin, is_held, tmp_path):
+    spur = """New Line.spur bus1=b4 bus2=far linecode=wire length=18 units=km
+New Load.far bus1=far kv=12.47 kw=700 kvar=400 vminpu=0.7"""
+    master = saved(tmp_path, regulated(vreg=124, km=0.5, more=spur))
+    bank, lower = "New Capacitor.c bus1=far kv=12.47 kvar=200", "Edit RegControl.reg vreg=123"
+    today, planned = (day_of(master, *lines).lowest.min() for lines in ((), (bank, lower)))
+    assert today < planned < today + 0.0125 < 0.975
+    study = DEFAULTS | {"banks": ["far:200:fixed"], "actions": ["regulator:reg:vreg=123"]}
+    result = plan(master, margin=margin, **study).result
+    assert result.within_limits != is_held
+    assert ("two taps down" in " ".join(result.verdict_reasons)) == is_held
