@@ -90,6 +90,8 @@ class Economics(Record):
     """Of the released kVA. It is part of `annual_saving`."""
     annual_customer_kwh_change: float | None = None
     """In the energy that loads draw, which follows their voltage. None for a snapshot."""
+    customer_kwh_is_net: bool = False
+    """Whether it also holds any change in what their generators give, with the other sign."""
     annual_customer_energy_cost: float | None = None
     """That change at the energy price. Only the energy objective counts it in the saving."""
     annual_repair_value: float = 0.0

@@ -55,6 +55,8 @@ class Horizon:
     assumed_shapes: AssumedShapes = AssumedShapes()  # noqa: RUF009  # it is immutable
     allocates: bool = False
     """Whether the loads are to be scaled to the profile's readings."""
+    has_one_day: bool = False
+    """Whether the model's shapes make every day the same."""
     estimates_seasons: bool = False
     """Whether the seasons that it lacks are to be allowed for."""
     prices: Floats | None = None
@@ -246,6 +248,7 @@ def _from_shapes(horizon: Shaped, circuit: Circuit, name: str, *, one_day: bool 
         warnings=tuple(warnings),
         repeat_h=_repeat_h(span_h, [len(assumed.cycle) or 24, *(s.span_h for s in shapes)]),
         assumed_shapes=assumed,
+        has_one_day=span_h == 24 or all(shape.span_h <= 24 for shape in shapes),
     )
 
 

@@ -10,8 +10,6 @@ from varplan.models.circuit import Circuit, Complexes
 from varplan.models.scenarios import ScenarioSpec
 from varplan.models.solves import TimeSeriesResult
 
-_SPARE = 1.1
-"""A regulator is rated for so much more than its peak, which covers the margin."""
 _NEAR_PU = 0.02
 
 
@@ -40,7 +38,7 @@ def duty_of(
                 if kva[rows][:half].sum().real * kva_today[:half].sum().real < -1:
                     back_fed.add(name)
     grown = (1 + (study.growth or 0)) ** study.last_year / network.scripts.load_scale
-    return Duty(outside_kw * 1.0, _SPARE * max(grown, 1) * (amps + more), frozenset(back_fed))
+    return Duty(outside_kw * 1.0, max(grown, 1) * (amps + more), frozenset(back_fed))
 
 
 def _rows(circuit: Circuit) -> dict[str, slice]:

@@ -73,7 +73,7 @@ def combine(problem: Problem, runs: Sequence[Run]) -> Judgement:
             in_year = np.fmax(in_year, service.excesses(*run.extremes()))
             own = Run(run.baseline, run.baseline.series)
             today = np.fmax(today, service.excesses(*own.extremes()))
-        else:
+        elif not run.scenario.taps_under:
             in_margin = np.fmax(in_margin, service.excesses(*run.extremes()))
     outside = (in_year > 0).any(axis=0)
     return Judgement(

@@ -67,6 +67,7 @@ class Network:
             case = self.feeder.given.followed_by(script)
             feeder = solve_feeder(case, engines, over_time=horizon.hours is not None)
             _refuse_unknown_elements(script, feeder.circuit)
+            _refuse_unfed_loads(self.circuit, feeder)
             horizon = _with_new_loads(horizon, self.circuit, feeder.circuit)
             feeder = over_horizon(feeder, horizon, study, engines)
         except (InputError, BaseCaseError) as error:
@@ -99,6 +100,19 @@ def _refuse_unknown_elements(script: Case, circuit: Circuit) -> None:
             raise InputError(
                 f"{origin.file}, line {origin.line}: the model has no {found[1]}."
                 f"{suggestion(name, circuit.element_names) or ' Correct the name.'}"
+            )
+
+
+def _refuse_unfed_loads(before: Circuit, after: Feeder) -> None:
+    """A mistyped bus is a new bus to the engine."""
+    known = {load.name for load in before.loads}
+    for load in after.circuit.loads:
+        if load.name not in known and not after.topology.live[list(load.nodes)].any():
+            bus = after.bus_name(load.bus)
+            hint = "" if bus.lower() in before.bus_names else suggestion(bus, before.bus_names)
+            raise InputError(
+                f"nothing feeds its new load {load.name}, at bus {bus}."
+                f"{hint or ' Correct the bus, or close the switch that feeds it.'}"
             )
 
 

@@ -35,7 +35,10 @@ class Scenario:
     band_place: float | None = None
     """Where every regulator rests, from -1 at the bottom of its band to 1 at the top."""
     taps_under: int = 0
-    """A regulator that the plan lowers rests so many taps lower still."""
+    """A regulator that the plan lowers rests so many taps lower still.
+
+    That tests the customers who are low today, and no others.
+    """
     held: "Scenario | None" = None
     """Taps and existing banks stay where today has them, and new banks switch as in that one."""
     tighter: Limits | None = None

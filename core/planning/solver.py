@@ -33,6 +33,7 @@ from varplan.models.solves import (
 _KEPT_NODES = 2_000_000
 """Runs are kept until they hold about so many nodes in all."""
 _NODES_OF_A_SMALL_RUN = 2000
+_TAP_PU = 0.00625
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,10 @@ class Baseline:
             if self.network is self.problem:  # it is the year's worst unbalance that counts
                 limits.high[buses] = np.maximum(limits.high, self.problem.limits.high)[buses]
             return limits
-        return limits_beside_today(study, feeder, today, self.scenario.limits == "off")
+        limits = limits_beside_today(study, feeder, today, self.scenario.limits == "off")
+        if taps := self.scenario.taps_under:
+            limits.low[self.problem.reference.lowest >= self.problem.nominal.low] -= taps * _TAP_PU
+        return limits
 
     @cached_property
     def billing(self) -> Billing:

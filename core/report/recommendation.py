@@ -130,7 +130,7 @@ def _ahead(result: Result) -> Iterator[Line]:
         texts += [f"With the plan it {after}."] * has_changes(result)
     if result.holds_until_year is not None:
         texts += [
-            f"The limits hold until year {result.holds_until_year}.",
+            f"The limits that are met now hold until year {result.holds_until_year}.",
             result.holds_until_because,
         ]
     if texts:
@@ -201,6 +201,7 @@ def customers_energy(study: Study, result: Result) -> str:
     if kwh is None or cost is None or abs(cost) < 0.5:
         return ""
     drawn = f"Customers draw {number(abs(kwh))} kWh a year {'more' if kwh > 0 else 'less'}"
+    drawn += ", net of what they generate" * economics.customer_kwh_is_net
     if study.retail_price is not None:
         return f"{drawn}. The saving counts both its purchase and its sale."
     counts = "counts" if study.bills_supply else "does not count"

@@ -84,10 +84,11 @@ def timing(actions: Sequence[PlannedAction], order: int) -> str:
 
 
 def purpose(action: PlannedAction) -> str:
-    """Its year, or the emergencies that it is for. Empty for an order that is just for today."""
+    """Its year, and the emergencies that it is for. Empty for an order that is just for today."""
+    why = f"Needed for: {', '.join(action.needed_for)}." * bool(action.needed_for)
     if action.year:
-        return f"In year {action.year}."
-    return f"Needed for: {', '.join(action.needed_for)}." * bool(action.needed_for)
+        return f"In year {action.year}. {why or 'It pays, or keeps a limit, from then on.'}"
+    return why
 
 
 def _pole_settings(action: PlannedAction, pole: OtherPole) -> str:

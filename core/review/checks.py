@@ -230,6 +230,12 @@ def _source_energy(context: CheckContext) -> Finding:
     problem, horizon = context.problem, context.problem.horizon
     source_kw, loss_kw = context.changes_kw()
     drawn_kw = np.average(np.abs(problem.reference.source_kva.real), weights=horizon.weights_h)
+    if horizon.seasons:
+        drawn_kw = sum(
+            run.scenario.share
+            * np.average(np.abs(run.baseline.series.source_kva.real), weights=run.baseline.hours[0])
+            for run in context.year
+        )
     rise = round(float(100 * source_kw / max(drawn_kw, 1e-9)), 4) + 0.0
     hours = horizon.annual_kwh(np.ones(problem.step_count))
     scale, unit = (1, ".2f} kW") if problem.is_snapshot else (hours, ".0f} kWh a year")

@@ -139,4 +139,4 @@ def _setting(control: BankControl, value: float) -> str:
     if control.type == "pf":
         side = " leading" if value < 0 else " lagging"
         return f"{abs(value):g}{side * (abs(value) < 1)}"
-    return f"{value:.10g} {_UNITS[control.type]}"
+    return f"{round(value, 3):.10g} {_UNITS[control.type]}"

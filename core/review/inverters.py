@@ -49,9 +49,10 @@ def inverter_advice(evaluator: Evaluator, verified: Verified) -> Iterator[str]:
     if len(runs := [run for run in found if isinstance(run, Run)]) == len(year):
         after = np.max([run.extremes()[1][service.quantities] for run in runs], axis=0)
         high = (int((volts > service.high).sum()) for volts in (before, after))
+        when = " with the estimated seasons" * bool(problem.horizon.seasons)
         yield (
             f"The inverters were left as they are. {how} IEEE 1547's category B volt-var curve,"
-            f" they would take the highest service voltage from {before.max():.3f} to"
-            f" {after.max():.3f} pu, and the nodes that are high from {next(high):,} to"
+            f" they would take the highest service voltage{when} from {before.max():.3f}"
+            f" to {after.max():.3f} pu, and the nodes that are high from {next(high):,} to"
             f" {next(high):,}. --inverters optimize lets the plan set them."
         )

@@ -112,6 +112,8 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
         annual_maintenance=upkeep,
         annual_capacity_value=capacity,
         annual_customer_kwh_change=drawn,
+        customer_kwh_is_net=not problem.feeder.case.translated
+        and len(problem.circuit.generation) > len(problem.channels.generation),
         annual_customer_energy_cost=None if drawn is None else problem.energy_price * drawn,
         annual_repair_value=study.violation_price * cured_kw * (study.limits == "repair"),
         annual_reactive_saving=reactive + 0.0,

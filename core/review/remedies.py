@@ -19,7 +19,7 @@ _USUAL_PU = {"substation": -0.005, "primary": 0.04, "service transformer": 0.02,
 """What a feeder's design allows each part to lose. The substation's is against 1 pu."""
 _CURES = {
     "low voltage": {
-        "substation": "The substation's bus is low: raise its tap or its set point.",
+        "substation": "The substation leaves too little room: raise its tap or its set point.",
         "primary": "It is lost on the primary: add a regulator, balance the phases or reconductor.",
         "service transformer": "It is lost in {}: fit a larger one, or raise its tap.",
         "secondary": "It is lost in the secondary of {}: use a larger conductor, or split it.",

@@ -5,13 +5,14 @@ from varplan.core.feeder.horizon import Horizon
 from varplan.models.study import Study
 
 _ONE_DAY = "One day stands for the whole year. Confirm the plan without --horizon daily."
+_SAME_DAY = "The model's shapes repeat one day all year. Confirm the plan on a year of readings."
 
 
 def season_doubts(study: Study, horizon: Horizon) -> list[str]:
     """The verdict's reason."""
     if not horizon.seasons:
-        is_one_day = study.horizon == "daily" and not horizon.profile and horizon.days()[-1] == 0
-        return [_ONE_DAY] * (is_one_day and study.seasons != "ignore")
+        doubt = _ONE_DAY if study.horizon == "daily" else _SAME_DAY
+        return [doubt] * (horizon.has_one_day and study.seasons != "ignore")
     studied = "The model's shapes cover one day"
     if horizon.profile:
         days = covered_days(horizon.profile, horizon.engine_steps)

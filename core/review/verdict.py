@@ -116,10 +116,12 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
     if abs(drawn) > max(economics.annual_loss_saving, 0) and abs(drawn) >= _LEAST_NAMED:
         worth = in_money(abs(drawn), economics.currency)
         if not problem.study.bills_supply:
+            how = f" at the {'higher' if drawn > 0 else 'lower'} voltage"
+            how = ", net of what they generate" if economics.customer_kwh_is_net else how
             yield (
-                f"Customers draw {worth} a year {'more' if drawn > 0 else 'less'} energy at the"
-                f" {'higher' if drawn > 0 else 'lower'} voltage, which is more than the losses"
-                " saved. --objective energy or --retail-price counts it."
+                f"Customers draw {worth} a year {'more' if drawn > 0 else 'less'} energy{how},"
+                " which is more than the losses saved. --objective energy or --retail-price"
+                " counts it."
             )
     if problem.study.controls == "frozen" and problem.circuit.controls:
         yield "It was planned with the model's controls frozen. Confirm it with --controls live."

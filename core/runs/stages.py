@@ -193,11 +193,11 @@ def _staging(judges: Sequence[_Year], schedule: Sequence[Specs], years: Years) -
             actions += orders
             files |= {name: text.encode() for a in new for name, text in a.files().items()}
         broken = _broken(runs) if runs else {"": "the power flow no longer solves"}
-        known |= set() if year else broken.keys()
+        known = known & broken.keys() if year else {*broken}
         if not because and (texts := [text for key, text in broken.items() if key not in known]):
             until, because = year - 1, f"In year {year}, {texts[0]}."
-        if seasons := [run for run in runs if run.scenario.share]:
-            reports.append(_report(judge, built, seasons, year, years.load_scale(year), new))
+        if runs:
+            reports.append(_report(judge, built, runs, year, years.load_scale(year), new))
     because = because or f"No further limit gives way by year {until}, the last that was studied."
     return Staging(tuple(actions), files, tuple(reports), until, because)
 
@@ -257,7 +257,7 @@ def _report(
     service, loadings = problem.service, problem.monitored.loadings
 
     def figures(ends: Sequence[Run]) -> Iterator[float]:
-        lowest, highest = zip(*(run.extremes() for run in ends), strict=True)
+        lowest, highest = zip(*(run.extremes() for run in ends if run.scenario.share), strict=True)
         least, most = np.min(lowest, axis=0), np.max(highest, axis=0)
         yield float(least[service.quantities].min(initial=2))
         yield float(service.load_kw @ service.outside(least, most))

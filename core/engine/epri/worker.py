@@ -108,13 +108,14 @@ class _Engine:
         return np.array([0, *(place.get(key, -1) for key in _keys(node_names[1:]))])
 
     def source_kva(self) -> complex:
-        """The circuit's own total would count current sources too."""
-        total, more = 0j, self.dss.vsources.first()
+        """The engine's total counts current sources, and its `vsources` stop at a disabled one."""
+        self.dss.circuit.set_active_class("Vsource")
+        total, more = 0j, self.dss.active_class.first()
         while more:
             element = self.dss.cktelement
             powers = element.powers[: 2 * element.num_conductors]
             total -= complex(sum(powers[::2]), sum(powers[1::2]))
-            more = self.dss.vsources.next()
+            more = self.dss.active_class.next()
         return total
 
     def is_closed(self, capacitor: str) -> bool:

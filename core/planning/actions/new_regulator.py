@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -30,6 +30,8 @@ _SET_POINTS_V = 120, 121, 122, 123, 124, 125
 _BAND_V, _FIRST_HOUSE_V, _RANGE = 2.0, 127.0, 0.1
 _FIRST_DELAY_S, _DELAY_STEP_S = 30.0, 15.0
 _REVERSE_SHARE = 0.01
+_SPARE = 1.1
+"""It is rated for so much more than its peak, which covers the margin."""
 _MOST_IN_SERIES, _MOST_SITES = 3, 10
 _IMPEDANCE = "xhl=0.1 %loadloss=0.1 %noloadloss=0.03"
 """On the power that passes through, which is ten times what the windings are rated for."""
@@ -44,6 +46,8 @@ class Span:
     terminal: int
     bus: int
     far_bus: int
+    stage: int = 0
+    """How many other new regulators may stand before it."""
 
     @cached_property
     def nodes(self) -> list[int]:
@@ -92,9 +96,12 @@ class Span:
         return delays, max(sum(bus in path for bus in lines) for path in (self.path, *paths))
 
     @property
+    def peak_amps(self) -> float:
+        return float(self.scope.duty.amps[self.line.rows(self.terminal)].max())
+
+    @property
     def standard_amps(self) -> float | None:
-        peak = self.scope.duty.amps[self.line.rows(self.terminal)].max()
-        return next((float(amps) for amps in STANDARD_AMPS if amps >= peak), None)
+        return next((float(a) for a in STANDARD_AMPS if a >= _SPARE * self.peak_amps), None)
 
     @property
     def reverse(self) -> str:
@@ -115,6 +122,7 @@ class AddRegulator(Action):
         """What `given` leaves out is chosen to suit the place."""
         self.span, study, delays = span, span.scope.study, span.in_series[0]
         delay = max([_FIRST_DELAY_S, *(delay + _DELAY_STEP_S for delay in delays)])
+        delay += _DELAY_STEP_S * span.stage
         usual = {"vreg": (122.0,), "band": (_BAND_V,), "r": (0.0,), "x": (0.0,), "delay": delay}
         chosen = usual | {"amps": span.standard_amps, "reverse": span.reverse}
         chosen |= given.model_dump(exclude_none=True) | {"element": span.line.name}
@@ -126,7 +134,8 @@ class AddRegulator(Action):
         super().__init__(subject, *work, spec.delay or 0, control=spec.reverse or "")
         self.installed_cost = study.new_regulator_cost * len(span.nodes) / 3
         self.annual_cost = upkeep_and_recovery(study, self.installed_cost)
-        self.pt_ratio = round(1e3 * span.kv / 120, 1)
+        exact = 1e3 * span.kv / 120
+        self.pt_ratio = round(exact, 0 if abs(round(exact) / exact - 1) < 0.0025 else 1)
         self.base_v = 1e3 * span.kv / self.pt_ratio
         held, boosts = self.vreg / self.base_v, (_RANGE, _RANGE, -_RANGE, -_RANGE)
         self.curves = tuple(
@@ -155,9 +164,13 @@ class AddRegulator(Action):
         return self.span.bus
 
     def conflict(self, plan: Plan) -> str:
-        spans = [a.span for a in plan if isinstance(a, AddRegulator)]
-        count = self.span.in_series[1] + sum(span.far_bus in self.span.path for span in spans)
-        too_many = count > _MOST_IN_SERIES and self.span.scope.study.banks is None
+        if self.span.scope.study.banks is not None:
+            return ""
+        new = (action for action in plan if isinstance(action, AddRegulator))
+        delays = [a._spec.delay for a in new if a.span.far_bus in self.span.path]
+        if delays.count(self._spec.delay) > 1:
+            return "two new regulators in series have the same delay"
+        too_many = self.span.in_series[1] + len(delays) > _MOST_IN_SERIES
         return f"more than {_MOST_IN_SERIES} regulators are in series" * too_many
 
     def elements(self, bank: Bank | None) -> tuple[str, ...]:
@@ -241,6 +254,8 @@ class AddRegulator(Action):
             ("First-house limit", f"{self._limit_v:g}", "V"),
             ("Time delay", f"{spec.delay:g}", "s"),
             ("In reverse flow", REVERSE_WORDS[spec.reverse or "none"], ""),
+            *[("Reverse set point", f"{self.vreg:g}", "V"), ("Reverse band", f"{self.band:g}", "V")]
+            * (spec.reverse in ("reversible", "cogen")),
             *[("Reverse threshold", f"{self._reverse_kw:g}", "kW a unit")] * self.remembers,
             ("PT ratio", f"{self.pt_ratio:g}", ": 1"),
             ("CT rating", f"{spec.amps:g}", "A"),
@@ -268,18 +283,25 @@ class RegulatorPlaces(Device):
 
     @classmethod
     def find(cls, scope: Scope) -> list[Self]:
-        study, named = scope.study, dict[str, Self]()
+        study, named = scope.study, dict[str, tuple[str, Span | None]]()
         lines = {b.name.lower(): b for b in scope.feeder.circuit.branches}
         for spec in (spec for spec in scope.stated if spec.kind == AddRegulator.kind):
             key = "line." + (name := spec.element.strip()).lower().removeprefix("line.")
-            span = _span(scope, lines[key]) if key in lines else None
-            named[key] = cls(scope, [span] if span else [], name)
+            named[key] = name, _span(scope, lines[key]) if key in lines else None
+        ends = [span.far_bus for _, span in named.values() if span]
+
+        def staged(span: Span, more: int = 0) -> Span:
+            before = sum(end in span.path and end != span.far_bus for end in ends)
+            return replace(span, stage=before + more)
+
         pinned = sum(spec.kind == AddRegulator.kind for spec in study.actions)
         room = max(study.max_regulators - pinned, 0) if study.banks is None else 0
         taken = {spec.element.lower().removeprefix("line.") for spec in study.actions}
         spans = [s for s in _worth_trying(scope, room) if s.line.name.lower()[5:] not in taken]
+        # They come in order of distance, so each further share of them waits a stage longer.
+        spans = [staged(span, n * room // len(spans)) for n, span in enumerate(spans)]
         return [
-            *named.values(),
+            *(cls(scope, [staged(span)] if span else [], name) for name, span in named.values()),
             *(cls(scope, spans[n::room]) for n in range(min(room, len(spans)))),
         ]
 
@@ -312,6 +334,11 @@ class RegulatorPlaces(Device):
             return "give one value of each setting. All its units take it."
         if not (spec.amps or self._spans[0].standard_amps):
             return f"the line carries more than {STANDARD_AMPS[-1]} A. Give its size, as amps=875."
+        if spec.amps and spec.amps < (peak := self._spans[0].peak_amps):
+            return (
+                f"the line carries up to {peak:,.0f} A, with growth and emergencies, and amps is"
+                f" {spec.amps:g}. Give a larger size, or leave amps out."
+            )
         action = AddRegulator(self.number, self._spans[0], spec)
         if not PLAUSIBLE_PU[0] < action.vreg / action.base_v < PLAUSIBLE_PU[1]:
             return "give vreg in volts on a base of 120."

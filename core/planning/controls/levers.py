@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from varplan.core.planning.actions.action import Curve
+from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.actions.action import Curve, Lever
+from varplan.core.planning.network import Network
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
 from varplan.core.planning.sensitivity.rows import Rows
 from varplan.models.circuit import Floats, Ints
@@ -20,6 +22,7 @@ class Levers:
         monitored, count = feeder.problem.monitored, len(feeder.levers)
         self._volts, self._kw, self._kvar = np.zeros((3, count, feeder.step_count), np.float32)
         self._effects = np.zeros((count, self._first + count), np.float32)
+        self._ways = np.ones((count, feeder.step_count), np.float32)
         self._band_places = np.concatenate(
             [np.full(len(b.series.loss_kw), b.scenario.band_place or 0) for b in feeder.baselines]
         ).astype(np.float32)
@@ -34,6 +37,9 @@ class Levers:
             self._effects[number] = feeder.circuits[0].quantity_effects(sensed).mean(axis=1)
             # A regulator senses beyond its own boost.
             self._effects[number, self._first + number] += bool(lever.line)
+            for base, steps in zip(feeder.baselines, feeder.spans, strict=True):
+                if base.scenario.emergency and _is_back_fed(lever, base.network):
+                    self._ways[number, steps] = -1
             if lever.inverters:
                 kva = feeder.by_step("generation_kva", lever.inverters).sum(axis=1)
                 self._kw[number], self._kvar[number] = kva.real, kva.imag
@@ -63,4 +69,14 @@ class Levers:
                 width = np.maximum(knees[:, n + 1] - knees[:, n], 1e-6)[:, None]
                 along = np.clip((volts - knees[:, n, None]) / width, 0, 1)
                 wanted += along * (points[:, n + 1] - points[:, n])[:, None]
-            amounts[:, k] = used * (wanted * (self._kw[lever] >= least_kw) - today)
+            wanted *= self._ways[lever] * (self._kw[lever] >= least_kw)
+            amounts[:, k] = used * (wanted - today)
+
+
+def _is_back_fed(lever: Lever, network: Network) -> bool:
+    """A reversible regulator then lifts its other side, by turning its tap the other way."""
+    circuit, depth = network.circuit, network.feeder.topology.depth
+    if not (line := next((b for b in circuit.branches if b.name == lever.line), None)):
+        return False
+    near, far = (terminal_bus(circuit, line, end) for end in (lever.terminal, 3 - lever.terminal))
+    return bool(depth[near] > depth[far])

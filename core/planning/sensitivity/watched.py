@@ -162,6 +162,8 @@ class Watched:
         for number, (least, most) in enumerate(zip(lowest, highest, strict=True)):
             np.maximum(under, low[number] - least, out=under)
             np.maximum(over, most - high[number], out=over)
+            if self._baselines[number].scenario.taps_under:
+                continue
             row = int(not self._in_year[number])
             own, (floor, ceiling) = outside[row], self._standards[row]
             np.maximum(own, floor - least[..., :count], out=own)

@@ -20,7 +20,8 @@ _MOST_NAMED = 16
 
 
 def pole_letter(index: int) -> str:
-    return string.ascii_uppercase[index % 26]
+    """From P on, so that none reads as a phase."""
+    return string.ascii_uppercase[(index + 15) % 26]
 
 
 def site_map(outcome: Outcome, drawing: Drawing, action: PlannedAction, number: int) -> Markup:

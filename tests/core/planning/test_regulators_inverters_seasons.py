@@ -7,6 +7,7 @@ import pytest
 from feeders import DAY, SHAPED, chain, day_of, exported, exported_day, loaded, plan, saved, solved
 from support import needs_epri
 from varplan.core import api
+from varplan.models.errors import InputError
 
 RURAL = chain(buses=5, pu=1.04, km=6, kw=480, kvar=60, more=SHAPED)
 SUN = [0] * 6 + [0.1, 0.3, 0.55, 0.75, 0.9, 1, 1, 0.9, 0.75, 0.55, 0.3, 0.1] + [0] * 6
@@ -152,3 +153,35 @@ def test_epri_s_engine_confirms_each_kind(kind, tmp_path):
     assert found.agrees, found
     again = api.evaluate(plan=run.folder).result
     assert again.plan.loss_kwh == pytest.approx(run.result.plan.loss_kwh)
+
+
+def test_one_regulator_serves_a_feeder_that_is_also_fed_from_its_far_end(tmp_path):
+    first = "New Load.first bus1=b0 kv=12.47 kw=200 pf=1 daily=given vminpu=0.7"
+    other_end = """Edit Vsource.source enabled=no
+New Vsource.other bus1=b8 basekv=12.47 pu=1.04 mvasc3=150 mvasc1=150
+"""
+    text = chain(buses=8, pu=1.04, km=2.5, kw=260, kvar=37, more=SHAPED + first)
+    master = saved(tmp_path, text.replace("r1=0.3 x1=0.5", "r1=0.7 x1=0.3"))
+    script = saved(tmp_path, other_end, "back.dss")
+    outcome = plan(master, scenario=[str(script)], **STUDY)
+    banks = f'Redirect "{exported(outcome, tmp_path / "run") / "banks.dss"}"'
+    assert day_of(master, f'Redirect "{script}"').lowest.min() < 0.95
+    for lines in ((banks,), (f'Redirect "{script}"', banks)):
+        assert day_of(master, *lines).lowest.min() >= 0.95
+    assert outcome.result.economics.installed_cost < 90_000
+    (order,) = (action for action in outcome.result.actions if action.kind == "new-regulator")
+    assert {"Reverse set point", "Reverse band"} <= {setting.name for setting in order.settings}
+
+
+def test_new_regulators_in_series_wait_in_turn_and_none_is_too_small(tmp_path):
+    master, study = saved(tmp_path, RURAL), STUDY | {"banks": []}
+    result = plan(master, actions=["new-regulator:l4", "new-regulator:l2"], **study).result
+    assert {a.element: a.spec.delay for a in result.actions} == {"Line.l2": 30, "Line.l4": 45}
+    with pytest.raises(InputError, match=r"carries up to \d\d A"):
+        plan(master, actions=["new-regulator:l2:amps=50"], **study)
+
+
+def test_a_change_in_what_customers_draw_is_called_net_where_they_generate(tmp_path):
+    for text, is_net in ((SOLAR, True), (RURAL, False)):
+        result = plan(saved(tmp_path, text), banks=["b3:300:fixed"], **STUDY).result
+        assert result.economics.customer_kwh_is_net == is_net

@@ -55,3 +55,9 @@ New Load.far bus1=far kv=12.47 kw=700 kvar=400 vminpu=0.7"""
     result = plan(master, margin=margin, **study).result
     assert result.within_limits != is_held
     assert ("two taps down" in " ".join(result.verdict_reasons)) == is_held
+
+
+def test_a_year_of_one_repeated_day_asks_for_review(tmp_path):
+    master = saved(tmp_path, chain(more=f"{SHAPED}BatchEdit Load..* yearly=given\n"))
+    result = plan(master, preset="utility", horizon="yearly", banks=["b5:600:fixed"]).result
+    assert any("repeat one day" in reason for reason in result.verdict_reasons)

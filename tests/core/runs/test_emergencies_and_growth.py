@@ -9,6 +9,7 @@ from command_line import result_of, varplan
 from feeders import SHAPED, chain, day_of, exported, placed, plan, saved
 from support import needs_epri, plain_opendss
 from varplan.core import api
+from varplan.core.report.work_orders import purpose
 from varplan.models.errors import BaseCaseError, InputError
 
 TIE = "New Line.tie bus1=b4 bus2=east linecode=wire length=2 units=km enabled=no\n"
@@ -77,7 +78,9 @@ def test_a_run_keeps_its_scripts_and_inspect_lists_the_open_ties(files, tmp_path
 
 @needs_epri
 def test_epri_s_engine_confirms_the_scenarios(files, tmp_path):
-    api.evaluate(files[0], "b4:600", tmp_path / "run", preset="peak", scenario=[files[1]], **STUDY)
+    other = "Edit Vsource.source enabled=no\nNew Vsource.other bus1=b2 basekv=12.47 pu=1.02\n"
+    scripts = [files[1], str(saved(tmp_path, other, "other.dss"))]
+    api.evaluate(files[0], "b4:600", tmp_path / "run", preset="peak", scenario=scripts, **STUDY)
     found = api.confirm(tmp_path / "run")
     assert found.agrees and any("pick-up" in figure.name for figure in found.figures)
 
@@ -188,3 +191,19 @@ def test_a_later_order_names_the_emergency_that_it_is_for(files):
     study = STUDY | {"scenario": [files[1]], "growth": 0.03, "years": 8, "violation_price": 1000}
     later = [a for a in plan(files[0], pin=["b4:1200"], **study).result.actions if a.year]
     assert later and all(action.needed_for == ("pick-up",) for action in later)
+    assert purpose(later[0]) == f"In year {later[0].year}. Needed for: pick-up."
+
+
+def test_a_new_load_on_a_mistyped_bus_is_refused(files, tmp_path):
+    script = saved(tmp_path, "New Load.depot bus1=b44 kv=12.47 kw=900\n", "typo.dss")
+    with pytest.raises(InputError, match=r"'typo'.*depot, at bus b44.*b4"):
+        plan(files[0], scenario=[str(script)], banks=["b3:300"], **STUDY)
+
+
+def test_every_year_counts_the_hours_of_an_emergency(files):
+    scenario = [{"name": "east", "script": files[1], "hours": 900}]
+    result = plan(
+        files[0], scenario=scenario, banks=["b4:600"], growth=1e-6, years=2, **STUDY
+    ).result
+    savings = [year.annual_saving for year in result.years]
+    assert savings == pytest.approx([result.economics.annual_saving] * 3, rel=1e-3)
