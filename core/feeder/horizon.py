@@ -248,7 +248,7 @@ def _from_shapes(horizon: Shaped, circuit: Circuit, name: str, *, one_day: bool 
         warnings=tuple(warnings),
         repeat_h=_repeat_h(span_h, [len(assumed.cycle) or 24, *(s.span_h for s in shapes)]),
         assumed_shapes=assumed,
-        has_one_day=span_h == 24 or all(shape.span_h <= 24 for shape in shapes),
+        has_one_day=span_h == 24 or max([len(assumed.cycle), *(s.span_h for s in shapes)]) <= 24,
     )
 
 

@@ -7,15 +7,15 @@ import numpy as np
 from varplan.core.planning.actions.offers import Duty
 from varplan.core.planning.network import Network
 from varplan.models.circuit import Circuit, Complexes
-from varplan.models.scenarios import ScenarioSpec
 from varplan.models.solves import TimeSeriesResult
 
 _NEAR_PU = 0.02
 
 
 def duty_of(
-    network: Network, today: TimeSeriesResult, emergencies: Sequence[tuple[ScenarioSpec, Network]]
+    network: Network, today: TimeSeriesResult, emergencies: Sequence[Network], later: Network
 ) -> Duty:
+    """`later` is the network once the lasting changes that are still to come have been made."""
     study, circuit, service = network.study, network.circuit, network.service
     peak = max([1.0, *(season.load_scale for season in network.horizon.seasons)])
     lowest = today.lowest - _NEAR_PU * (peak > 1)
@@ -27,8 +27,10 @@ def duty_of(
     for flows in (today.heaviest, today.lightest):
         kv = np.abs(flows.volts[circuit.row_node]) / 1e3
         amps = np.maximum(amps, np.abs(flows.row_kva) / np.maximum(kv, 1e-3) * peak)
-    own, own_kva, back_fed, more = _rows(circuit), _row_kva(circuit), set(), 0 * amps
-    for _, other in emergencies:
+    own, own_kva, back_fed = _rows(circuit), _row_kva(circuit), set()
+    in_emergency, lasting = np.zeros((2, len(amps)))
+    for other in [*emergencies, *[later] * (later is not network)]:
+        more = lasting if other is later else in_emergency
         kva, kv = _row_kva(other.circuit), np.abs(circuit.volts[circuit.row_node]) / 1e3
         for name, rows in _rows(other.circuit).items():
             if (mine := own.get(name)) and len(kva[rows]) == len(kva_today := own_kva[mine]):
@@ -38,7 +40,8 @@ def duty_of(
                 if kva[rows][:half].sum().real * kva_today[:half].sum().real < -1:
                     back_fed.add(name)
     grown = (1 + (study.growth or 0)) ** study.last_year / network.scripts.load_scale
-    return Duty(outside_kw * 1.0, max(grown, 1) * (amps + more), frozenset(back_fed))
+    peaks = max(grown, 1) * (amps + in_emergency + lasting)
+    return Duty(outside_kw * 1.0, peaks, frozenset(back_fed))
 
 
 def _rows(circuit: Circuit) -> dict[str, slice]:

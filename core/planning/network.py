@@ -105,14 +105,15 @@ def _refuse_unknown_elements(script: Case, circuit: Circuit) -> None:
 
 def _refuse_unfed_loads(before: Circuit, after: Feeder) -> None:
     """A mistyped bus is a new bus to the engine."""
-    known = {load.name for load in before.loads}
-    for load in after.circuit.loads:
-        if load.name not in known and not after.topology.live[list(load.nodes)].any():
+    known, circuit = {load.name for load in before.loads}, after.circuit
+    joined = {*circuit.node_bus[[*circuit.row_node, *circuit.source_nodes]].tolist()}
+    for load in circuit.loads:
+        if load.name not in known and load.bus not in joined:
             bus = after.bus_name(load.bus)
             hint = "" if bus.lower() in before.bus_names else suggestion(bus, before.bus_names)
             raise InputError(
                 f"nothing feeds its new load {load.name}, at bus {bus}."
-                f"{hint or ' Correct the bus, or close the switch that feeds it.'}"
+                f"{hint or ' Correct the bus, or enable the line to it.'}"
             )
 
 

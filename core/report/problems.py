@@ -94,9 +94,9 @@ def _problem_row(outcome: Outcome, found: Violation) -> ProblemRow:
     if found.kind.endswith("voltage") and nodes and all(map(str.isdecimal, nodes)):
         feeder, number_of = outcome.feeder, outcome.feeder.bus_number(bus)
         own = {*feeder.voltage_phase[feeder.voltage_bus == number_of].tolist()}
-        # The legs of a service are numbered 1 and 2, whichever phase feeds it.
-        is_leg = number_of is not None and feeder.bus_kv[number_of] < 1 and len(own) < 3
-        where = f"leg {' and '.join(nodes)}" if is_leg else phase_names([*map(int, nodes)])
+        # The nodes of a small service are often numbered from 1, whichever phase feeds it.
+        is_small = number_of is not None and feeder.bus_kv[number_of] < 1 and len(own) < 3
+        where = f"node {' and '.join(nodes)}" if is_small else phase_names([*map(int, nodes)])
         place = f"{bus}, {where}"
     return ProblemRow(found.status, problem, place, found.bus, limit, sides)
 

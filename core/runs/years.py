@@ -47,7 +47,9 @@ class Years:
             )
             space = make_decision_space(self._study, feeder, network.horizon, inputs.catalog, ())
             try:
-                self._problems[year] = pose(network, inputs, space, self._engines, Progress())
+                self._problems[year] = pose(
+                    network, inputs, space, self._engines, Progress(), year=year
+                )
             except BaseCaseError as error:
                 raise BaseCaseError(
                     f"In year {year}, with {scale:.0%} of today's load: {error} Or plan for fewer"

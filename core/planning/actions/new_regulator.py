@@ -30,6 +30,7 @@ _SET_POINTS_V = 120, 121, 122, 123, 124, 125
 _BAND_V, _FIRST_HOUSE_V, _RANGE = 2.0, 127.0, 0.1
 _FIRST_DELAY_S, _DELAY_STEP_S = 30.0, 15.0
 _REVERSE_SHARE = 0.01
+_ANY_LINE = "any line"
 _SPARE = 1.1
 """It is rated for so much more than its peak, which covers the margin."""
 _MOST_IN_SERIES, _MOST_SITES = 3, 10
@@ -126,6 +127,7 @@ class AddRegulator(Action):
         usual = {"vreg": (122.0,), "band": (_BAND_V,), "r": (0.0,), "x": (0.0,), "delay": delay}
         chosen = usual | {"amps": span.standard_amps, "reverse": span.reverse}
         chosen |= given.model_dump(exclude_none=True) | {"element": span.line.name}
+        self._is_searched = given.element == _ANY_LINE
         spec = self._spec = ActionSpec.model_validate(chosen)
         self.vreg, self.band, self.r, self.x = (
             getattr(spec, n)[0] for n in ("vreg", "band", "r", "x")
@@ -167,11 +169,20 @@ class AddRegulator(Action):
         if self.span.scope.study.banks is not None:
             return ""
         new = (action for action in plan if isinstance(action, AddRegulator))
-        delays = [a._spec.delay for a in new if a.span.far_bus in self.span.path]
-        if delays.count(self._spec.delay) > 1:
+        chain = [action for action in new if action.span.far_bus in self.span.path]
+        delays = [action._spec.delay for action in chain if action._is_searched]
+        if len(set(delays)) < len(delays):
             return "two new regulators in series have the same delay"
-        too_many = self.span.in_series[1] + len(delays) > _MOST_IN_SERIES
+        too_many = self.span.in_series[1] + len(chain) > _MOST_IN_SERIES
         return f"more than {_MOST_IN_SERIES} regulators are in series" * too_many
+
+    @property
+    def doubt(self) -> str:
+        peak, amps = self.span.peak_amps, self._spec.amps or 0
+        return (
+            f"The {amps:g} A regulator in {self.span.line.name} is overloaded: the line carries up"
+            f" to {peak:,.1f} A, with any growth and scenarios. Order a larger one."
+        ) * (peak > amps)
 
     def elements(self, bank: Bank | None) -> tuple[str, ...]:
         return self.span.line.name, *self.transformers, *(f"RegControl.{n}" for n in self._units)
@@ -308,7 +319,7 @@ class RegulatorPlaces(Device):
     @cached_property
     def _by_span(self) -> list[list[AddRegulator]]:
         specs = [
-            ActionSpec(kind=AddRegulator.kind, element="any", vreg=(v,)) for v in _SET_POINTS_V
+            ActionSpec(kind=AddRegulator.kind, element=_ANY_LINE, vreg=(v,)) for v in _SET_POINTS_V
         ]
         return [[AddRegulator(self.number, span, spec) for spec in specs] for span in self._spans]
 
@@ -334,11 +345,6 @@ class RegulatorPlaces(Device):
             return "give one value of each setting. All its units take it."
         if not (spec.amps or self._spans[0].standard_amps):
             return f"the line carries more than {STANDARD_AMPS[-1]} A. Give its size, as amps=875."
-        if spec.amps and spec.amps < (peak := self._spans[0].peak_amps):
-            return (
-                f"the line carries up to {peak:,.0f} A, with growth and emergencies, and amps is"
-                f" {spec.amps:g}. Give a larger size, or leave amps out."
-            )
         action = AddRegulator(self.number, self._spans[0], spec)
         if not PLAUSIBLE_PU[0] < action.vreg / action.base_v < PLAUSIBLE_PU[1]:
             return "give vreg in volts on a base of 120."

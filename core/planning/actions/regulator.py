@@ -36,12 +36,9 @@ _PROPERTIES = {
 
 
 def is_lower(change: Floats) -> Flags:
-    """Whether the bottom of the band can fall, by changes to a `RegulatorSetting` on the last axis.
-
-    With any other compensation it can, since power and vars may flow either way.
-    """
+    """Whether the band's bottom or the compensation falls. The last axis is `RegulatorSetting`."""
     vreg, band, r, x = np.moveaxis(change, -1, 0)
-    return np.asarray(np.maximum(band / 2 - vreg, np.abs(r) + np.abs(x)) > 1e-5)
+    return np.asarray(np.maximum(band / 2 - vreg, -np.minimum(r, x)) > 1e-5)
 
 
 class SetRegulator(Action):
@@ -95,7 +92,9 @@ class SetRegulator(Action):
         return self.device.site.bus
 
     def lowers(self) -> bool:
-        return bool(is_lower(np.subtract(self.new, self.device.existing)).any())
+        """With any other compensation it can, since power and vars may flow either way."""
+        change = np.subtract(self.new, self.device.existing)
+        return bool(is_lower(change).any() or change[:, 2:].round(5).any())
 
     def _changes(self) -> list[tuple[RegulatorUnit, int, float, float]]:
         """Each unit's changed settings: the place in RegulatorSetting, the old and the new."""

@@ -7,7 +7,6 @@ import pytest
 from feeders import DAY, SHAPED, chain, day_of, exported, exported_day, loaded, plan, saved, solved
 from support import needs_epri
 from varplan.core import api
-from varplan.models.errors import InputError
 
 RURAL = chain(buses=5, pu=1.04, km=6, kw=480, kvar=60, more=SHAPED)
 SUN = [0] * 6 + [0.1, 0.3, 0.55, 0.75, 0.9, 1, 1, 0.9, 0.75, 0.55, 0.3, 0.1] + [0] * 6
@@ -177,8 +176,24 @@ def test_new_regulators_in_series_wait_in_turn_and_none_is_too_small(tmp_path):
     master, study = saved(tmp_path, RURAL), STUDY | {"banks": []}
     result = plan(master, actions=["new-regulator:l4", "new-regulator:l2"], **study).result
     assert {a.element: a.spec.delay for a in result.actions} == {"Line.l2": 30, "Line.l4": 45}
-    with pytest.raises(InputError, match=r"carries up to \d\d A"):
-        plan(master, actions=["new-regulator:l2:amps=50"], **study)
+    small = plan(master, actions=["new-regulator:l2:amps=50"], **study).result
+    assert any("50 A regulator in Line.l2 is overloaded" in why for why in small.verdict_reasons)
+    assert "overloaded" not in " ".join(result.verdict_reasons)
+
+
+def test_a_regulator_may_join_a_pinned_one_further_out(tmp_path):
+    study = STUDY | {"max_regulators": 2, "max_banks": 0, "actions": ["new-regulator:l5:vreg=125"]}
+    outcome = plan(saved(tmp_path, RURAL), **study)
+    assert kinds(outcome) == ["new-regulator"] * 2 and not outcome.result.plan.service_violations
+
+
+def test_a_regulator_is_sized_for_a_load_that_comes_later(tmp_path):
+    depot = saved(tmp_path, "New Load.depot bus1=b3 kv=12.47 kw=1500 pf=1 vminpu=0.7\n", "new.dss")
+    study = STUDY | {"banks": [], "actions": ["new-regulator:l2"], "years": 2}
+    changes = [], [{"name": "depot", "script": str(depot), "from_year": 2}]
+    master = saved(tmp_path, RURAL)
+    sizes = [plan(master, scenario=own, **study).result.actions[0].spec.amps for own in changes]
+    assert sizes == [150, 219]  # for about 95 A, and then 70 A more
 
 
 def test_a_change_in_what_customers_draw_is_called_net_where_they_generate(tmp_path):
