@@ -68,6 +68,7 @@ class Baseline:
         limits = limits_beside_today(study, feeder, today, self.scenario.limits == "off")
         if taps := self.scenario.taps_under:
             limits.low[self.problem.reference.lowest >= self.problem.nominal.low] -= taps * _TAP_PU
+            limits.high[:] = np.inf
         return limits
 
     @cached_property
