@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from browser import browser, open_page  # noqa: F401
-from feeders import chain, saved
+from feeders import chain, regulated, saved
 from outcomes import judged_day, outcome_of, sagging_day
 from support import DATA, needs_data, write_files
 from varplan.core.report.page import render_report
@@ -29,9 +29,9 @@ OVERPRINTS = f"""() => {{ {SHOWN}
     const boxes = shown('#network text.halo').map(text => text.getBoundingClientRect())
     return boxes.filter((a, n) => boxes.slice(0, n).some(b => a.left < b.right - 1
         && b.left < a.right - 1 && a.top < b.bottom - 1 && b.top < a.bottom - 1)).length }}"""
-BROKEN_WORDS = """() => [...document.querySelectorAll('#actions td, #checks td, .order td')]
+BROKEN_WORDS = """() => [...document.querySelectorAll('#actions td, #checks td, .order tr *')]
     .flatMap(cell => [...cell.childNodes].filter(node => node.nodeType == 3))
-    .flatMap(node => [...node.data.matchAll(/[a-z]{4,12}/g)].filter(word => {
+    .flatMap(node => [...node.data.matchAll(/[A-Z]?[a-z]{3,12}/g)].filter(word => {
         const range = new Range()
         range.setStart(node, word.index)
         range.setEnd(node, word.index + word[0].length)
@@ -276,3 +276,13 @@ def test_the_summary_holds_no_flag_and_a_move_shows_both_poles(show, tmp_path):
     down, up = page.locator(".order .site").all()
     assert (down.locator(".pin.removed").count(), up.locator(".pin.action").count()) == (1, 1)
     assert "b1" in down.locator(".labels").text_content()
+
+
+def test_a_regulator_s_order_breaks_no_word_on_a_phone(show, tmp_path):
+    master = saved(tmp_path, regulated(vreg=122))
+    page, _ = show(
+        outcome_of(master, horizon="daily", banks=[], actions=["regulator:reg:vreg=123"])
+    )
+    page.set_viewport_size(PHONE_PX)
+    assert "compensation" in page.inner_text(".order-settings")
+    assert page.evaluate(BROKEN_WORDS) == []
