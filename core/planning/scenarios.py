@@ -71,7 +71,7 @@ def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenar
     changed |= {device.number for device in space.free_devices}
     sets_taps = any(device.number in changed for device in space.devices.regulators)
     if sets_taps and "regulator-band" in study.checks.enforce:  # the search steers by that check
-        margins.append(_under_band(problem, band_bottom(problem, sample)))
+        margins += _under_band(problem, band_bottom(problem, sample))
     return [*scenarios, *margins, *_emergencies(problem)]
 
 
@@ -107,14 +107,18 @@ def band_bottom(problem: Problem, sample: Sample) -> Scenario:
     return Scenario(name, Sample.of(steps), limits="no-worse", band_place=-1)
 
 
-def _under_band(problem: Problem, bottom: Scenario) -> Scenario:
+def _under_band(problem: Problem, bottom: Scenario) -> list[Scenario]:
     """A tap lands by chance. A customer who is low already, and is held to exactly today's worst
-    under new settings, would be lower than today on every other day.
+    under new settings, would be lower than today on every other day. On a milder day, the bank
+    that makes up for the lower set point may close too late.
     """
-    service, today = problem.service, problem.reference
-    if not (problem.study.spreads and (today.lowest[service.quantities] < service.low).any()):
-        return bottom
-    return replace(bottom, name="the margin of lowered regulators two taps down", taps_under=2)
+    service, today, margin = problem.service, problem.reference, problem.study.spreads
+    if not (margin and (today.lowest[service.quantities] < service.low).any()):
+        return [bottom]
+    down = replace(bottom, name="the margin of lowered regulators two taps down", taps_under=2)
+    scale, alike = 1 - margin.load, [[1.0] * 3] * len(bottom.sample.steps)
+    milder = replace(down, name=f"{down.name} on a milder day", load_scale=scale, fixed_scale=scale)
+    return [down, replace(milder, variation=Variation(1 - margin.kvar, 0, alike))]
 
 
 def _towards(problem: Problem, sample: Sample, sign: int) -> tuple[list[int], list[int]]:
