@@ -150,12 +150,12 @@ class LocalSearch:
                 return plan
             plan = self.descend([better], view)
 
-    def explore(self, plan: Plan, view: View, predictions: int) -> Plan:
+    def explore(self, plan: Plan, view: View, predictions: int, most_idle: int) -> Plan:
         """Force one change after another on the best plan, and let the other actions answer it."""
         most, tried = len(self.scores) + predictions, set[Plan]()
         plan = self.polish(plan, view)
         idle = 0
-        while len(self.scores) < most and idle < self._model.problem.effort.kicks:
+        while len(self.scores) < most and idle < most_idle:
             kicks = [(slot, other) for slot, other in self._steps(plan) if other not in tried]
             # Leaving an action out comes first, and the rest alternate between mild and severe.
             drops = [kick for kick in kicks if len(kick[1]) < len(plan)]

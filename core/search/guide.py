@@ -32,6 +32,7 @@ _MOST_DOUBLINGS = 8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
+_REACH_FOR_A_CURE = 4
 _MOST_BANKS_SEARCHED = 8
 """The saving curve's plans with more banks are the winner with some left out."""
 _THROUGH_LIMITS = View.SOFT, View.FIRM
@@ -170,10 +171,18 @@ class Guide:
             through = local.descend(starts, *_THROUGH_LIMITS, View.CAUTIOUS)
             plan = min(plan, through, key=lambda end: local.scores[end][View.CAUTIOUS])
         if predictions:
-            self._explored = local.explore(plan, View.CAUTIOUS, predictions)
+            reach = self._reach()
+            kicks = reach * self._effort.kicks
+            self._explored = local.explore(plan, View.CAUTIOUS, reach * predictions, kicks)
             self._looks += 1
             return self._explored
         return local.polish(plan, View.CAUTIOUS)
+
+    def _reach(self) -> int:
+        """A cure may lie far from the best plan, so it looks further while one would pay well."""
+        best = self._state.evaluations[self._state.best]
+        is_worth_it = best.score - best.objective > self._gain and not self._effort.is_large
+        return _REACH_FOR_A_CURE if is_worth_it and self._problem.violation_price else 1
 
     def _worth_solving(
         self, local: LocalSearch, best: Plan, count: int, *, any_: bool
