@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.topology import terminal_bus
-from varplan.models.circuit import OPEN_SIEMENS, Branch, Complexes, Flags, Floats, Ints
+from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit, Complexes, Flags, Floats, Ints
 from varplan.models.errors import InputError, suggestion
 from varplan.models.solves import TimeSeriesResult
 
@@ -170,8 +170,12 @@ def _branch_index(feeder: Feeder, name: str) -> int:
 
 
 def _fed_buses(feeder: Feeder, without_branch: int | None) -> Flags:
-    circuit = feeder.circuit
     pairs = [pair for pair, members in feeder.topology.joins.items() if members != [without_branch]]
+    return reached_buses(feeder.circuit, pairs)
+
+
+def reached_buses(circuit: Circuit, pairs: list[tuple[int, int]]) -> Flags:
+    """By bus: whether these pairs of buses join it to a source."""
     parts = csgraph.connected_components(_graph(pairs, len(circuit.bus_names)), directed=False)[1]
     return np.isin(parts, parts[circuit.node_bus[list(circuit.source_nodes)]])
 

@@ -13,9 +13,12 @@ _NEAR_PU = 0.02
 
 
 def duty_of(
-    network: Network, today: TimeSeriesResult, emergencies: Sequence[Network], later: Network
+    network: Network,
+    today: TimeSeriesResult,
+    emergencies: Sequence[Network],
+    later: Sequence[Network],
 ) -> Duty:
-    """`later` is the network once the lasting changes that are still to come have been made."""
+    """`later` holds the network after each lasting change that is still to come."""
     study, circuit, service = network.study, network.circuit, network.service
     peak = max([1.0, *(season.load_scale for season in network.horizon.seasons)])
     lowest = today.lowest - _NEAR_PU * (peak > 1)
@@ -29,8 +32,8 @@ def duty_of(
         amps = np.maximum(amps, np.abs(flows.row_kva) / np.maximum(kv, 1e-3) * peak)
     own, own_kva, back_fed = _rows(circuit), _row_kva(circuit), set()
     in_emergency, lasting = np.zeros((2, len(amps)))
-    for other in [*emergencies, *[later] * (later is not network)]:
-        more = lasting if other is later else in_emergency
+    for number, other in enumerate([*emergencies, *later]):
+        more = in_emergency if number < len(emergencies) else lasting
         kva, kv = _row_kva(other.circuit), np.abs(circuit.volts[circuit.row_node]) / 1e3
         for name, rows in _rows(other.circuit).items():
             if (mine := own.get(name)) and len(kva[rows]) == len(kva_today := own_kva[mine]):

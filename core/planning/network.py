@@ -9,7 +9,8 @@ from varplan.core.feeder.assumed_shapes import shapeless_loads
 from varplan.core.feeder.export import ScriptWriter, word
 from varplan.core.feeder.feeder import Feeder, over_horizon, solve_feeder
 from varplan.core.feeder.horizon import Horizon
-from varplan.core.feeder.meter import Meter, find_meter, unmetered
+from varplan.core.feeder.meter import Meter, find_meter, reached_buses, unmetered
+from varplan.core.feeder.topology import terminal_bus
 from varplan.core.planning.billing import Billing
 from varplan.core.planning.limits import Limits, ServiceNodes, nominal_limits, service_nodes
 from varplan.models.case import MASTER, Case
@@ -106,9 +107,15 @@ def _refuse_unknown_elements(script: Case, circuit: Circuit) -> None:
 def _refuse_unfed_loads(before: Circuit, after: Feeder) -> None:
     """A mistyped bus is a new bus to the engine."""
     known, circuit = {load.name for load in before.loads}, after.circuit
-    joined = {*circuit.node_bus[[*circuit.row_node, *circuit.source_nodes]].tolist()}
+    ends = [
+        (terminal_bus(circuit, branch, 1), terminal_bus(circuit, branch, end))
+        for branch in circuit.branches
+        for end in range(2, branch.terminals + 1)
+        if not branch.shunt
+    ]
+    joined = reached_buses(circuit, ends)  # an open switch is the script's own choice
     for load in circuit.loads:
-        if load.name not in known and load.bus not in joined:
+        if load.name not in known and not joined[load.bus]:
             bus = after.bus_name(load.bus)
             hint = "" if bus.lower() in before.bus_names else suggestion(bus, before.bus_names)
             raise InputError(

@@ -276,11 +276,11 @@ def pose(
             " Widen that control's band, or disable it."
         )
     _refuse_flat(horizon, today, feeder.case.name)
-    later, scripts = network, zip(inputs.study.scenario, inputs.scripts, strict=True)
+    later, scripts = [network], zip(inputs.study.scenario, inputs.scripts, strict=True)
     for spec, script in sorted(scripts, key=lambda pair: pair[0].from_year or 0):
         if year < (spec.from_year or 0) <= study.last_year:
-            later = later.after(spec, script, engines)
-    duty = duty_of(network, today, [other for _, other in emergencies], later)
+            later.append(later[-1].after(spec, script, engines))
+    duty = duty_of(network, today, [other for _, other in emergencies], later[1:])
     is_stated = any(action.splits for plan in (space.pinned, *space.given) for action in plan)
     if is_stated or (study.max_regulators and study.banks is None and duty.outside_kw.any()):
         space = make_decision_space(study, feeder, horizon, inputs.catalog, plans, duty)

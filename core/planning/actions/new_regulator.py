@@ -299,21 +299,26 @@ class RegulatorPlaces(Device):
         for spec in (spec for spec in scope.stated if spec.kind == AddRegulator.kind):
             key = "line." + (name := spec.element.strip()).lower().removeprefix("line.")
             named[key] = name, _span(scope, lines[key]) if key in lines else None
-        ends = [span.far_bus for _, span in named.values() if span]
-
-        def staged(span: Span, more: int = 0) -> Span:
-            before = sum(end in span.path and end != span.far_bus for end in ends)
-            return replace(span, stage=before + more)
-
         pinned = sum(spec.kind == AddRegulator.kind for spec in study.actions)
         room = max(study.max_regulators - pinned, 0) if study.banks is None else 0
         taken = {spec.element.lower().removeprefix("line.") for spec in study.actions}
         spans = [s for s in _worth_trying(scope, room) if s.line.name.lower()[5:] not in taken]
+        stated = [span for _, span in named.values() if span]
+
+        def staged(span: Span, more: int) -> Span:
+            before = (s for s in stated if s.far_bus in span.path and s is not span)
+            return replace(
+                span, stage=more + max((of_stated(s).stage + 1 for s in before), default=0)
+            )
+
+        def of_stated(span: Span) -> Span:
+            return staged(span, room * any(other.far_bus in span.path for other in spans))
+
         # They come in order of distance, so each further share of them waits a stage longer.
-        spans = [staged(span, n * room // len(spans)) for n, span in enumerate(spans)]
+        offered = [staged(span, n * room // len(spans)) for n, span in enumerate(spans)]
         return [
-            *(cls(scope, [staged(span)] if span else [], name) for name, span in named.values()),
-            *(cls(scope, spans[n::room]) for n in range(min(room, len(spans)))),
+            *(cls(scope, [of_stated(span)] if span else [], name) for name, span in named.values()),
+            *(cls(scope, offered[n::room]) for n in range(min(room, len(spans)))),
         ]
 
     @cached_property

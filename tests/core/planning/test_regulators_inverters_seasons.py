@@ -185,12 +185,16 @@ def test_a_regulator_may_join_a_pinned_one_further_out(tmp_path):
     study = STUDY | {"max_regulators": 2, "max_banks": 0, "actions": ["new-regulator:l5:vreg=125"]}
     outcome = plan(saved(tmp_path, RURAL), **study)
     assert kinds(outcome) == ["new-regulator"] * 2 and not outcome.result.plan.service_violations
+    delays = [a.spec.delay for a in sorted(outcome.result.actions, key=lambda a: a.element)]
+    assert delays == [30, 45]
 
 
 def test_a_regulator_is_sized_for_a_load_that_comes_later(tmp_path):
     depot = saved(tmp_path, "New Load.depot bus1=b3 kv=12.47 kw=1500 pf=1 vminpu=0.7\n", "new.dss")
     study = STUDY | {"banks": [], "actions": ["new-regulator:l2"], "years": 2}
-    changes = [], [{"name": "depot", "script": str(depot), "from_year": 2}]
+    gone = saved(tmp_path, "Edit Load.depot kw=10\n", "gone.dss")
+    steps = enumerate(map(str, (depot, gone)), 1)
+    changes = [], [{"name": f"year {n}", "script": script, "from_year": n} for n, script in steps]
     master = saved(tmp_path, RURAL)
     sizes = [plan(master, scenario=own, **study).result.actions[0].spec.amps for own in changes]
     assert sizes == [150, 219]  # for about 95 A, and then 70 A more

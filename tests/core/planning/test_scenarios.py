@@ -61,3 +61,11 @@ def test_a_year_of_one_repeated_day_asks_for_review(tmp_path):
     master = saved(tmp_path, chain(more=f"{SHAPED}BatchEdit Load..* yearly=given\n"))
     result = plan(master, preset="utility", horizon="yearly", banks=["b5:600:fixed"]).result
     assert any("repeat one day" in reason for reason in result.verdict_reasons)
+
+
+def test_more_compensation_alone_is_no_lowering(tmp_path):
+    master = saved(tmp_path, regulated(vreg=122, km=5))
+    result = plan(master, banks=[], actions=["regulator:reg:r=1"], **DEFAULTS).result
+    today, raised = (day_of(master, *more).lowest.min() for more in ((), ("RegControl.reg.r=1",)))
+    assert today < raised < today + 0.0125 < 0.975
+    assert "two taps down" not in " ".join(result.verdict_reasons)

@@ -198,6 +198,11 @@ def test_a_new_load_on_a_mistyped_bus_is_refused(files, tmp_path):
     script = saved(tmp_path, "New Load.depot bus1=b44 kv=12.47 kw=900\n", "typo.dss")
     with pytest.raises(InputError, match=r"'typo'.*depot, at bus b44.*b4"):
         plan(files[0], scenario=[str(script)], banks=["b3:300"], **STUDY)
+    script.write_text(
+        TIE.replace("b4 ", "b44 ").replace("tie", "spur") + PICK_UP.replace("tie", "spur"), "utf-8"
+    )
+    with pytest.raises(InputError, match="nothing feeds its new load"):
+        plan(files[0], scenario=[str(script)], banks=["b3:300"], **STUDY)
     script.write_text(PICK_UP + "Open Line.tie 1\n", encoding="utf-8")
     assert plan(files[0], scenario=[str(script)], banks=["b3:300"], **STUDY).result.scenarios
 
