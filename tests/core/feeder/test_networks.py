@@ -171,7 +171,9 @@ def test_a_circuits_name_does_not_become_a_path(name, tmp_path, monkeypatch):
 
 def test_a_line_that_crashes_the_engine_is_named(tmp_path, prepared):
     text = (NETWORKS / "extra-wire" / "Master.dss").read_text()
-    with pytest.raises(InputError, match=r"master\.dss, line 7: OpenDSS crashes .*LineGeometry"):
+    # On Windows the engine catches its own fault, and refuses the line.
+    said = "refuses it" if sys.platform == "win32" else "crashes .*LineGeometry"
+    with pytest.raises(InputError, match=rf"master\.dss, line 7: OpenDSS {said}"):
         prepared(saved(tmp_path, text))
 
 
