@@ -32,7 +32,7 @@ _FIRST_DELAY_S, _DELAY_STEP_S = 30.0, 15.0
 _REVERSE_SHARE = 0.01
 _ANY_LINE = "any line"
 _SPARE = 1.1
-"""It is rated for so much more than its peak, which covers the margin."""
+"""A regulator is rated for so much more than its peak, which covers the margin."""
 _MOST_IN_SERIES, _MOST_SITES = 3, 10
 _IMPEDANCE = "xhl=0.1 %loadloss=0.1 %noloadloss=0.03"
 """On the power that passes through, which is ten times what the windings are rated for."""

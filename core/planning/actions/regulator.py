@@ -92,7 +92,10 @@ class SetRegulator(Action):
         return self.device.site.bus
 
     def lowers(self) -> bool:
-        """With any other compensation it can, since power and vars may flow either way."""
+        """Whether the bottom of any unit's band can be lower than today.
+
+        With any other compensation it can, since power and vars may flow either way.
+        """
         change = np.subtract(self.new, self.device.existing)
         return bool(is_lower(change).any() or change[:, 2:].round(5).any())
 
