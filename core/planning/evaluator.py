@@ -43,6 +43,8 @@ class Evaluation(NamedTuple):
     service_violations: int = 0
     failed_check: CheckName | None = None
     """The enforced check that `failure` tells of."""
+    complete: bool = True
+    """If not, it is of the priced scenarios alone. The others can only make it worse."""
 
     @property
     def feasible(self) -> bool:
@@ -86,7 +88,10 @@ class Evaluator:
         self.scenarios = [base.scenario for base in self.baselines]
         self.sample = self.scenarios[0].sample
         self.solves_horizon = len(self.sample.steps) == problem.step_count
+        self.priced = [base.scenario for base in self.baselines if base.is_priced]
+        """Those in which a plan can gain. They are all that the checks need, too."""
         self.solves_per_plan = sum(len(scenario.sample.steps) for scenario in self.scenarios)
+        self.priced_solves = sum(len(scenario.sample.steps) for scenario in self.priced)
         self.today: Judgement = combine(problem, [Run(b, b.series) for b in self.baselines])
 
     @cached_property
@@ -131,20 +136,23 @@ class Evaluator:
     def _is_quick(self, plan: Plan) -> bool:
         return len(self.scenarios) == 1 and self.solver.is_quick(plan, self.scenarios[0])
 
-    def runs(self, plans: Sequence[Plan]) -> Iterator[list[Run] | SolveFailure]:
+    def runs(
+        self, plans: Sequence[Plan], *, complete: bool = True
+    ) -> Iterator[list[Run] | SolveFailure]:
         """Of plans that are not `ruled_out`: a run in each scenario, or why one has none."""
         quick = self.solver.quick_runs([*filter(self._is_quick, plans)], self.baselines[0])
         others = [self.designer.build(plan) for plan in plans if not self._is_quick(plan)]
-        solved = self.solver.runs(others, self.scenarios)
+        solved = self.solver.runs(others, self.scenarios if complete else self.priced)
         for plan in plans:
             found = [next(quick)] if self._is_quick(plan) else next(solved)
             failures = (run for run in found if isinstance(run, SolveFailure))
             yield next(failures, None) or [run for run in found if isinstance(run, Run)]
 
-    def evaluations(self, plans: Sequence[Plan]) -> Iterator[Evaluation]:
-        """Of plans that are not `ruled_out`."""
-        for plan, runs in zip(plans, self.runs(plans), strict=True):
-            solves = self.solves_per_plan * bool(plan)
+    def evaluations(self, plans: Sequence[Plan], *, complete: bool = True) -> Iterator[Evaluation]:
+        """Of plans that are not `ruled_out`. Unless `complete`, in the priced scenarios alone."""
+        complete = complete or self.priced == self.scenarios
+        for plan, runs in zip(plans, self.runs(plans, complete=complete), strict=True):
+            solves = (self.solves_per_plan if complete else self.priced_solves) * bool(plan)
             if isinstance(runs, SolveFailure):
                 yield Evaluation(math.inf, math.inf, solves=solves, failure=runs.value)
                 continue
@@ -164,10 +172,11 @@ class Evaluator:
                 annual_cost=problem.money.value(judgement.totals, annual_cost(plan)),
                 violation_kw=judgement.violation_kw(problem),
                 service_violations=int(judgement.outside.sum()),
+                complete=complete,
             )
 
-    def evaluate(self, plan: Plan) -> Evaluation:
-        return self.ruled_out(plan) or next(self.evaluations([plan]))
+    def evaluate(self, plan: Plan, *, complete: bool = True) -> Evaluation:
+        return self.ruled_out(plan) or next(self.evaluations([plan], complete=complete))
 
     def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> float:
         """Banks that operate too often, and those that the search adds and that never close.
@@ -180,4 +189,6 @@ class Evaluator:
         year = [r.series for r in counted if r.scenario.load_scale >= 1 or r.scenario.emergency]
         free = bank_actions(self.problem.space.free(built.plan))
         idle = sum(not any(built.steps_on(a, series).any() for series in year) for a in free)
+        if len(runs) < len(self.scenarios) and self.problem.emergencies:
+            idle = 0  # it may yet close in an emergency
         return PER_OPERATION_PU * (idle + sum(max(count - most, 0) for count in counts))

@@ -71,6 +71,13 @@ class Baseline:
             limits.high[:] = np.inf
         return limits
 
+    @property
+    def is_priced(self) -> bool:
+        """Whether a plan can gain in it. In any other, a plan can only do harm."""
+        scenario, today = self.scenario, self.series
+        has_repair = scenario.emergency and self.network.service.violation_kw(today)
+        return bool(scenario.share or scenario.hours or has_repair)
+
     @cached_property
     def billing(self) -> Billing:
         """Of a year that is all like this scenario."""

@@ -114,13 +114,13 @@ def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Fail
         except NoControlError as error:
             yield Failure(str(error))
             return
-        if hunting := hunts_in_sweep(evaluator, built):
-            scale, name = hunting
-            yield Failure(
-                f"{name} hunts at {scale:.0%} of load", controllers_hunt=True, hunter=name
-            )
-        else:
+        if not (hunting := hunts_in_sweep(evaluator, built)):
             yield built
+            continue
+        scale, name = hunting
+        yield Failure(f"{name} hunts at {scale:.0%} of load", controllers_hunt=True, hunter=name)
+        if name.lower() not in built.switched_capacitors:  # its band is not ours to widen
+            return
 
 
 def steady_plan(evaluator: Evaluator, plan: Plan) -> BuiltPlan | Failure:

@@ -26,7 +26,7 @@ from varplan.models.result import SearchRecord
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 6
-_QUICK_CHECK = 6
+_QUICK_CHECK = 2
 _RIVALS = 4
 _SEEDS = 6
 _NEARLY_THE_GAIN = 0.98
@@ -100,12 +100,12 @@ class SearchAndVerify:
             return Objection("it failed over the whole horizon") if failed else None
         if plan and names:
             built = evaluator.designer.build(plan)
-            found = next(evaluator.solver.runs([built], evaluator.scenarios))
+            found = next(evaluator.solver.runs([built], evaluator.priced))
             if len(runs := [run for run in found if isinstance(run, Run)]) < len(found):
                 return Objection("it does not solve in a fresh circuit")
             for check in run_checks(CheckContext(evaluator, built, runs), names):
                 if not check.passed:
-                    return Objection(fails(check), check.name)
+                    return Objection(fails(check), check)
         if not quick and isinstance(steady := steady_plan(evaluator, plan), Failure):
             return Objection(steady.reason, hunter=steady.hunter)
         return None
@@ -126,7 +126,8 @@ class SearchAndVerify:
         problem, is_whole = self._problem, self._evaluator.solves_horizon
         most = max(problem.effort.verified, _RIVALS if is_whole else 1)
         passed, failed = list[Plan](), list[Plan]()
-        for plan in filter(state.passes_checks, state.ranked()):
+        within = [plan for plan, found in state.evaluations.items() if found.feasible]
+        for plan in filter(state.passes_checks, state.from_best(within)):
             if passes(self._verify(plan)):
                 passed.append(plan)
             elif not passed:

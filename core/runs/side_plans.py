@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from varplan.core.planning.actions.action import Action, Plan, annual_cost, installed_cost, minus
@@ -63,7 +64,8 @@ class SidePlans:
     def _evaluation(self, plan: Plan) -> Evaluation:
         if plan not in self._evaluations:
             self._evaluations[plan] = self._evaluator.evaluate(plan)
-        return self._evaluations[plan]
+        state, found = self._decision.state, self._evaluations[plan]
+        return state.completed(plan) if state and found.feasible else found
 
     def _evaluated(self, plan: Plan) -> SideFigures | None:
         if (found := self._evaluation(plan)).objective == math.inf:
@@ -94,7 +96,7 @@ class SidePlans:
         return found
 
     def _ranked(self) -> list[Plan]:
-        """The feasible plans, from the best."""
+        """The plans that may be feasible, by the least that each may score."""
         feasible = (plan for plan, found in self._evaluations.items() if found.feasible)
         return sorted(feasible, key=lambda plan: self._evaluations[plan].score)
 
@@ -104,9 +106,11 @@ class SidePlans:
 
     def _best_with(self, count: int) -> tuple[Plan, SideFigures] | None:
         """Of those with so many new banks."""
-        chosen = self._decision.verified.plan
-        rivals = [plan for plan in self._ranked() if len(new_banks(plan)) == count]
-        for plan in ([chosen] if count == len(new_banks(chosen)) else rivals)[:_TRIES_PER_COUNT]:
+        chosen, state = self._decision.verified.plan, self._decision.state
+        plans = [plan for plan in self._ranked() if len(new_banks(plan)) == count]
+        rivals = state.from_best(plans) if state else plans
+        best = [chosen] if count == len(new_banks(chosen)) else rivals
+        for plan in islice(best, _TRIES_PER_COUNT):
             if self._is_sound(plan) and (found := self._figures(plan)) and not found.violation:
                 return plan, found
         return None
@@ -160,7 +164,7 @@ class SidePlans:
             if not math.isclose(found.annual_loss_kwh, today_kwh, rel_tol=1e-6)
         ]
         merit = {plan: self._evaluations[plan].score - self._handicap(plan) for plan in solved}
-        gaining = [p for p in solved if merit[p] < self._start and self._evaluations[p].feasible]
+        gaining = [p for p in solved if merit[p] < self._start and self._evaluation(p).feasible]
         for plan in sorted(gaining or solved, key=merit.__getitem__)[:_TRIES_PER_COUNT]:
             if found := self._figures(plan):
                 why = found.violation or self._passed_over(plan, found)
@@ -209,8 +213,9 @@ class SidePlans:
         chosen, least = self._decision.verified.plan, math.inf
         cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
         for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
-            score = -math.inf if plan == chosen else self._evaluations[plan].score
-            if score >= least:
+            if plan != chosen and self._evaluations[plan].score >= least:
+                continue
+            if (score := -math.inf if plan == chosen else self._evaluation(plan).score) >= least:
                 continue
             found = self._solved(plan) if plan in self._tried else self._evaluated(plan)
             if found and not found.violation:
@@ -229,9 +234,10 @@ class SidePlans:
             # No limit is to blame where a plan's controls hunt.
             if not found.failure or found.failed_check or isinstance(self._tried.get(p), Verified)
         ]
-        if not better or not self._decision.state:
+        better.sort(key=lambda plan: self._evaluations[plan].score)
+        rival = next((plan for plan in better if self._evaluation(plan).score < enough), None)
+        if rival is None or not self._decision.state:
             return
-        rival = min(better, key=lambda plan: self._evaluations[plan].score)
         why = self._evaluations[rival].failure or "it breaks a limit"
         by_a_check = bool(self._evaluations[rival].failed_check)
         if self._verifying or self._problem.effort.verified > 1:

@@ -22,7 +22,7 @@ class Checkpoint:
 
     def __init__(self, path: Path | None = None, fingerprint: str = "") -> None:
         self._path = path
-        self._known: dict[tuple[int, str], Evaluation] = {}
+        self._known: dict[tuple[int, str, bool], Evaluation] = {}
         self._pending: list[str] = []
         self.round = 0
         header = json.dumps({"fingerprint": fingerprint})
@@ -39,20 +39,20 @@ class Checkpoint:
         for line in lines:
             with contextlib.suppress(ValueError, TypeError, KeyError):
                 entry = json.loads(line)
-                key = entry["round"], json.dumps(entry["plan"])
+                key = entry["round"], json.dumps(entry["plan"]), entry["again"]
                 self._known[key] = Evaluation(*entry["evaluation"])
 
     def __len__(self) -> int:
         return len(self._known)
 
-    def recall(self, plan: Plan) -> Evaluation | None:
-        return self._known.get((self.round, json.dumps(_keys(plan)))) if self._known else None
+    def recall(self, plan: Plan, again: bool) -> Evaluation | None:
+        """A plan is solved `again` to complete its evaluation."""
+        return self._known.get((self.round, json.dumps(_keys(plan)), again)) if self else None
 
-    def record(self, plan: Plan, evaluation: Evaluation) -> None:
+    def record(self, plan: Plan, again: bool, evaluation: Evaluation) -> None:
         if self._path:
-            self._pending.append(
-                json.dumps({"round": self.round, "plan": _keys(plan), "evaluation": evaluation})
-            )
+            entry = {"round": self.round, "plan": _keys(plan), "again": again}
+            self._pending.append(json.dumps(entry | {"evaluation": evaluation}))
 
     def flush(self) -> None:
         if self._path and self._pending:

@@ -59,7 +59,7 @@ def enumerate_plans(state: SearchState) -> None:
     plans = filter(Spacing(problem).is_spaced, plans)
     while batch := list(islice(plans, 256)):
         state.evaluate(batch)
-    for plan in state.ranked()[:_TUNED_PLANS]:
+    for plan in [*islice(state.from_best(state.evaluations), _TUNED_PLANS)]:
         if state.evaluations[plan].score < math.inf:
             _try_every_setting(state, plan)
 
@@ -72,5 +72,5 @@ def _try_every_setting(state: SearchState, plan: Plan) -> None:
     for action in switched * min(len(switched), 2):
         rest = plus(minus(plan, *switched), *(now[a] for a in switched if a != action))
         ways = [*filter(state.evaluator.replay.can_play, action.settlings(space.control_kinds))]
-        found = state.evaluate(plus(rest, way) for way in ways)
-        now[action] = ways[found.index(min(found))]
+        state.evaluate(plans := [plus(rest, way) for way in ways])
+        now[action] = ways[plans.index(next(state.from_best(plans)))]

@@ -208,8 +208,7 @@ class Evolution:
 
     def _record(self) -> None:
         state, stats = self._state, self._state.stats
-        # The memetic search's guide knows best when the costly checks are worth making.
-        if self._enforces and (state.objections or not self._memetic):
+        if self._enforces:
             state.leader()
         values = [v.objective for v in self._evaluate(self.population) if v.objective < math.inf]
         stats.history.append(

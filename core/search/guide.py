@@ -49,7 +49,8 @@ class Guide:
         if self._problem.study.search == "memetic":
             self._moves.withheld = {d.number for d in self._space.free_devices if d.is_last_resort}
         evaluator.replay.stand_ins = evaluator.designer.tuned(self._space.pinned)
-        self._solved: dict[Plan, Solved] = {}
+        self._solved: dict[tuple[Plan, bool], Solved] = {}
+        """By plan, and whether it is in every scenario."""
         self._seen = self._linearised = self._generation = self._idle = 0
         self._unexplained: list[Plan] = []
         """Those that failed for a reason that the model does not follow."""
@@ -63,7 +64,7 @@ class Guide:
     def _best(self, most_banks: int) -> Plan:
         free, evaluations = self._space.free, self._state.evaluations
         plans = (plan for plan in evaluations if len(new_banks(free(plan))) <= most_banks)
-        return min(plans, key=lambda plan: evaluations[plan][:2], default=self._space.pinned)
+        return next(self._state.from_best(plans), self._space.pinned)
 
     @property
     def _gain(self) -> float:
@@ -87,9 +88,9 @@ class Guide:
             model.linearise_at(self._settled(at or ()))
             self._moves.groups.cache_clear()
             self._linearised += 1
-        if not again and self._seen == len(evaluations) + len(state.objections):
+        if not again and self._seen == state.changes:
             return
-        self._seen = len(evaluations) + len(state.objections)
+        self._seen = state.changes
         misses = len([*takewhile(lambda found: not found.feasible, reversed(evaluations.values()))])
         model.caution = min(1 + max(misses - 2, 0) / 2, _MOST_CAUTION)
         by_score = sorted(evaluations, key=lambda plan: evaluations[plan].score)
@@ -100,15 +101,17 @@ class Guide:
             (),
         ]
         plans = [p for p in dict.fromkeys(plans) if not p or evaluations[p].score < math.inf]
-        new = [plan for plan in plans if plan not in self._solved]
-        for plan, runs in zip(new, self._evaluator.runs(new), strict=True):
-            if not isinstance(runs, SolveFailure):
-                self._solved[plan] = Solved(self._settled(plan), runs, False)
-                if plan and not evaluations[plan].feasible:
-                    self._unexplained += [plan] * (not combine(self._problem, runs).violation)
-        self._solved = {plan: self._solved[plan] for plan in plans if plan in self._solved}
-        checked = self._objected()
-        model.correct([s._replace(fails_a_check=p in checked) for p, s in self._solved.items()])
+        keys = [(plan, not plan or evaluations[plan].complete) for plan in plans]
+        for complete in (True, False):
+            new = [p for p, whole in keys if whole == complete and (p, whole) not in self._solved]
+            for plan, runs in zip(new, self._evaluator.runs(new, complete=complete), strict=True):
+                if not isinstance(runs, SolveFailure):
+                    self._solved[plan, complete] = Solved(self._settled(plan), runs, False)
+                    if plan and not (evaluations[plan].feasible or plan in state.objections):
+                        self._unexplained += [plan] * (not combine(self._problem, runs).violation)
+        self._solved = {key: self._solved[key] for key in keys if key in self._solved}
+        failed = self._objected()
+        model.correct([s._replace(fails_a_check=p in failed) for (p, _), s in self._solved.items()])
 
     def _objected(self) -> list[Plan]:
         """The plans that failed a check, but for those whose fault is now understood."""
@@ -116,8 +119,8 @@ class Guide:
             if plan not in self._explained:
                 hunters = {d.number for d in owners([why.hunter], self._space.free_devices)}
                 self._touchy.update(left := hunters - {action.subject for action in plan})
-                is_seen = self._model.learn_failure(self._settled(plan), why.check)
-                self._explained[plan] = is_seen or bool(left)
+                is_seen = why.check and self._model.learn_failure(self._settled(plan), why.check)
+                self._explained[plan] = bool(is_seen or left)
         return [plan for plan, is_seen in self._explained.items() if not is_seen]
 
     def _settled(self, plan: Plan) -> Plan:
@@ -219,7 +222,7 @@ class Guide:
         self, most_banks: int, count: int, predictions: int = 0, offspring: Sequence[Plan] = ()
     ) -> list[Plan]:
         state = self._state
-        state.leader(only_quick=True)
+        state.leader()
         best = self._best(most_banks)
         is_main = most_banks == self._space.room
         self._learn(best if is_main else None)

@@ -1,5 +1,6 @@
 """The account of one search: every evaluation, what it has cost, and the best plan so far."""
 
+import heapq
 import logging
 import math
 import time
@@ -10,8 +11,7 @@ from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.evaluator import Evaluation, Evaluator
 from varplan.core.progress import Progress
 from varplan.core.search.checkpoint import Checkpoint
-from varplan.models.result import Generation, Improvement, StopReason
-from varplan.models.study import CheckName
+from varplan.models.result import Check, Generation, Improvement, StopReason
 
 Item = TypeVar("Item")
 _log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Objection(NamedTuple):
     """Why a plan is ruled out, though its evaluation is within the limits."""
 
     reason: str
-    check: CheckName | None = None
+    check: Check | None = None
     hunter: str = ""
 
 
@@ -78,7 +78,11 @@ class SearchStats:
 
 
 class SearchState:
-    """No plan is solved twice, and the order of results never depends on the workers."""
+    """No plan is solved twice, and the order of results never depends on the workers.
+
+    A plan is first solved where it can gain. Only for as long as it would lead does it go on to
+    the quick checks, to the other scenarios, and to the costly checks.
+    """
 
     def __init__(
         self,
@@ -96,6 +100,8 @@ class SearchState:
         self.objections: dict[Plan, Objection] = {}
         self.best: Plan = evaluator.problem.space.pinned
         """Within the limits if any plan is; else the nearest to them. It may not be checked yet."""
+        self.changes = 0
+        """How many times an evaluation has been entered or changed."""
         self._checked: set[tuple[Plan, bool]] = set()
         self._found: dict[Plan, Found] = {}
         self._expected_plans = math.inf
@@ -156,22 +162,27 @@ class SearchState:
     def _evaluate_batch(self, plans: list[Plan]) -> None:
         known: dict[Plan, Evaluation | None] = {}
         evaluator, planned, stop = self.evaluator, 0, None
+        # The plain algorithm breeds from every plan, so it has to know the whole of each.
+        complete = self._study.search == "genetic" or not self.evaluations
+        solves = evaluator.solves_per_plan if complete else evaluator.priced_solves
         for plan in plans:
-            ready = self._checkpoint.recall(plan) or evaluator.ruled_out(plan)
-            planned += ready.solves if ready else evaluator.solves_per_plan * bool(plan)
+            ready = self._checkpoint.recall(plan, False) or evaluator.ruled_out(plan)
+            planned += ready.solves if ready else solves * bool(plan)
             try:
                 self._allow(planned)
             except StopSearch as error:
                 stop = error
                 break
             known[plan] = ready
-        solved = evaluator.evaluations([plan for plan, ready in known.items() if not ready])
+        unknown = [plan for plan, ready in known.items() if not ready]
+        solved = evaluator.evaluations(unknown, complete=complete)
         for plan, ready in known.items():
             evaluation = ready or next(solved)
             if not ready:
-                self._checkpoint.record(plan, evaluation)
+                self._checkpoint.record(plan, False, evaluation)
             self._enter(plan, evaluation)
         self._checkpoint.flush()
+        self._choose_best([plan for plan in (self.best, *known) if plan in self.evaluations])
         if self.stats.running and (target_kw := self._study.genetic.stop_at_kw):
             met = (p for p in known if self.evaluations[p].loss_kw <= target_kw)
             if any(map(self.passes_checks, met)):
@@ -184,48 +195,84 @@ class SearchState:
         stats.solves += evaluation.solves * stats.running
         stats.plans += stats.running
         self.evaluations[plan] = evaluation
-        self._found[plan] = Found(stats.generation, stats.solves, stats.seconds)
+        self._found[plan] = self._now()
         stats.found.setdefault(plan, self._found[plan])
-        if evaluation[:2] < self.evaluations.get(self.best, evaluation)[:2]:
-            self.best = plan
-            _log.info("Plan %d is the best so far, at %.6g", stats.plans, evaluation.score)
+        self.changes += 1
         _log.debug("Plan %d: %s, %s", stats.plans, evaluation, plan)
         self._show_progress()
 
-    def passes_checks(self, plan: Plan, *, only_quick: bool = False) -> bool:
-        """Whether a solved plan is within the limits, and nothing can be said against it."""
-        for quick in (True,) if only_quick else (True, False):
-            if not self.evaluations[plan].feasible or (plan, quick) in self._checked:
-                continue
+    def completed(self, plan: Plan) -> Evaluation:
+        """The evaluation of a solved plan in every scenario, unless a check has ruled it out."""
+        if not (part := self.evaluations[plan]).complete and plan not in self.objections:
+            self.spend(self.evaluator.solves_per_plan - part.solves)
+            if not (whole := self._checkpoint.recall(plan, True)):
+                self._checkpoint.record(plan, True, whole := self.evaluator.evaluate(plan))
+                self._checkpoint.flush()
+            self.evaluations[plan], self.changes = whole, self.changes + 1
+            if self.stats.found[plan] is self._found[plan]:
+                self.stats.found[plan] = self._found[plan] = self._now()
+        return self.evaluations[plan]
+
+    def _now(self) -> Found:
+        return Found(self.stats.generation, self.stats.solves, self.stats.seconds)
+
+    def from_best(self, plans: Iterable[Plan]) -> Iterator[Plan]:
+        """These solved plans in their true order. Each is completed as it comes to the front."""
+        heap = [(self.evaluations[plan][:2], n, plan) for n, plan in enumerate(plans)]
+        heapq.heapify(heap)
+        while heap:
+            rank, number, plan = heapq.heappop(heap)
+            found = self.evaluations[plan]
+            if not found.complete and (not found.feasible or self._passes(plan, quick=True)):
+                self.completed(plan)
+            if (true := self.evaluations[plan][:2]) == rank:
+                yield plan
+            else:
+                heapq.heappush(heap, (true, number, plan))
+
+    def _choose_best(self, plans: Iterable[Plan]) -> None:
+        if (best := next(self.from_best(plans))) != self.best:
+            self.best, score = best, self.evaluations[best].score
+            _log.info("After %d plans, the best so far is at %.6g", self.stats.plans, score)
+
+    def _passes(self, plan: Plan, *, quick: bool) -> bool:
+        if self.evaluations[plan].feasible and (plan, quick) not in self._checked:
             self._checked.add((plan, quick))
             if objection := self._objection(plan, quick):
                 _log.info("A plan is set aside: %s", objection.reason)
-                self.objections[plan] = objection
+                self.objections[plan], self.changes = objection, self.changes + 1
                 self.evaluations[plan] = self.evaluations[plan]._replace(
                     violation=_FAILED_CHECK_PU,
                     failure=objection.reason,
-                    failed_check=objection.check,
+                    failed_check=objection.check.name if objection.check else None,
                 )
-                self.best = min(self.evaluations, key=lambda other: self.evaluations[other][:2])
         return self.evaluations[plan].feasible
 
-    def leader(self, *, only_quick: bool = False) -> Plan:
+    def passes_checks(self, plan: Plan) -> bool:
+        """Whether a solved plan is within the limits, and nothing can be said against it."""
+        is_within = self._passes(plan, quick=True) and self.completed(plan).feasible
+        if not (passes := is_within and self._passes(plan, quick=False)) and plan == self.best:
+            self._choose_best(self.evaluations)
+        return passes
+
+    def leader(self) -> Plan:
         """The best plan that passes the checks, or else the nearest to the limits."""
-        while self.evaluations[self.best].feasible:
-            if self.passes_checks(self.best, only_quick=only_quick):
-                break
+        self._choose_best(self.evaluations)
+        while self.evaluations[self.best].feasible and not self.passes_checks(self.best):
             self.check_time()
         return self.best
 
     def ranked(self) -> list[Plan]:
+        """By what is known of each so far."""
         return sorted(self.evaluations, key=lambda plan: self.evaluations[plan][:2])
 
     def close(self) -> None:
         """Write the history of the best plan, now that it is known which failed their checks."""
         stats, least, first = self.stats, math.inf, min(self._found.values()).generation
         best: dict[int, float] = {}
-        for plan, found in self._found.items():
-            if (evaluation := self.evaluations[plan]).feasible and evaluation.score < least:
+        for plan, found in sorted(self._found.items(), key=lambda entry: entry[1]):
+            evaluation = self.evaluations[plan]
+            if evaluation.complete and evaluation.feasible and evaluation.score < least:
                 least, best[found.generation] = evaluation.score, evaluation.objective
                 figures = {"objective": evaluation.objective, "loss_kw": evaluation.loss_kw}
                 stats.improvements.append(Improvement.model_validate(found._asdict() | figures))

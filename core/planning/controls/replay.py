@@ -78,6 +78,8 @@ class Play(NamedTuple):
     """By step too: their changes from today."""
     faults: Floats
     """Of the banks that the plan switches: the operations too many in a day."""
+    settings: Floats
+    """By regulator unit, as in `Regulation.settings`."""
 
 
 class _Part(NamedTuple):
@@ -351,7 +353,9 @@ class Replay:
         inputs, amounts = np.hstack([columns, tap_inputs]), np.concatenate([kvar, taps], axis=1)
         if any(curves):
             inputs, amounts = self._with_levers(curves, settings, inputs, amounts, width)
-        return Play(numbers, table["step_kvar"], steps_on, on, band, inputs, amounts, faults)
+        return Play(
+            numbers, table["step_kvar"], steps_on, on, band, inputs, amounts, faults, settings
+        )
 
     def _with_levers(
         self, curves: list[list[int]], settings: Floats, inputs: Ints, amounts: Floats, slots: int

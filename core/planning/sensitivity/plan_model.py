@@ -22,8 +22,8 @@ from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.watched import Watched
 from varplan.core.planning.solver import Run
 from varplan.models.circuit import Complexes, Floats
+from varplan.models.result import Check
 from varplan.models.solves import carries_load
-from varplan.models.study import CheckName
 
 # H leaves out the curvature of the voltages themselves, and comes out about this much too low.
 _CURVATURE_SCALE = 1.15
@@ -34,7 +34,6 @@ _NEAR_PU = 0.002
 _SAME_PF = 0.004
 _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
-_SURELY_SMALL_STEP = 0.7
 _SHARP_PU, _SOFT_PU = 1e-4, 0.006
 """A node's load comes to count as outside the limits over so much voltage."""
 _SOFT_SLOPE = 0.03
@@ -63,7 +62,7 @@ _PENALTIES = np.array([5, 100, 1e4, 1e4, 1e4, 0])
 class Solved(NamedTuple):
     plan: Plan
     runs: Sequence[Run]
-    """One for each of the linear feeder's baselines."""
+    """One for each of the linear feeder's baselines, or for the priced ones alone."""
     fails_a_check: bool
 
 
@@ -107,8 +106,11 @@ class PlanModel:
         hours, kw = feeder.hours[0] / (feeder.hours[0].sum() or 1), source.real
         self._moments = np.column_stack([hours, kw == kw.max(), kw == kw.min()]).astype(np.float32)
         self._moments /= self._moments.sum(axis=0).clip(1e-9)
+        self._by_band = np.array([0.5 / unit.base_v for unit in feeder.units])
         self._scale = _CURVATURE_SCALE
         self._most_step_pu = problem.study.checks.max_voltage_step_pct / 100
+        self._step_errors: dict[int, float] = {}
+        """By bus: how much larger a voltage step was found to be than predicted."""
         # A limit that has to be met must outweigh a bank, however little there is to save.
         self._stake = max(problem.stake, problem.dearest * problem.objective.is_money)
         self._anchor: tuple[Floats, Floats] | None = None
@@ -181,7 +183,9 @@ class PlanModel:
     def _features(self, play: Play) -> Floats:
         moments = play.amounts[..., self._year] @ self._moments
         features: Floats = moments.swapaxes(1, 2) @ self._probes[play.inputs]
-        return features.reshape(len(features), -1)
+        # A band moves a tap little on average, but decides where the real one lands.
+        bands = (play.settings - self.feeder.regulation.settings)[..., 1] * self._by_band
+        return np.hstack([features.reshape(len(features), -1), bands], dtype=np.float32)
 
     def _raw(self, plans: Sequence[Plan]) -> _Raw:
         play = self.replay.play(plans)
@@ -222,20 +226,22 @@ class PlanModel:
             return 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop
         rises = self._watched[0].effects[column, self._watched[0].quantities < voltages]
-        return float(np.abs(rises).max(initial=0)) * action.type.step_kvar
+        step = float(np.abs(rises).max(initial=0)) * action.type.step_kvar
+        return step + self._step_errors.get(action.bus, 0)
 
-    def learn_failure(self, plan: Plan, check: CheckName | None) -> bool:
+    def learn_failure(self, plan: Plan, check: Check) -> bool:
         """Take in that a plan has failed this check. Returns whether it now predicts so itself."""
-        if check == "harmonics" and self._harmonics:
+        if check.name == "harmonics" and self._harmonics:
             self._harmonics.refuse(play := self.replay.play([plan]))
             return bool(self._harmonics.excess(play)[0] > 0)
-        if check != "voltage-step":
+        if check.name != "voltage-step" or not check.value:
             return False
-        most = 0.99 * max(map(self._step_pu, self.problem.space.free(plan)), default=0)
-        if _SURELY_SMALL_STEP * self._most_step_pu < most < self._most_step_pu:
-            self._most_step_pu = most
-            self._own.cache_clear()
-        return most >= self._most_step_pu
+        steps = {action.bus: self._step_pu(action) for action in plan}
+        if not steps[bus := max(steps, key=steps.__getitem__)]:
+            return False
+        self._step_errors[bus] = self._step_errors.get(bus, 0) + check.value / 100 - steps[bus]
+        self._own.cache_clear()
+        return True
 
     def predict(self, plans: Sequence[Plan]) -> Floats:
         """By plan and `View`, in the objective's unit. Each control needs something to read."""
@@ -295,19 +301,20 @@ class PlanModel:
 
     def correct(self, solved: Sequence[Solved]) -> None:
         """Take on the errors at these plans, in place of any before. The best come first."""
-        extremes = [[(w, w.extremes(one.runs)) for w in self._watched] for one in solved]
-        if [ends for one in extremes for watched, ends in one if watched.watch_broken(*ends)]:
+        if [w for one in solved for w in self._watched if w.watch_broken(*w.extremes(one.runs))]:
             self._own.cache_clear()
         raw, value = self._raw([one.plan for one in solved]), self.problem.objective.value
         objective = [
             value(combine(self.problem, one.runs).totals) for one in solved
         ] - raw.objective
-        found = []
-        for one, ends in zip(solved, extremes, strict=True):
-            kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
-            excesses = [watched.of_extremes(*own) for watched, own in ends]
-            found.append(self._joined(excesses, kva[carries_load(kva)], one.fails_a_check))
-        errors = self._errors = raw._replace(objective=objective, excesses=found - raw.excesses)
+        least, most = (
+            [self._excesses(one, worst) for one in solved] - raw.excesses for worst in (False, True)
+        )
+        # Where a plan was not solved, it has the errors of the plans most like it that were.
+        whole = np.array([len(one.runs) == len(self.feeder.baselines) for one in solved])
+        like = _likeness(raw.features, raw.features[whole])[0] @ least[whole]
+        errors = raw._replace(objective=objective, excesses=np.clip(like, least, most))
+        self._errors = errors
         if len(solved) < 3:
             return
         # Each of the best plans is predicted from the others, to see how far off that is.
@@ -319,6 +326,11 @@ class PlanModel:
         room = np.abs(self._raw([()]).excesses[0])
         doubt = np.minimum(np.median(beyond, axis=0), np.where(room < _NEAR_PU, room / 2, np.inf))
         self._doubt = 2 * float(np.median(missed)), doubt.astype(np.float32)
+
+    def _excesses(self, one: Solved, worst: bool) -> Floats:
+        kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
+        excesses = [w.of_extremes(*w.extremes(one.runs, worst)) for w in self._watched]
+        return self._joined(excesses, kva[carries_load(kva)], one.fails_a_check)
 
     def is_linearised_near(self, plan: Plan) -> bool:
         features = self._features(self.replay.play([plan]))[0]

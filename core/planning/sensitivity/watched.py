@@ -17,7 +17,7 @@ _IN_REACH = 0.1
 _NEWLY_WATCHED = 8
 _CELLS = 12_000
 """Of steps by quantities, worked out for each plan."""
-_FAR = 9.0
+_FAR, _UNKNOWN = 9.0, 1e4
 
 
 class Watched:
@@ -180,9 +180,11 @@ class Watched:
         """Of a row of excesses."""
         return 2 * (len(self.quantities) + len(self.kw))
 
-    def extremes(self, runs: Sequence[Run]) -> tuple[Floats, Floats]:
-        """Of those of a plan's runs that are on this circuit."""
-        ends = np.array([runs[number].extremes() for number in self._circuit.numbers])
+    def extremes(self, runs: Sequence[Run], worst: bool = False) -> tuple[Floats, Floats]:
+        """By scenario of this circuit. One that has no run is taken at its best, or its `worst`."""
+        solved = {run.scenario.name: run.extremes() for run in runs}
+        unknown = np.outer([1, -1], np.full(len(self._weight), -_UNKNOWN if worst else _UNKNOWN))
+        ends = np.array([solved.get(base.scenario.name, unknown) for base in self._baselines])
         return ends[:, 0], ends[:, 1]
 
     def violation(self, excesses: Floats) -> Floats:
