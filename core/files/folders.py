@@ -28,7 +28,7 @@ def choose_folder(out: Path | None, label: str, overwrite: bool, marker: str = R
     try:
         if not overwrite:
             refuse_finished(out, marker)
-        _probe(next(place for place in (out, *out.parents) if os.path.lexists(place)), out)
+        _check_writable(next(place for place in (out, *out.parents) if os.path.lexists(place)), out)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         if getattr(error, "errno", None) == errno.ENOSPC:
@@ -47,7 +47,7 @@ def refuse_finished(folder: Path, marker: str) -> None:
         )
 
 
-def _probe(nearest: Path, out: Path) -> None:
+def _check_writable(nearest: Path, out: Path) -> None:
     if not nearest.is_dir():
         raise InputError(
             f"The output folder {out} cannot be written: {nearest} is a file, not a folder."

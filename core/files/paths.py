@@ -18,12 +18,12 @@ def user_path(given: str | os.PathLike[str]) -> Path:
 def locate(reference: str, folder: Path = Path()) -> Path:
     """The path from `folder`, with backslashes and letter case put right. It need not exist."""
     if os.path.lexists(folder / reference):
-        return _without_detours(folder / reference)
+        return _without_dot_dots(folder / reference)
     written = user_path(reference.strip().replace("\\", "/"))
     path = folder
     for part in written.parts:
         path /= part if os.path.lexists(path / part) else _spelling(part, path)
-    return _without_detours(path)
+    return _without_dot_dots(path)
 
 
 def _spelling(name: str, folder: Path) -> str:
@@ -34,7 +34,7 @@ def _spelling(name: str, folder: Path) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
-def _without_detours(path: Path) -> Path:
+def _without_dot_dots(path: Path) -> Path:
     """'..' is cancelled by name, unless a link on the way makes that lead elsewhere."""
     if ".." not in path.parts or "\0" in str(path):
         return path

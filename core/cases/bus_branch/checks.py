@@ -4,23 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 
 from varplan.core.cases.bus_branch.topology import bus_list, unfed_islands, without_shifts
+from varplan.core.files.diagnostics import refusal
 from varplan.models.bounds import MAX_NODES
-from varplan.models.errors import InputError
 from varplan.models.network import Bus, BusKind, Generator, Network, NetworkBranch
 
-_MAX_PROBLEMS = 40
 # Beyond any real quantity in MW, kV or per unit, yet safe to square and to invert.
 _LARGEST = 1e12
 _SMALLEST = 1e-12
-
-
-def refuse(problems: Sequence[str]) -> None:
-    """Raise one error for all of the problems, if there are any."""
-    if len(problems) > _MAX_PROBLEMS:
-        rest = len(problems) - _MAX_PROBLEMS
-        raise InputError(*problems[:_MAX_PROBLEMS], f"{rest:,} more follow. Mend these first.")
-    if problems:
-        raise InputError(*problems)
 
 
 def check(network: Network, unread: Sequence[str] = ()) -> Network:
@@ -35,7 +25,8 @@ def check(network: Network, unread: Sequence[str] = ()) -> Network:
         " angle to 0 or take it out of service, if the study allows that."
         for branch in without_shifts(network)[1]
     ]
-    refuse(problems)
+    if problems:
+        raise refusal(problems)
     return network
 
 
@@ -100,9 +91,7 @@ def _reference_problems(network: Network) -> Iterator[str]:
                 " one of them."
             )
         known.add(bus.number)
-    ends: list[tuple[Generator | NetworkBranch, int]] = [
-        (unit, unit.bus) for unit in network.generators
-    ]
+    ends: list[tuple[Generator | NetworkBranch, int]] = [(g, g.bus) for g in network.generators]
     ends += [(b, end) for b in network.branches for end in (b.from_bus, b.to_bus)]
     for item, end in ends:
         if end not in known:

@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from varplan.models.network import BusKind, Generator, Network, NetworkBranch
 
 # For a case that gives no kV: a usual voltage for a system of up to so many MVA of load.
@@ -12,23 +14,11 @@ _NOMINAL_KV = ((20.0, 12.47), (60.0, 34.5), (float("inf"), 138.0))
 
 def groups(buses: Iterable[int], branches: Iterable[NetworkBranch]) -> list[list[int]]:
     """The sets of buses that the branches join. Branches to other buses join nothing."""
-    neighbours: dict[int, list[int]] = {bus: [] for bus in buses}
+    joined = DisjointSet(buses)
     for branch in branches:
-        if branch.from_bus in neighbours and branch.to_bus in neighbours:
-            neighbours[branch.from_bus].append(branch.to_bus)
-            neighbours[branch.to_bus].append(branch.from_bus)
-    found, seen = [], set()
-    for start in neighbours:
-        if start in seen:
-            continue
-        seen.add(start)
-        group = [start]
-        for bus in group:
-            fresh = [other for other in dict.fromkeys(neighbours[bus]) if other not in seen]
-            seen.update(fresh)
-            group.extend(fresh)
-        found.append(group)
-    return found
+        if branch.from_bus in joined and branch.to_bus in joined:
+            joined.merge(branch.from_bus, branch.to_bus)
+    return [sorted(group) for group in joined.subsets()]
 
 
 def unfed_islands(network: Network) -> list[list[int]]:

@@ -107,14 +107,14 @@ def parse_cdf(text: str, path: Path) -> Network:
 
 
 def _base_mva(title: str) -> float | None:
-    """From its columns, or else from its place before the year and the season."""
+    """From its place before the year and the season, or else from its columns."""
+    if found := _BASE_BEFORE_YEAR.search(title):
+        return float(found[1])
     for word in re.finditer(r"\S+", title):
-        if word.start() >= 31 and word.end() <= 37 and NUMBER.fullmatch(word[0]):
-            is_year = re.fullmatch(r"(19|20)\d\d", word[0])
-            if not is_year and not _BASE_BEFORE_YEAR.search(title):
-                return float(word[0].lower().replace("d", "e"))
-    found = _BASE_BEFORE_YEAR.search(title)
-    return float(found[1]) if found else None
+        is_year = re.fullmatch(r"(19|20)\d\d", word[0])
+        if word.start() >= 31 and word.end() <= 37 and NUMBER.fullmatch(word[0]) and not is_year:
+            return float(word[0].lower().replace("d", "e"))
+    return None
 
 
 def _cards(

@@ -74,7 +74,9 @@ def parse_matpower(text: str, path: Path) -> Network:
     generators = [
         Generator(
             int(row["GEN_BUS"]),
-            *(row["PG"], row["QG"], row["VG"]),
+            output_mw=row["PG"],
+            output_mvar=row["QG"],
+            setpoint_pu=row["VG"],
             in_service=row["GEN_STATUS"] > 0,
             line=line,
             limits_mvar=(row["QMIN"], row["QMAX"]),

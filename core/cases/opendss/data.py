@@ -39,31 +39,29 @@ class DataFiles:
             plain = unicodedata.normalize("NFKD", path.name).encode("ascii", "ignore").decode()
             plain = re.sub(r"[^a-z0-9.]+", "_", plain.lower())[-60:].strip("._")
             name = f"{self._files.prefix}data{len(self._known) + 1}_{plain}"
+            content: str | bytes
+            label, warning = self._files.label(path), ""
             if kind == "binary":
-                self._known[path, kind] = DataFile(
-                    name, self._files.label(path), self._files.read(path)
-                )
+                content = self._files.read(path)
             else:
                 prepare = _coordinates if kind == "coordinates" else _numbers
-                text, _ = self._files.read_text(path)
-                self._known[path, kind] = prepare(name, text, self._files.label(path))
+                content, warning = prepare(self._files.read_text(path)[0], label)
+            self._known[path, kind] = DataFile(name, label, content, warning)
         return self._known[path, kind]
 
 
-def _numbers(name: str, text: str, label: str) -> DataFile:
+def _numbers(text: str, label: str) -> tuple[str, str]:
+    """The text as it is, and any warning."""
     if "," not in text or not _DECIMAL_COMMAS.fullmatch(text):
-        return DataFile(name, label, text)
-    return DataFile(
-        name,
-        label,
-        text,
+        return text, ""
+    return text, (
         f"{label} seems to have decimal commas, and OpenDSS reads 0,85 as two columns, 0 and 85."
-        " If they are decimals, save the file with decimal points.",
+        " If they are decimals, save the file with decimal points."
     )
 
 
-def _coordinates(name: str, text: str, label: str) -> DataFile:
-    """Only the rows that the engine can read: one bad number would abort the whole load."""
+def _coordinates(text: str, label: str) -> tuple[str, str]:
+    """The rows that the engine can read, and any warning. One bad number would abort the load."""
     rows: list[str] = []
     unreadable: list[int] = []
     for number, row in enumerate(text.split("\n"), 1):
@@ -76,10 +74,9 @@ def _coordinates(name: str, text: str, label: str) -> DataFile:
             is_heading = not rows and not unreadable and number <= 3
             if not is_heading:
                 unreadable.append(number)
-    warning = ""
-    if unreadable:
-        warning = (
-            f"{label}, line {unreadable[0]}: not a bus and two coordinates. Rows like it are left"
-            f" off the map ({len(unreadable)} in all)."
-        )
-    return DataFile(name, label, "".join(rows), warning)
+    if not unreadable:
+        return "".join(rows), ""
+    return "".join(rows), (
+        f"{label}, line {unreadable[0]}: not a bus and two coordinates. Rows like it are left"
+        f" off the map ({len(unreadable)} in all)."
+    )

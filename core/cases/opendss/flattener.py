@@ -51,12 +51,10 @@ class Flattener:
         self._repeats = self._repeated_lines = 0
         self._active_class = ""
         self._last_skipped: Statement | None = None
-        self._frequency = Statement("Set DefaultBaseFrequency=60", self._top())
+        top = Origin(files.label(files.entry), 1)
+        self._frequency = Statement("Set DefaultBaseFrequency=60", top)
         self._script = self._cleared = ParsedScript()
-        self._clear(self._top())
-
-    def _top(self) -> Origin:
-        return Origin(self.files.label(self.files.entry), 1)
+        self._clear(top)
 
     def flatten(self, *, follows_a_model: bool = False) -> ParsedScript:
         """The last circuit that the model defines, or all of a script that only changes one."""
@@ -347,11 +345,8 @@ class Flattener:
 
     def _belongs_to_simulation(self, statement: Statement, meaning: str, option: Parameter) -> bool:
         mode = self._script.mode
-        if (
-            meaning == "mode"
-            and (chosen := solution_mode(option.value)) not in rules.SNAPSHOT_MODES
-        ):
-            self._skip(statement, f"Set mode={chosen}")
+        if meaning == "mode" and solution_mode(option.value) not in rules.SNAPSHOT_MODES:
+            self._skip(statement, f"Set mode={solution_mode(option.value)}")
             return True
         if meaning == "frequency":
             return mode in rules.HARMONIC_MODES
@@ -367,14 +362,9 @@ class Flattener:
             if script.simulated_steps <= MAX_SIMULATED_STEPS:
                 for statement, text in script.deferred:
                     statement.text = text
-                self.skipped = {
-                    what: origin
-                    for what, origin in self.skipped.items()
-                    if not any(
-                        f" {mode} " in what or what.endswith(f"={mode}")
-                        for mode in rules.DEFAULT_STEPS
-                    )
-                }
+                for mode in rules.DEFAULT_STEPS:
+                    self.skipped.pop(f"Solve in {mode} mode", None)
+                    self.skipped.pop(f"Set mode={mode}", None)
             else:
                 self.notes.setdefault(
                     "This simulation is not run again, so taps, banks and stored energy start"

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from varplan.core.files.paths import folded
@@ -88,11 +89,11 @@ class ModelFiles:
         """The file meant by the first usable one of `references`, read in `folder` by `script`."""
         for reference in references:
             path = self.as_written(reference, folder)
-            if path and _is_file(path):
+            if path and os.path.isfile(path):  # noqa: PTH113  (Path.is_file can raise)
                 return path
         for reference in references:
             for path in self._elsewhere(reference, folder, script):
-                if _is_file(path):
+                if os.path.isfile(path):  # noqa: PTH113  (Path.is_file can raise)
                     note = f"'{reference}' ({place(origin)}) as {self.label(path)}"
                     self.relocated.setdefault(reference, note)
                     return path
@@ -154,17 +155,9 @@ class ModelFiles:
     def _listing(self, folder: Path) -> dict[str, list[str]]:
         if folder not in self._listings:
             listing: dict[str, list[str]] = {}
-            try:
+            # A folder that cannot be listed may still be passed through by exact name.
+            with suppress(OSError):
                 for path in folder.iterdir():
                     listing.setdefault(folded(path.name), []).append(path.name)
-            except OSError:
-                pass  # a folder that cannot be listed may still be passed through by exact name
             self._listings[folder] = listing
         return self._listings[folder]
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False

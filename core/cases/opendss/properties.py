@@ -79,7 +79,7 @@ def _bus_list(value: str, variables: Mapping[str, str]) -> list[str]:
     return [bus.value for bus in parameters(value, variables)]
 
 
-def _writes(element_class: str, meaning: str, value: str) -> bool:
+def _writes_file(element_class: str, meaning: str, value: str) -> bool:
     # The engine reads only the first letter of these values.
     letter = value[0].lower()
     if meaning == "action":
@@ -107,7 +107,7 @@ class PropertyFilter:
             check_count(self.statement, element_class, meaning, value)
             if meaning == "memorymapping":  # the engine cannot report a mapped shape's values
                 continue
-            if element_class in GUARDED_PROPERTIES and _writes(element_class, meaning, value):
+            if element_class in GUARDED_PROPERTIES and _writes_file(element_class, meaning, value):
                 self.skip(f"{meaning}={value.lower()}")
                 continue
             if (
@@ -121,7 +121,7 @@ class PropertyFilter:
                     " this element.",
                 )
             elif meaning in _FILE_KINDS:
-                parameter = parameter._replace(written=self._carry(value, _FILE_KINDS[meaning]))
+                parameter = parameter._replace(written=self._copy_file(value, _FILE_KINDS[meaning]))
             else:
                 if meaning == "buses":
                     self.statement.buses += tuple(_bus_list(value, self.variables))
@@ -139,12 +139,12 @@ class PropertyFilter:
         binary = [name for name in ("sngfile", "dblfile") if key and name.startswith(key[:7])]
         if key != "file" and not binary:
             return parameter
-        name = self._carry(inner[0].value, "binary" if binary else "text")
+        name = self._copy_file(inner[0].value, "binary" if binary else "text")
         rest = [("", option._replace(written=option.value)) for option in inner[1:]]
         array = spelled_out(f"{binary[0] if binary else key}={name}", rest)
         return parameter._replace(written=f"({array})")
 
-    def _carry(self, reference: str, kind: Kind) -> str:
+    def _copy_file(self, reference: str, kind: Kind) -> str:
         try:
             data = self.fetch(reference, kind)
         except InputError as error:

@@ -13,6 +13,18 @@ from varplan.core.cases.opendss.versions import older_engine
 from varplan.core.cases.opendss.words import PROTECTIVE_PROPERTIES, Words
 
 _NEVER_A = "1e9"
+_NO_CURVE = (
+    "no trip curve, and so never trips, as in EPRI's OpenDSS 11. Older engines would trip it on"
+    " their default curve"
+)
+_OLD_RATING = (
+    "a curve that is scaled by RatedCurrent, as before EPRI's OpenDSS 11. That version needs"
+    " CurveMultiplier in your own master, or it blows the fuse at about 2 A"
+)
+_NO_STATE = (
+    "Normal=open and no State, and is taken as open. EPRI's OpenDSS 11 leaves it closed until the"
+    " mode is set: add State=open"
+)
 
 
 def _renames(text: str) -> dict[str, str]:
@@ -56,48 +68,25 @@ class Protection:
 
     def __init__(self, statements: Sequence[Statement]) -> None:
         self._written_for_11 = False
-        self._unset: list[Statement] = []
-        self._rated_as_before: list[Statement] = []
-        self._normally_open: list[Statement] = []
+        self._noted: dict[str, list[Statement]] = {_NO_CURVE: [], _OLD_RATING: [], _NO_STATE: []}
         self._curves: dict[tuple[str, float], str] = {}
         self._switch_states: dict[str, str] = {}
-        devices = [
-            (statement, statement.edit)
-            for statement in statements
-            if statement.edit and statement.edit.element_class in PROTECTIVE_PROPERTIES
-        ]
-        for statement, edit in devices:
-            self._rename(statement, edit)
+        for statement in statements:
+            if statement.edit and statement.edit.element_class in PROTECTIVE_PROPERTIES:
+                self._rename(statement, statement.edit)
         self._settings = settings_by_element(statements)
         self.statements: list[Statement] = []
         for statement in statements:
             if statement.edit and statement.edit.element_class in PROTECTIVE_PROPERTIES:
-                self._settle(statement, statement.edit)
+                self._fix_trip_settings(statement, statement.edit)
             self.statements.append(statement)
 
     @property
     def warnings(self) -> list[str]:
-        notes = (
-            (
-                self._unset,
-                "no trip curve, and so never trips, as in EPRI's OpenDSS 11. Older engines would"
-                " trip it on their default curve",
-            ),
-            (
-                self._rated_as_before,
-                "a curve that is scaled by RatedCurrent, as before EPRI's OpenDSS 11. That version"
-                " needs CurveMultiplier in your own master, or it blows the fuse at about 2 A",
-            ),
-            (
-                self._normally_open,
-                "Normal=open and no State, and is taken as open. EPRI's OpenDSS 11 leaves it closed"
-                " until the mode is set: add State=open",
-            ),
-        )
         return [
             f"{place(found[0].origin)}: {found[0].edit.element} has {text}."
             + (f" So it is with {len(found) - 1:,} more." if found[1:] else "")
-            for found, text in notes
+            for text, found in self._noted.items()
             if found and found[0].edit
         ]
 
@@ -125,7 +114,7 @@ class Protection:
             pairs.append((name, parameter))
         statement.rewrite(pairs)
 
-    def _settle(self, statement: Statement, edit: Edit) -> None:
+    def _fix_trip_settings(self, statement: Statement, edit: Edit) -> None:
         """Give a device its last trip settings from the start, in a form that both engines read."""
         own = self._settings.get(edit.element, {})
         pairs = [
@@ -144,7 +133,7 @@ class Protection:
             if statement.command == "new":
                 added = {"phasetrip": _NEVER_A}
                 if not any(curve in own for curve in _PHASE_CURVES):
-                    self._unset.append(statement)
+                    self._noted[_NO_CURVE].append(statement)
         elif edit.element_class == "swtcontrol":
             added = self._switch(statement, edit, own)
         pairs += [(name, Parameter(name, value, value)) for name, value in added.items()]
@@ -164,10 +153,10 @@ class Protection:
             return {"ratedcurrent": f"({rating})" if " " in rating else rating}
         if curve in ("", "none"):
             if not curve:
-                self._unset.append(statement)
+                self._noted[_NO_CURVE].append(statement)
             return {"ratedcurrent": _NEVER_A}
         if rating and "curvemultiplier" not in own:
-            self._rated_as_before.append(statement)
+            self._noted[_OLD_RATING].append(statement)
         scale = number(rating or "1")
         listed = self._settings.get(f"tcc_curve.{curve}", {})
         currents = [number(c) for c in items(listed.get("c_array", _LINK_CURRENTS.get(curve, "")))]
@@ -194,7 +183,7 @@ class Protection:
         if "normal" not in given or statement.command == "batchedit":
             return {}
         if "state" not in own and given["normal"] == "open":
-            self._normally_open.append(statement)
+            self._noted[_NO_STATE].append(statement)
             return {"state": "open"}
         state = self._switch_states.get(edit.element)
         return {"state": state} if state else {}

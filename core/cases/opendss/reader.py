@@ -11,10 +11,10 @@ from varplan.core.cases.opendss.parsed_script import ParsedScript, Statement
 from varplan.core.cases.opendss.protection import Protection
 from varplan.core.cases.opendss.shapes import shape_faults
 from varplan.core.cases.opendss.versions import Translation
+from varplan.core.files.diagnostics import listing, refusal
 from varplan.models.case import MASTER, Case
 from varplan.models.errors import InputError
 
-_MOST_PROBLEMS = 30
 _MOST_EXAMPLES = 3
 
 
@@ -47,7 +47,6 @@ def read_dss_case(
         contents[file.name] = content if isinstance(content, bytes) else names.encode(content)
     warnings = [
         *_script_warnings(flattener, script, events),
-        *_relocation_warnings(files),
         *names.warnings,
         *translation.warnings,
         *protection.warnings,
@@ -115,11 +114,8 @@ def _refuse_problems(
             " 'New Circuit' line. Name the model's master file, or a script that compiles it."
         )
     problems += [f"{place(line.origin)}: {text}" for line in model for text in line.problems]
-    problems = list(dict.fromkeys(problems))
-    if len(problems) > _MOST_PROBLEMS:
-        problems[_MOST_PROBLEMS:] = [f"... and {len(problems) - _MOST_PROBLEMS:,} more."]
     if problems:
-        raise InputError(*problems)
+        raise refusal(list(dict.fromkeys(problems)))
 
 
 def _script_warnings(
@@ -143,13 +139,6 @@ def _script_warnings(
             f" is taken as it stands there. Later changes are left out ({len(events)} in all, the"
             f" first at {place(events[0].origin)}). To plan with them, move them above that line."
         )
+    if moved := listing(list(flattener.files.relocated.values()), _MOST_EXAMPLES, "; "):
+        warnings.append(f"Files that are not where the model says were found beside it: {moved}.")
     return warnings
-
-
-def _relocation_warnings(files: ModelFiles) -> list[str]:
-    notes = list(files.relocated.values())
-    if len(notes) > _MOST_EXAMPLES:
-        notes[_MOST_EXAMPLES:] = [f"and {len(notes) - _MOST_EXAMPLES} more"]
-    if not notes:
-        return []
-    return [f"Files that are not where the model says were found beside it: {'; '.join(notes)}."]

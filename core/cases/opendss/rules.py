@@ -48,19 +48,11 @@ _PLOT_OPTIONS = Words("""
     type quantity max dots labels object showloops r3 r2 c1 c2 c3 channels bases subs thickness
     buslist min 3phlinestyle 1phlinestyle phases profilescale
 """)
-_TITLES = {
-    name.lower(): name
-    for name in (
-        "DOScmd",
-        "FileEdit",
-        "CloseDI",
-        "AlignFile",
-        "LatLongCoords",
-        "CD",
-        "UpdateStorage",
-        "GIScoords",
-    )
-} | {"?": "queries (?)"}
+_SPELLINGS = _set("""
+    DOScmd FileEdit CloseDI AlignFile LatLongCoords CD UpdateStorage GIScoords
+    WindGen Generic5 FMonitor pyControl
+""")
+_TITLES = {name.lower(): name for name in _SPELLINGS} | {"?": "queries (?)"}
 
 
 def is_display_option(option: str) -> bool:
@@ -72,5 +64,6 @@ def is_plot_option(parameter: Parameter) -> bool:
     return bool(_PLOT_OPTIONS.meaning(parameter.name))
 
 
-def title(command: str) -> str:
-    return _TITLES.get(command, command.capitalize())
+def title(name: str) -> str:
+    """A command or a class, as OpenDSS's manual spells it."""
+    return _TITLES.get(name, name.capitalize())

@@ -52,7 +52,7 @@ def shape_faults(statements: Sequence[Statement]) -> Iterator[tuple[int, str]]:
                     )
                 if fault:
                     yield index, f"{place(statement.origin)}: {shape} {fault}"
-    _odd_rows.cache_clear()
+    _non_numbers.cache_clear()
 
 
 def _fault(
@@ -76,7 +76,7 @@ def _fault(
         heading = is_yes(options.get("h", ""))
         column = int(col) if (col := options.get("c", "")).isdecimal() else 1
         found = file.content.rstrip(" \t,\n").count("\n") + bool(file.content.strip()) - heading
-        odd = [row for row in _odd_rows(file, column) if heading < row[0] <= points + heading]
+        odd = [row for row in _non_numbers(file, column) if heading < row[0] <= points + heading]
         blank = [line for line, cell in odd if not cell]
         if not found:
             statement.problems += (f"{file.label} holds no values. Export it again.",)
@@ -108,7 +108,7 @@ def _fault(
 
 
 @lru_cache(maxsize=64)
-def _odd_rows(file: DataFile, column: int) -> list[tuple[int, str]]:
+def _non_numbers(file: DataFile, column: int) -> list[tuple[int, str]]:
     """The lines, counted from 1, whose cell in this column is empty or text, with that text."""
     assert isinstance(file.content, str)
     text = "\n" + file.content

@@ -32,8 +32,8 @@ _ELEMENT = re.compile(r"""\w+[ \t]+(?:object=)?"?((\w+)\.[^\s,"]+)""")
 _DISABLED = re.compile(r"[ \t,]en\w*[ \t]*=[ \t]*[^yt]")
 _TEMPLATE_CLASSES = {"geometry": "linegeometry", "spacing": "linespacing"}
 _INCLUDE = re.compile(
-    rb"\n[ \t]*+(?:/\*(?s:.*?)(?:\*/|\Z)|(?:red(?:irect)?|comp(?:ile)?)[ \t]++([^\r\n]++))",
-    re.I,
+    r"\n[ \t]*+(?:/\*(?s:.*?)(?:\*/|\Z)|(?:red(?:irect)?|comp(?:ile)?)[ \t]++([^\r\n]++))",
+    re.I | re.ASCII,
 )
 _DATA_FILE = re.compile(rf"file[ \t]*+=[ \t]*+({TOKEN})")
 
@@ -137,17 +137,15 @@ class IncludeSizes:
             data = read_bytes(path)
         except InputError:
             return 0, 0, []
-        size = len(data)
-        data = b"\n" + decode(data).encode()
-        names = [re.match(TOKEN, _text(match)) for match in _INCLUDE.findall(data) if match]
+        text = "\n" + decode(data)
+        names = [re.match(TOKEN, match) for match in _INCLUDE.findall(text) if match]
         includes = [found for name in names if name and (found := self._count(name[0], path))]
         self._files.check_size(path, self._distinct_bytes)
-        if b"ile" in data:
-            for line in data.split(b"\n"):
-                if b"ile" in line and not line.lstrip().startswith((b"!", b"//")):
-                    for name in _DATA_FILE.findall(_text(line).lower().partition("!")[0]):
-                        self._count(name.rstrip(")]}"), path)
-        return size, data.count(b"\n"), includes
+        for line in text.split("\n"):
+            if "ile" in line and not line.lstrip().startswith(("!", "//")):
+                for name in _DATA_FILE.findall(line.lower().partition("!")[0]):
+                    self._count(name.rstrip(")]}"), path)
+        return len(data), text.count("\n"), includes
 
     def _count(self, reference: str, script: Path) -> Path | None:
         with suppress(InputError, OSError, ValueError):
@@ -160,10 +158,6 @@ class IncludeSizes:
                     self._distinct_bytes += size if size <= bounds.MAX_FILE_BYTES else 0
                 return path
         return None
-
-
-def _text(data: bytes) -> str:
-    return data.decode("utf-8", errors="replace")
 
 
 def check_repeats(where: str, lines: int) -> None:

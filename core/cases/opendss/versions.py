@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from varplan.core.cases.opendss.model_files import place
 from varplan.core.cases.opendss.parsed_script import Edit, Statement, settings_by_element
+from varplan.core.cases.opendss.rules import title
 from varplan.core.cases.opendss.syntax import Parameter, is_yes, items, number
 from varplan.core.cases.opendss.words import Words
 
@@ -34,8 +35,6 @@ NEWER_CLASSES = {
     "fmonitor": "Remove it, and give the elements that it controls their settled output.",
     "pycontrol": "Remove it, and use one of OpenDSS's built-in controls.",
 }
-
-_CLASS_TITLES = {name.lower(): name for name in ("WindGen", "Generic5", "FMonitor", "pyControl")}
 
 _RENAMED = {
     "pvsystem": {"kvarlimit": "kvarMax", "pctpmpp": "%Pmpp"},
@@ -69,7 +68,7 @@ _NEWER_PROPERTIES: dict[str, dict[str, tuple[bool | float | None, str]]] = {
         "fwdthreshold": (None, _REGULATOR_REMEDY),
     },
 }
-SHAPE_PROPERTIES = ("daily", "yearly", "duty")
+_SHAPE_PROPERTIES = ("daily", "yearly", "duty")
 TRANSLATED_PROPERTIES = frozenset(
     name
     for table in (_RENAMED, _WITHOUT_EFFECT, _NEWER_PROPERTIES)
@@ -135,7 +134,7 @@ class Translation:
     def _translate(self, statement: Statement, edit: Edit) -> None:
         if remedy := NEWER_CLASSES.get(edit.element_class):
             if statement.command == "new":
-                name = _CLASS_TITLES[edit.element_class]
+                name = title(edit.element_class)
                 statement.problems += (older_engine(f"the {name} element", remedy),)
             return
         if statement.command == "batchedit" and any(
@@ -188,7 +187,7 @@ class Translation:
             yield from _conductors(statement, value)
         elif name == "wire" and kind == "linegeometry":
             yield self._wire(parameter)
-        elif name in SHAPE_PROPERTIES and value.lower() == "none":
+        elif name in _SHAPE_PROPERTIES and value.lower() == "none":
             yield from self._no_shape(statement, edit, parameter)
         else:
             starts = _VALUE_STARTS.get(name)
