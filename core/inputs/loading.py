@@ -1,8 +1,7 @@
 """Read every file that a study names."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from varplan.core.cases.load import load_case
 from varplan.core.cases.opendss.reader import read_dss_case
@@ -16,6 +15,7 @@ from varplan.models.inputs import Inputs
 from varplan.models.scenarios import ScenarioSpec
 from varplan.models.study import Study
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -23,22 +23,21 @@ def load_inputs(study: Study, case: Case | None = None) -> Inputs:
     """Raises InputError with the problems of all the files. A `case` at hand is not read again."""
     problems: list[str] = []
 
-    def attempt(read: Callable[[], T]) -> T | None:
+    def attempt(read: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
         try:
-            return read()
+            return read(*args, **kwargs)
         except InputError as error:
             problems.extend(error.problems)
             return None
 
-    catalog_path, profile_path = study.catalog, study.profile
-    case = case or attempt(lambda: load_case(study.case, study.encoding, study.generator_limits))
-    catalog = attempt(lambda: read_catalog(catalog_path, study.encoding)) if catalog_path else None
+    case = case or attempt(load_case, study.case, study.encoding, study.generator_limits)
+    catalog = attempt(read_catalog, study.catalog, study.encoding) if study.catalog else None
     settings = study.date_order, study.columns, study.leave_out, study.encoding
-    profile = attempt(lambda: read_profile(profile_path, *settings)) if profile_path else None
+    profile = attempt(read_profile, study.profile, *settings) if study.profile else None
     reading = study.date_order, study.encoding, study.currency
-    prices = attempt(partial(read_prices, study.prices, *reading)) if study.prices else None
+    prices = attempt(read_prices, study.prices, *reading) if study.prices else None
     scripts = [
-        attempt(partial(_script, study, spec, case, f"scenario{number}_"))
+        attempt(_script, study, spec, case, f"scenario{number}_")
         for number, spec in enumerate(study.scenario, 1)
         if case
     ]

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varplan.core.files.diagnostics import listing
 from varplan.core.inputs.profile.grid import Flags, Floats, TimeGrid, duration, runs_of
-from varplan.core.inputs.profile.leave_out import KINDS, LeaveOut, refilled
+from varplan.core.inputs.profile.leave_out import KINDS, LeaveOut
 from varplan.core.inputs.profile.outliers import (
     MOST_SPIKES,
     find_frozen,
@@ -16,9 +17,11 @@ from varplan.core.inputs.profile.outliers import (
 from varplan.core.inputs.profile.quantities import LEAST_KVAR_SHARE, Readings
 from varplan.core.inputs.profile.transfers import (
     LONGEST_TRANSFER_DAYS,
+    Transfer,
     find_staged_transfers,
     find_transfers,
 )
+from varplan.core.inputs.profile.usual_load import refilled
 from varplan.core.inputs.tables.dates import DAY_S
 
 _KVAR_TRANSFER_RATIO = 1.3
@@ -98,16 +101,19 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
             mend("spikes", spikes, text, series)
     for find in (_transfers, _staged_transfers) if is_metered else ():
         transfers = find(readings, grid)
-        steps = grid.flags(np.array([step for span, _ in transfers for step in span], np.int64))
+        steps = grid.flags([step for transfer in transfers for step in transfer.span])
         steps &= ~(grid.bad.get("spikes", never) & leave.keeps("spikes"))
-        mend("transfers", steps, _jumps_in_words(transfers, grid))
-    doubts: tuple[str, ...] = (
-        _lasting_transfers(readings, grid) if is_metered and not leave.keeps("transfers") else ()
-    )
+        mend("transfers", steps, _jumps_in_words(transfers, readings.unit, grid))
+    doubts = []
+    if is_metered and not leave.keeps("transfers") and (lasting := _long_transfers(readings, grid)):
+        doubts.append(
+            f"{_jumps_in_words(lasting, readings.unit, grid)} That is so long that it was studied"
+            " as the feeder's own load. If it is not, leave those dates out."
+        )
     if lost_kvar > _MUCH_KVAR_LOST:
-        doubts += (
+        doubts.append(
             f"{readings.kvar_label} was not measured in {lost_kvar:.0%} of the steps. Confirm the"
-            " plan on measured kvar.",
+            " plan on measured kvar."
         )
     pickups = find_pickups(readings.total, outages, grid.step_s)
     mend("outages", pickups, f"{readings.label} peaks just after an outage, for {{when}}.")
@@ -117,13 +123,12 @@ def clean(readings: Readings, leave: LeaveOut, grid: TimeGrid) -> Cleaned:
         array[:, is_kept] = original[:, is_kept]
     grid.warnings += _summary(leave, grid)
     is_filled = np.any([never, *(v for k, v in grid.bad.items() if k not in kept)], axis=0)
-    details = (
+    details = tuple(
         f"{text} {'Kept as recorded' if kind in kept else 'Left out, and filled in'}."
         for kind, text in dict.fromkeys(grid.notes)
     )
-    return Cleaned(
-        ~kept.get("transfers", never), is_filled | grid.in_long_gap(), tuple(details), doubts
-    )
+    is_own = ~kept.get("transfers", never)
+    return Cleaned(is_own, is_filled | grid.in_long_gap(), details, tuple(doubts))
 
 
 def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
@@ -141,7 +146,8 @@ def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
             f"Left out {', '.join(map(counted, left))}, and filled in from the times around."
         )
         # A short gap has nothing to keep, and a kind that the user named needs no advice.
-        keepable = [k for k in left if k not in leave.words and (k != "gaps" or grid.long_gaps)]
+        has_long_gap = grid.in_long_gap().any()
+        keepable = [k for k in left if k not in leave.words and (k != "gaps" or has_long_gap)]
         if keepable:
             words = ",".join(f"keep-{kind}" for kind in keepable)
             sentences.append(f"To study them as recorded, give --leave-out {words}.")
@@ -150,55 +156,40 @@ def _summary(leave: LeaveOut, grid: TimeGrid) -> list[str]:
     return [" ".join(sentences)] if sentences else []
 
 
-def _jumps_in_words(transfers: list[tuple[range, str]], grid: TimeGrid) -> str:
+def _jumps_in_words(transfers: list[Transfer], unit: str, grid: TimeGrid) -> str:
     texts = [
-        f"{size} for {duration(len(span) * grid.step_s)} from {grid.where(span[0])}"
-        for span, size in transfers[:_LISTED]
+        f"{size:+,.0f} {'kvar' if is_kvar else unit} for {duration(len(span) * grid.step_s)}"
+        f" from {grid.where(span[0])}"
+        for span, size, is_kvar in transfers
     ]
-    more = f"; and {len(transfers) - _LISTED:,} more" * (len(transfers) > _LISTED)
-    return f"The readings jump as in a load transfer: {'; '.join(texts)}{more}."
+    return f"The readings jump as in a load transfer: {listing(texts, _LISTED, '; ')}."
 
 
-def _lasting_transfers(readings: Readings, grid: TimeGrid) -> tuple[str, ...]:
+def _long_transfers(readings: Readings, grid: TimeGrid) -> list[Transfer]:
     """One that lasts for months may be a seasonal customer, which only the user can tell."""
-    lasting = [
-        (span, f"{size:+,.0f} {readings.unit}")
-        for span, size in find_transfers(
-            readings.total, 0.0, grid.step_s, int(grid.clocks_s()[0]), 365
-        )
-        if len(span) * grid.step_s > LONGEST_TRANSFER_DAYS * DAY_S
-    ]
-    if not lasting:
-        return ()
-    return (
-        f"{_jumps_in_words(lasting, grid)} That is so long that it was studied as the feeder's"
-        " own load. If it is not, leave those dates out.",
-    )
+    found = find_transfers(readings.total, 0.0, grid.step_s, int(grid.clocks_s()[0]), 365)
+    return [one for one in found if len(one.span) * grid.step_s > LONGEST_TRANSFER_DAYS * DAY_S]
 
 
-def _staged_transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
-    found = find_staged_transfers(readings.total, grid.step_s, int(grid.clocks_s()[0]))
-    return [(span, f"{size:+,.0f} {readings.unit}") for span, size in found]
+def _staged_transfers(readings: Readings, grid: TimeGrid) -> list[Transfer]:
+    return find_staged_transfers(readings.total, grid.step_s, int(grid.clocks_s()[0]))
 
 
-def _transfers(readings: Readings, grid: TimeGrid) -> list[tuple[range, str]]:
+def _transfers(readings: Readings, grid: TimeGrid) -> list[Transfer]:
+    """Those of the load, and those of kvar alone that go beyond its usual range."""
     load, clock = readings.total, (grid.step_s, int(grid.clocks_s()[0]))
-    found = [
-        (span, f"{size:+,.0f} {readings.unit}") for span, size in find_transfers(load, 0.0, *clock)
-    ]
+    found = find_transfers(load, 0.0, *clock)
     if readings.kvar is not None and not readings.kvar_is_multiplier:
         kvar, least = readings.kvar.sum(axis=0), LEAST_KVAR_SHARE * float(load.max())
         jumps = find_transfers(kvar, least, *clock)
-        steady = np.delete(kvar, [step for span, _ in (*found, *jumps) for step in span])
+        in_transfer = grid.flags([step for one in found for step in one.span])
+        steady = np.delete(kvar, [step for one in (*found, *jumps) for step in one.span])
         top = np.abs(steady).max(initial=least)
         is_beyond = np.abs(kvar) > _KVAR_TRANSFER_RATIO * top
-        if sum(len(span) for span, _ in jumps) <= _RARE * grid.steps and len(steady):
+        if sum(len(jump.span) for jump in jumps) <= _RARE * grid.steps and len(steady):
             is_beyond |= (kvar > steady.max()) | (kvar < steady.min())
-        found += [
-            (span, f"{size:+,.0f} kvar")
-            for span, size in jumps
-            if is_beyond[span].any()
-            and not any(span.start < other.stop and other.start < span.stop for other, _ in found)
-        ]
-    is_most = sum(len(span) for span, _ in found) > grid.steps / 2
-    return [] if is_most else sorted(found, key=lambda transfer: transfer[0].start)
+        for span, size, _ in jumps:
+            if is_beyond[span].any() and not in_transfer[span].any():
+                found.append(Transfer(span, size, is_kvar=True))
+    is_most = sum(len(one.span) for one in found) > grid.steps / 2
+    return [] if is_most else sorted(found, key=lambda one: one.span.start)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from varplan.core.files.diagnostics import Problems
 from varplan.core.inputs.tables.dates import DAY_S, Stamps
@@ -48,10 +48,8 @@ class TimeGrid:
     """Of the first row, if the file states one."""
     uneven_s: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """Seconds from the start of the first step. Empty if each row stands for one step."""
-    long_gaps: set[int] = field(default_factory=set)
-    """Steps of long gaps, in any series that has been placed."""
     gaps: list[Ints] = field(default_factory=list)
-    """The steps of each gap, long or short, likewise."""
+    """The steps of each gap, in any series that has been placed."""
     bad: dict[str, Flags] = field(default_factory=dict)
     """By kind, such as spikes: the steps that have such a reading."""
     notes: list[tuple[str, str]] = field(default_factory=list)
@@ -69,7 +67,8 @@ class TimeGrid:
     def elapsed_s(self) -> Ints:
         return self.uneven_s if self.is_uneven else self.slots * self.step_s
 
-    def flags(self, slots: Ints) -> Flags:
+    def flags(self, slots: ArrayLike) -> Flags:
+        """By step: whether it is one of these."""
         return np.isin(np.arange(self.steps), slots)
 
     def note(self, kind: str, steps: Flags, text: str) -> None:
@@ -78,7 +77,8 @@ class TimeGrid:
             self.notes.append((kind, text))
 
     def in_long_gap(self) -> Flags:
-        return self.flags(np.array(list(self.long_gaps), np.int64))
+        long = [gap for gap in self.gaps if len(gap) * self.step_s > LONGEST_SHORT_GAP_S]
+        return self.flags([step for gap in long for step in gap])
 
     def gaps_beside(self, steps: Flags) -> Flags:
         """By step: whether it lies in a gap that begins or ends at one of these."""
@@ -130,10 +130,7 @@ class TimeGrid:
                 f" {self.listed(missing)}. At most {MAX_MISSING_SHARE:.0%} can be filled in."
                 " Check the times, or keep a period that is more complete.",
             )
-        if len(missing):
-            runs, longest = runs_of(missing), LONGEST_SHORT_GAP_S / self.step_s
-            self.long_gaps.update(int(step) for run in runs if len(run) > longest for step in run)
-            self.gaps += runs
+        self.gaps += runs_of(missing)
         if "spikes" in self.bad:  # the holes that they leave have been told of
             missing = missing[~self.bad["spikes"][missing]]
         count = len(runs_of(missing))
@@ -160,9 +157,7 @@ class TimeGrid:
         shown = sorted(runs[:_LISTED], key=lambda run: int(run[0]))
         texts = [f"{duration(len(run) * self.step_s)} from {self.where(run[0])}" for run in shown]
         if len(runs) > _LISTED:
-            texts.append(
-                f"{len(runs) - _LISTED:,} more, {duration(len(slots) * self.step_s)} in all"
-            )
+            texts += [f"{len(runs) - _LISTED:,} more, {duration(len(slots) * self.step_s)} in all"]
         return "; ".join(texts)
 
     def where(self, slot: int) -> str:
@@ -177,9 +172,8 @@ class TimeGrid:
     def where_row(self, row: int) -> str:
         """`row` counts in order of time."""
         when = f"{moment(self.local_s[row]):%Y-%m-%d %H:%M}"
-        return (
-            f"{when if self.has_dates else f'step {self.slots[row] + 1}'} (line {self.lines[row]})"
-        )
+        step = f"step {self.slots[row] + 1}"
+        return f"{when if self.has_dates else step} (line {self.lines[row]})"
 
 
 def duration(seconds: float) -> str:
@@ -207,16 +201,8 @@ def lay_out(
     if not is_even:
         times_s = times_s + local_s[rows[0]] % step_s
     slots = (times_s + is_even * step_s // 4) // step_s
-    grid = TimeGrid(
-        rows,
-        slots,
-        local_s[rows],
-        np.array(lines)[rows],
-        step_s,
-        stamps.has_dates,
-        problems,
-        warnings,
-    )
+    local_s, row_lines = local_s[rows], np.array(lines)[rows]
+    grid = TimeGrid(rows, slots, local_s, row_lines, step_s, stamps.has_dates, problems, warnings)
     grid.utc_offset_s = stamps.utc_offsets_s[rows[0]] if stamps.utc_offsets_s else None
     if grid.steps > MAX_STEPS:
         raise problems.fatal(
@@ -279,16 +265,14 @@ def _follow_clock_changes(grid: TimeGrid) -> None:
     slots, per_hour = grid.slots, 3600 // grid.step_s
     counts = np.bincount(slots)
 
-    def clock_changes(found: Ints) -> list[Ints]:
-        hours = [run for run in runs_of(found) if len(run) == per_hour]
-        times = [moment(grid.local_s[0] + run[0] * grid.step_s) for run in hours]
-        return [
-            run
-            for run, time in zip(hours, times, strict=True)
-            if time.month in _CLOCK_CHANGE_MONTHS and time.isoweekday() == 7 and time.hour <= 3
-        ]
+    def start(run: Ints) -> datetime:
+        return moment(grid.local_s[0] + run[0] * grid.step_s)
 
-    repeated = clock_changes(np.flatnonzero(counts == 2))
+    def is_clock_change(run: Ints) -> bool:
+        is_sunday_night = start(run).isoweekday() == 7 and start(run).hour <= 3
+        return len(run) == per_hour and is_sunday_night and start(run).month in _CLOCK_CHANGE_MONTHS
+
+    repeated = list(filter(is_clock_change, runs_of(np.flatnonzero(counts == 2))))
     if not repeated:
         return
     moved = slots.copy()
@@ -299,10 +283,8 @@ def _follow_clock_changes(grid: TimeGrid) -> None:
             f"The hour from {grid.where(run[0])} is repeated, as when daylight saving ends."
             " Both hours were kept."
         )
-    months = {moment(grid.local_s[0] + run[0] * grid.step_s).month for run in repeated}
-    for run in clock_changes(np.flatnonzero(counts == 0)):
-        month = moment(grid.local_s[0] + run[0] * grid.step_s).month
-        if all(abs(month - other) > 2 for other in months):
+    for run in filter(is_clock_change, runs_of(np.flatnonzero(counts == 0))):
+        if all(abs(start(run).month - start(other).month) > 2 for other in repeated):
             moved[slots > run[-1]] -= per_hour
             grid.warnings.append(
                 f"The hour from {grid.where(run[0])} is skipped, as when daylight saving"

@@ -1,4 +1,4 @@
-"""The setting `leave_out`, and how the steps that are left out are filled in."""
+"""The setting `leave_out`: which bad readings to keep, and which other times to leave out."""
 
 import re
 from collections.abc import Sequence
@@ -8,28 +8,20 @@ from datetime import datetime
 import numpy as np
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.grid import (
-    LONGEST_SHORT_GAP_S,
-    Flags,
-    Floats,
-    TimeGrid,
-    duration,
-    runs_of,
-)
+from varplan.core.inputs.profile.grid import Flags, TimeGrid
 from varplan.core.inputs.tables.dates import DAY_S
 from varplan.models.errors import InputError, suggestion
 
 KINDS = ("spikes", "outages", "transfers", "gaps")
 _WORDS = (*KINDS, "sentinels", *(f"keep-{kind}" for kind in KINDS))
-_MOST_LEFT_OUT = 0.5
 
 
 @dataclass(frozen=True)
 class LeaveOut:
-    """The setting `leave_out`."""
-
     words: frozenset[str]
+    """Such as keep-spikes."""
     spans: tuple[str, ...]
+    """START/END, as the user wrote them."""
 
     @classmethod
     def parse(cls, items: Sequence[str]) -> "LeaveOut":
@@ -82,44 +74,3 @@ def _instants(text: str, has_dates: bool) -> tuple[int, int] | None:
         return None
     first = time.toordinal() * DAY_S + time.hour * 3600 + time.minute * 60 + time.second
     return first, first + (DAY_S - 1 if len(text) <= 10 else 0)
-
-
-def refilled(values: Floats, is_left_out: Flags, is_unfit: Flags, grid: TimeGrid) -> Floats:
-    """With the steps left out taken from the same time on other days, or else from their
-    neighbours. Nothing is taken from an unfit step.
-    """
-    if not is_left_out.any():
-        return values
-    if is_left_out.mean() > _MOST_LEFT_OUT:
-        raise grid.problems.fatal(
-            None,
-            f"{duration(int(is_left_out.sum()) * grid.step_s)} would be left out, which is over"
-            f" half of the profile: {grid.listed(np.flatnonzero(is_left_out))}. Remove those rows"
-            " from the file instead.",
-        )
-    steps = np.arange(len(values))
-    is_good = ~is_left_out & ~is_unfit
-    if not is_good.any():
-        is_good = ~is_left_out
-    filled = np.where(is_left_out, np.interp(steps, steps[is_good], values[is_good]), values)
-    is_long = np.zeros(len(values), bool)
-    for run in runs_of(np.flatnonzero(is_left_out)):
-        is_long[run] = len(run) * grid.step_s > LONGEST_SHORT_GAP_S
-    by_days = bridged(values, is_good, max(DAY_S // grid.step_s, 1))
-    return np.where(is_long & ~np.isnan(by_days), by_days, filled)
-
-
-def bridged(values: Floats, is_good: Flags, per_day: int) -> Floats:
-    """Each step that is not good, from the same time on the days before and after. Else NaN.
-
-    Each side is the median of three days, so that one odd day is not copied.
-    """
-    found = np.where(is_good, values, np.nan)
-    for time in np.unique(np.flatnonzero(~is_good) % per_day):
-        same, good = found[time::per_day], np.flatnonzero(is_good[time::per_day])
-        for run in runs_of(np.flatnonzero(~is_good[time::per_day])) if len(good) else ():
-            after = int(np.searchsorted(good, run[0]))
-            sides = [days for days in (good[:after][-3:], good[after:][:3]) if len(days)]
-            middles = [np.median(days) for days in sides]
-            same[run] = np.interp(run, middles, [np.median(same[days]) for days in sides])
-    return found

@@ -62,10 +62,10 @@ def parse_named(items: Sequence[str]) -> list[NamedColumn]:
 
 def with_named(named: Sequence[NamedColumn]) -> RoleOf:
     """Roles by heading, so that a header is found even if only the user's names are in it."""
-    roles = {words_of(one.name.partition("*")[0]): one.role for one in named if len(one.name) > 2}
+    names = {words_of(one.name.partition("*")[0]) for one in named if len(one.name) > 2}
 
     def role_of(heading: Heading) -> str | None:
-        return profile_role(heading) or ("named" if heading.words in roles else None)
+        return profile_role(heading) or ("named" if heading.words in names else None)
 
     return role_of
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from varplan.core.files.diagnostics import listing
 from varplan.core.inputs.profile.grid import Flags, Floats, TimeGrid, runs_of
 from varplan.core.inputs.profile.leave_out import LeaveOut
 from varplan.core.inputs.profile.usual_load import (
@@ -23,9 +24,9 @@ _SENTINELS = (9999, 32767, 32768, 65535, 99999, 999999)
 _LEAST_SPIKE = 0.12
 """Of the load: how far a spike stands out."""
 _BARE_SPIKE = 0.3
-"""Likewise, with no other days to compare."""
+"""Of the load: how far a spike stands out, with no other days to compare."""
 _LEAST_RECORD = 0.015
-"""Likewise, for a spike that would be the profile's highest or lowest reading."""
+"""Of the load: how far a spike stands out, if it is the highest or lowest reading."""
 _OUTAGE_SHARE = 0.01
 _PICKUP_S = 6 * 3600
 _LISTED = 5
@@ -70,19 +71,17 @@ def without_spikes(
     is_bad |= is_lone & (is_lone.sum() <= most)
     if not is_bad.any():
         return values
-    runs = runs_of(np.flatnonzero(is_bad))
-    texts = [
-        f"{known[run[0]]:,.6g} at {grid.where_row(rows[run[0]])}"
-        + f" and the next {len(run) - 1:,}" * (len(run) > 1)
-        + (
-            f", {sizes[run[0]] / high:,.1f} times the usual high"
-            if sizes[run[0]] > high > 0
-            else ", negative between positive readings" * bool(is_lone[run[0]])
-        )
-        for run in runs[:_LISTED]
-    ]
-    count, more = int(is_bad.sum()), f"; and {len(runs) - _LISTED:,} more" * (len(runs) > _LISTED)
-    found = "; ".join(texts) + more
+    texts = []
+    for first, *rest in runs_of(np.flatnonzero(is_bad)):
+        text = f"{known[first]:,.6g} at {grid.where_row(rows[first])}"
+        if rest:
+            text += f" and the next {len(rest):,}"
+        if sizes[first] > high > 0:
+            text += f", {sizes[first] / high:,.1f} times the usual high"
+        elif is_lone[first]:
+            text += ", negative between positive readings"
+        texts.append(text)
+    count, found = int(is_bad.sum()), listing(texts, _LISTED, "; ")
     steps = grid.flags(grid.slots[rows[is_bad]])
     grid.note("spikes", steps, f"{label} has {count:,} bad reading{'s' * (count > 1)}: {found}.")
     cleaned = values.copy()

@@ -4,15 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.profile.columns import choose_columns
 from varplan.core.inputs.profile.grid import Floats, moment
-from varplan.core.inputs.profile.layouts import drop_footer, unfold_days
-from varplan.core.inputs.profile.roles import (
-    adopt_unknown_header,
-    join_calendar_columns,
-    profile_role,
-)
+from varplan.core.inputs.profile.layouts import drop_footer, straighten
+from varplan.core.inputs.profile.roles import column_kinds, profile_role
 from varplan.core.inputs.profile.times import read_times
 from varplan.core.inputs.tables.dates import DateOrder
 from varplan.core.inputs.tables.headers import Heading
@@ -23,6 +18,7 @@ _NAMES = "price", "prices", "lmp", "tariff", "rate", "cost", "spot", "preis", "p
 _TIME_ROLES = "time", "hour", "minute", "index", "year", "month", "day"
 _HUNDREDTHS = "cents", "cent", "ct", "c", "p", "pence", "ore", "øre", "öre", "paise", "rp"
 _LIKE_THE_DOLLAR = "$", "€", "£", "US$", "C$", "A$", "USD", "CAD", "AUD", "NZD", "EUR", "GBP", "CHF"
+_NO_PRICE = "there is no price. Give a table like 'time,price_kwh'."
 _MOST_PER_KWH = 1.5
 """Of the middle price, in a currency like the dollar. Above it, prices may be per MWh."""
 
@@ -37,27 +33,27 @@ def read_prices(
     path: Path, date_order: DateOrder | None, encoding: str | None, currency: str = "$"
 ) -> Prices:
     table = read_table(path, _role, encoding)
-    unfold_days(table)
-    if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
-        adopt_unknown_header(table)
-    join_calendar_columns(table)
+    straighten(table)
     if len(found := table.columns("load")) > 1:
         names = " and ".join(map(table.label, found))
         raise table.problems.fatal(
             table.header_line, f"{names} could each be the price. Keep one of them."
         )
+    kinds = column_kinds(table)
+    if not found and all(kinds[column] != "number" for column in table.columns(None)):
+        raise table.problems.fatal(table.header_line, _NO_PRICE)
     chosen = choose_columns(table, {})
     column = chosen.load.columns[0]
     drop_footer(table, column if chosen.stamp is None else chosen.stamp)
     table.refuse_split_cells()
     grid, numbers = read_times(table, chosen, date_order), table.quantities(column)
     for row, number in zip(table.rows, numbers, strict=True):
-        if number is None and (cell := row.cell(column)) not in ("", "-"):
-            table.problems.add(row.line, f"the price is {quoted(cell)}. Give a number.")
+        if number is None and row.cell(column) not in ("", "-"):
+            table.report_cell(row, column, "Give a number.", "the price")
     table.problems.raise_if_any()
     values = np.array([number[0] if number else np.nan for number in numbers])
     if np.isnan(values).all():
-        raise table.problems.fatal(None, "there is no price. Give a table like 'time,price_kwh'.")
+        raise table.problems.fatal(None, _NO_PRICE)
     values *= _per_kwh(table, column, values, currency)
     placed = grid.place(values[grid.rows], table.label(column))
     placed[grid.in_long_gap()] = np.nan

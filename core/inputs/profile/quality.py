@@ -4,10 +4,10 @@ import re
 from collections import Counter
 
 import numpy as np
-from numpy.typing import NDArray
 
-from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.grid import MAX_MISSING_SHARE
+from varplan.core.files.diagnostics import listing, quoted
+from varplan.core.inputs.profile.grid import MAX_MISSING_SHARE, Flags
+from varplan.core.inputs.profile.roles import is_other_quantity, sample
 from varplan.core.inputs.tables.table import Table
 
 _BAD = re.compile(
@@ -16,15 +16,25 @@ _BAD = re.compile(
 )
 _GOOD = re.compile(r"(?i)|good.*|ok|valid|normal|actual|no error")
 _CODE = re.compile(r"(?i)-?[0-9]{1,10}(\.0+)?|0x[0-9a-f]{1,8}|true|false")
+_OPC_CODES = {str(code) for code in range(256)}
 _OPC_GOOD = range(192, 256)
 
 
-def bad_rows(table: Table) -> NDArray[np.bool_]:
+def adopt_quality_codes(table: Table) -> None:
+    """OPC's 192 in most rows marks a column of quality, even one that is headed Q."""
+    for column, role in enumerate(table.roles):
+        if role in (None, "reactive") and not is_other_quantity(table.headings[column]):
+            cells = sample(table, column)
+            if cells.count("192") > 0.75 * len(cells) and set(cells) <= _OPC_CODES:
+                table.roles[column] = "quality"
+
+
+def bad_rows(table: Table) -> Flags:
     """By row. What a code was taken to mean is added to the table's warnings."""
     found = np.zeros(len(table.rows), bool)
     for column in table.columns("quality"):
         cells = table.cells(column)
-        bad = _bad_flags(Counter(cells), quoted(table.headings[column].text), table.warnings)
+        bad = _bad_flags(Counter(cells), table.label(column), table.warnings)
         found |= np.array([cell in bad for cell in cells], bool)
     return found
 
@@ -56,4 +66,4 @@ def _bad_flags(counts: Counter[str], label: str, warnings: list[str]) -> set[str
 
 
 def _listed(flags: list[str]) -> str:
-    return ", ".join(map(quoted, flags[:5])) + " and more" * (len(flags) > 5)
+    return listing([quoted(flag) for flag in flags], 5)

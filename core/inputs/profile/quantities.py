@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from varplan.core.files.diagnostics import Problems
-from varplan.core.inputs.profile.columns import ProfileColumns, Quantity, label
+from varplan.core.inputs.profile.columns import ProfileColumns, Quantity
 from varplan.core.inputs.profile.grid import Floats, TimeGrid
-from varplan.core.inputs.profile.layouts import Lines
-from varplan.core.inputs.profile.leave_out import LeaveOut, refilled
+from varplan.core.inputs.profile.leave_out import LeaveOut
 from varplan.core.inputs.profile.named import NamedColumn
 from varplan.core.inputs.profile.outliers import find_outages, without_spikes
 from varplan.core.inputs.profile.quality import bad_rows
 from varplan.core.inputs.profile.series import Series
+from varplan.core.inputs.profile.tags import Lines
+from varplan.core.inputs.profile.usual_load import refilled
 from varplan.core.inputs.tables.table import Table
 from varplan.models.errors import InputError
 
@@ -61,17 +62,17 @@ class QuantityReader:
         self._first = self._column(columns.load.columns[0], columns.load.role)
         for quantity in (columns.load, columns.reactive):
             if quantity and (quantity is columns.load or quantity.role not in ("pf", "kva")):
-                for column in quantity.whole or quantity.phases:
+                for column in quantity.main:
                     self._column(column, quantity.role)
 
     def read(self, grid: TimeGrid, leave: LeaveOut) -> Readings:
         self._grid, self._leave = grid, leave
         load, first = self._columns.load, self._first
-        known = sum(np.nan_to_num(self._series[c].values) for c in load.whole or load.phases)
+        known = sum(np.nan_to_num(self._series[c].values) for c in load.main)
         is_reversed = np.sum(known < 0) >= _REVERSED_SHARE * max(np.sum(known != 0), 1)
         self._sign = -1.0 if is_reversed and not first.is_multiplier else 1.0
         name = self._label(load)
-        found = Readings(self._whole(load, 0.0), first, name, used=self._used)
+        found = Readings(self._by_phase(load, 0.0), first, name, used=self._used)
         found.is_reversed = self._sign < 0
         if found.is_reversed:
             grid.warnings.append(
@@ -90,7 +91,7 @@ class QuantityReader:
                 self._read_kvar(found, reactive)
         if (amps := self._columns.amps) and not first.is_multiplier:
             with self._optional(amps):
-                found.amps = self._whole(amps, 0.0)
+                found.amps = self._by_phase(amps, 0.0)
         return found
 
     def _column(self, column: int, role: str) -> Series:
@@ -101,18 +102,16 @@ class QuantityReader:
         return self._series[column]
 
     def _label(self, quantity: Quantity) -> str:
-        return " + ".join(label(self._table, c) for c in quantity.whole or quantity.phases)
+        return " + ".join(map(self._table.label, quantity.main))
 
-    def _placed(self, column: int, role: str, least_high: float) -> tuple[Floats, TimeGrid]:
-        """With straight lines across its gaps, and a grid that knows those gaps alone."""
+    def _by_step(self, column: int, role: str, least_high: float) -> tuple[Floats, TimeGrid]:
+        """A column by step, with straight lines across its gaps, and a grid with only its gaps."""
         series, grid = self._column(column, role), self._grid
         self._table.problems.raise_if_any()
-        grid = replace(grid, problems=self._table.problems, long_gaps=set(), gaps=[])
+        grid = replace(grid, problems=self._table.problems, gaps=[])
         if lines := self._lines.get(column):
             grid.lines = np.array([lines.get(line, line) for line in grid.lines.tolist()])
-        values = series.in_order(
-            grid, None if column in self._columns.load.columns else self._first
-        )
+        values = series.in_order(grid)
         if role not in ("pf", "kva", "amps") and not series.is_multiplier:
             values = values * self._sign + 0.0
         if grid.is_uneven and not lines and (lost := np.flatnonzero(np.isnan(values))).size:
@@ -126,7 +125,7 @@ class QuantityReader:
         elif not series.is_multiplier:
             values = without_spikes(values, series.label, least_high, grid, self._leave)
         placed = grid.place(values, series.label)
-        self._grid.long_gaps |= grid.long_gaps
+        self._grid.gaps += grid.gaps
         self._used.append(series)
         return placed, grid
 
@@ -153,11 +152,11 @@ class QuantityReader:
         kept = without_spikes(kvar, f"The kvar from {label}", least_high, grid, self._leave)
         return np.where(np.isnan(kept), np.nan, kvar_per_kw)
 
-    def _whole(self, quantity: Quantity, least_high: float) -> Floats:
-        """The phases where there are any. Beside a total, they only say how it is shared."""
+    def _by_phase(self, quantity: Quantity, least_high: float) -> Floats:
+        """By phase and step, or one series if it has no phases. A total is shared as they are."""
 
         def placed(columns: list[int]) -> Floats:
-            each = [self._placed(column, quantity.role, least_high) for column in columns]
+            each = [self._by_step(column, quantity.role, least_high) for column in columns]
             is_load = columns[0] in self._columns.load.columns
             load = np.sum([values for values, _ in each], axis=0) if is_load else self._load
             return np.array([self._gaps_filled(values, grid, load) for values, grid in each])
@@ -191,7 +190,7 @@ class QuantityReader:
             table.problems = problems
 
     def _read_kvar(self, found: Readings, reactive: Quantity) -> None:
-        columns = [self._series[column] for column in reactive.whole or reactive.phases]
+        columns = [self._series[column] for column in reactive.main]
         values = np.array([series.values for series in columns])
         found.kvar_is_multiplier = columns[0].is_multiplier
         if np.isnan(values).all() or not (np.nan_to_num(values).any() or found.kvar_is_multiplier):
@@ -201,12 +200,12 @@ class QuantityReader:
             self._table.roles[columns[0].column] = "ignore"
             return
         least_high = LEAST_KVAR_SHARE * float(found.load.max()) * (not found.first.is_multiplier)
-        found.kvar = self._whole(reactive, least_high or 1e-9)
+        found.kvar = self._by_phase(reactive, least_high or 1e-9)
 
     def _derive_kvar(self, found: Readings, reactive: Quantity) -> None:
         if found.first.is_multiplier:
             raise InputError("the load is given as multipliers, and not in kW.")
-        other, load = self._whole(reactive, 0.0), found.load
+        other, load = self._by_phase(reactive, 0.0), found.load
         if len(other) != len(load):
             is_sum = reactive.role == "kva"
             other = other.sum(axis=0, keepdims=True) / (1 if is_sum else len(other))

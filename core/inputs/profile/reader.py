@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from varplan.core.inputs.profile.cleaning import Cleaned, clean
-from varplan.core.inputs.profile.columns import ProfileColumns, choose_columns, label, left_out
-from varplan.core.inputs.profile.grid import Floats, TimeGrid, duration, moment, runs_of
-from varplan.core.inputs.profile.layouts import drop_footer, spread_tags, unfold_days
+from varplan.core.inputs.profile.columns import choose_columns
+from varplan.core.inputs.profile.description import describe
+from varplan.core.inputs.profile.grid import Floats, TimeGrid, moment, runs_of
+from varplan.core.inputs.profile.layouts import drop_footer, straighten
 from varplan.core.inputs.profile.leave_out import LeaveOut
 from varplan.core.inputs.profile.named import (
     NamedColumn,
@@ -18,15 +20,12 @@ from varplan.core.inputs.profile.named import (
     refuse_absent,
     with_named,
 )
+from varplan.core.inputs.profile.quality import adopt_quality_codes
 from varplan.core.inputs.profile.quantities import QuantityReader, Readings
-from varplan.core.inputs.profile.roles import (
-    adopt_quality_codes,
-    adopt_unknown_header,
-    join_calendar_columns,
-)
+from varplan.core.inputs.profile.tags import spread_tags
 from varplan.core.inputs.profile.times import read_times
 from varplan.core.inputs.tables.dates import DateOrder
-from varplan.core.inputs.tables.table import Table, read_table
+from varplan.core.inputs.tables.table import read_table
 from varplan.models.errors import InputError
 from varplan.models.profile import Measured, Phases, Profile
 
@@ -44,10 +43,7 @@ def read_profile(
     given, leave = parse_named(columns), LeaveOut.parse(leave_out)
     table = read_table(path, with_named(given), encoding)
     table.roles = [None if role == "named" else role for role in table.roles]
-    layout = unfold_days(table)
-    if not table.headings or len(table.headings) == 1 < len(table.rows[-1].filled):
-        adopt_unknown_header(table)
-    join_calendar_columns(table)
+    layout = straighten(table)
     adopt_quality_codes(table)
     named: dict[int, NamedColumn] = {}
     later = assign(table, given, named)
@@ -56,57 +52,18 @@ def read_profile(
     chosen = choose_columns(table, named)
     drop_footer(table, chosen.load.columns[0] if chosen.stamp is None else chosen.stamp)
     table.refuse_split_cells()
-    try:
+    # The table keeps the problems with its times, and raises them below with those of its loads.
+    with suppress(InputError):
         grid = read_times(table, chosen, date_order)
-    except InputError:
-        # The loads may have problems too, and the user should hear of them all at once.
-        QuantityReader(table, chosen, named, lines)
-        table.problems.raise_if_any()
-        raise
     quantities = QuantityReader(table, chosen, named, lines)
     table.problems.raise_if_any()
     readings = quantities.read(grid, leave)
     cleaned = clean(readings, leave, grid)
     # A register's last reading only ends the step before it.
     steps = grid.steps - readings.first.is_register
-    reading = _describe(table, chosen, readings, grid, steps, [layout, tags])
+    reading = describe(table, chosen, readings, grid, steps, [layout, tags])
     _log.info("%s: %s", path.name, reading)
     return _profile(readings, cleaned, grid, steps, reading, path.name)
-
-
-def _describe(
-    table: Table,
-    columns: ProfileColumns,
-    readings: Readings,
-    grid: TimeGrid,
-    steps: int,
-    layouts: list[str],
-) -> str:
-    """The one line that says how the file was read."""
-    timed = columns.times
-    parts = [f"{' and '.join(label(table, c) for c in timed)} as the time"] if timed else []
-    by_meaning: dict[str, list[str]] = {}
-    for series in readings.used:
-        by_meaning.setdefault(series.meaning, []).append(series.label)
-    quantities = [q for q in (columns.load, columns.reactive, columns.amps) if q]
-    phased = {label(table, column) for quantity in quantities for column in quantity.phases}
-    for meaning, labels in by_meaning.items():
-        parts.append(f"{', '.join(labels)} as {meaning}" + " by phase" * bool(phased & {*labels}))
-    parts += [f"{label(table, column)} as the quality" for column in table.columns("quality")]
-    used = {*timed, *(series.column for series in readings.used)}
-    unused = left_out(table, used, columns)
-    span = f"{duration(steps * grid.step_s)} with no dates"
-    if grid.has_dates:
-        first, last = (moment(s) for s in grid.clocks_s()[[0, steps - 1]])
-        span = f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
-    layout = "".join(f"; with {text}" for text in layouts if text)
-    more = f" and {len(unused) - 12:,} more" * (len(unused) > 12)
-    return (
-        f"Read {'; '.join(parts)}{layout}: {steps:,} steps of {duration(grid.step_s)}"
-        f"{', resampled' * grid.is_uneven}, {span}."
-        + f" Columns not read: {', '.join(unused[:12])}{more}."
-        * bool(unused)
-    )
 
 
 def _profile(

@@ -4,14 +4,16 @@ import re
 from collections import Counter
 from itertools import combinations, pairwise, takewhile
 
-from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.tables.dates import is_date, split_stamp
-from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading, is_value
+from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT, Heading
 from varplan.core.inputs.tables.numbers import is_number, read_number
 from varplan.core.inputs.tables.table import Table
 
 EXAMPLE = "timestamp,kW,kvar"
 KVA_PER_UNIT = {"va": 1e-3, "kva": 1.0, "mva": 1e3, "kvah": 1.0, "mvah": 1e3}
+POWER_UNITS = KW_PER_UNIT | KVAR_PER_UNIT
+MEASURED = ("kw", "kvar", "kva", "amps", "pf", "load", "reactive")
+"""The roles of columns that hold a meter's readings."""
 TIME_KINDS = ("stamp", "date", "clock")
 USED = "used"
 """The role of a column whose content went into other columns."""
@@ -47,9 +49,7 @@ _NAMES = {
 _PHASE_LABELS = ("abc", "123", "rst", "ryb", "uvw")
 _NOT_A_PHASE = re.compile(r"(feeder|fdr|circuit|ckt|bank|meter|transformer|bus|sub|line)[\W_]*$")
 _NUMBERED_PHASE = re.compile(r"((?<![a-z])[lpqi]|ph|phase|fase)[\W_]*$")
-_NOT_A_NUMBER = re.compile(r"(?i)nan|-?inf(inity)?|#?n/?a|null|#[a-z/0]+[!?]")
-_OPC_CODES = {str(code) for code in range(256)}
-_SAMPLE_ROWS = 50
+SAMPLE_ROWS = 50
 
 
 def profile_role(heading: Heading) -> str | None:
@@ -59,7 +59,7 @@ def profile_role(heading: Heading) -> str | None:
     # A sentence that mentions kW is a title.
     if len(heading.words) > 12 or heading.has(*_OTHER_QUANTITY):
         return None
-    words, power_unit = "_".join(heading.words), heading.unit(KW_PER_UNIT | KVAR_PER_UNIT)
+    words, power_unit = "_".join(heading.words), heading.unit(POWER_UNITS)
     if _PF.search(words):
         return "pf"
     if heading.unit(KVA_PER_UNIT) and not heading.has("pct", "pu"):
@@ -110,7 +110,7 @@ def _shared_start(texts: list[str]) -> str:
 def sample(table: Table, column: int) -> list[str]:
     """Cells from all over a column."""
     cells = [cell for row in table.rows if (cell := row.cell(column))]
-    return cells[:: max(1, len(cells) // _SAMPLE_ROWS)]
+    return cells[:: max(1, len(cells) // SAMPLE_ROWS)]
 
 
 def column_kinds(table: Table) -> dict[int, str]:
@@ -127,58 +127,10 @@ def column_kinds(table: Table) -> dict[int, str]:
                 serials[column] = kind
             kind = "number"
         kinds[column] = "stamp" if kind == "date" and "stamp" in found else kind
-    # So does a register, which is what such a column is beside other times.
+    # Beside a column of dates, numbers that only rise are a register and not the time.
     if serials and not {"stamp", "date"} & set(kinds.values()):
         kinds[min(serials)] = serials[min(serials)]
     return kinds
-
-
-def adopt_unknown_header(table: Table) -> None:
-    def is_data(cell: str) -> bool:
-        return is_value(cell) or _NOT_A_NUMBER.fullmatch(cell) is not None
-
-    rows = table.rows
-    start = next((i for i, row in enumerate(rows) if any(map(is_data, row.filled))), None)
-    if start is None:
-        raise table.problems.fatal(
-            rows[0].line,
-            f"{quoted(' '.join(rows[0].filled))} is not a number, nor is any other row. Give one"
-            f" multiplier on each line, or a table like '{EXAMPLE}'.",
-        )
-    table.rows = rows[start:]
-    if len(table.rows) == 1 and len(rows[start].filled) > 3:
-        table.rows = [rows[start]._replace(cells=[cell]) for cell in rows[start].filled]
-    width = max(len(row.cells) for row in table.rows[:_SAMPLE_ROWS])
-    above = rows[start - 1] if start else None
-    if above and len(above.cells) == width:
-        table.headings = [Heading.of(cell) for cell in above.cells]
-        table.header_line = above.line
-        table.warnings.append(
-            f"Line {above.line}, {quoted(' '.join(above.filled))}, was taken as the header."
-        )
-    else:
-        table.headings = [Heading.of("")] * width
-    table.roles = [None] * width
-
-
-def adopt_quality_codes(table: Table) -> None:
-    """OPC's 192 in most rows marks a column of quality, even one that is headed Q."""
-    for column, role in enumerate(table.roles):
-        if role in (None, "reactive") and not is_other_quantity(table.headings[column]):
-            cells = sample(table, column)
-            if cells.count("192") > 0.75 * len(cells) and set(cells) <= _OPC_CODES:
-                table.roles[column] = "quality"
-
-
-def join_calendar_columns(table: Table) -> None:
-    """Turn year, month and day columns into one of dates."""
-    year, month, day = (table.column(role) for role in ("year", "month", "day"))
-    if year is None or month is None or day is None:
-        return
-    for row in table.rows:
-        if year < len(row.cells):
-            row.cells[year] = f"{row.cell(year)}-{row.cell(month)}-{row.cell(day)}"
-    table.roles[year], table.roles[month], table.roles[day] = "time", USED, USED
 
 
 def _kind(cell: str) -> str:
@@ -190,7 +142,7 @@ def _kind(cell: str) -> str:
 
 def counts_up(table: Table, column: int) -> bool:
     """True of a column that goes up in even steps from 0 or its first step."""
-    readings = [read_number(row.cell(column)) for row in table.rows[:_SAMPLE_ROWS]]
+    readings = [read_number(row.cell(column)) for row in table.rows[:SAMPLE_ROWS]]
     values = [reading.value(".") for reading in readings if reading]
     rises = [round(after - before, 2) for before, after in pairwise(values)]
     usual = max(rises, key=rises.count, default=0)

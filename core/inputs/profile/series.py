@@ -3,16 +3,15 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from varplan.core.files.diagnostics import quoted
-from varplan.core.inputs.profile.grid import Floats, TimeGrid
+from varplan.core.inputs.profile.grid import Flags, Floats, TimeGrid
 from varplan.core.inputs.profile.named import NamedColumn
 from varplan.core.inputs.profile.roles import KVA_PER_UNIT
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, KW_PER_UNIT
-from varplan.core.inputs.tables.table import Table
+from varplan.core.inputs.tables.table import Quantity, Table
 
-MAX_MULTIPLIER = 3.0
+_MAX_MULTIPLIER = 3.0
 _USUAL_MAX_MULTIPLIER = 1.3
 _MOST_KVAR_PER_KW = 10.0
 _MAX_READING = 1e15
@@ -32,11 +31,11 @@ class Series:
         column: int,
         role: str,
         named: NamedColumn | None,
-        is_bad: NDArray[np.bool_],
-        load: "Series | None" = None,
+        is_bad: Flags,
+        load: "Series | None",
     ) -> None:
-        """A column with no unit is of the same kind as `load`."""
-        self._table, self.column, self.role = table, column, role
+        """`load` is None for the load itself. Another column with no unit is of its kind."""
+        self._table, self.column, self.role, self._load = table, column, role, load
         heading = table.headings[column]
         self.label = table.label(column)
         is_named_multiplier = role in ("multiplier", "kvar_multiplier")
@@ -47,12 +46,7 @@ class Series:
         units = {quantity[1] for quantity in quantities if quantity}
         self.unit = "" if is_named_multiplier else self._stated_unit(named)
         scales = {**_UNITS, "%": 0.01, "": 0.01 if heading.has("pct") else _UNITS.get(self.unit, 1)}
-        self.values: Floats = np.array(
-            [
-                q[0] * scales.get(q[1], 1.0) if q and _is_reading(q[0]) else np.nan
-                for q in quantities
-            ]
-        )
+        self.values: Floats = np.array([_scaled(quantity, scales) for quantity in quantities])
         self.values[is_bad] = np.nan
         self.values *= 1e3 if self._is_in_ka else 1.0
         self.values *= named.factor if named else 1.0
@@ -69,9 +63,9 @@ class Series:
                 self._take_unit_of(load)
         else:
             self.is_multiplier = self._holds_multipliers()
-        self._report_bad_cells([quantity is None for quantity in quantities])
+        self._report_bad_cells(quantities)
         if self.is_multiplier:
-            self._report_bad_multipliers(-MAX_MULTIPLIER if load else 0.0)
+            self._report_bad_multipliers(-_MAX_MULTIPLIER if load else 0.0)
         if role == "pf":
             self._to_per_unit()
 
@@ -79,22 +73,18 @@ class Series:
     def meaning(self) -> str:
         """What it was read as, for the user."""
         if self.is_multiplier:
-            return (
-                "kvar multipliers"
-                if self.role in ("kvar_multiplier", "reactive")
-                else "multipliers"
-            )
+            is_reactive = self.role in ("kvar_multiplier", "reactive")
+            return "kvar multipliers" if is_reactive else "multipliers"
         if self.role in ("pf", "amps"):
             return "the power factor" if self.role == "pf" else "kilo" * self._is_in_ka + "amperes"
-        unit = self.unit.replace("w", "W").replace("m", "M")
-        unit = unit if "var" in unit else unit.replace("va", "VA")
+        unit = _spelled(self.unit)
         if self.is_register:
             return f"a register of {unit}, whose differences are the load"
         return unit + " per step" * unit.endswith("h") + " (assumed)" * self._is_assumed
 
-    def in_order(self, grid: TimeGrid, load: "Series | None" = None) -> Floats:
+    def in_order(self, grid: TimeGrid) -> Floats:
         """The rows in order of time, as power and not energy."""
-        values = self.values[grid.rows]
+        values, load = self.values[grid.rows], self._load
         if self._is_assumed and self.is_multiplier and grid.has_dates:
             grid.warnings.append(
                 f"{self.label} has no unit, and was read as multipliers. If it holds MW, give"
@@ -140,7 +130,7 @@ class Series:
         rates[-1] = rates[-2]  # the reader drops that step
         grid.warnings.append(
             f"{self.label} counts up like a meter's register. The load of each step is the rise"
-            f" to the next reading, in {self.meaning.split()[3].rstrip(',')}."
+            f" to the next reading, in {_spelled(self.unit)}."
         )
         return rates
 
@@ -165,7 +155,7 @@ class Series:
 
     def _holds_multipliers(self) -> bool:
         known = np.abs(self.values[~np.isnan(self.values)])
-        if len(known) and np.median(known) > MAX_MULTIPLIER:
+        if len(known) and np.median(known) > _MAX_MULTIPLIER:
             self.unit, self._is_assumed = "kw", True
             self._table.warnings.append(
                 f"{self.label} has no unit, and its values, up to {known.max():g}, are not"
@@ -192,31 +182,36 @@ class Series:
             self.values /= 100
         self.values[(np.abs(self.values) > 1) | (self.values == 0)] = np.nan
 
-    def _report_bad_cells(self, unread: list[bool]) -> None:
-        # A historian writes 'Bad' or 'I/O Timeout' for a lost reading, but 12x4 is a slip.
-        for index in np.flatnonzero(unread):
-            row = self._table.rows[index]
-            cell = row.cell(self.column)
-            is_gap = not re.match(r"[^#\[]*\d", cell) and not self.is_multiplier
-            if not is_gap and cell not in ("", "-"):
-                self._table.problems.add(
-                    row.line,
-                    f"{self.label} is {quoted(cell)}. Give a number, or leave the cell empty to"
-                    " have it filled in.",
-                )
+    def _report_bad_cells(self, quantities: list[Quantity | None]) -> None:
+        remedy = "Give a number, or leave the cell empty to have it filled in."
+        for row, quantity in zip(self._table.rows, quantities, strict=True):
+            if quantity or (cell := row.cell(self.column)) in ("", "-"):
+                continue
+            # A historian writes 'Bad' or 'I/O Timeout' for a lost reading, but 12x4 is a slip.
+            if self.is_multiplier or re.match(r"[^#\[]*\d", cell):
+                self._table.report_cell(row, self.column, remedy)
 
     def _report_bad_multipliers(self, lowest: float) -> None:
-        outside = np.flatnonzero((self.values < lowest) | (self.values > MAX_MULTIPLIER))
+        outside = np.flatnonzero((self.values < lowest) | (self.values > _MAX_MULTIPLIER))
         is_whole_column = len(outside) > len(self.values) / 2
         for index in outside[:1] if is_whole_column else outside:
             row = self._table.rows[index]
             self._table.problems.add(
                 row.line,
                 f"{self.label} is {quoted(row.cell(self.column))}, and a multiplier lies between"
-                f" {lowest:g} and {MAX_MULTIPLIER:g}. Correct it, or head the column 'kW', 'MW' or"
+                f" {lowest:g} and {_MAX_MULTIPLIER:g}. Correct it, or head the column 'kW', 'MW' or"
                 " 'percent' if that is what it holds.",
             )
 
 
-def _is_reading(value: float) -> bool:
-    return abs(value) < _MAX_READING and value not in _NO_READING
+def _spelled(unit: str) -> str:
+    """As an engineer writes it: 'mwh' is MWh."""
+    unit = unit.replace("w", "W").replace("m", "M")
+    return unit if "var" in unit else unit.replace("va", "VA")
+
+
+def _scaled(quantity: Quantity | None, scales: dict[str, float]) -> float:
+    """NaN where there is no number, or one that a historian writes for a lost reading."""
+    value, unit = quantity or (np.nan, "")
+    is_reading = abs(value) < _MAX_READING and value not in _NO_READING
+    return value * scales.get(unit, 1.0) if is_reading else np.nan

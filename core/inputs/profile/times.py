@@ -1,8 +1,8 @@
 """Give each row of a profile its time: from timestamps, numbered hours, or the count of rows."""
 
 import re
-from collections import Counter
 from itertools import pairwise
+from statistics import mode
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def _stamped(table: Table, columns: ProfileColumns, stamp: int, order: DateOrder
     if stamps.has_dates and (np.diff(local_s, prepend=0)[is_midnight] <= 3600 - DAY_S).all():
         stamps.local_s = list(local_s + DAY_S * is_midnight)
     if not stamps.has_dates:
-        stamps.local_s = _run_on(stamps.local_s, DAY_S)
+        stamps.local_s = _unwrapped(stamps.local_s, DAY_S)
         if min(stamps.local_s) > 3600:
             table.warnings.append(
                 f"The times have no dates and start at {_clock_text(min(stamps.local_s))}."
@@ -123,8 +123,8 @@ def _clocks(table: Table, column: int) -> list[str]:
     return [clock_of[cell] for cell in cells]
 
 
-def _run_on(times_s: list[int], period_s: int) -> list[int]:
-    """Count on where times of day start again."""
+def _unwrapped(times_s: list[int], period_s: int) -> list[int]:
+    """Add a period each time that the times start again, as times of day do at midnight."""
     restarts = np.diff(times_s, prepend=times_s[0]) < -period_s / 2
     return list(times_s + period_s * np.cumsum(restarts))
 
@@ -188,8 +188,8 @@ def _numbered(table: Table, column: int) -> tuple[Stamps, int | None]:
     if table.roles[column] == "hour" and (minute_column := table.column("minute")) is not None:
         minutes = _counter_values(table, minute_column)
         values = [hour + minute / 60 for hour, minute in zip(values, minutes, strict=True)]
-    rises = Counter(abs(after - before) for before, after in pairwise(values))
-    is_unit_rise = not rises or rises.most_common(1)[0][0] == 1
+    rises = [abs(after - before) for before, after in pairwise(values)]
+    is_unit_rise = not rises or mode(rises) == 1
     span = round(max(values) - min(values)) + 1
     if heading.has("minute", "minutes", "min"):
         unit_s = 60
@@ -201,9 +201,9 @@ def _numbered(table: Table, column: int) -> tuple[Stamps, int | None]:
         unit_s = _step_by_count_s(span, table.warnings)
     times_s = [round(value * unit_s) for value in values]
     if len(values) > span + 1 and is_unit_rise:
-        times_s = _run_on(times_s, span * unit_s)
+        times_s = _unwrapped(times_s, span * unit_s)
     elif max(times_s) <= DAY_S and not is_unit_rise:
-        times_s = _run_on(times_s, DAY_S)
+        times_s = _unwrapped(times_s, DAY_S)
     return Stamps(times_s, has_dates=False), unit_s if is_unit_rise else None
 
 

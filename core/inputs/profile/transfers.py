@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from varplan.core.inputs.profile.grid import Floats
-from varplan.core.inputs.profile.leave_out import bridged
-from varplan.core.inputs.profile.usual_load import NEARBY_DAYS, usual_curve, usual_noise
+from varplan.core.inputs.profile.usual_load import (
+    NEARBY_DAYS,
+    from_nearby_days,
+    usual_curve,
+    usual_noise,
+)
 from varplan.core.inputs.tables.dates import DAY_S
 
 _LEAST_JUMP = 0.18
@@ -21,6 +25,7 @@ _STAGED_S = 3 * 3600
 class Transfer(NamedTuple):
     span: range
     size: float
+    is_kvar: bool = False
 
 
 class _Jump(NamedTuple):
@@ -35,13 +40,12 @@ def find_staged_transfers(values: Floats, step_s: int, first_s: int) -> list[Tra
     every = max(_STAGED_S // step_s, 1)
     if len(values) * step_s < 2 * NEARBY_DAYS * DAY_S or DAY_S % (every * step_s):
         return []
-    return [
-        Transfer(
-            range(max(span.start - 1, 0) * every, min((span.stop + 1) * every, len(values))), size
-        )
-        for span, size in find_transfers(values[::every], 0.0, every * step_s, first_s)
-        if len(span) > 2 and abs(size) > _LEAST_JUMP * np.abs(values[::every][span]).mean()
-    ]
+    found, sparse = [], values[::every]
+    for span, size, _ in find_transfers(sparse, 0.0, every * step_s, first_s):
+        if len(span) > 2 and abs(size) > _LEAST_JUMP * np.abs(sparse[span]).mean():
+            start, stop = max(span.start - 1, 0) * every, min((span.stop + 1) * every, len(values))
+            found.append(Transfer(range(start, stop), size))
+    return found
 
 
 def find_transfers(
@@ -64,7 +68,7 @@ def find_transfers(
         """Whether the load stays away from that of the days around, as the jump put it."""
         if len(span) > longest_days * per_day:
             return False
-        around = bridged(values, np.isin(np.arange(steps), span, invert=True), per_day)
+        around = from_nearby_days(values, np.isin(np.arange(steps), span, invert=True), per_day)
         return steps < 3 * per_day or bool(np.median((values - around)[span]) / size > 0.5)
 
     found = []
@@ -76,7 +80,8 @@ def find_transfers(
             found.append(Transfer(span, size))
         elif is_large and steps >= 3 * per_day and min(start, steps - start) <= steps / 4:
             span, size = (range(start, steps), size) if start > steps / 2 else (range(start), -size)
-            found += [Transfer(span, size)] * is_shifted(span, size)
+            if is_shifted(span, size):
+                found.append(Transfer(span, size))
     return found
 
 

@@ -3,9 +3,18 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from varplan.core.inputs.profile.grid import Floats
+from varplan.core.inputs.profile.grid import (
+    LONGEST_SHORT_GAP_S,
+    Flags,
+    Floats,
+    TimeGrid,
+    duration,
+    runs_of,
+)
+from varplan.core.inputs.tables.dates import DAY_S
 
 NEARBY_DAYS = 7
+_MOST_LEFT_OUT = 0.5
 
 
 def running_median(values: Floats) -> Floats:
@@ -35,3 +44,44 @@ def usual_curve(values: Floats, per_day: int) -> Floats:
         for day in range(len(table))
     ]
     return np.concatenate(medians)[: len(values)]
+
+
+def refilled(values: Floats, is_left_out: Flags, is_unfit: Flags, grid: TimeGrid) -> Floats:
+    """With the steps left out taken from the same time on other days, or else from their
+    neighbours. Nothing is taken from an unfit step.
+    """
+    if not is_left_out.any():
+        return values
+    if is_left_out.mean() > _MOST_LEFT_OUT:
+        raise grid.problems.fatal(
+            None,
+            f"{duration(int(is_left_out.sum()) * grid.step_s)} would be left out, which is over"
+            f" half of the profile: {grid.listed(np.flatnonzero(is_left_out))}. Remove those rows"
+            " from the file instead.",
+        )
+    steps = np.arange(len(values))
+    is_good = ~is_left_out & ~is_unfit
+    if not is_good.any():
+        is_good = ~is_left_out
+    filled = np.where(is_left_out, np.interp(steps, steps[is_good], values[is_good]), values)
+    is_long = np.zeros(len(values), bool)
+    for run in runs_of(np.flatnonzero(is_left_out)):
+        is_long[run] = len(run) * grid.step_s > LONGEST_SHORT_GAP_S
+    by_days = from_nearby_days(values, is_good, max(DAY_S // grid.step_s, 1))
+    return np.where(is_long & ~np.isnan(by_days), by_days, filled)
+
+
+def from_nearby_days(values: Floats, is_good: Flags, per_day: int) -> Floats:
+    """Each step that is not good, from the same time on the days before and after. Else NaN.
+
+    Each side is the median of three days, so that one odd day is not copied.
+    """
+    found = np.where(is_good, values, np.nan)
+    for time in np.unique(np.flatnonzero(~is_good) % per_day):
+        same, good = found[time::per_day], np.flatnonzero(is_good[time::per_day])
+        for run in runs_of(np.flatnonzero(~is_good[time::per_day])) if len(good) else ():
+            after = int(np.searchsorted(good, run[0]))
+            sides = [days for days in (good[:after][-3:], good[after:][:3]) if len(days)]
+            middles = [np.median(days) for days in sides]
+            same[run] = np.interp(run, middles, [np.median(same[days]) for days in sides])
+    return found

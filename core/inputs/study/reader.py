@@ -9,7 +9,7 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from varplan.core.cases.load import is_built_in
-from varplan.core.files.diagnostics import MAX_LISTED
+from varplan.core.files.diagnostics import located, refusal
 from varplan.core.files.paths import locate
 from varplan.core.inputs.migrations import current_study, refuse_newer
 from varplan.core.inputs.study.problems import check, setting_key, shown
@@ -55,7 +55,7 @@ class _Builder:
         self._problems: list[tuple[int, str]] = []
         if file:
             refuse_newer(file.path, file.values)
-            self._problems = [(n, f"{file.path}, line {n}: {text}") for n, text in file.faults]
+            self._problems = [(n, located(file.path, n, text)) for n, text in file.faults]
 
     def build(self, overrides: Mapping[str, Any], under: Mapping[str, Any] | None = None) -> Study:
         """`under` stands in for the file's settings, where there is no file."""
@@ -76,10 +76,7 @@ class _Builder:
             if not (self._file and self._file.faults and key == ("case",)):
                 self._add(key, text)
         if self._problems or study is None:
-            listed = [text for _, text in sorted(self._problems, key=lambda found: found[0])]
-            if len(listed) > 2 * MAX_LISTED:
-                listed[2 * MAX_LISTED :] = [f"... and {len(listed) - 2 * MAX_LISTED:,} more."]
-            raise InputError(*listed)
+            raise refusal([text for _, text in sorted(self._problems, key=lambda found: found[0])])
         return study
 
     def _prepare(self, values: Mapping[str, Any], table: str) -> dict[str, Any]:
@@ -168,8 +165,7 @@ class _Builder:
             self._problems.append((0, self._name(key) + text))
 
     def _add_in_file(self, file: TomlFile, line: int | None, text: str) -> None:
-        place = f"{file.path}, line {line}" if line else str(file.path)
-        self._problems.append((line or 0, f"{place}: {text}"))
+        self._problems.append((line or 0, located(file.path, line, text)))
 
     def _name(self, key: Key) -> str:
         setting = SETTINGS.get(str(setting_key(key)[-1]))
@@ -199,15 +195,13 @@ def _without_preset(values: Mapping[str, Any], preset: object) -> dict[str, Any]
         return dict(values)
 
     def differing(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            name: differing(value, defaults[name])
-            if name in TABLES and name in defaults and isinstance(value, Mapping)
-            else [check for check in check_names(value) if check not in defaults[name]]
-            if name == "enforce" and name in defaults
-            else value
-            for name, value in given.items()
-            if to_jsonable_python(value) != defaults.get(name)
-        }
+        kept = {k: v for k, v in given.items() if to_jsonable_python(v) != defaults.get(k)}
+        for name in kept.keys() & defaults.keys():
+            if name in TABLES and isinstance(kept[name], Mapping):
+                kept[name] = differing(kept[name], defaults[name])
+            elif name == "enforce":
+                kept[name] = [one for one in check_names(kept[name]) if one not in defaults[name]]
+        return kept
 
     return differing(values, usual.model_dump(mode="json", exclude={"case"}))
 

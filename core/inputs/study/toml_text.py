@@ -61,7 +61,7 @@ def read_toml(path: Path) -> TomlFile:
             continue
         fault = f"{quoted(line.strip())} is not valid TOML. {_remedy(line, reason)}"
         # Past a broken table or list, every further message would be a consequence of this one.
-        if not _stands_alone(line, reason) or len(faults) >= MAX_LISTED:
+        if not _is_whole_setting(line, reason) or len(faults) >= MAX_LISTED:
             raise problems.fatal(number, fault)
         problems.add(number, fault)
         faults.append((number, fault))
@@ -81,7 +81,7 @@ def _last_filled(lines: list[str]) -> int:
     return max((number for number, line in enumerate(lines, 1) if line.strip()), default=1)
 
 
-def _stands_alone(line: str, reason: str) -> bool:
+def _is_whole_setting(line: str, reason: str) -> bool:
     closed = line.count("[") == line.count("]") and "nclosed" not in reason
     return closed and _ASSIGNMENT.match(line) is not None
 

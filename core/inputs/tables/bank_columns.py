@@ -37,9 +37,7 @@ def read_sizes_kvar(table: Table, column: int) -> list[float | None]:
         size_kvar = round(value * KVAR_PER_UNIT.get(unit or heading_unit, 0.0), 9)
         usable = 0 < size_kvar < float("inf")
         if not usable:
-            cell = row.cell(column)
-            found = f"the size is {quoted(cell)}" if cell else "the size is missing"
-            table.problems.add(row.line, f"{found}. Give a number of kvar above 0.")
+            table.report_cell(row, column, "Give a number of kvar above 0.", "the size")
         sizes.append(size_kvar if usable else None)
     return sizes
 

@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.tables.bank_columns import bank_role, read_modes, read_sizes_kvar
 from varplan.core.inputs.tables.headers import KVAR_PER_UNIT, Heading
 from varplan.core.inputs.tables.numbers import CURRENCY_CODES
@@ -83,10 +82,6 @@ def _read_costs(
         cost = value * scale * ((kvar or 1) / KVAR_PER_UNIT[per_unit] if per_unit else 1)
         usable = 0 <= cost < float("inf") and unit in ("", "$")
         if not usable and row.cell(column):
-            table.problems.add(
-                row.line,
-                f"{quoted(heading.text)} is {quoted(row.cell(column))}."
-                " Give an amount of money, 0 or more.",
-            )
+            table.report_cell(row, column, "Give an amount of money, 0 or more.")
         costs.append(round(cost, 9) if usable else None)
     return costs

@@ -105,7 +105,7 @@ def _month_names() -> dict[str, set[int]]:
 
 
 def _month(words: list[str]) -> int | None:
-    """By the last word that names one, because 'mar.' before it is a Tuesday."""
+    """From the last word that names a month: an earlier 'mar.' is Tuesday in French."""
     if len(words) == 1 and (english := parser.parserinfo().month(words[0])):
         return english
     named = [_month_names()[word] for word in words if word in _month_names()]
@@ -148,7 +148,7 @@ def read_stamps(
     day_of: dict[str, int | None] = {"": 0}
     if has_dates:
         first_lines = dict(zip(reversed(days), reversed(lines), strict=True))
-        day_of = _settle_days(first_lines, order, problems, warnings)
+        day_of = _read_days(first_lines, order, problems, warnings)
     local_s = []
     for line, cell, day_text, time_text in zip(lines, cells, days, clocks, strict=True):
         day, clock = day_of.get(day_text), clock_of[time_text]
@@ -169,7 +169,7 @@ def read_stamps(
     return Stamps(local_s, offsets_s if 1 < count <= 3 else None, has_dates, stated)
 
 
-def _settle_days(
+def _read_days(
     lines: dict[str, int], order: DateOrder | None, problems: Problems, warnings: list[str]
 ) -> dict[str, int | None]:
     """The order that gives the most valid dates, and then leaves the fewest days out."""
@@ -178,7 +178,7 @@ def _settle_days(
     for one in [order] if order else dict.fromkeys((usual, *_FORMATS)):
         if (days := {text: read_day(text, one) for text in lines}) not in readings.values():
             readings[one] = days
-    fits = {one: _fit(days) for one, days in readings.items()}
+    fits = {one: _count_and_coverage(days) for one, days in readings.items()}
     best, *others = sorted(fits, key=fits.__getitem__, reverse=True)
     read, coverage = fits[best]
     rivals = [o for o in others if fits[o][0] == read and coverage <= max(fits[o][1], 0.5)]
@@ -198,7 +198,7 @@ def _settle_days(
     return readings[best]
 
 
-def _fit(days: dict[str, int | None]) -> tuple[int, float]:
+def _count_and_coverage(days: dict[str, int | None]) -> tuple[int, float]:
     """How many dates were read, and the share of their span that they cover."""
     found = [day for day in days.values() if day is not None]
     return len(found), len(set(found)) / (max(found) - min(found) + 1) if found else 0.0

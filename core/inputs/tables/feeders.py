@@ -29,8 +29,7 @@ def read_feeder_table(path: Path, encoding: str | None = None) -> list[FeederRow
     case_column = table.column("case")
     if case_column is None:
         table.report_missing(["case"], "case,energy_price")
-        table.problems.raise_if_any()
-        return []
+        raise table.problems.error()
     table.drop_total(case_column)
     table.refuse_split_cells()
     settings: dict[str, list[str]] = {}

@@ -79,7 +79,7 @@ def marks_shown(numbers: Iterable[Number | None]) -> set[str]:
 
 
 def marks_if_grouped(numbers: list[Number]) -> set[str]:
-    """A format that prints 900 would print 1.2, never 1.200."""
+    """The decimal mark, if whole hundreds show that 1.200 is grouped: beside 900, it is 1200."""
     whole = [abs(number.value(".")) for number in numbers if not number.is_ambiguous]
     large = [max((abs(v), mark) for mark, v in n.values.items()) for n in numbers if n.is_ambiguous]
     is_grouped = any(value % 10 == 0 for value, _ in large) and 100 <= max(whole, default=0) < 1000

@@ -1,6 +1,7 @@
 """Read many plans from one file: a row per bank, or a row per plan."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -8,7 +9,7 @@ from pydantic import ValidationError
 from varplan.core.files.diagnostics import quoted
 from varplan.core.inputs.tables.bank_columns import bank_role, read_modes, read_sizes_kvar
 from varplan.core.inputs.tables.buses import bus_role, plain_name
-from varplan.core.inputs.tables.cells import Row, is_prose
+from varplan.core.inputs.tables.cells import is_prose
 from varplan.core.inputs.tables.headers import Heading
 from varplan.core.inputs.tables.numbers import is_number
 from varplan.core.inputs.tables.table import Table, read_table
@@ -70,33 +71,25 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
             table.report_missing([name], _EXAMPLE)
     table.report_misspelt("plan")
     if bus_column is None or size_column is None:
-        table.problems.raise_if_any()
-        return {}
+        raise table.problems.error()
     table.drop_total(bus_column)
     table.refuse_split_cells()
 
     names = [default_name] * len(table.rows) if plan_column is None else table.cells(plan_column)
     plans: _Plans = {}
     name = ""
-    bank_rows: list[tuple[str, Row]] = []
+    plan_of_line: dict[int, str] = {}
     for row, cell in zip(table.rows, names, strict=True):
         # A merged cell, or a name typed once, leaves the rows below it blank.
-        name = plain_name(cell) or name
+        name = unicodedata.normalize("NFC", plain_name(cell)) or name  # é may be saved in two ways
         if not name:
             table.problems.add(row.line, "the plan has no name. Give it one.")
         plans.setdefault(name, [])
-        if row.cell(bus_column) or row.cell(size_column):
-            bank_rows.append((name, row))
-    table.rows = [row for _, row in bank_rows]
-    sizes = read_sizes_kvar(table, size_column)
-    for (name, row), bus, kvar, mode, steps in zip(
-        bank_rows,
-        _read_buses(table, bus_column),
-        sizes,
-        read_modes(table),
-        _read_steps(table),
-        strict=True,
-    ):
+        plan_of_line[row.line] = name
+    table.rows = [row for row in table.rows if row.cell(bus_column) or row.cell(size_column)]
+    buses, sizes = _read_buses(table, bus_column), read_sizes_kvar(table, size_column)
+    banks = zip(table.rows, buses, sizes, read_modes(table), _read_steps(table), strict=True)
+    for row, bus, kvar, mode, steps in banks:
         if not plain_name(bus):
             table.problems.add(row.line, "the bus is missing. Name one, or remove the row.")
         elif kvar is not None:
@@ -108,7 +101,7 @@ def _read_row_per_bank(table: Table, default_name: str) -> _Plans:
                 reason = error.errors()[0]["msg"]
                 table.problems.add(row.line, f"the bank cannot have {steps} steps. {reason}.")
             else:
-                plans[name].append((row.line, bank))
+                plans[plan_of_line[row.line]].append((row.line, bank))
     return plans
 
 
@@ -130,9 +123,7 @@ def _read_steps(table: Table) -> list[int | None]:
     steps = [int(q[0]) if q and q[0].is_integer() else None for q in table.quantities(column)]
     for row, count in zip(table.rows, steps, strict=True):
         if count is None and row.cell(column):
-            table.problems.add(
-                row.line, f"the steps are {quoted(row.cell(column))}. Give a whole number."
-            )
+            table.report_cell(row, column, "Give a whole number.")
     return steps
 
 

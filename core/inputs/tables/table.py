@@ -17,7 +17,7 @@ from varplan.core.inputs.tables.workbook import MARKS, read_workbook
 from varplan.models.bounds import MAX_STEPS
 from varplan.models.errors import suggestion
 
-NAME_ROLES = ("bus", "plan", "case", "text")
+_NAME_ROLES = ("bus", "plan", "case", "text")
 """Columns of names, in which 671.1 says nothing about the file's decimal mark."""
 _MAX_ROWS = MAX_STEPS + HEAD_ROWS
 _EVIDENCE_ROWS = 2000
@@ -52,7 +52,7 @@ class Table:
         found = self.columns(role)
         found = [column for column in found if self.headings[column].name == role] or found
         if len(found) > 1:
-            names = " and ".join(quoted(self.headings[column].text) for column in found)
+            names = " and ".join(map(self.label, found))
             self.problems.add(
                 self.header_line, f"{names} could each be the '{role}' column. Keep one of them."
             )
@@ -82,6 +82,11 @@ class Table:
                     self.header_line,
                     f"the column {quoted(heading.text)} is unknown. Did you mean '{near[0]}'?",
                 )
+
+    def report_cell(self, row: Row, column: int, remedy: str, name: str = "") -> None:
+        """Report a cell that cannot be used. Without a `name`, it goes by its heading."""
+        found = quoted(row.cell(column)) if row.cell(column) else "missing"
+        self.problems.add(row.line, f"{name or self.label(column)} is {found}. {remedy}")
 
     def label(self, column: int) -> str:
         text = self.headings[column].text
@@ -124,9 +129,12 @@ class Table:
 
     def drop_total(self, column: int) -> None:
         """Remove the totals under a table whose `column` holds names."""
-        last = self.rows[-1]
+        *above, last = self.rows
+        # A spreadsheet also adds up the buses that are named by numbers.
+        numbers = [int(n) for n in self.cells(column)[:-1] if re.fullmatch(r"[0-9]{1,9}", n)]
+        not_names = "", last.filled[0], str(sum(numbers)) if len(numbers) > 1 else ""
         is_total = re.fullmatch(r"(?i)(grand )?totals?:?", last.filled[0])
-        if is_total and len(self.rows) > 1 and last.cell(column) in ("", last.filled[0]):
+        if is_total and above and last.cell(column) in not_names:
             self.rows.pop()
 
     def refuse_split_cells(self) -> None:
@@ -145,7 +153,7 @@ class Table:
 
     def _marks(self, numbers: list[Number]) -> set[str]:
         """The decimal marks that a column's own numbers point to, or else the rest of the file."""
-        names = {column for column, role in enumerate(self.roles) if role in NAME_ROLES}
+        names = self.columns(*_NAME_ROLES)
         rows = self.rows[:_EVIDENCE_ROWS]
         others = (cell for row in rows for n, cell in enumerate(row.cells) if n not in names)
         return (

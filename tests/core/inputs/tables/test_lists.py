@@ -118,3 +118,14 @@ def test_a_plan_may_hold_actions(saved):
     plans = read_plans(saved(text))
     assert list(map(str, plans["A"])) == ["remove:300", "regulator:reg1:vreg=121", "remove:c1"]
     assert (plans["A"][0].kvar, plans["B"]) == (300, ())
+
+
+def test_a_total_that_adds_up_the_buses_is_not_a_plan(saved):
+    rows = "plan,bus,kvar\nA,671,600\nA,675,300\n"
+    assert list(read_plans(saved(rows + "Total,1346,900\n"))) == ["A"]
+    assert list(read_plans(saved(rows + "Total,680,900\n"))) == ["A", "Total"]
+
+
+def test_an_accent_saved_in_two_ways_names_one_plan(saved):
+    plans = read_plans(saved("plan,bus,kvar\nPr\u00e9,671,600\nPre\u0301,675,300\n"))
+    assert [bank.bus for bank in plans["Pr\u00e9"]] == ["671", "675"]
