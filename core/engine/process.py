@@ -27,7 +27,8 @@ from varplan.core.engine.messages import Message, Receiver, Sender
 from varplan.models.errors import OutputError, VarplanError
 
 T = TypeVar("T")
-Tick = Callable[[int], None]
+Tick = Callable[[Any], None]
+"""It hears of progress: as a rule, the number of steps that are done."""
 
 # The workers already fill the cores.
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "OMP", "MKL")}
@@ -73,10 +74,6 @@ class WorkerProcess:
             process_group=0,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-
-    @property
-    def pid(self) -> int:
-        return self._child.pid
 
     def ask(self, request: object, tick: Tick | None = None, lasting: tuple[type, ...] = ()) -> Any:
         """The answer, or the error that the worker raised. `tick` hears of the work done.

@@ -1,6 +1,7 @@
 """EPRI's own engine agrees with every kind of run, and `confirm` notices when it does not."""
 
 import json
+import os
 import shutil
 import sys
 from dataclasses import replace
@@ -93,8 +94,10 @@ def test_a_fault_that_the_engine_passes_over_is_shown(run):
     assert '"Nonsense" not found' in varplan("confirm", run).stderr
 
 
-def test_a_crash_is_told_with_its_last_words(run, monkeypatch):
-    monkeypatch.setattr(client, "_WORKER", (client._WORKER[0], "-c", "raise SystemExit('gone')"))
+def test_a_crash_is_told_with_its_last_words(run, monkeypatch, tmp_path):
+    (tmp_path / "ending.py").write_text("raise SystemExit('gone')", encoding="utf-8")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setattr(client, "_WORKER", "ending")
     with pytest.raises(EngineCrashError, match="exit code 1, saying: gone"):
         confirm_run(run)
 

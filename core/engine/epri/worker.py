@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
-import pickle
 import re
-import signal
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -18,6 +15,8 @@ import numpy as np
 from py_dss_interface import DSS
 
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
+from varplan.core.engine.process import Tick, serve
+from varplan.models.errors import OutputError
 
 if TYPE_CHECKING:  # it brings SciPy, which this process need not wait for
     from varplan.models.circuit import Ints
@@ -124,7 +123,8 @@ class _Engine:
         return any(abs(power) > 1e-3 for power in self.dss.cktelement.powers)
 
 
-def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) -> Replayed:
+def _replay(engine: _Engine, request: Replay, tick: Tick) -> Replayed:
+    """`tick` hears of the steps that are done, and of how many there are."""
     remark = engine.load(request.script)
     circuit, solution = engine.dss.circuit, engine.dss.solution
     step_h = None if solution.mode == _SNAPSHOT else solution.step_size / 3600
@@ -134,7 +134,7 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
     for _ in range(request.lead_in_rounds):
         for _ in range(steps):
             engine.solve()
-            tick(0, steps)
+            tick((0, steps))
         solution.dbl_hour = start_h
     loss_kw, source_kva = np.zeros(steps), np.zeros(steps, complex)
     counted, closed = np.ones(steps, bool), np.zeros((steps, len(request.capacitors)), bool)
@@ -163,36 +163,30 @@ def _replay(engine: _Engine, request: Replay, tick: Callable[[int, int], None]) 
             np.maximum(highest_v, magnitude_v, out=highest_v)
         if time.monotonic() - ticked > _TICK_SECONDS:
             ticked = time.monotonic()
-            tick(step + 1, steps)
+            tick((step + 1, steps))
     return Replayed(
         engine.name, remark, step_h, loss_kw, source_kva, counted, lowest_v, highest_v, closed
     )
 
 
-def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    folder, job = (Path(argument).resolve() for argument in sys.argv[1:])
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what the engine prints must not land among the replies
+def _start(scratch: Path, tick: Tick) -> Callable[[tuple[dict[str, bytes], Replay]], object]:
+    engine = _Engine(scratch)
 
-    def send(message: object) -> None:
-        """Once the parent has gone this fails, which ends the process within a step."""
-        replies.write(pickle.dumps(message))
-        replies.flush()
+    def answer(job: tuple[dict[str, bytes], Replay]) -> Replayed | Refusal:
+        files, request = job
+        try:
+            for name, content in files.items():
+                (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+                (scratch / name).write_bytes(content)
+        except OSError as error:
+            raise OutputError(f"A temporary folder cannot be written: {error}.") from None
+        try:
+            return _replay(engine, request, tick)
+        except _RefusedError as error:
+            return Refusal(engine.name, str(error))
 
-    request = pickle.loads(job.read_bytes())
-    engine = _Engine(folder)
-    try:
-        send(_replay(engine, request, lambda done, steps: send((done, steps))))
-    except _RefusedError as error:
-        send(Refusal(engine.name, str(error)))
+    return answer
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except Exception:
-        sys.excepthook(*sys.exc_info())
-        sys.stderr.flush()
-        os._exit(1)
-    os._exit(0)  # the engine's own threads would hold up an ordinary exit
+    serve(_start)

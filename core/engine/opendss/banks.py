@@ -2,16 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from varplan.core.engine.opendss.bank_controls import CAP_CONTROL, find_bank_controls
 from varplan.core.engine.opendss.devices import open_conductors, switch_controls
-from varplan.core.engine.opendss.properties import PropertyAccount
+from varplan.core.engine.opendss.properties import PropertyAccount, numbers
 from varplan.core.engine.opendss.session import each
-from varplan.models.circuit import Floats, Ints
+from varplan.models.circuit import Ints
 from varplan.models.existing_bank import Connection, ExistingBank
 
 CAPACITOR = PropertyAccount(
@@ -20,7 +20,6 @@ CAPACITOR = PropertyAccount(
     harmless="normamps emergamps faultrate pctperm repair",
     locking={},
 )
-_LOCKED_SWITCH = "Its switch, {}, is locked in the model."
 
 
 class _Assembly(NamedTuple):
@@ -38,11 +37,8 @@ def find_banks(
     assemblies = _assemblies(dss, node_bus)
     capacitor, element, banks = dss.Capacitors, dss.CktElement, []
     for _ in each(capacitor):
-        refs, width, phases = (
-            element.NodeRef().tolist(),
-            element.NumConductors(),
-            element.NumPhases(),
-        )
+        refs = element.NodeRef().tolist()
+        width, phases = element.NumConductors(), element.NumPhases()
         near, far, name = refs[:width], refs[width:], element.Name()
         assembly = assemblies.get(name)
         star_point = phases > 1 and len(set(far)) == 1
@@ -68,7 +64,7 @@ def find_banks(
             units=tuple(zip(near, far or [*near[1:], near[0]], strict=True))[:phases],
             unit_kv=unit_kv,
             stated_kvar=stated and phases_implied * stated,
-            series_ohms=complex(_numbers(dss, "r").max(), _numbers(dss, "xl").max()),
+            series_ohms=complex(*(max(numbers(dss.Properties.Value(key))) for key in ("r", "xl"))),
             by_matrix=by_matrix,
             reactors=tuple(others) if all(o.startswith("Reactor.") for o in others) else (),
             switches=tuple(switches.get(name.lower(), ())),
@@ -86,17 +82,14 @@ def find_banks(
     return tuple(banks), {*assemblies, *(bank.name for bank in banks)}
 
 
-def _numbers(dss: Any, key: str) -> Floats:
-    return np.array(dss.Properties.Value(key).strip("[]").split(), float)
-
-
 def _size(dss: Any, unit_kv: float) -> tuple[float, float | None, bool]:
     """The active capacitor's kvar by its capacitance, its stated kvar, and whether it has a matrix.
 
     The engine states 0 for a matrix, and next to nothing for microfarads. A matrix reads back as
     rubbish, so the admittance of the steps that are on stands in for it.
     """
-    capacitor, phases, by_step = dss.Capacitors, dss.CktElement.NumPhases(), _numbers(dss, "cuf")
+    capacitor, phases = dss.Capacitors, dss.CktElement.NumPhases()
+    by_step = np.array(numbers(dss.Properties.Value("cuf")))
     stated = float(capacitor.kvar())
     if by_matrix := bool(not stated and by_step.any()):
         own = np.asarray(dss.CktElement.YPrim())[1::2]
@@ -121,7 +114,9 @@ def _floats(dss: Any, bank: ExistingBank, assemblies: dict[str, _Assembly]) -> b
     inner, element = ends - {*bank.nodes}, dss.CktElement
     for _ in each(dss.PDElements):
         name, refs = element.Name(), element.NodeRef().tolist()
-        if 0 in refs if name in parts else "Capacitor." not in name and inner & {*refs}:
+        is_earthed_part = name in parts and 0 in refs
+        is_neutral_wire = name not in parts and "Capacitor." not in name and inner & {*refs}
+        if is_earthed_part or is_neutral_wire:
             return False
     return True
 
@@ -135,7 +130,7 @@ def _locks_of_parts(dss: Any, names: Sequence[str]) -> list[str]:
         elif name.startswith("Reactor."):
             locks += [f"{name} is open in the model."] * bool(open_conductors(dss, name))
         elif dss.Properties.Value("lock") == "Yes":
-            locks.append(_LOCKED_SWITCH.format(name))
+            locks.append(f"Its switch, {name}, is locked in the model.")
     return locks
 
 
@@ -178,8 +173,14 @@ def _buses_in_use(dss: Any, node_bus: Ints) -> set[int]:
         for _ in each(collection):
             if not element.Name().startswith(("Capacitor.", "Reactor.")):
                 refs += element.NodeRef().tolist()
+    for _ in each_power_converter(dss):
+        refs += element.NodeRef().tolist()
+    return set(node_bus[refs].tolist())
+
+
+def each_power_converter(dss: Any) -> Iterator[None]:
+    """Make each enabled load, generator and the like the active element in turn."""
     more = dss.Circuit.FirstPCElement()
     while more:
-        refs += element.NodeRef().tolist()
+        yield
         more = dss.Circuit.NextPCElement()
-    return set(node_bus[refs].tolist())

@@ -9,6 +9,8 @@ from scipy import sparse
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.harmonics import harmonic_mode
 from varplan.core.engine.opendss.load_scaler import LoadScaler
+from varplan.core.engine.opendss.measurements import node_places
+from varplan.core.engine.opendss.properties import numbers
 from varplan.core.engine.opendss.session import Session, each, quoted
 from varplan.core.engine.requests import SolveHarmonics
 from varplan.models.circuit import DEAD_PU, Floats
@@ -53,8 +55,7 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
         if session.solve() == "diverged":
             return None
         solution.ControlMode(-1)
-        names = {name: n for n, name in enumerate(dss.Circuit.YNodeOrder(), start=1)}
-        places = np.array([names.get(name, 0) for name in request.circuit.node_names])
+        places = node_places(session, request.circuit)
         pairs = places[request.pairs]
         fundamental, banks = np.abs(np.diff(session.volts()[pairs]))[:, 0], _bank_amps(session)
         nominal = np.abs(np.diff(request.circuit.volts[request.pairs]))[:, 0]
@@ -67,7 +68,8 @@ def _solve(session: Session, request: SolveHarmonics) -> Distortion | None:
                 solution.Solve()
                 shares.append(np.abs(np.diff(session.volts()[pairs]))[:, 0] / fundamental)
                 if request.networks:
-                    matrix = sparse.csc_matrix(dss.YMatrix.getYsparse(False), (len(names),) * 2)
+                    size = dss.Circuit.NumNodes()
+                    matrix = sparse.csc_matrix(dss.YMatrix.getYsparse(False), (size, size))
                     network = HarmonicNetwork(order, matrix, session.volts().copy(), fundamental)
                     networks[number].append(network)
                 for name, amps in _bank_amps(session).items():
@@ -113,8 +115,7 @@ def _set_spectra(session: Session, load_thd: float) -> list[float]:
 
 def _spectrum(session: Session, name: str, key: str) -> list[float]:
     session.dss.Text.Command(f"? {quoted(f'Spectrum.{name}.{key}')}")
-    values = session.dss.Text.Result().strip("[] ").replace(",", " ").split()
-    return [round(float(value), 9) for value in values]
+    return [round(value, 9) for value in numbers(session.dss.Text.Result())]
 
 
 def _bank_amps(session: Session) -> dict[str, Floats]:

@@ -1,18 +1,17 @@
 """Describe a loaded, solved circuit as plain data."""
 
 import math
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from varplan.core.engine.opendss.banks import find_banks
-from varplan.core.engine.opendss.branch_matrix import branch_matrix
+from varplan.core.engine.opendss.banks import each_power_converter, find_banks
+from varplan.core.engine.opendss.branches import find_branches, open_ties
 from varplan.core.engine.opendss.convergence import give_provisional_bases, solve_tightly
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.inverters import find_inverters
@@ -31,7 +30,6 @@ from varplan.core.engine.requests import ExtractCircuit
 from varplan.models.bounds import MAX_NODES
 from varplan.models.circuit import (
     OPEN_SIEMENS,
-    Branch,
     Circuit,
     Complexes,
     Floats,
@@ -44,13 +42,12 @@ from varplan.models.circuit import (
 from varplan.models.errors import InputError
 from varplan.models.solves import DivergedError
 
-_METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}
 _GENERATION = "Generator", "PVSystem", "Storage", "Isource"
+_CONTROL_MODES: dict[int, Literal["off", "static", "timed"]] = {-1: "off", 0: "static"}
 _RATED_KW = {"Generator": "kw", "PVSystem": "pmpp", "Storage": "kwrated"}
 # These hand a state of their own from one solve to the next, and only a reload puts it back.
 _DISPATCHERS = "Storage", "StorageController", "GenDispatcher", "ExpControl", "ESPVLControl"
 REMEMBERING = (*_DISPATCHERS, "InvControl", "UPFCControl")
-_PLACEHOLDER_AMPS = 400
 _LONGEST_DAILY_SHAPE_H = 31 * 24
 _NEXT_TO_NO_LOAD = 0.01
 
@@ -89,12 +86,12 @@ def _switched_off(dss: Any, devices: Devices) -> dict[str, float]:
 
     They are disabled instead: with an open one, the engine's meters corrupt the solution.
     """
-    element, names = dss.CktElement, []
-    more = dss.Circuit.FirstPCElement()
-    while more:
-        if all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())):
-            names.append(element.Name())
-        more = dss.Circuit.NextPCElement()
+    element = dss.CktElement
+    names = [
+        element.Name()
+        for _ in each_power_converter(dss)
+        if all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases()))
+    ]
     found = {name: 0.0 for name in names if name.lower() not in devices.protection}
     for name in found:
         if name.startswith("Load."):
@@ -109,7 +106,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
     node_bus, node_phase, bus_xy = _buses(dss, bus_names)
     phases_implied = 3 if dss.Settings.CktModel() else 1
     banks, bank_parts = find_banks(dss, node_bus, phases_implied)
-    branches, admittance, row_node = _branches(session, len(node_bus), bank_parts)
+    branches, admittance, row_node = find_branches(session, len(node_bus), bank_parts)
     source_nodes, source_kv, source_admittance = _sources(session, len(node_bus))
     shapes = read_shapes(dss)
     varying = {name for name, shape in shapes.items() if shape.varies}
@@ -122,7 +119,10 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
     names = [*dss.Circuit.AllElementNames(), *shapes]
     curves = _curve_names(session)
     shapes |= {name: read_curve(dss, name) for pair in curves for name in pair if name}
-    control_mode = _control_mode(dss.Solution.ControlMode())
+    control_mode = _CONTROL_MODES.get(int(dss.Solution.ControlMode()), "timed")
+    is_delayed = control_mode == "timed" and bool(session.controls())
+    runs_on_time = is_delayed or _is_dispatched(session)
+    remembers = devices.reversible or session.enabled(REMEMBERING)
     clocked = any(c.type in ("time", "follow") for bank in banks for c in bank.controls)
     return Circuit(
         bus_names=bus_names,
@@ -149,10 +149,8 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         auto_regulators=find_regulators(dss, "AutoTrans"),
         regulated=frozenset(name.lower() for name in devices.tapped),
         control_mode=control_mode,
-        keeps_time=clocked or _is_dispatched(session) or _is_delayed(session, control_mode),
-        restorable=devices.restorable
-        and not (devices.reversible or session.enabled(REMEMBERING) or _is_dispatched(session))
-        and not _is_delayed(session, control_mode),
+        keeps_time=clocked or runs_on_time,
+        restorable=devices.restorable and not (runs_on_time or remembers),
         shapes=_followed([*demand, *supply.values(), *curves], shapes),
         supply_shapes=_followed([*supply.values(), *curves], shapes),
         frequency_hz=dss.Solution.Frequency(),
@@ -166,7 +164,7 @@ def _described(session: Session, devices: Devices, bus_kv: Floats, direct_mode: 
         max_control_iterations=dss.Solution.MaxControlIterations(),
         energy_meters=session.energy_meters,
         inverters=find_inverters(session, node_bus),
-        open_ties=tuple(_open_ties(dss)),
+        open_ties=tuple(open_ties(dss)),
     )
 
 
@@ -204,10 +202,6 @@ def _is_dispatched(session: Session) -> bool:
     return bool(session.enabled(_DISPATCHERS))
 
 
-def _is_delayed(session: Session, control_mode: str) -> bool:
-    return control_mode == "timed" and bool(session.controls())
-
-
 def islanded_nodes(session: Session) -> list[str]:
     """The nodes with no path to a source. It needs no solution."""
     dss = session.dss
@@ -219,10 +213,6 @@ def islanded_nodes(session: Session) -> list[str]:
     part = csgraph.connected_components(joined, directed=False)[1]
     fed = {part[ref - 1] for _ in each(dss.Vsources) for ref in dss.CktElement.NodeRef() if ref}
     return [name for name, at in zip(dss.Circuit.YNodeOrder(), part, strict=True) if at not in fed]
-
-
-def _control_mode(number: int) -> Any:
-    return {-1: "off", 0: "static"}.get(int(number), "timed")
 
 
 def _bus_kv(dss: Any) -> Floats:
@@ -245,108 +235,6 @@ def _buses(dss: Any, names: tuple[str, ...]) -> tuple[Ints, Ints, Floats]:
     nodes = [name.upper().rpartition(".") for name in dss.Circuit.YNodeOrder()]
     node_bus = np.array([-1, *(index[bus] for bus, _, _ in nodes)])
     return node_bus, np.array([0, *(int(phase) for _, _, phase in nodes)]), xy
-
-
-def _branches(
-    session: Session, nodes: int, bank_parts: set[str]
-) -> tuple[tuple[Branch, ...], Sparse, Ints]:
-    dss = session.dss
-    element = dss.CktElement
-    lengths = {
-        element.Name(): dss.Lines.Length() * _METRES.get(dss.Lines.Units(), math.nan)
-        for _ in each(dss.Lines)
-    }
-    switches = {element.Name().lower() for _ in each(dss.Lines) if dss.Lines.IsSwitch()}
-    switches |= {dss.SwtControls.SwitchedObj().lower() for _ in each(dss.SwtControls)}
-    unrated = _unrated_lines(dss)
-    branches, values, columns, widths = [], [], [], []
-    row_node: list[int] = []
-    for _ in each(dss.PDElements):
-        name, shunt = element.Name(), bool(dss.PDElements.IsShunt())
-        if name in bank_parts:
-            continue
-        refs, matrix = branch_matrix(session)
-        terminals = element.NumTerminals()
-        wound = name.startswith(("Transformer.", "AutoTrans."))
-        kv = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split() if wound else []
-        rated = name not in unrated and _is_rated(dss, name)
-        rating_a = max(element.NormalAmps(), 0) if rated else 0
-        if name.startswith("AutoTrans.") and float(kv[0]) > float(kv[1]):
-            # Its kVA is what passes through it. The engine divides that by the series winding's kV.
-            rating_a *= 1 - float(kv[1]) / float(kv[0])
-        branches.append(
-            Branch(
-                name=name,
-                first_row=len(row_node),
-                terminals=terminals,
-                conductors=len(refs) // terminals,
-                phases=element.NumPhases(),
-                shunt=shunt,
-                rating_a=rating_a,
-                length_m=lengths.get(name, math.nan),
-                winding_kv=tuple(map(float, kv)),
-                switch=name.lower() in switches,
-                emergency_pu=_emergency_pu(element.NormalAmps(), element.EmergAmps()),
-            )
-        )
-        values.append(matrix)
-        columns += refs * len(refs)
-        widths += [len(refs)] * len(refs)
-        row_node += refs
-    # Built from its three arrays so that each branch's entries stay together and in order:
-    # `Measurements` writes new ones in place when a tap moves.
-    admittance = sparse.csr_matrix(
-        (np.concatenate([np.zeros(0, complex), *values]), columns, np.cumsum([0, *widths])),
-        shape=(len(row_node), nodes),
-    )
-    return tuple(branches), admittance, np.array(row_node, int)
-
-
-def _emergency_pu(normal_a: float, emergency_a: float) -> float:
-    """A line that states only its normal rating keeps the engine's placeholder for the other."""
-    ratio = emergency_a / normal_a if normal_a > 0 else 1.0
-    return max(min(ratio, 1.5) if emergency_a == 1.5 * _PLACEHOLDER_AMPS else ratio, 1.0)
-
-
-def _open_ties(dss: Any) -> Iterator[str]:
-    element = dss.CktElement
-    for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
-        dss.Lines.Name(name)
-        if not element.Enabled() or element.IsOpen(1, 0) or element.IsOpen(2, 0):
-            ends = " and ".join(bus.partition(".")[0] for bus in element.BusNames())
-            yield f"Line.{name}, {'open' if element.Enabled() else 'disabled'} between {ends}"
-
-
-def _is_rated(dss: Any, name: str) -> bool:
-    """A reactor or capacitor given in ohms or farads gets a rating from a placeholder kvar."""
-    if not name.startswith(("Reactor.", "Capacitor.")):
-        return True
-    return bool({"normamps", "kvar"}.intersection(given_properties(dss)))
-
-
-def _unrated_lines(dss: Any) -> set[str]:
-    """The lines whose 400 A is the engine's placeholder, for neither they nor their code set it."""
-    rated_codes = {
-        dss.LineCodes.Name()
-        for _ in each(dss.LineCodes)
-        if dss.LineCodes.NormAmps() == _PLACEHOLDER_AMPS and "normamps" in given_properties(dss)
-    }
-    line, unrated = dss.Lines, set()
-    for _ in each(line):
-        if line.NormAmps() != _PLACEHOLDER_AMPS or line.Geometry():
-            continue
-        given = " ".join(given_properties(dss))
-        # A line code marks its ratings as set on the line, straight after itself.
-        if line.LineCode():
-            rated = line.LineCode() in rated_codes
-            rated |= "normamps" in given.replace("linecode ratings normamps", "")
-        elif "ratings normamps emergamps" in given and not re.search("seasons|spacing", given):
-            rated = bool(rated_codes)  # switch=yes or an impedance has wiped out the code's name
-        else:
-            rated = "normamps" in given
-        if not rated:
-            unrated.add(dss.CktElement.Name())
-    return unrated
 
 
 def _sources(session: Session, nodes: int) -> tuple[tuple[int, ...], tuple[float, ...], Sparse]:
@@ -396,7 +284,8 @@ def _loads(
 ) -> tuple[Load, ...]:
     load, found = dss.Loads, []
     for _ in each(load):
-        daily, yearly = shapes.get(load.Daily()), shapes.get(load.Yearly() or load.Daily())
+        names = load.Daily(), load.Yearly() or load.Daily()
+        daily, yearly = map(shapes.get, names)
         refs, phases = dss.CktElement.NodeRef(), dss.CktElement.NumPhases()
         others = np.roll(refs, -1) if load.IsDelta() else np.full(phases, refs[-1])
         found.append(
@@ -416,7 +305,7 @@ def _loads(
                 ),
                 units=tuple(zip(refs[:phases].tolist(), others.tolist(), strict=False)),
                 peaks=load_peaks(dss, shapes, phases_implied),
-                shapeless=shapeless(load.Daily(), load.Yearly() or load.Daily()),
+                shapeless=shapeless(*names),
             )
         )
     return tuple(found)

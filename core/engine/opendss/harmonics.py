@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from opendssdirect import DSSException
 
-from varplan.core.engine.opendss.session import WHOLE_MATRIX, Session, each, quoted
+from varplan.core.engine.opendss.session import MODEL_PV_BUS, WHOLE_MATRIX, Session, each, quoted
 from varplan.core.engine.requests import ScanHarmonics
 from varplan.models.solves import Scan, ScannedBank
 
@@ -49,8 +49,7 @@ def _impedances(session: Session, request: ScanHarmonics, fundamental_hz: float)
         refs[name] = dss.CktElement.NodeRef(), dss.CktElement.NumConductors()
     nodes = sorted({int(ref) for found, _ in refs.values() for ref in found} - {0})
     port = {node: index for index, node in enumerate(nodes)}
-    shape = len(orders), len(nodes), len(nodes)
-    impedance = np.zeros(shape, complex)
+    impedance = np.zeros((len(orders), len(nodes), len(nodes)), complex)
     scanned, incidence = {}, {}
     for name, (found, conductors) in refs.items():
         own = sorted(set(found) - {0})
@@ -142,14 +141,14 @@ def _rate_machines(session: Session) -> None:
     One that holds its voltage is rated by what it gives, as a condenser. Any other drops out.
     """
     dss = session.dss
-    ratings = {
-        dss.CktElement.Name(): 1.2
-        * abs(dss.CktElement.TotalPowers()[1])
-        * (dss.Generators.Model() == 3)
+    unrated_kvar = {
+        dss.CktElement.Name(): abs(dss.CktElement.TotalPowers()[1])
+        if dss.Generators.Model() == MODEL_PV_BUS
+        else 0
         for _ in each(dss.Generators)
         if dss.Generators.kVARated() <= 0
     }
-    for name, kva in ratings.items():
-        dss.Text.Command(f"Edit {quoted(name)} kva={max(kva, 1e-3):.6g}")
-    if ratings:
+    for name, kvar in unrated_kvar.items():
+        dss.Text.Command(f"Edit {quoted(name)} kva={max(1.2 * kvar, 1e-3):.6g}")
+    if unrated_kvar:
         session.solve()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from varplan.core.engine.opendss.branch_matrix import branch_matrix
+from varplan.core.engine.opendss.branches import branch_matrix
 from varplan.core.engine.opendss.devices import Devices
 from varplan.core.engine.opendss.session import Session
 from varplan.models.circuit import (
@@ -22,6 +22,12 @@ from varplan.models.circuit import (
     MonitoredQuantities,
     Sparse,
 )
+
+
+def node_places(session: Session, circuit: Circuit) -> Ints:
+    """By the Circuit's node number, the engine's. A node that it no longer has is the ground."""
+    number = {name: n for n, name in enumerate(session.dss.Circuit.YNodeOrder(), start=1)}
+    return np.array([number.get(name, 0) for name in circuit.node_names])
 
 
 class Network(NamedTuple):
@@ -63,7 +69,6 @@ class Measurements:
         self, session: Session, circuit: Circuit, monitored: MonitoredQuantities, devices: Devices
     ) -> None:
         self._session, self._circuit, self._monitored = session, circuit, monitored
-        self._order = np.zeros(0, int)
         movable = {*map(str.lower, devices.tapped), *devices.protection}
         self._branches = {b.name.lower(): b for b in circuit.branches if b.name.lower() in movable}
         self._tapped = [name.lower() for name in devices.tapped]
@@ -123,11 +128,11 @@ class Measurements:
 
     def volts(self) -> Complexes:
         """By the Circuit's node numbers, which adding or removing elements can change."""
-        if not len(self._order):
-            names = self._session.dss.Circuit.YNodeOrder()
-            number = {name: ref for ref, name in enumerate(names, start=1)}
-            self._order = np.array([number.get(name, 0) for name in self._circuit.node_names])
         return self._session.volts()[self._order]
+
+    @cached_property
+    def _order(self) -> Ints:
+        return node_places(self._session, self._circuit)
 
     def amps(self, volts: Complexes, networks: Sequence[Network]) -> Complexes:
         """By solve and row, from volts by solve and node. The solves must share one matrix."""

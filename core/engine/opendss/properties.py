@@ -1,9 +1,14 @@
-"""Account for every property of a class of equipment that a plan can change."""
+"""Read the properties of elements, and account for all those of equipment that a plan changes."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from varplan.core.engine.opendss.session import given_properties
+
+
+def numbers(text: str) -> list[float]:
+    """An array as the engine writes it, such as '[12.47, 4.16, ]' or '[ 1 2]'."""
+    return [float(item) for item in text.strip("[] ").replace(",", " ").split()]
 
 
 class Lock(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from varplan.core.engine.opendss.properties import Lock, PropertyAccount
+from varplan.core.engine.opendss.properties import Lock, PropertyAccount, numbers
 from varplan.core.engine.opendss.session import each, given_properties
 from varplan.models.regulator import REVERSE_WORDS, Regulator, Setting
 
@@ -40,11 +40,12 @@ _REVERSE = {
 
 def find_regulators(dss: Any, kind: str = "Transformer") -> tuple[Regulator, ...]:
     """Those on a Transformer, or on an AutoTrans."""
-    transformers, found = set(dss.Transformers.AllNames()), []
-    for _ in each(dss.RegControls):
-        if (dss.RegControls.Transformer() in transformers) == (kind == "Transformer"):
-            found.append(_regulator(dss, f"{kind}.{dss.RegControls.Transformer()}"))
-    return tuple(found)
+    transformers = set(dss.Transformers.AllNames())
+    return tuple(
+        _regulator(dss, f"{kind}.{dss.RegControls.Transformer()}")
+        for _ in each(dss.RegControls)
+        if (dss.RegControls.Transformer() in transformers) == (kind == "Transformer")
+    )
 
 
 def _regulator(dss: Any, transformer: str) -> Regulator:
@@ -52,11 +53,8 @@ def _regulator(dss: Any, transformer: str) -> Regulator:
     name, given = element.Name(), {*given_properties(dss)}
     text = {key: dss.Properties.Value(key) for key in REGCONTROL.names}
     remote, remote_nodes = text["bus"], element.NodeRef().tolist()
-    winding, tap_winding, locks = (
-        control.Winding(),
-        int(text["tapwinding"]),
-        [*REGCONTROL.locks(dss)],
-    )
+    winding, tap_winding = control.Winding(), int(text["tapwinding"])
+    locks = [*REGCONTROL.locks(dss)]
     phase: Any = int(text["ptphase"]) if text["ptphase"].isdigit() else text["ptphase"].lower()
     z = 0.0 if remote else float(text["ldc_z"])
     r, x = (0.0, 0.0) if remote or z else (control.ForwardR(), control.ForwardX())
@@ -112,22 +110,17 @@ def _winding_nodes(dss: Any, winding: int) -> tuple[list[tuple[int, int]], bool]
     """By phase, the two ends of a winding of the active transformer, and whether it is delta."""
     phases, width = dss.CktElement.NumPhases(), dss.CktElement.NumConductors()
     nodes = dss.CktElement.NodeRef().tolist()[(winding - 1) * width :]
-    delta = [conn.strip() == "delta" for conn in _items(dss, "conns")]
+    delta = ["delta" in conn for conn in dss.Properties.Value("conns").lower().split(",")]
     if not delta[winding - 1]:
         return [(node, nodes[phases]) for node in nodes[:phases]], False
     if phases < 3:
         return [(nodes[n], nodes[n + 1]) for n in range(phases)], True
     # Beside a wye winding, a delta's phases are joined in the order that gives its phase shift.
-    kv, turn = [float(item) for item in _items(dss, "kvs")], 1
+    kv, turn = numbers(dss.Properties.Value("kvs")), 1
     if delta[0] != delta[1]:
         leads = dss.Properties.Value("leadlag").lower() in ("lead", "euro")
         turn = 1 if delta[kv[0] < kv[1]] == leads else -1
     return [(nodes[n], nodes[(n + turn) % phases]) for n in range(phases)], True
-
-
-def _items(dss: Any, name: str) -> list[str]:
-    items: list[str] = dss.Properties.Value(name).lower().strip("[], ").split(",")
-    return items
 
 
 def _tap_range(dss: Any, transformer: str, winding: int) -> tuple[float, float, int]:

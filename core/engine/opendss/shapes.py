@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from varplan.core.engine.opendss.properties import numbers
 from varplan.core.engine.opendss.session import each
 from varplan.models.circuit import Floats, LoadPeaks, Shape
 
@@ -21,7 +22,7 @@ def read_curve(dss: Any, name: str) -> Shape:
     dss.Circuit.SetActiveClass(kind)
     dss.ActiveClass.Name(own)
     interval_h, points = (float(dss.Properties.Value(key)) for key in ("interval", "npts"))
-    hours = [0.0, *map(float, dss.Properties.Value("hour").strip("[]").split())]
+    hours = [0.0, *numbers(dss.Properties.Value("hour"))]
     span_h = interval_h * points or max(hours)
     return Shape(name, points > 1, span_h, interval_h or span_h / (points or 1), 0, False, 1, None)
 
@@ -95,20 +96,13 @@ def _growth(dss: Any) -> float:
     """Of the active load."""
     if not (year := dss.Solution.Year()):
         return 1.0
-    if name := dss.Loads.Growth():
-        return _growth_by_shape(dss, name, year)
-    return float((1 + dss.Solution.PctGrowth() / 100) ** (year - 1))
-
-
-def _growth_by_shape(dss: Any, name: str, year: int) -> float:
-    """The engine does not tell the factor. Each year before this bears the last rate given."""
+    if not (name := dss.Loads.Growth()):
+        return float((1 + dss.Solution.PctGrowth() / 100) ** (year - 1))
+    # The engine does not tell the factor. Each year before this bears the last rate given.
     load = dss.Loads.Idx()
     dss.Circuit.SetActiveClass("GrowthShape")
     dss.ActiveClass.Name(name)
-    years, rates = (
-        [float(value) for value in dss.Properties.Value(key).strip("[]").split()]
-        for key in ("year", "mult")
-    )
+    years, rates = (numbers(dss.Properties.Value(key)) for key in ("year", "mult"))
     last = np.searchsorted(years, np.arange(min(years, default=year), year), "right") - 1
     dss.Loads.Idx(load)
     return float(np.prod(np.take(rates, last)))

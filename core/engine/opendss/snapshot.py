@@ -31,18 +31,16 @@ class SnapshotSolver:
     """
 
     def __init__(self, session: Session, request: OpenSolver) -> None:
-        self._session, self._deck, self._circuit = session, request.deck, request.circuit
-        self._monitored, self._capacitors = request.monitored, request.capacitors
-        self._max_control_iterations = request.max_control_iterations
+        self._session, self._request, self._circuit = session, request, request.circuit
         self._first_volts: dict[tuple[Period, bool], tuple[Complexes, list[float]]] = {}
         self._load()
 
     def _load(self) -> None:
-        session, dss = self._session, self._session.dss
-        session.load(self._deck)
-        grow(session, self._deck)
+        session, dss, request = self._session, self._session.dss, self._request
+        session.load(request.deck)
+        grow(session, request.deck)
         self._devices = Devices(session)
-        self._measurements = Measurements(session, self._circuit, self._monitored, self._devices)
+        self._measurements = Measurements(session, self._circuit, request.monitored, self._devices)
         self._scaler = LoadScaler(session)
         self._control_mode = dss.Solution.ControlMode()
         self._remembers = not self._devices.restorable or bool(session.enabled(REMEMBERING))
@@ -51,29 +49,29 @@ class SnapshotSolver:
         self._stale = self._rough = False
         with session.paused(self._devices.protective):
             session.solve()
-        dss.Solution.MaxControlIterations(self._max_control_iterations)
+        dss.Solution.MaxControlIterations(request.max_control_iterations)
         if not any(unit.holds_voltage for unit in self._circuit.generation):
             session.give_up_sooner()
         self._loaded = session.volts().copy(), self._devices.held_kvar()
 
-    def run(self, flow_cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | SolveFailure:
+    def run(self, cases: Sequence[PowerFlowCase]) -> list[PowerFlowResult] | SolveFailure:
         """A result for each case, or why one of them has none."""
         readings = []
-        self._begin(flow_cases)
-        for flow_case in flow_cases:
-            if (outcome := self._solve(flow_case)) != "settled":
+        self._begin(cases)
+        for case in cases:
+            if (outcome := self._solve(case)) != "settled":
                 return SolveFailure(outcome)
             readings.append(self._read())
         return readings
 
     def operating_points(
-        self, flow_cases: Sequence[PowerFlowCase]
+        self, cases: Sequence[PowerFlowCase]
     ) -> list[OperatingPoint] | SolveFailure:
         points = []
-        self._begin(flow_cases)
+        self._begin(cases)
         dss = self._session.dss
-        for flow_case in flow_cases:
-            if (outcome := self._solve(flow_case)) != "settled":
+        for case in cases:
+            if (outcome := self._solve(case)) != "settled":
                 return SolveFailure(outcome)
             reading, volts = self._read(), self._measurements.volts()
             levels = [dss.Vsources.PU() for _ in each(dss.Vsources)]
@@ -95,9 +93,9 @@ class SnapshotSolver:
         for level, _ in zip(levels_pu, each(sources), strict=True):
             sources.PU(level)
 
-    def _begin(self, flow_cases: Sequence[PowerFlowCase]) -> None:
+    def _begin(self, cases: Sequence[PowerFlowCase]) -> None:
         """Find the voltages that each new period starts from: its own, with no new banks."""
-        for key in dict.fromkeys((case.period, case.hold_controls) for case in flow_cases):
+        for key in dict.fromkeys((case.period, case.hold_controls) for case in cases):
             if key not in self._first_volts:
                 self._refresh()
                 self._first_volts[key] = self._loaded
@@ -111,41 +109,41 @@ class SnapshotSolver:
         # The next case may switch nothing, and the matrix would keep the loads of an earlier job.
         self._session.dss.YMatrix.SystemYChanged(True)
 
-    def _solve(self, flow_case: PowerFlowCase) -> str:
+    def _solve(self, case: PowerFlowCase) -> str:
         if self._stale:
             self._load()
         dss = self._session.dss
-        moved = self._standing != flow_case.period.start
+        moved = self._standing != case.period.start
         if moved:
-            self._devices.restore(flow_case.period.start)
-        self._switch(dict(flow_case.kvar))
-        if flow_case.period.hour is not None:
-            self._session.set_clock(flow_case.period.hour)
-            self._devices.inverters.hold(flow_case.period.start.inverters_off)
-        self._scaler.scale(flow_case.load_scale, flow_case.generation_scale, flow_case.fixed_scale)
-        dss.Solution.ControlMode(-1 if flow_case.hold_controls else self._control_mode)
-        volts, held_kvar = self._first_volts[flow_case.period, flow_case.hold_controls]
+            self._devices.restore(case.period.start)
+        self._switch(dict(case.kvar))
+        if case.period.hour is not None:
+            self._session.set_clock(case.period.hour)
+            self._devices.inverters.hold(case.period.start.inverters_off)
+        self._scaler.scale(case.load_scale, case.generation_scale, case.fixed_scale)
+        dss.Solution.ControlMode(-1 if case.hold_controls else self._control_mode)
+        volts, held_kvar = self._first_volts[case.period, case.hold_controls]
         self._devices.restore_held_kvar(held_kvar)
         self._session.volts()[:] = volts
-        if self._circuit.regulators and not flow_case.hold_controls:
+        if self._circuit.regulators and not case.hold_controls:
             if moved or dss.Solution.SystemYChanged():
                 dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
             self._session.update_in_place(True)
         # Another load level is a what-if of ours, and no reason for a fuse to blow.
-        with self._session.paused(self._devices.protective if flow_case.load_scale != 1 else ()):
+        with self._session.paused(self._devices.protective if case.load_scale != 1 else ()):
             outcome: str = self._session.solve()
         self._session.update_in_place(False)
         # With controlmode=time, a solve can end with a control still waiting out its delay.
         waiting = bool(dss.CtrlQueue.QueueSize())
         acted = outcome != "settled" or waiting or dss.Solution.ControlIterations() > 1
-        self._rough = outcome == "diverged" and flow_case.period.hour is not None
+        self._rough = outcome == "diverged" and case.period.hour is not None
         if self._rough:
             outcome = solve_past_limit_cycle(self._session, self._circuit)
-        self._standing = None if acted else flow_case.period.start
-        if acted and set(self._devices.tripped()) - set(flow_case.period.start.tripped):
+        self._standing = None if acted else case.period.start
+        if acted and set(self._devices.tripped()) - set(case.period.start.tripped):
             outcome = SolveFailure.TRIPPED.value
         if moved or acted:
-            self._measurements.follow_controls(flow_case.period.start.tripped)
+            self._measurements.follow_controls(case.period.start.tripped)
         # A collapse leaves NaN behind, and protection that was armed has counted an operation.
         cut_off = outcome != "settled" or self._rough
         self._stale = (
@@ -157,14 +155,14 @@ class SnapshotSolver:
         return outcome
 
     def _switch(self, kvar: dict[int, float]) -> None:
-        command = self._session.dss.Text.Command
+        command, names = self._session.dss.Text.Command, self._request.capacitors
         for site in self._on.keys() - kvar.keys():
-            command(f"Edit Capacitor.{self._capacitors[site]} states=[0]")
+            command(f"Edit Capacitor.{names[site]} states=[0]")
         for site, size in kvar.items():
             if self._on.get(site) != size:
                 # Capacitors.kvar() is accepted and changes nothing; Edit works.
                 rating = size / self._circuit.phases_implied
-                command(f"Edit Capacitor.{self._capacitors[site]} kvar={rating:.12g} states=[1]")
+                command(f"Edit Capacitor.{names[site]} kvar={rating:.12g} states=[1]")
         self._on = kvar
 
     def _read(self) -> PowerFlowResult:

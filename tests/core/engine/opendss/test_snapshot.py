@@ -136,7 +136,7 @@ def killing(monkeypatch, doomed):
 
     def ask_after_kill(engine, request, *rest, **more):
         if isinstance(request, SolveCases) and doomed(request.cases):
-            psutil.Process(engine.pid).kill()
+            psutil.Process(engine._child.pid).kill()
         return ask(engine, request, *rest, **more)
 
     monkeypatch.setattr(WorkerProcess, "ask", ask_after_kill)
