@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
 
-from varplan.core.engine.allocation import AllocatedLoads, AllocateLoads, Unit
+from varplan.core.engine.allocation import AllocateLoads, Unit
 from varplan.core.engine.client import EnginePool
-from varplan.core.feeder.allocation_fit import Fit, compare_with_meter, unreached_steps
+from varplan.core.feeder.allocation_fit import Allocation, unreached_steps
 from varplan.core.feeder.assumed_shapes import shapeless_loads
 from varplan.core.feeder.export import ScriptWriter, word
 from varplan.core.feeder.feeder import Feeder, unsolved_base
@@ -22,7 +22,6 @@ from varplan.models.circuit import Complexes, Floats, Load
 from varplan.models.errors import InputError, suggestion
 from varplan.models.profile import LoadGroup, Measured
 from varplan.models.solves import DivergedError
-from varplan.models.study import Study
 
 _log = logging.getLogger(__name__)
 
@@ -30,30 +29,6 @@ _GIVEN_PF = 0.9
 _LEAST_KVAR_SHARE = 0.02
 _LEAST_PHASE_SHARE = 0.02
 """Of the scaled kW: what must be connected to each phase apart, for the phases to be matched."""
-
-
-@dataclass(frozen=True)
-class Allocation:
-    """Loads that were scaled to a meter's readings."""
-
-    horizon: Horizon
-    """The one to go on with: its profile holds the allocated shapes."""
-    meter: Meter
-    request: AllocateLoads
-    found: AllocatedLoads
-    method: str
-    warnings: tuple[str, ...]
-    study: Study
-    is_as_solved: bool
-    """Whether the base case has the very loads that were matched: no growth comes on top."""
-
-    def fit(self, modelled_kva: Complexes) -> Fit:
-        """The report, plot and warnings, from what the meter reads in the solved base case."""
-        kva = modelled_kva if self.is_as_solved else self.found.kva.sum(axis=1)
-        fit = compare_with_meter(
-            self.request, self.found, kva, self.horizon, self.meter.label, self.method, self.study
-        )
-        return fit._replace(warnings=(*self.warnings, *fit.warnings))
 
 
 def allocate(
@@ -68,7 +43,15 @@ def allocate(
             "--allocate needs measured kW, kVA or amperes, and the profile holds multipliers."
             " Name its columns, as in --columns kw=NAME,kvar=NAME, or leave --allocate out."
         )
-    loads = scaled_loads(feeder, meter, study.fixed_loads)
+    named = _named(feeder, study.fixed_loads)
+    loads = [
+        load
+        for load in feeder.circuit.loads
+        if load.follows_shapes
+        and load.name not in named
+        and meter.behind[load.bus]
+        and feeder.topology.live[list(load.nodes)].any()
+    ]
     if not _rated_kva(loads).real > 0:
         raise InputError(
             f"There is no load to scale behind {meter.label}: all are fixed, or of 0 kW."
@@ -85,7 +68,6 @@ def allocate(
     rated = np.array([_rated_kva(m) for m in members.values()])
     growth = sum(load.peaks.unshaped.real for load in loads) / rated.real.sum()
     is_grown = any(load.peaks.growth != 1 for load in feeder.circuit.loads)
-    named = _named(feeder, study.fixed_loads)
     unmetered = [
         word(load.name)
         for load in shapeless_loads(feeder.circuit, "yearly")
@@ -154,24 +136,12 @@ def allocate(
         method += f" The readings take the place of the script's loadmult of {load_mult:g}."
     is_as_solved = not (is_grown or unmetered)
     return Allocation(
-        allocated, meter, request, found, method, tuple(warnings), study, is_as_solved
+        allocated, meter.label, request, found, method, tuple(warnings), study, is_as_solved
     )
 
 
-def scaled_loads(feeder: Feeder, meter: Meter, fixed: tuple[str, ...]) -> list[Load]:
-    """The live loads behind the meter, but for those with status=fixed and those named."""
-    named = _named(feeder, fixed)
-    return [
-        load
-        for load in feeder.circuit.loads
-        if load.follows_shapes
-        and load.name not in named
-        and meter.behind[load.bus]
-        and feeder.topology.live[list(load.nodes)].any()
-    ]
-
-
 def _named(feeder: Feeder, fixed: tuple[str, ...]) -> set[str]:
+    """The loads that --fixed-loads names."""
     loads = {load.name.partition(".")[2].lower(): load.name for load in feeder.circuit.loads}
     found: set[str] = set()
     for given in fixed:

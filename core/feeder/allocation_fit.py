@@ -1,5 +1,6 @@
 """Hold an allocated base case against the meter's readings, and say where they part."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,67 @@ class Fit(NamedTuple):
     report: AllocationReport
     series: tuple[MeterSeries, ...]
     warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Loads that were scaled to a meter's readings."""
+
+    horizon: Horizon
+    """The one to go on with: its profile holds the allocated shapes."""
+    meter: str
+    request: AllocateLoads
+    found: AllocatedLoads
+    method: str
+    warnings: tuple[str, ...]
+    study: Study
+    is_as_solved: bool
+    """Whether the base case has the very loads that were matched: no growth comes on top."""
+
+    def fit(self, modelled_kva: Complexes) -> Fit:
+        """The report, plot and warnings, from what the meter reads in the solved base case."""
+        request, found, horizon = self.request, self.found, self.horizon
+        if not self.is_as_solved:
+            modelled_kva = found.kva.sum(axis=1)
+        # That simulation records no phases, so they are shared as in the allocation's own solves.
+        shares = found.volts / found.volts.sum(axis=1, keepdims=True)
+        kva = found.kva + (modelled_kva - found.kva.sum(axis=1))[:, None] * shares
+        rated, multipliers = request.rated_kva, found.multipliers
+        load_kw, load_kvar = multipliers.real @ rated.real, multipliers.imag @ rated.imag
+        steps, sizes = _unexplained_steps(request, load_kw, load_kvar)
+        series = tuple(
+            MeterSeries(
+                unit,
+                measured,
+                total_reading(unit, kva, found.volts),
+                tuple(steps.tolist()) if unit == "kvar" else (),
+            )
+            for unit, measured in request.totals.items()
+        )
+        largest = np.sort(np.argsort(-np.abs(sizes), kind="stable")[:_STEPS_KEPT])
+        assert horizon.profile
+        scaled = sum(len(group.loads) for group in horizon.profile.allocated)
+        report = AllocationReport(
+            meter=self.meter,
+            method=self.method,
+            by_phase=bool(request.spreads),
+            scaled_loads=scaled,
+            kept_loads=len(request.circuit.loads) - scaled,
+            peak_multiplier=float(load_kw.max() / rated.real.sum()),
+            mismatch=tuple(
+                _mismatch(one, reading_scale(unit, request.totals), horizon)
+                for unit, one in zip(request.totals, series, strict=True)
+            ),
+            worst_phase_pct=_worst_phase_pct(request, kva, found.volts),
+            unexplained_steps=len(steps),
+            largest_steps=tuple(
+                KvarStep(when=horizon.when(int(steps[n])), kvar=float(sizes[n])) for n in largest
+            ),
+            solves_per_step=found.solves / len(load_kw),
+        )
+        return Fit(
+            report, series, (*self.warnings, *_warnings(report, load_kvar, horizon, self.study))
+        )
 
 
 def unreached_steps(
@@ -75,55 +137,6 @@ def unreached_steps(
         )
         raise with_reading(error, horizon)
     return few
-
-
-def compare_with_meter(
-    request: AllocateLoads,
-    found: AllocatedLoads,
-    modelled_kva: Complexes,
-    horizon: Horizon,
-    meter: str,
-    method: str,
-    study: Study,
-) -> Fit:
-    """`modelled_kva` is the meter's total in the base case, solved from the exported shapes."""
-    # That simulation records no phases, so they are shared as in the allocation's own solves.
-    shares = found.volts / found.volts.sum(axis=1, keepdims=True)
-    kva = found.kva + (modelled_kva - found.kva.sum(axis=1))[:, None] * shares
-    rated, multipliers = request.rated_kva, found.multipliers
-    load_kw, load_kvar = multipliers.real @ rated.real, multipliers.imag @ rated.imag
-    steps, sizes = _unexplained_steps(request, load_kw, load_kvar)
-    series = tuple(
-        MeterSeries(
-            unit,
-            measured,
-            total_reading(unit, kva, found.volts),
-            tuple(steps.tolist()) if unit == "kvar" else (),
-        )
-        for unit, measured in request.totals.items()
-    )
-    largest = np.sort(np.argsort(-np.abs(sizes), kind="stable")[:_STEPS_KEPT])
-    assert horizon.profile
-    scaled = sum(len(group.loads) for group in horizon.profile.allocated)
-    report = AllocationReport(
-        meter=meter,
-        method=method,
-        by_phase=bool(request.spreads),
-        scaled_loads=scaled,
-        kept_loads=len(request.circuit.loads) - scaled,
-        peak_multiplier=float(load_kw.max() / rated.real.sum()),
-        mismatch=tuple(
-            _mismatch(one, reading_scale(unit, request.totals), horizon)
-            for unit, one in zip(request.totals, series, strict=True)
-        ),
-        worst_phase_pct=_worst_phase_pct(request, kva, found.volts),
-        unexplained_steps=len(steps),
-        largest_steps=tuple(
-            KvarStep(when=horizon.when(int(steps[n])), kvar=float(sizes[n])) for n in largest
-        ),
-        solves_per_step=found.solves / len(load_kw),
-    )
-    return Fit(report, series, tuple(_warnings(report, load_kvar, horizon, study)))
 
 
 def _good_pct(unit: str) -> float:
@@ -213,12 +226,10 @@ def _warnings(
         )
     if (leading := load_kvar < -0.05 * np.abs(load_kvar).max()).any():
         is_reversed = any("=-" in item.replace(" ", "") for item in study.columns)
-        sign = "check the column's sign" + ", which --columns kvar=-NAME reverses" * (
-            not is_reversed
-        )
+        remedy = "" if is_reversed else ", which --columns kvar=-NAME reverses"
         warnings.append(
             f"To match the meter, the loads had to supply kvar in {int(leading.sum()):,} steps, the"
             f" first at {horizon.when(int(leading.argmax()))}. Look for a bank that the model"
-            f" lacks, or {sign}."
+            f" lacks, or check the column's sign{remedy}."
         )
     return warnings

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import FindOverrunningClocks
-from varplan.core.feeder.export import SAFEGUARD, base_deck, word
+from varplan.core.feeder.export import SAFEGUARD, base_deck, with_master, word
 from varplan.models.case import MASTER, Case
 
 _MAY_HAVE_CLOCKS = re.compile(rb"(?is)capcontrol.*?[=\s][\"'(\[{]?(?:ti?m?e?|fo?l*o?w?)\b(?![.=])")
@@ -24,7 +24,8 @@ def with_safe_clocks(case: Case, engines: EnginePool) -> Case:
     # `Set` takes the same options as `Solve`, and samples no control.
     unsolved = [b"Set" + line[5:] if _SOLVE.match(line) else line for line in lines]
     unsolved = [b"MakeBusList" if line.strip() == b"Set" else line for line in unsolved]
-    if not (clocks := engines.ask(FindOverrunningClocks(base_deck(_with(case, unsolved))))):
+    deck = base_deck(with_master(case, b"\n".join(unsolved)))
+    if not (clocks := engines.ask(FindOverrunningClocks(deck))):
         return case
     origins = list(case.origins)
     for control, bank in clocks.items():
@@ -40,8 +41,5 @@ def with_safe_clocks(case: Case, engines: EnginePool) -> Case:
         " its bank. On a clock, that corrupts OpenDSS's memory and can crash it. Here, and in"
         " banks.dss, each watches its own bank instead. Make that change in the model too."
     )
-    return replace(_with(case, lines), origins=tuple(origins), warnings=(*case.warnings, warning))
-
-
-def _with(case: Case, lines: list[bytes]) -> Case:
-    return replace(case, files={**case.files, MASTER: b"\n".join(lines)})
+    case = with_master(case, b"\n".join(lines))
+    return replace(case, origins=tuple(origins), warnings=(*case.warnings, warning))

@@ -1,12 +1,10 @@
 """Find the line of a model at which the engine crashes."""
 
 from bisect import bisect_left
-from contextlib import suppress
-from dataclasses import replace
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import FindIslandedNodes
-from varplan.core.feeder.export import base_deck
+from varplan.core.feeder.export import base_deck, with_master
 from varplan.models.case import MASTER, Case
 from varplan.models.errors import EngineCrashError, InputError, VarplanError
 
@@ -19,14 +17,11 @@ def located_crash(case: Case, engines: EnginePool) -> InputError | None:
 
     def crashes(last: int) -> bool:
         # After Clear there is nothing to solve, so the engine only reads.
-        part = replace(
-            case, files={**case.files, MASTER: b"\n".join([*lines[: last + 1], b"Clear"])}
-        )
-        with suppress(VarplanError):
-            try:
-                engines.ask(FindIslandedNodes(base_deck(part)))
-            except EngineCrashError:
-                return True
+        part = with_master(case, b"\n".join([*lines[: last + 1], b"Clear"]))
+        try:
+            engines.ask(FindIslandedNodes(base_deck(part)))
+        except VarplanError as error:
+            return isinstance(error, EngineCrashError)
         return False
 
     first = bisect_left(range(len(lines)), True, key=crashes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from varplan.core.feeder.horizon import Horizon
 from varplan.core.feeder.shapes import profile_shapes
-from varplan.core.feeder.topology import Topology
+from varplan.core.feeder.topology import Topology, end_buses
 from varplan.models.bank import Bank, Controller
 from varplan.models.case import MASTER, Case
 from varplan.models.circuit import BankState, Branch, Circuit, HeldSwitch
@@ -35,6 +35,14 @@ def word(name: str) -> str:
     return opening + name + closing
 
 
+def script_bytes(lines: Sequence[str], encoding: str) -> bytes:
+    return "\n".join([*lines, ""]).encode(encoding, errors="replace")
+
+
+def with_master(case: Case, master: bytes) -> Case:
+    return replace(case, files={**case.files, MASTER: master})
+
+
 def base_deck(case: Case) -> Deck:
     return _deck(case, [_OPENING, f"Set maxcontroliter={MAX_CONTROL_ITERATIONS}", "Solve"], {})
 
@@ -42,7 +50,7 @@ def base_deck(case: Case) -> Deck:
 def _deck(case: Case, run: list[str], others: dict[str, list[str]]) -> Deck:
     files = {f"{MODEL_FOLDER}/{name}": content for name, content in case.files.items()}
     for name, lines in {**others, RUN_SCRIPT: run}.items():
-        files[name] = "\n".join([*lines, ""]).encode(case.encoding, errors="replace")
+        files[name] = script_bytes(lines, case.encoding)
     return Deck(files, case.encoding, case.origins)
 
 
@@ -74,8 +82,6 @@ class ScriptWriter:
     def deck(self, lines: Sequence[str] = (), banks: Sequence[Bank] = ()) -> Deck:
         """`lines` are the plan's, and `banks` those that they add or put under a new control."""
         circuit = self.circuit
-        # A loose tolerance misjudges small savings badly where generators hold voltages.
-        held = any(unit.holds_voltage for unit in circuit.generation)
         shapes, profile = profile_shapes(self.case, circuit, self.horizon, self.prefix, word)
         run = [
             "! Reproduces the figures in result.json. Compile this file in OpenDSS.",
@@ -84,7 +90,7 @@ class ScriptWriter:
             *self._base_state(),
             *profile,
             f"Redirect {BANKS_SCRIPT}",
-            *self._clock(max(circuit.tolerance, TOLERANCE if held else _SERIES_TOLERANCE)),
+            *self._clock(),
             "Solve",
         ]
         script = self._held_lines(banks=self.study.controls != "frozen")
@@ -106,8 +112,8 @@ class ScriptWriter:
     def stage(self, year: int, lines: Sequence[str], banks: Sequence[Bank]) -> bytes:
         """The script of what is built in a later year."""
         header = f"! To build in year {year}. Redirect this after banks.dss and earlier stages."
-        script = [header, self._iteration_limits, *self._control_mode(banks), *lines, ""]
-        return "\n".join(script).encode(self.case.encoding, errors="replace")
+        script = [header, self._iteration_limits, *self._control_mode(banks), *lines]
+        return script_bytes(script, self.case.encoding)
 
     def part_run(self, deck: Deck, steps: Sequence[int], load_scale: float) -> bytes:
         """The deck's run.dss, cut to these adjacent steps and with the load so scaled."""
@@ -132,15 +138,12 @@ class ScriptWriter:
         bus = word(".".join(map(str, (bank.bus, *bank.nodes))))
         circuit = self.circuit
         kvar = bank.kvar / bank.steps / circuit.phases_implied
+        is_usual_hz = circuit.frequency_hz == circuit.default_frequency_hz
+        hz = "" if is_usual_hz else f" basefreq={circuit.frequency_hz:g}"
         # `phases` has to come before `conn`, or a delta bank comes out unbalanced.
         return [
             f"New Capacitor.{name} phases={bank.phases} bus1={bus} conn={bank.connection}"
-            f" kv={bank.kv:.10g} kvar={kvar:.12g}"
-            + (
-                f" basefreq={circuit.frequency_hz:g}"
-                * (circuit.frequency_hz != circuit.default_frequency_hz)
-            )
-            + (" states=[0]" if idle else "")
+            f" kv={bank.kv:.10g} kvar={kvar:.12g}{hz}{' states=[0]' if idle else ''}"
             for name in bank.elements
         ]
 
@@ -160,7 +163,7 @@ class ScriptWriter:
 
     def _season_lines(self, name: str, control: Controller) -> list[str]:
         """A control follows a shape that changes between two steps, when the crew comes."""
-        horizon = self.horizon.part_of[0] if self.horizon.part_of else self.horizon
+        horizon = self.horizon.whole
         assert horizon.hours is not None
         on, off = control.on_setting, control.off_setting
         closed = ((horizon.months() - on) % 12 < (off - on) % 12).astype(int)
@@ -237,10 +240,13 @@ class ScriptWriter:
             lines += ["! The model's own controls stay off.", *disable_lines(self.circuit.controls)]
         return [*lines, "Set controlmode=static"]
 
-    def _clock(self, tolerance: float) -> list[str]:
+    def _clock(self) -> list[str]:
         horizon = self.horizon
         if horizon.hours is None:
             return []
+        # A loose tolerance misjudges small savings badly where generators hold voltages.
+        holds_voltage = any(unit.holds_voltage for unit in self.circuit.generation)
+        tolerance = max(self.circuit.tolerance, TOLERANCE if holds_voltage else _SERIES_TOLERANCE)
         lines = [
             "! The Zone Losses kWh registers of these meters add up to loss_kwh: Show Meters.",
             "BatchEdit EnergyMeter..* enabled=no",
@@ -251,7 +257,7 @@ class ScriptWriter:
         if horizon.start_h:
             hour, seconds = divmod(round(horizon.start_h * 3600), 3600)
             lines.append(f"Set hour={hour} sec={seconds}")
-        if any(unit.holds_voltage for unit in self.circuit.generation):
+        if holds_voltage:
             lines += [
                 "! After 'Set mode', a generator at a limit is a little off until Y is rebuilt.",
                 "_SolveNoControl",
@@ -261,22 +267,13 @@ class ScriptWriter:
 
     def _meters(self) -> list[str]:
         """One on each branch that leaves a source, so that their zones cover the circuit."""
-        circuit = self.circuit
-        sources = {circuit.node_bus[node] for node in circuit.source_nodes}
-        leaving = {
-            index: branch
-            for pair, members in self.topology.joins.items()
-            if sources.intersection(pair)
-            for index in members
-            for branch in [circuit.branches[index]]
-        }
+        sources, joins = self.topology.sources, self.topology.joins
+        leaving = dict.fromkeys(n for pair in joins if sources & {*pair} for n in joins[pair])
         lines = []
-        for number, branch in enumerate(leaving.values(), start=1):
-            ends = range(1, branch.terminals + 1)
+        for number, index in enumerate(leaving, start=1):
+            branch = self.circuit.branches[index]
             near = next(
-                end
-                for end in ends
-                if sources.intersection(circuit.node_bus[circuit.row_node[branch.rows(end)]])
+                n for n, bus in enumerate(end_buses(self.circuit, branch), 1) if bus in sources
             )
             lines.append(
                 f"New EnergyMeter.{self.prefix}{number} element={word(branch.name)} terminal={near}"
@@ -292,7 +289,7 @@ def starting_from(deck: Deck, start: StartState | None) -> Deck:
     lines += [f"Edit {word(name)} wdg={winding} tap={tap!r}" for name, winding, tap in start.taps]
     lines += [line for bank in start.banks for line in _bank_state_lines(bank)]
     plan = deck.files[BANKS_SCRIPT].partition(f"\n{_START_HEADING}".encode(deck.encoding))[0]
-    script = plan + "\n".join([*lines, ""]).encode(deck.encoding, errors="replace")
+    script = plan + script_bytes(lines, deck.encoding)
     return replace(deck, files={**deck.files, BANKS_SCRIPT: script})
 
 

@@ -13,8 +13,15 @@ from varplan.core.engine.client import EnginePool
 from varplan.core.engine.requests import ExtractCircuit, FindIslandedNodes, Simulate
 from varplan.core.feeder.clock_overrides import with_safe_clocks
 from varplan.core.feeder.crashes import located_crash
-from varplan.core.feeder.export import MAX_ITERATIONS, TOLERANCE, ScriptWriter, base_deck, word
-from varplan.core.feeder.horizon import Horizon
+from varplan.core.feeder.export import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    ScriptWriter,
+    base_deck,
+    with_master,
+    word,
+)
+from varplan.core.feeder.horizon import Horizon, first_few
 from varplan.core.feeder.monitored import bus_pairs, monitored_quantities
 from varplan.core.feeder.topology import Topology, trace_topology
 from varplan.core.feeder.voltage_bases import worked_out_bases
@@ -103,7 +110,7 @@ def solve_feeder(
     may never ask for them. `tripped` holds protection with just those poles open.
     """
     given = case
-    case, circuit = _extracted(case, engines, (1.0, *_LIGHTER_LOADS[: 2 * over_time]), tripped)
+    case, circuit = _extracted(case, engines, over_time, tripped)
     topology = trace_topology(circuit)
     if not topology.live.any():
         raise InputError(f"No bus of {case.name} is energised. Check its source and switches.")
@@ -116,10 +123,8 @@ def solve_feeder(
         case = _with_bases(case, circuit, changed.tolist())
     dead = _dead_load(circuit, topology, [load.peaks.snapshot.real for load in circuit.loads])
     case = replace(case, warnings=(*case.warnings, *dead, *_state_warnings(circuit)))
-    _log.info(
-        "Solved %s: %d nodes, to a tolerance of %g.",
-        *(case.name, len(circuit.node_bus) - 1, circuit.tolerance),
-    )
+    nodes = len(circuit.node_bus) - 1
+    _log.info("Solved %s: %d nodes, to a tolerance of %g.", case.name, nodes, circuit.tolerance)
     return Feeder(case, circuit, topology, *monitored_quantities(circuit, topology), given)
 
 
@@ -192,22 +197,22 @@ def _dead_load(circuit: Circuit, topology: Topology, peaks_kw: list[float]) -> I
         names = sorted(dead, key=lambda name: -dead[name])
         yield (
             f"{round(sum(dead.values()), 1):,g} kW of the model's {total:,.0f} kW of load"
-            f" {_CUT_OFF}: {_some(names)}."
+            f" {_CUT_OFF}: {first_few(names)}."
         )
 
 
 def _state_warnings(circuit: Circuit) -> Iterator[str]:
     if circuit.operated:
         yield (
-            f"Protection operates in the base case: {_some([*circuit.operated])}. If it should not,"
-            " raise its rating or disable it. A fuse or recloser with a rating but no curve is"
-            " given an older default curve: in EPRI's OpenDSS 11 it does not trip."
+            f"Protection operates in the base case: {first_few(circuit.operated)}. If it should"
+            " not, raise its rating or disable it. A fuse or recloser with a rating but no curve"
+            " is given an older default curve: in EPRI's OpenDSS 11 it does not trip."
         )
     held = [*(s.element for s in circuit.held_switches), *(b.name for b in circuit.held_banks)]
     if held:
         yield (
-            f"The script leaves {_some(held)} in a state that 'Set mode' would reset, as it does in"
-            " a time series in plain OpenDSS. Here, and in banks.dss, that state is kept."
+            f"The script leaves {first_few(held)} in a state that 'Set mode' would reset, as it"
+            " does in a time series in plain OpenDSS. Here, and in banks.dss, that state is kept."
         )
     if circuit.tolerance > TOLERANCE:
         kw = circuit.tolerance * sum(abs(load.peaks.snapshot) for load in circuit.loads)
@@ -217,41 +222,48 @@ def _state_warnings(circuit: Circuit) -> Iterator[str]:
         )
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+def _solved_circuit(
+    case: Case, engines: EnginePool, load_scale: float, tripped: tuple[Conductor, ...] | None
+) -> tuple[Case, Circuit | DivergedError]:
+    """The case comes back with safe clocks, and without what the engine refuses and can spare."""
+    while True:
+        try:
+            case = with_safe_clocks(case, engines)
+            deck = base_deck(case)
+            circuit = engines.ask(
+                ExtractCircuit(deck, TOLERANCE, MAX_ITERATIONS, load_scale, tripped)
+            )
+        except RefusedLineError as refusal:
+            case = without_refused_part(case, refusal)
+            continue
+        except EngineCrashError as crash:
+            raise located_crash(case, engines) or crash from None
+        except DivergedError as error:
+            return case, error
+        # That low, the engine makes impedances of a translated case's constant loads.
+        low_v = 1e3 * DEAD_PU * circuit.bus_kv[circuit.node_bus]
+        if case.translated and (np.abs(circuit.volts) < low_v)[1:].any():
+            return case, DivergedError(0, "its voltages collapse")
+        return case, circuit
 
 
 def _extracted(
-    case: Case,
-    engines: EnginePool,
-    load_scales: tuple[float, ...],
-    tripped: tuple[Conductor, ...] | None,
-    earthed: bool = False,
+    case: Case, engines: EnginePool, over_time: bool, tripped: tuple[Conductor, ...] | None
 ) -> tuple[Case, Circuit]:
-    try:
-        while True:
-            try:
-                case = with_safe_clocks(case, engines)
-                request = ExtractCircuit(
-                    base_deck(case), TOLERANCE, MAX_ITERATIONS, load_scales[0], tripped
-                )
-                circuit = engines.ask(request)
-                # That low, the engine makes impedances of a translated case's constant loads.
-                low_v = 1e3 * DEAD_PU * circuit.bus_kv[circuit.node_bus]
-                if case.translated and (np.abs(circuit.volts) < low_v)[1:].any():
-                    raise DivergedError(0, "its voltages collapse")
-                return case, circuit
-            except RefusedLineError as refusal:
-                case = without_refused_part(case, refusal)
-    except EngineCrashError as crash:
-        raise located_crash(case, engines) or crash from None
-    except DivergedError as error:
-        nodes = [] if earthed else engines.ask(FindIslandedNodes(base_deck(case)))
-        if not nodes and load_scales[1:]:
-            return _extracted(case, engines, load_scales[1:], tripped, earthed)
-        if not nodes:
-            raise unsolved_base(case, "", error) from None
-    # An island with no shunt of its own makes the whole admittance matrix singular.
+    """If it does not solve, any isolated nodes are earthed, and then lighter loads are tried."""
+    is_earthed, scales = False, [1.0, *_LIGHTER_LOADS] if over_time else [1.0]
+    while True:
+        case, found = _solved_circuit(case, engines, scales[0], tripped)
+        if isinstance(found, Circuit):
+            return case, found
+        if not is_earthed and (nodes := engines.ask(FindIslandedNodes(base_deck(case)))):
+            case, is_earthed = _earthed(case, nodes), True
+        elif not (scales := scales[1:]):
+            raise unsolved_base(case, "", found)
+
+
+def _earthed(case: Case, nodes: list[str]) -> Case:
+    """An island with no shunt of its own makes the whole admittance matrix singular."""
     lines = ["! Isolated nodes, earthed by varplan so that the circuit solves"]
     lines += [
         f"New Reactor.isolated_node_earth_{number} phases=1 bus1={word(node)} r=1e6 x=0"
@@ -263,12 +275,12 @@ def _extracted(
         f" {case.bus_names.get(bus, bus)}: they are isolated and have no path to ground. In run.dss"
         " they are earthed, which changes no figure. Remove them if your own master does not solve."
     )
-    return _extracted(_amended(case, lines, warning), engines, load_scales, tripped, earthed=True)
+    return _amended(case, lines, warning)
 
 
 def _amended(case: Case, lines: list[str], *warnings: str) -> Case:
     master = case.files[MASTER] + "\n".join(["", *lines, ""]).encode(case.encoding)
-    return replace(case, files={**case.files, MASTER: master}, warnings=(*case.warnings, *warnings))
+    return replace(with_master(case, master), warnings=(*case.warnings, *warnings))
 
 
 def unsolved_base(case: Case, when: str, error: DivergedError) -> BaseCaseError:

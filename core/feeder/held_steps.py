@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from varplan.core.feeder.export import disable_lines, word
+from varplan.core.feeder.export import disable_lines, script_bytes, word
 from varplan.core.feeder.horizon import Horizon
 from varplan.models.solves import RUN_SCRIPT, STEPS_SCRIPT, ControlState, Deck, TimeSeriesResult
 
@@ -38,7 +38,7 @@ def with_held_steps(deck: Deck, series: TimeSeriesResult, horizon: Horizon) -> D
     run = deck.files[RUN_SCRIPT].rstrip().removesuffix(b"Solve")
     files = {
         RUN_SCRIPT: run + f"Redirect {STEPS_SCRIPT}\n".encode(),
-        STEPS_SCRIPT: "\n".join([*lines, ""]).encode(deck.encoding, errors="replace"),
+        STEPS_SCRIPT: script_bytes(lines, deck.encoding),
     }
     return replace(deck, files={**deck.files, **files})
 

@@ -64,6 +64,11 @@ class Horizon:
     part_of: "tuple[Horizon, Ints] | None" = None
     """If it is only some days of a horizon, which stand for all: that, and their steps in it."""
 
+    @property
+    def whole(self) -> "Horizon":
+        """Itself, or the horizon of which it is some days."""
+        return self.part_of[0] if self.part_of else self
+
     def condensed(self, steps: Ints, weights: Floats) -> "Horizon":
         """Each of these steps stands for so many."""
         if self.hours is None or len(steps) == len(self.hours):
@@ -99,8 +104,7 @@ class Horizon:
 
     @property
     def is_a_year(self) -> bool:
-        whole = self.part_of[0] if self.part_of else self
-        return self.chronological and whole.weights_h.sum() >= HOURS_PER_YEAR - 24
+        return self.chronological and self.whole.weights_h.sum() >= HOURS_PER_YEAR - 24
 
     @cached_property
     def seasons(self) -> tuple[Season, ...]:
@@ -113,14 +117,12 @@ class Horizon:
 
     @property
     def start_h(self) -> float:
-        if self.part_of:
-            return self.part_of[0].start_h
-        return 0.0 if self.hours is None else round(float(self.hours[0]) - self.step_h, 9)
+        hours = self.whole.hours
+        return 0.0 if hours is None else round(float(hours[0]) - self.step_h, 9)
 
     @property
     def engine_steps(self) -> int:
-        whole = self.part_of[0] if self.part_of else self
-        return round(float(whole.weights_h.sum()) / self.step_h)
+        return round(float(self.whole.weights_h.sum()) / self.step_h)
 
     def hour(self, step: int) -> float | None:
         return None if self.hours is None else float(self.hours[step])
@@ -154,6 +156,10 @@ def with_reading(error: Error, horizon: Horizon) -> Error:
     return error
 
 
+def first_few(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+
+
 def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | None) -> Horizon:
     name, estimates = case.name, study.seasons == "estimate"
     if (profile or study.load_levels) and not any(load.follows_shapes for load in circuit.loads):
@@ -178,7 +184,7 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
         # Shapes of several days are taken to hold the seasons that their author wants studied.
         return replace(horizon, estimates_seasons=estimates and horizon.days()[-1] == 0)
     if loads:
-        return typical_horizon(study, circuit, case)
+        return _typical_days(study, circuit, case)
     if shaped := shaped_horizons(circuit):
         return _from_shapes(shaped[0], circuit, name)
     warning = (
@@ -188,7 +194,7 @@ def make_horizon(study: Study, circuit: Circuit, case: Case, profile: Profile | 
     return replace(_snapshot(study), warnings=(warning,))
 
 
-def typical_horizon(study: Study, circuit: Circuit, case: Case) -> Horizon:
+def _typical_days(study: Study, circuit: Circuit, case: Case) -> Horizon:
     """A peak day and a light day, hour by hour, each standing for half of the year."""
     values = PEAK_DAY + LIGHT_DAY
     warning = (
@@ -265,22 +271,19 @@ def _daily_grid(shapes: Sequence[Shape]) -> tuple[int, float]:
 
 
 def _partly_used(shapes: Sequence[Shape], horizon: Shaped, span_h: int, step_h: float) -> list[str]:
-    def named(some: Sequence[Shape]) -> str:
-        more = f" and {len(some) - 5:,} more" if len(some) > 5 else ""
-        return ", ".join(shape.name for shape in some[:5]) + more
-
     warnings = []
-    if horizon == "yearly" and (short := [s for s in shapes if s.span_h < HOURS_PER_YEAR - 1]):
-        warnings.append(f"Load shapes shorter than a year are repeated: {named(short)}.")
+    if horizon == "yearly" and (short := [s.name for s in shapes if s.span_h < HOURS_PER_YEAR - 1]):
+        warnings.append(f"Load shapes shorter than a year are repeated: {first_few(short)}.")
     if long := [shape for shape in shapes if shape.span_h > span_h + 1e-3]:
         remedy = " --horizon yearly covers more." if horizon == "daily" else ""
         warnings.append(
             f"Only the first {span_h:,} hours are used of shapes that cover up to"
-            f" {max(shape.span_h for shape in long):,.0f}: {named(long)}.{remedy}"
+            f" {max(shape.span_h for shape in long):,.0f}:"
+            f" {first_few([shape.name for shape in long])}.{remedy}"
         )
-    if fine := [shape for shape in shapes if 0 < shape.interval_h < 0.999 * step_h]:
+    if fine := [shape.name for shape in shapes if 0 < shape.interval_h < 0.999 * step_h]:
         warnings.append(
-            f"Shapes finer than an hour are read once an hour: {named(fine)}. What happens"
+            f"Shapes finer than an hour are read once an hour: {first_few(fine)}. What happens"
             " between is missed. A --profile is solved at its own steps."
         )
     return warnings
@@ -295,14 +298,16 @@ def _repeat_h(span_h: float, shape_spans_h: Sequence[float]) -> float:
     return span_h if whole_days and all(_divides(part, span_h) for part in shape_spans_h) else 0.0
 
 
+def _is_one_year(span_h: float) -> bool:
+    return HOURS_PER_YEAR <= span_h <= _HOURS_PER_LEAP_YEAR
+
+
 def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: bool) -> Horizon:
     step_h, points = profile.step_minutes / 60, len(profile.kw_multipliers)
     steps, warnings = points, list(profile.warnings)
     if study.horizon == "daily":
         steps = round(24 / step_h)
-    elif (
-        study.horizon == "yearly" and not HOURS_PER_YEAR <= points * step_h <= _HOURS_PER_LEAP_YEAR
-    ):
+    elif study.horizon == "yearly" and not _is_one_year(points * step_h):
         steps = round(HOURS_PER_YEAR / step_h)
     if steps != points:
         warnings.append(
@@ -324,13 +329,12 @@ def _from_profile(study: Study, circuit: Circuit, profile: Profile, translated: 
         offset += round(days_before * 24 / step_h)
     elif days_before and any(unit.yearly for unit in circuit.generation):
         warnings.append("Generation shapes start at their own first day, not the profile's date.")
-    whole_year = HOURS_PER_YEAR <= span_h <= _HOURS_PER_LEAP_YEAR
     return Horizon(
         "yearly",
         f"a profile of {steps:,} steps of {profile.step_minutes:g} minutes",
         (offset + np.arange(1.0, steps + 1)) * step_h,
         np.full(steps, step_h),
-        1.0 if whole_year else HOURS_PER_YEAR / span_h,
+        1.0 if _is_one_year(span_h) else HOURS_PER_YEAR / span_h,
         step_h,
         profile,
         warnings=tuple(warnings),

@@ -3,13 +3,21 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.feeder.topology import terminal_bus
+from varplan.core.feeder.topology import (
+    Pair,
+    branch_rows,
+    components,
+    end_buses,
+    graph,
+    own_admittance,
+    terminal_bus,
+)
 from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit, Complexes, Flags, Floats, Ints
 from varplan.models.errors import InputError, suggestion
 from varplan.models.solves import TimeSeriesResult
@@ -95,7 +103,7 @@ def find_meter(feeder: Feeder, name: str | None) -> Meter:
             " that carries the whole feeder."
         )
     ends = range(1, branch.terminals + 1)
-    faces_loads = {end: bool(behind[terminal_bus(circuit, branch, end)]) for end in ends}
+    faces_loads = dict(zip(ends, behind[end_buses(circuit, branch)].tolist(), strict=True))
     terminal = int(numbered[2]) if numbered else min(ends, key=faces_loads.__getitem__)
     if terminal not in ends:
         raise InputError(
@@ -115,24 +123,20 @@ def _outside_kw(feeder: Feeder, meter: Meter) -> Floats:
 
 
 def _with_neighbours(feeder: Feeder, meter: Meter) -> Meter:
-    circuit, parent, outside = feeder.circuit, feeder.topology.parent, _outside_kw(feeder, meter)
+    circuit, topology, outside = feeder.circuit, feeder.topology, _outside_kw(feeder, meter)
     if outside.sum() <= _STATION_LOAD * sum(abs(load.kw) for load in circuit.loads):
         return meter
     # On the way to the meter, what feeds no other load is the feeder's own.
-    feeds_ours, feeds_others = meter.behind.copy(), outside > 0
-    for bus in np.argsort(-feeder.topology.depth, kind="stable").tolist():
-        if (above := parent[bus]) >= 0:
-            feeds_ours[above] |= feeds_ours[bus]
-            feeds_others[above] |= feeds_others[bus]
+    feeds_ours = topology.sum_beyond(meter.behind) > 0
+    feeds_others = topology.sum_beyond(outside) > 0
     others = np.flatnonzero(~meter.behind & (feeds_others | ~feeds_ours))
-    is_behind, rows = (
-        np.append(meter.behind, False)[circuit.node_bus[circuit.row_node]],
-        list[int](),
-    )
+    is_behind = np.append(meter.behind, False)[circuit.node_bus[circuit.row_node]]
+    rows: list[int] = []
     for branch in circuit.branches:
-        own = range(branch.first_row, branch.rows(branch.terminals).stop)
-        unmetered = not is_behind[own].any() or (branch is meter.branch and meter.sign < 0)
-        rows += own if unmetered and not branch.shunt else []
+        own = branch_rows(branch)
+        is_outside = not is_behind[own].any() or (branch is meter.branch and meter.sign < 0)
+        if is_outside and not branch.shunt:
+            rows += range(own.start, own.stop)
     return replace(meter, neighbours=frozenset(others.tolist()), outside_rows=tuple(rows))
 
 
@@ -145,7 +149,7 @@ def _has_others_in_detail(feeder: Feeder, meter: Meter) -> bool:
     head_m = metres[terminal_bus(feeder.circuit, meter.branch, meter.terminal)]
     afield = ~meter.behind & (np.abs(metres - head_m) > _SUBSTATION_M)
     pairs = [pair for pair in feeder.topology.joins if afield[list(pair)].all()]
-    parts = csgraph.connected_components(_graph(pairs, len(afield)), directed=False)[1]
+    parts = components(pairs, len(afield))
     is_spread = np.bincount(parts, outside > 0)[parts] > 1
     return bool(outside[is_spread].sum() > outside.sum() / 2)
 
@@ -174,9 +178,9 @@ def _fed_buses(feeder: Feeder, without_branch: int | None) -> Flags:
     return reached_buses(feeder.circuit, pairs)
 
 
-def reached_buses(circuit: Circuit, pairs: list[tuple[int, int]]) -> Flags:
+def reached_buses(circuit: Circuit, pairs: list[Pair]) -> Flags:
     """By bus: whether these pairs of buses join it to a source."""
-    parts = csgraph.connected_components(_graph(pairs, len(circuit.bus_names)), directed=False)[1]
+    parts = components(pairs, len(circuit.bus_names))
     return np.isin(parts, parts[circuit.node_bus[list(circuit.source_nodes)]])
 
 
@@ -186,7 +190,7 @@ def meter_phases(feeder: Feeder, meter: Meter) -> Ints:
     A node's own number does not tell: both legs of a split-phase service are on one phase.
     """
     circuit, live = feeder.circuit, feeder.topology.live
-    links: list[tuple[int, int]] = []
+    links: list[Pair] = []
     for branch in circuit.branches:
         near, *others = (
             circuit.row_node[branch.rows(end)].tolist() for end in range(1, branch.terminals + 1)
@@ -195,19 +199,10 @@ def meter_phases(feeder: Feeder, meter: Meter) -> Ints:
             if branch.is_transformer and branch.phases == 1:
                 links += [(a, b) for a in near for b in far]
                 continue
-            starts = circuit.admittance.indptr[branch.first_row :]
-            links += [
-                pair
-                for k, pair in enumerate(zip(near, far, strict=True))
-                if abs(circuit.admittance.data[starts[k] + k]) > OPEN_SIEMENS
-            ]
+            is_closed = np.abs(own_admittance(circuit, branch).diagonal()) > OPEN_SIEMENS
+            links += compress(zip(near, far, strict=True), is_closed)
     at_meter = circuit.row_node[meter.rows] if meter.rows else np.array(circuit.source_nodes)
     origins = [node for node in at_meter.tolist() if live[node] and circuit.node_phase[node] <= 3]
-    graph = _graph([pair for pair in links if live[pair[0]] and live[pair[1]]], len(live))
-    origin = csgraph.dijkstra(graph, False, origins, True, unweighted=True, min_only=True)[2]
+    wires = graph({pair: 1.0 for pair in links if live[pair[0]] and live[pair[1]]}, len(live))
+    origin = csgraph.dijkstra(wires, False, origins, True, unweighted=True, min_only=True)[2]
     return np.where(origin > 0, circuit.node_phase[np.maximum(origin, 0)] - 1, -1)
-
-
-def _graph(pairs: list[tuple[int, int]], size: int) -> object:
-    ends = np.array(pairs, np.int32).reshape(-1, 2).T
-    return sparse.csr_matrix((np.ones(len(pairs)), tuple(ends)), shape=(size, size))

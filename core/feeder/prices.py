@@ -94,8 +94,7 @@ def _at(prices: Prices, starts: Floats, times: Floats, period: int) -> Floats:
     if period:
         times = starts[0] + (times - starts[0]) % period
     values = np.array(prices.per_kwh)[np.searchsorted(starts, times, "right") - 1]
-    values[(times < starts[0]) | (times >= starts[-1] + prices.step_s + 3600 * bool(period))] = (
-        np.nan
-    )
+    end = starts[-1] + prices.step_s + (3600 if period else 0)
+    values[(times < starts[0]) | (times >= end)] = np.nan
     mean: Floats = values.mean(axis=1)
     return mean

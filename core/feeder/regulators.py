@@ -81,12 +81,12 @@ def regulator_sites(feeder: Feeder, *, auto: bool = False) -> tuple[RegulatorSit
             groups.remove(second)
     ordered = sorted((sorted(g, key=units.index) for g in groups), key=lambda g: g[0].number)
     return tuple(
-        RegulatorSite(_placed(feeder, group), tuple(dict.fromkeys(_locks(feeder, group))))
+        RegulatorSite(_with_places(feeder, group), tuple(dict.fromkeys(_locks(feeder, group))))
         for group in ordered
     )
 
 
-def _placed(feeder: Feeder, units: list[RegulatorUnit]) -> tuple[RegulatorUnit, ...]:
+def _with_places(feeder: Feeder, units: list[RegulatorUnit]) -> tuple[RegulatorUnit, ...]:
     """Where a site spans several poles, each unit's settings sheet says which is its own."""
     if len({unit.bus for unit in units}) == 1:
         return tuple(units)

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -9,8 +10,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit, Flags, Floats, Ints, Sparse
+from varplan.models.circuit import (
+    OPEN_SIEMENS,
+    Branch,
+    Circuit,
+    Complexes,
+    Flags,
+    Floats,
+    Ints,
+    Sparse,
+)
 
+Pair = tuple[int, int]
+"""Two buses, or two nodes."""
 _OHM_PER_M = 0.0004  # an overhead line's, to guess a length that the model gives no unit for
 _NO_LENGTH_M = 1e-6  # a zero would be no edge at all
 _NEUTRAL_SHARE = 0.3
@@ -28,46 +40,99 @@ class Topology:
     grounded: Flags
     zone: Ints
     """Buses that live phases join, with no transformer between them, share a zone."""
+    sources: frozenset[int]
+    """The buses of the voltage sources."""
     parent: Ints
     """The next bus towards the nearest source of vars, or -1."""
     depth: Ints
     distance_m: Floats
-    joins: dict[tuple[int, int], list[int]]
+    joins: dict[Pair, list[int]]
     """The branches between two buses, the lower-numbered bus first."""
     line_metres: Sparse
     """Between buses that no transformer but a regulator keeps apart."""
     meshed: bool
     lengths_guessed: bool
 
+    def between(self, one: int, other: int) -> list[int]:
+        """The branches that join two buses."""
+        return self.joins.get((min(one, other), max(one, other)), [])
+
+    def path(self, bus: int) -> Iterator[int]:
+        """The buses from this one back to its source."""
+        while bus >= 0:
+            yield bus
+            bus = int(self.parent[bus])
+
+    def sum_beyond(self, values: Floats | Flags) -> Floats:
+        """By bus: its own value, plus those of all the buses that it feeds."""
+        sums = values.astype(float)
+        for bus in np.argsort(-self.depth, kind="stable").tolist():
+            if (above := self.parent[bus]) >= 0:
+                sums[above] += sums[bus]
+        return sums
+
 
 def terminal_bus(circuit: Circuit, branch: Branch, terminal: int) -> int:
     return int(circuit.node_bus[circuit.row_node[branch.rows(terminal)]].max())
 
 
+def end_buses(circuit: Circuit, branch: Branch) -> list[int]:
+    """The bus of each terminal, in order."""
+    return [terminal_bus(circuit, branch, end) for end in range(1, branch.terminals + 1)]
+
+
+def branch_rows(branch: Branch) -> slice:
+    """Those of all its terminals, in `Circuit.admittance`."""
+    return slice(branch.first_row, branch.rows(branch.terminals).stop)
+
+
+def own_admittance(circuit: Circuit, branch: Branch) -> Complexes:
+    """A branch's own matrix in siemens, over its conductors, terminal by terminal."""
+    size, start = branch.terminals * branch.conductors, circuit.admittance.indptr[branch.first_row]
+    own: Complexes = circuit.admittance.data[start : start + size * size].reshape(size, size)
+    return own
+
+
+def row_va(circuit: Circuit) -> Complexes:
+    """The power into each conductor of each branch, in the base snapshot."""
+    va: Complexes = circuit.volts[circuit.row_node] * (circuit.admittance @ circuit.volts).conj()
+    return va
+
+
+def keeps_voltage_level(branch: Branch) -> bool:
+    """Whether it is a transformer with windings of like rating, as a line regulator is."""
+    return branch.is_transformer and max(branch.winding_kv) < 1.2 * min(branch.winding_kv)
+
+
+def graph(weights: Mapping[Pair, float], size: int) -> Sparse:
+    ends = np.array(list(weights), np.int32).reshape(-1, 2).T
+    return sparse.csr_matrix((list(weights.values()), tuple(ends)), shape=(size, size))
+
+
+def components(links: Iterable[Pair], size: int) -> Ints:
+    """By bus or node, a number from 0. Those that the links join share one."""
+    labels: Ints = csgraph.connected_components(graph(dict.fromkeys(links, 1.0), size), False)[1]
+    return labels
+
+
 def trace_topology(circuit: Circuit) -> Topology:
     buses, nodes = len(circuit.bus_names), len(circuit.node_bus)
     row_node, node_bus = circuit.row_node.tolist(), circuit.node_bus.tolist()
-    siemens = np.abs(circuit.admittance.data)
-    row_start = circuit.admittance.indptr.tolist()
-    wires: list[tuple[int, int]] = []  # metal from node to node, the ground included
-    couplings: list[tuple[int, int]] = []
-    joins: dict[tuple[int, int], list[int]] = {}
-    paths: list[tuple[int, list[int], list[tuple[int, int]], float]] = []
+    wires: list[Pair] = []  # metal from node to node, the ground included
+    couplings: list[Pair] = []
+    joins: dict[Pair, list[int]] = {}
+    paths: list[tuple[int, list[int], list[Pair], float]] = []
 
     for index, branch in enumerate(circuit.branches):
-        first, width = branch.first_row, branch.conductors
-        refs = row_node[first : first + branch.terminals * width]
+        refs, width = row_node[branch_rows(branch)], branch.conductors
+        siemens = np.abs(own_admittance(circuit, branch))
         if branch.is_transformer:
-            closed = [
-                ref
-                for k, ref in enumerate(refs)
-                if ref and siemens[row_start[first + k] + k] > OPEN_SIEMENS
-            ]
+            closed = [ref for k, ref in enumerate(refs) if ref and siemens[k, k] > OPEN_SIEMENS]
             couplings += [(closed[0], ref) for ref in closed[1:]]
             ends = sorted({node_bus[ref] for ref in closed})
-            paths.append((index, ends, [], siemens[row_start[first] : row_start[first + 1]].max()))
+            paths.append((index, ends, [], siemens[0].max()))
         elif branch.terminals == 2:
-            across = [siemens[row_start[first + k] + width + k] for k in range(width)]
+            across = siemens.diagonal(width)
             pairs = [(refs[k], refs[width + k]) for k in range(width) if across[k] > OPEN_SIEMENS]
             if not branch.shunt or branch.phases == 1:
                 wires += pairs
@@ -76,9 +141,9 @@ def trace_topology(circuit: Circuit) -> Topology:
 
     live = _live_nodes(circuit, [w for w in wires if all(w)] + couplings)
     energised = set(circuit.node_bus[live].tolist())
-    ohms: dict[tuple[int, int], float] = {}
-    metres: dict[tuple[int, int], float] = {}
-    live_wires = Counter[tuple[int, int]]()
+    ohms: dict[Pair, float] = {}
+    metres: dict[Pair, float] = {}
+    live_wires = Counter[Pair]()
     guessed = 0
     for index, ends, pairs, series in paths:
         branch = circuit.branches[index]
@@ -101,19 +166,18 @@ def trace_topology(circuit: Circuit) -> Topology:
 
     # An open-delta regulator's common phase passes it by a jumper, which hands on no ground.
     wound = {pair for pair in metres if any(circuit.branches[i].winding_kv for i in joins[pair])}
-    same_system = {pair: 1.0 for pair in metres if live_wires[pair] > (pair in wound)}
+    zone = components((pair for pair in metres if live_wires[pair] > (pair in wound)), buses)
     members: list[list[int]] = [[] for _ in range(buses)]
     for node in sorted(np.flatnonzero(live).tolist(), key=lambda n: circuit.node_phase[n]):
         members[node_bus[node]].append(node)
-    zone = csgraph.connected_components(_graph(same_system, buses), directed=False)[1]
     sources = sorted({node_bus[node] for node in circuit.source_nodes})
     holders = {node_bus[max(unit.nodes)] for unit in circuit.generation if unit.holds_voltage}
     _, parent, _ = csgraph.dijkstra(
-        _graph(ohms, buses), False, sorted({*sources, *holders}), True, min_only=True
+        graph(ohms, buses), False, sorted({*sources, *holders}), True, min_only=True
     )
-    route = _graph({pair: metres.get(pair, _NO_LENGTH_M) for pair in joins}, buses)
-    parts = csgraph.connected_components(route, directed=False)[0]
-    earthed = _components([w for w in wires if not live[w[0]] and not live[w[1]]], nodes)
+    route = graph({pair: metres.get(pair, _NO_LENGTH_M) for pair in joins}, buses)
+    regulators = [pair for pair in joins if keeps_voltage_level(circuit.branches[joins[pair][0]])]
+    earthed = components([w for w in wires if not live[w[0]] and not live[w[1]]], nodes)
     depth = np.nan_to_num(
         csgraph.dijkstra(route, False, sources, unweighted=True, min_only=True), posinf=0
     ).astype(int)
@@ -122,38 +186,19 @@ def trace_topology(circuit: Circuit) -> Topology:
         bus_nodes=tuple(map(tuple, members)),
         grounded=_grounded_zones(circuit, zone, members, earthed == earthed[0], depth)[zone],
         zone=zone,
+        sources=frozenset(sources),
         parent=np.maximum(parent, -1),
         depth=depth,
         distance_m=csgraph.dijkstra(route, False, sources, min_only=True),
         joins=joins,
-        line_metres=_graph(
-            dict.fromkeys(_regulator_joins(circuit, joins), _NO_LENGTH_M) | metres, buses
-        ),
-        meshed=_loops(circuit, joins, parts) > 0,
+        line_metres=graph(dict.fromkeys(regulators, _NO_LENGTH_M) | metres, buses),
+        meshed=_is_meshed(circuit, joins),
         lengths_guessed=guessed > 0,
     )
 
 
-def _regulator_joins(
-    circuit: Circuit, joins: dict[tuple[int, int], list[int]]
-) -> list[tuple[int, int]]:
-    ratings = {pair: circuit.branches[members[0]].winding_kv for pair, members in joins.items()}
-    return [pair for pair, kv in ratings.items() if kv and max(kv) < 1.2 * min(kv)]
-
-
-def _graph(weights: dict[tuple[int, int], float], size: int) -> Sparse:
-    ends = np.array(list(weights), np.int32).reshape(-1, 2).T
-    return sparse.csr_matrix((list(weights.values()), tuple(ends)), shape=(size, size))
-
-
-def _components(links: list[tuple[int, int]], size: int) -> Ints:
-    graph = _graph(dict.fromkeys(links, 1.0), size)
-    labels: Ints = csgraph.connected_components(graph, directed=False)[1]
-    return labels
-
-
-def _live_nodes(circuit: Circuit, links: list[tuple[int, int]]) -> Flags:
-    part = _components(links, len(circuit.node_bus))
+def _live_nodes(circuit: Circuit, links: list[Pair]) -> Flags:
+    part = components(links, len(circuit.node_bus))
     volts = np.abs(circuit.volts) * np.isin(part, part[list(circuit.source_nodes)])
     highest = np.zeros(len(circuit.bus_names))
     np.maximum.at(highest, circuit.node_bus[1:], volts[1:])
@@ -198,26 +243,22 @@ def _grounded_zones(
 def _earthed(circuit: Circuit, transformer: Branch, terminal: int, earth: Flags) -> bool:
     # An autotransformer's high side reaches earth through the common winding, which is its second.
     in_series = terminal == 1 and transformer.name.startswith("AutoTrans.")
-    rows = transformer.rows(2 if in_series else terminal)
-    for offset in np.flatnonzero(earth[circuit.row_node[rows]]):
-        # A delta winding has a fourth conductor too, which nothing is joined to.
-        first = circuit.admittance.indptr[rows.start + offset] + rows.start - transformer.first_row
-        joined = np.abs(circuit.admittance.data[first : first + transformer.conductors])
-        if joined.sum() > joined[offset]:
-            return True
-    return False
+    winding = 2 if in_series else terminal
+    own = slice((winding - 1) * transformer.conductors, winding * transformer.conductors)
+    siemens = np.abs(own_admittance(circuit, transformer)[own, own])
+    # A delta winding has a fourth conductor too, which nothing is joined to.
+    is_joined = siemens.sum(axis=1) > siemens.diagonal()
+    return bool((earth[circuit.row_node[transformer.rows(winding)]] & is_joined).any())
 
 
-def _loops(circuit: Circuit, joins: dict[tuple[int, int], list[int]], parts: int) -> int:
-    """Loops that close on one phase. One-phase switches side by side close none."""
-    if len(joins) <= len(circuit.bus_names) - parts:
-        return 0
+def _is_meshed(circuit: Circuit, joins: dict[Pair, list[int]]) -> bool:
+    """Whether a loop closes on one phase. One-phase switches side by side close none."""
     first_phase = {
-        pair: 1.0
+        pair
         for pair, members in joins.items()
         for branch in (circuit.branches[index] for index in members)
         if branch.terminals == 2 and 1 in circuit.node_phase[circuit.row_node[branch.rows(1)]]
     }
     buses = len(circuit.bus_names)
-    pieces = csgraph.connected_components(_graph(first_phase, buses), directed=False)[0]
-    return int(len(first_phase) - buses + pieces)
+    pieces = len(np.unique(components(first_phase, buses)))
+    return len(first_phase) > buses - pieces

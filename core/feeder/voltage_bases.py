@@ -39,10 +39,10 @@ def worked_out_bases(circuit: Circuit, topology: Topology) -> Floats:
         for terminal, kv in enumerate(branch.winding_kv, start=1):
             bus = terminal_bus(circuit, branch, terminal)
             ratings = (kv / _ROOT3,) if branch.phases > 1 else (kv, kv / _ROOT3, kv / 2)
-            space = int(topology.depth[bus]), ratings
-            feeding[topology.zone[bus]] = min(feeding.get(topology.zone[bus], space), space)
-    for node in circuit.source_nodes:
-        feeding[topology.zone[circuit.node_bus[node]]] = 0, circuit.source_kv
+            candidate = int(topology.depth[bus]), ratings
+            feeding[topology.zone[bus]] = min(feeding.get(topology.zone[bus], candidate), candidate)
+    for bus in topology.sources:
+        feeding[topology.zone[bus]] = 0, circuit.source_kv
 
     bases = circuit.bus_kv.copy()
     for bus in np.flatnonzero(wrong | doubtful).tolist():

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.models.circuit import OPEN_SIEMENS, Branch, Circuit
+from varplan.core.feeder.topology import Pair, branch_rows, components, graph, own_admittance
+from varplan.models.circuit import OPEN_SIEMENS, Branch
 
 _LEAST_BOOST = 0.003
 
@@ -18,18 +18,18 @@ class Wires:
     def __init__(self, feeder: Feeder) -> None:
         circuit, live = feeder.circuit, feeder.topology.live.tolist()
         self._circuit, nodes = circuit, circuit.row_node.tolist()
-        self._names: dict[tuple[int, int], str] = {}
+        self._names: dict[Pair, str] = {}
         for line in circuit.branches:
             if line.terminals != 2 or line.is_transformer or line.shunt:
                 continue
+            ends, siemens = nodes[branch_rows(line)], np.abs(own_admittance(circuit, line))
             for near in range(line.conductors):
                 far = near + line.conductors
-                one, other = nodes[line.first_row + near], nodes[line.first_row + far]
-                if live[one] and live[other] and _siemens(circuit, line, near, far) > OPEN_SIEMENS:
+                one, other = ends[near], ends[far]
+                if live[one] and live[other] and siemens[near, far] > OPEN_SIEMENS:
                     self._names[one, other] = self._names[other, one] = line.name
-        ends = tuple(np.array(list(self._names), np.int32).reshape(-1, 2).T)
-        self._graph = sparse.csr_matrix((np.ones(len(self._names)), ends), shape=(len(live),) * 2)
-        self.part = csgraph.connected_components(self._graph, directed=False)[1]
+        self._graph = graph(dict.fromkeys(self._names, 1.0), len(live))
+        self.part = components(self._names, len(live))
         """By node. Those that are joined share a number."""
 
     def buses(self, node: int) -> set[int]:
@@ -62,21 +62,13 @@ def bypasses(feeder: Feeder, moving: set[str]) -> Iterator[tuple[Branch, list[st
             for a, b in zip(one[: max(phases, 2)], other, strict=False)
             if a != b and live[a] and wires.part[a] == wires.part[b]
         ]
-        if not shorted or (across := _siemens(circuit, branch, 0, width)) <= OPEN_SIEMENS:
+        siemens = np.abs(own_admittance(circuit, branch))
+        if not shorted or (across := siemens[0, width]) <= OPEN_SIEMENS:
             continue
         # One wire closes a loop only with the neutral. The jumper of an open delta closes none.
-        wye = (
-            not live[other[phases]]
-            and _siemens(circuit, branch, width, width + phases) > 1e-3 * across
-        )
-        boost = across / _siemens(circuit, branch, width, width) - 1
+        wye = not live[other[phases]] and siemens[width, width + phases] > 1e-3 * across
+        boost = across / siemens[width, width] - 1
         if (wye or len(shorted) > 1) and (
             branch.name.lower() in moving or abs(boost) > _LEAST_BOOST
         ):
             yield branch, wires.path(*shorted[0])
-
-
-def _siemens(circuit: Circuit, branch: Branch, row: int, column: int) -> float:
-    """An entry of a branch's own admittance matrix."""
-    matrix = circuit.admittance
-    return float(abs(matrix.data[matrix.indptr[branch.first_row + row] + column]))

@@ -110,7 +110,8 @@ class Billing:
         if (study := parts[0].study).demand_billing == "yearly":
             periods = [(np.arange(starts[-1]), 1.0)]
         hours = np.hstack([share * part.hours for part, share in zip(parts, shares, strict=True)])
-        prices, at_night = (np.hstack([getattr(p, n) for p in parts]) for n in _BY_STEP)
+        prices = np.hstack([part.prices for part in parts])
+        at_night = np.hstack([part.at_night for part in parts])
         return cls(study, hours, prices, at_night, tuple(periods))
 
     def within(self, chosen: Flags, share: float) -> Self:
@@ -165,9 +166,6 @@ class Billing:
         loss[peak] += weights.peak_loss_kw + weights.billed_kw * (not supplied)
         supply[peak] += weights.billed_kw * supplied
         return np.array([loss, supply], np.float32)
-
-
-_BY_STEP = "prices", "at_night"
 
 
 def _load_hours(horizon: Horizon) -> Floats:

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 from varplan.core.feeder.equipment import installed_banks
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.feeder.topology import terminal_bus
+from varplan.core.feeder.topology import branch_rows, end_buses, own_admittance
 from varplan.models.circuit import Branch, Circuit
 from varplan.models.study import Study
 
@@ -21,22 +21,21 @@ _CABLE_SURGE_OHMS = 130.0
 def unbuildable(feeder: Feeder, study: Study) -> set[int]:
     """The buses of sources, regulators, switches and open points, and those beside a bank."""
     circuit, topology = feeder.circuit, feeder.topology
-    sources = {int(circuit.node_bus[node]) for node in circuit.source_nodes}
     banks = [] if study.existing == "remove" else [bank.bus for bank in installed_banks(circuit)]
     if feeder.case.translated:  # its buses are substations, and its branches have no length
         holders = (unit for unit in circuit.generation if unit.holds_voltage and not unit.at_limit)
-        return sources | {int(circuit.node_bus[max(unit.nodes)]) for unit in holders}
+        return {*topology.sources, *(int(circuit.node_bus[max(unit.nodes)]) for unit in holders)}
 
     closed = {index for members in topology.joins.values() for index in members}
     degree = np.bincount(np.array(list(topology.joins), int).ravel(), minlength=len(topology.depth))
     loaded = {load.bus for load in circuit.loads}
     barred, regulators = set[int](), set[int]()
     for index, branch in enumerate(circuit.branches):
-        ends = {terminal_bus(circuit, branch, end + 1) for end in range(branch.terminals)} - {-1}
+        ends = set(end_buses(circuit, branch)) - {-1}
         if branch.name.lower() in circuit.regulated:
             regulators |= ends
         elif len(ends) == 2 and index not in closed:
-            nodes = circuit.row_node[branch.first_row : branch.rows(branch.terminals).stop]
+            nodes = circuit.row_node[branch_rows(branch)]
             barred |= ends if topology.live[nodes].any() else set()  # or it is only a neutral
         elif len(ends) == 2 and branch.phases >= 3 and _is_switch(circuit, branch):
             # The side that feeds a switch is a pole of its own if more than the switch is there.
@@ -61,7 +60,7 @@ def _is_switch(circuit: Circuit, branch: Branch) -> bool:
     """
     if not branch.name.startswith("Line."):
         return False
-    ohms = 1 / max(abs(circuit.admittance.data[circuit.admittance.indptr[branch.first_row]]), 1e-30)
+    ohms = 1 / max(float(abs(own_admittance(circuit, branch)[0, 0])), 1e-30)
     if not branch.switch:
         return ohms < _SWITCH_OHMS and not branch.length_m > 1
     return ohms < _SWITCH_OHMS or (ohms < _SPAN_OHMS and not branch.length_m > _SAME_POLE_M)
@@ -90,8 +89,8 @@ def buses_on_cable(feeder: Feeder) -> set[int]:
 
 def _surge_ohms(circuit: Circuit, line: Branch) -> float:
     """The root of series reactance over shunt susceptance, which needs no unit of length."""
-    width, start = line.conductors, circuit.admittance.indptr[line.first_row]
-    own = circuit.admittance.data[start : start + 2 * width * width].reshape(width, 2 * width)
+    width = line.conductors
+    own = own_admittance(circuit, line)[:width]
     series, shunt = -own[:, width:], 2 * (own[:, :width] + own[:, width:])
     phases = min(line.phases, 3)
     turn = np.zeros(width, complex)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from varplan.core.feeder.feeder import Feeder
-from varplan.core.feeder.topology import terminal_bus
+from varplan.core.feeder.topology import branch_rows, end_buses, row_va
 from varplan.core.planning.buildable import buses_on_cable, unbuildable
 from varplan.models.circuit import Circuit, Complexes, Load
 from varplan.models.errors import InputError, suggestion
@@ -18,19 +19,8 @@ _LOWEST_PRIMARY_KV = 1.0
 _HIGHEST_FEEDER_KV = 40.0
 
 
-class Feed(NamedTuple):
-    """The nearest element upstream that carries all of a site's phases."""
-
-    branch: int
-    terminal: int
-    """On the side of the source."""
-
-
-class Sensor(NamedTuple):
-    """A terminal at a site's own bus, on the element that carries the most load away from it.
-
-    A control there does not see its own bank's current, so its band cannot make it hunt.
-    """
+class Terminal(NamedTuple):
+    """`branch` is a place in `Circuit.branches`, and its terminals count from 1."""
 
     branch: int
     terminal: int
@@ -46,10 +36,15 @@ class Site:
     phases: tuple[int, ...]
     delta: bool
     kv: float
-    feed: Feed | None
+    feed: Terminal | None
+    """The source side of the nearest element upstream that carries all of its phases."""
     load: Load | None
     """The largest reactive load on these phases, direct or through a service transformer."""
-    sensor: Sensor | None = None
+    sensor: Terminal | None = None
+    """At its own bus, on the element that carries the most load away from it.
+
+    A control there does not see its own bank's current, so its band cannot make it hunt.
+    """
     pad_mounted: bool = False
 
     def __hash__(self) -> int:
@@ -147,8 +142,7 @@ class SiteFinder:
         primary = [bus for bus in kv if kv[bus] >= _LOWEST_PRIMARY_KV]
         if medium and not feeder.case.translated and max(load_kv, default=0) <= _HIGHEST_FEEDER_KV:
             primary = medium
-        sources = {feeder.circuit.node_bus[node] for node in feeder.circuit.source_nodes}
-        return primary if set(primary) - sources else list(kv)
+        return primary if set(primary) - feeder.topology.sources else list(kv)
 
     def _sites_at(self, bus: int) -> list[Site]:
         feeder = self._feeder
@@ -166,6 +160,7 @@ class SiteFinder:
 
     def site(self, bus: int, nodes: tuple[int, ...], delta: bool, kv: float) -> Site:
         feeder = self._feeder
+        loads = (self._largest_loads[node] for node in nodes if node in self._largest_loads)
         return Site(
             bus=bus,
             name=feeder.bus_name(bus),
@@ -174,7 +169,7 @@ class SiteFinder:
             delta=delta,
             kv=kv,
             feed=self._feed(bus, nodes),
-            load=max(self._loads_on(nodes), key=lambda load: load.kvar, default=None),
+            load=max(loads, key=lambda load: load.kvar, default=None),
             sensor=self._sensor(bus, nodes),
             pad_mounted=self._buildable and bus in self._on_cable,
         )
@@ -195,13 +190,9 @@ class SiteFinder:
 
     @cached_property
     def _row_va(self) -> Complexes:
-        circuit = self._feeder.circuit
-        va: Complexes = (
-            circuit.volts[circuit.row_node] * (circuit.admittance @ circuit.volts).conj()
-        )
-        return va
+        return row_va(self._feeder.circuit)
 
-    def _sensor(self, bus: int, nodes: tuple[int, ...]) -> Sensor | None:
+    def _sensor(self, bus: int, nodes: tuple[int, ...]) -> Terminal | None:
         circuit, found = self._feeder.circuit, []
         for index in self._leaving.get(bus, ()):
             branch = circuit.branches[index]
@@ -209,27 +200,21 @@ class SiteFinder:
                 rows = branch.rows(terminal)
                 ends = circuit.row_node[rows].tolist()
                 if set(nodes) <= set(ends) and ends[0] in nodes:
-                    found.append((float(self._row_va[rows].sum().real), Sensor(index, terminal)))
+                    found.append((float(self._row_va[rows].sum().real), Terminal(index, terminal)))
         return max(found)[1] if found else None
 
-    def _feed(self, bus: int, nodes: tuple[int, ...]) -> Feed | None:
+    def _feed(self, bus: int, nodes: tuple[int, ...]) -> Terminal | None:
         circuit, topology = self._feeder.circuit, self._feeder.topology
-        here = bus
-        while (parent := int(topology.parent[here])) >= 0:
-            for index in topology.joins[min(here, parent), max(here, parent)]:
+        for here, parent in pairwise(topology.path(bus)):
+            for index in topology.between(here, parent):
                 branch = circuit.branches[index]
                 if branch.phases < len(nodes):
                     continue
-                ends = [terminal_bus(circuit, branch, t + 1) for t in range(branch.terminals)]
-                near = ends.index(here) + 1
-                arriving = tuple(circuit.row_node[branch.rows(near)].tolist())
+                ends = end_buses(circuit, branch)
+                arriving = circuit.row_node[branch.rows(ends.index(here) + 1)].tolist()
                 if here != bus or set(nodes) <= set(arriving):
-                    return Feed(index, ends.index(parent) + 1)
-            here = parent
+                    return Terminal(index, ends.index(parent) + 1)
         return None
-
-    def _loads_on(self, nodes: tuple[int, ...]) -> list[Load]:
-        return [self._largest_loads[node] for node in nodes if node in self._largest_loads]
 
     @cached_property
     def _largest_loads(self) -> dict[int, Load]:
@@ -241,16 +226,8 @@ class SiteFinder:
             while load.kvar > 0 and bus >= 0:
                 largest |= dict.fromkeys(nodes, load)
                 parent = -1 if bus in primary else int(topology.parent[bus])
-                joins = topology.joins.get((min(bus, parent), max(bus, parent)), ())
-                ends = (set(self._branch_nodes(index)) for index in joins)
+                branches = (circuit.branches[index] for index in topology.between(bus, parent))
+                ends = (set(circuit.row_node[branch_rows(branch)].tolist()) for branch in branches)
                 joined = {node for end in ends if end & nodes for node in end}
                 bus, nodes = parent, {node for node in joined if circuit.node_bus[node] == parent}
         return largest
-
-    def _branch_nodes(self, index: int) -> list[int]:
-        circuit = self._feeder.circuit
-        branch = circuit.branches[index]
-        nodes: list[int] = circuit.row_node[
-            branch.first_row : branch.rows(branch.terminals).stop
-        ].tolist()
-        return nodes

@@ -20,12 +20,7 @@ from varplan.core.planning.actions.action import (
 from varplan.core.planning.actions.new_bank import AddBank, bank_actions, new_banks
 from varplan.core.planning.actions.offers import Duty, Scope
 from varplan.core.planning.candidates import Site, SiteFinder
-from varplan.core.planning.costs import (
-    BankType,
-    PriceList,
-    default_sizes,
-    upkeep_and_recovery,
-)
+from varplan.core.planning.costs import BankType, PriceList, default_sizes, upkeep_and_recovery
 from varplan.core.planning.devices import Devices
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, CatalogRow, ControlType
@@ -90,10 +85,15 @@ class DecisionSpace:
         several = [device.units for device in self.devices.banks if len(device.units) > 1]
         return [*(((site, 1.0),) for site in self.sites), *several]
 
+    @property
+    def _stated(self) -> Plan:
+        """The actions of the pinned plan, and of every given one."""
+        return tuple(action for plan in (self.pinned, *self.given) for action in plan)
+
     @cached_property
     def levers(self) -> list[Lever]:
         """All that a plan may work."""
-        stated = (c.lever for plan in (self.pinned, *self.given) for a in plan for c in a.curves)
+        stated = (curve.lever for action in self._stated for curve in action.curves)
         return list(dict.fromkeys([*(own for d in self.free_devices for own in d.levers), *stated]))
 
     @cached_property
@@ -121,18 +121,18 @@ class DecisionSpace:
     def usable(self) -> Flags:
         """What is allowed, pinned or given."""
         usable = self.allowed.copy()
-        for plan in (self.pinned, *self.given):
-            for bank in new_banks(plan):
-                usable[bank.cell] = True
+        for bank in new_banks(self._stated):
+            usable[bank.cell] = True
         return usable
 
     @cached_property
     def switches(self) -> bool:
         """Whether any plan can bring a new control."""
-        stated = (a for plan in (self.pinned, *self.given) for a in bank_actions(plan))
         retuning = self.study.over_time and any(d in self.devices.banks for d in self.free_devices)
         new = self.usable[:, [option.mode != "fixed" for option in self.options]].any()
-        return bool(new) or retuning or any(action.switched for action in stated)
+        return (
+            bool(new) or retuning or any(action.switched for action in bank_actions(self._stated))
+        )
 
 
 def make_decision_space(
@@ -166,18 +166,21 @@ def make_decision_space(
     offered = prices.options(sizes, horizon.is_a_year) if buying else []
 
     pins = [bank for spec in study.pin for bank in _bank(spec, "pin", study, finder, prices)]
-    decided, changed = [], []
+    decided, changed = [], list[Plan]()
     for specs in stated:
         banks = (_bank(s, "bank", study, finder, prices) for s in specs if isinstance(s, BankSpec))
         decided.append([*pins, *(bank for found in banks for bank in found)])
         actions = (devices.stated(spec) for spec in specs if isinstance(spec, ActionSpec))
-        changed.append(list(dict.fromkeys(filter(None, actions))))
-        finder.problems += _twice([site for site, _ in decided[-1]], changed[-1])
+        own = tuple(dict.fromkeys(filter(None, actions)))
+        # What is pinned in a search has left room for all that may join it, and stays as it is.
+        company = changed[0] if searching and changed else own
+        changed.append(tuple(action.among(company) for action in own))
+        finder.problems += _repeats([site for site, _ in decided[-1]], changed[-1])
     finder.raise_problems()
 
     free = [d for d in free if all(action.subject != d.number for action in changed[0])]
     sites = [*candidates * searching, *(site for banks in decided for site, _ in banks)]
-    sites += [s for actions in changed for a in bank_actions(tuple(actions)) for s, _ in a.units]
+    sites += [s for actions in changed for a in bank_actions(actions) for s, _ in a.units]
     sites += [site for device in devices.all for site in device.unit_sites]
     sites = list(dict.fromkeys(sites))
     options = list(dict.fromkeys([*offered, *(option for b in decided for _, option in b)]))
@@ -263,10 +266,9 @@ def _control_kinds(study: Study, horizon: Horizon) -> tuple[ControlType, ...]:
     return ("kvar", "current", "voltage", "time") if has_hours else ("kvar", "current", "voltage")
 
 
-def _twice(sites: Sequence[Site], actions: Sequence[Action]) -> list[str]:
-    buses = [
-        site.name for site in (*sites, *(a.site for a in bank_actions(tuple(actions)) if a.placed))
-    ]
+def _repeats(sites: Sequence[Site], actions: Plan) -> list[str]:
+    """The problems of a plan that gives a bus two banks, or a device two actions."""
+    buses = [site.name for site in (*sites, *(a.site for a in bank_actions(actions) if a.placed))]
     devices = [action.subject for action in actions]
     return [
         f"Bus '{bus}' is given {buses.count(bus)} banks. Give it one, of their total size."
@@ -299,18 +301,18 @@ def _bank(
     option = prices.option(spec.kvar, mode, steps if mode == "automatic" else 1)
     option = replace(option, switching=spec.switching())
     if len(sites) > 1:
-        labels = " or ".join(site.label for site in sites)
-        finder.problems.append(f"{setting} {spec}: name the phase, as {labels}.")
+        problem = f"name the phase, as {' or '.join(site.label for site in sites)}."
     elif mode == "fixed" and spec.is_switched:
-        finder.problems.append(f"{setting} {spec}: a fixed bank has no control. Make it automatic.")
+        problem = "a fixed bank has no control. Make it automatic."
     elif spec.control and (spec.control == "season") != (mode == "seasonal"):
-        finder.problems.append(f"{setting} {spec}: mode seasonal and control=season go together.")
+        problem = "mode seasonal and control=season go together."
     elif spec.controller and len(spec.controller.delays_s) != option.steps:
-        finder.problems.append(f"{setting} {spec}: give its controller one delay for each step.")
+        problem = "give its controller one delay for each step."
     elif sites and (reason := _unfit(sites[0], option, study)):
-        finder.problems.append(f"{setting} {spec}: bus '{sites[0].name}' {reason}")
-    elif sites:
-        return [(sites[0], option)]
+        problem = f"bus '{sites[0].name}' {reason}"
+    else:
+        return [(site, option) for site in sites]
+    finder.problems.append(f"{setting} {spec}: {problem}")
     return []
 
 

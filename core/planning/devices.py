@@ -7,13 +7,13 @@ from varplan.core.planning.actions.action import Action, BankDevice, Device, Wor
 from varplan.core.planning.actions.bank_offers import BankOffers
 from varplan.core.planning.actions.inverter import Plant
 from varplan.core.planning.actions.new_bank import AddBank
-from varplan.core.planning.actions.new_regulator import RegulatorPlaces
+from varplan.core.planning.actions.new_regulator_offers import RegulatorPlaces
 from varplan.core.planning.actions.offers import Scope
-from varplan.core.planning.actions.regulator import RegulatorDevice
+from varplan.core.planning.actions.regulator_offers import RegulatorOffers
 from varplan.models.actions import ActionSpec
 from varplan.models.errors import suggestion
 
-DEVICE_KINDS: list[type[Device]] = [BankOffers, RegulatorDevice, RegulatorPlaces, Plant]
+DEVICE_KINDS: list[type[Device]] = [BankOffers, RegulatorOffers, RegulatorPlaces, Plant]
 """In the order of their work orders."""
 
 
@@ -28,12 +28,12 @@ class Devices:
     """Problems with the devices that a study names go to the finder's `problems`."""
 
     def __init__(self, scope: Scope) -> None:
-        self._study, self._problems = scope.study, scope.finder.problems
+        self._is_locked, self._problems = scope.is_locked, scope.finder.problems
         self._neighbours = scope.feeder.neighbours
         self.all = tuple(device for kind in DEVICE_KINDS for device in kind.find(scope))
         for number, device in enumerate(self.all, -len(self.all)):
             device.number = number
-        self.all_regulators = tuple(d for d in self.all if isinstance(d, RegulatorDevice))
+        self.all_regulators = tuple(d for d in self.all if isinstance(d, RegulatorOffers))
         self.all_banks = tuple(d for d in self.all if isinstance(d, BankDevice))
         self.regulators = tuple(d for d in self.all_regulators if not d.on_autotrans)
         self.banks = tuple(d for d in self.all_banks if d.unit_sites)
@@ -52,13 +52,10 @@ class Devices:
                     if answers_to(bank.names, pattern)
                 ][:1]
 
-    def _locked(self, device: Device) -> bool:
-        return any(answers_to(device.names, pattern) for pattern in self._study.lock)
-
     def free(self) -> list[Device]:
         """Those that the search may change."""
-        offered = (d for d in self.all if d.is_offered and not d.locks and not self._locked(d))
-        return [device for device in offered if not self.is_shared(device)]
+        offered = (device for device in self.all if device.is_offered and not device.locks)
+        return [d for d in offered if not (self._is_locked(d.names) or self.is_shared(d))]
 
     def is_shared(self, device: Device) -> bool:
         """Whether it serves other feeders, alone or with this one."""
@@ -78,7 +75,7 @@ class Devices:
             count, hint = "more than one" if found else "no", _hint(spec.element, devices)
             return f"'{spec.element}' names {count} {spec.device} to change.{hint}"
         (device,) = found
-        if self._locked(device):
+        if self._is_locked(device.names):
             return f"that {device.noun} is locked. Take it out of --lock."
         if device.locks and spec.kind != "remove":
             return f"varplan cannot change that {device.noun}. {' '.join(device.locks)}"

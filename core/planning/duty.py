@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from varplan.core.feeder.topology import branch_rows, row_va
 from varplan.core.planning.actions.offers import Duty
 from varplan.core.planning.network import Network
-from varplan.models.circuit import Circuit, Complexes
+from varplan.models.circuit import Circuit
 from varplan.models.solves import TimeSeriesResult
 
 _NEAR_PU = 0.02
@@ -30,11 +31,11 @@ def duty_of(
     for flows in (today.heaviest, today.lightest):
         kv = np.abs(flows.volts[circuit.row_node]) / 1e3
         amps = np.maximum(amps, np.abs(flows.row_kva) / np.maximum(kv, 1e-3) * peak)
-    own, own_kva, back_fed = _rows(circuit), _row_kva(circuit), set()
+    own, own_kva, back_fed = _rows(circuit), row_va(circuit) / 1e3, set()
     in_emergency, lasting = np.zeros((2, len(amps)))
     for number, other in enumerate([*emergencies, *later]):
         more = in_emergency if number < len(emergencies) else lasting
-        kva, kv = _row_kva(other.circuit), np.abs(circuit.volts[circuit.row_node]) / 1e3
+        kva, kv = row_va(other.circuit) / 1e3, np.abs(circuit.volts[circuit.row_node]) / 1e3
         for name, rows in _rows(other.circuit).items():
             if (mine := own.get(name)) and len(kva[rows]) == len(kva_today := own_kva[mine]):
                 added = (np.abs(kva[rows]) - np.abs(kva_today)) / np.maximum(kv[mine], 1e-3)
@@ -48,10 +49,4 @@ def duty_of(
 
 
 def _rows(circuit: Circuit) -> dict[str, slice]:
-    lines = (branch for branch in circuit.branches if branch.terminals == 2)
-    return {line.name: slice(line.first_row, line.rows(2).stop) for line in lines}
-
-
-def _row_kva(circuit: Circuit) -> Complexes:
-    kva: Complexes = circuit.volts[circuit.row_node] * (circuit.admittance @ circuit.volts).conj()
-    return kva / 1e3
+    return {line.name: branch_rows(line) for line in circuit.branches if line.terminals == 2}

@@ -28,15 +28,12 @@ class Objective:
     def of(cls, study: Study, energy_price: float) -> "Objective":
         if study.objective != "losses":
             return cls.money(study, energy_price)
-        per_kwh = energy_price + study.demand_price / HOURS_PER_YEAR
-        weights, price, unit = Totals(annual_loss_kwh=1, curtailed_kwh=1), per_kwh, "kWh a year"
-        if not study.over_time:
-            hours = HOURS_PER_YEAR * study.loss_factor
-            weights, price, unit = (
-                Totals(peak_loss_kw=1, curtailed_kwh=1 / HOURS_PER_YEAR),
-                study.demand_price + energy_price * hours,
-                "kW",
-            )
+        if study.over_time:
+            weights, unit = Totals(annual_loss_kwh=1, curtailed_kwh=1), "kWh a year"
+            price = energy_price + study.demand_price / HOURS_PER_YEAR
+        else:
+            weights, unit = Totals(peak_loss_kw=1, curtailed_kwh=1 / HOURS_PER_YEAR), "kW"
+            price = study.demand_price + energy_price * (HOURS_PER_YEAR * study.loss_factor)
         return cls(weights, False, 1 / (price or 1), unit, "losses", "lowers the losses")
 
     @classmethod

@@ -10,10 +10,12 @@ from varplan.core.feeder.equipment import InstalledBank
 from varplan.core.feeder.export import ScriptWriter
 from varplan.core.planning.actions.offers import Hints, Scope
 from varplan.core.planning.candidates import Site
+from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, BankSpec
 from varplan.models.circuit import Floats
 from varplan.models.solves import Split, TimeSeriesResult
+from varplan.models.study import Study
 
 Units = tuple[tuple[Site, float], ...]
 """The sites at which a bank's kvar goes in, each with its share."""
@@ -196,6 +198,12 @@ class Action(ABC):
         self.subject, self.key = subject, Key(subject, work, control, level)
         self._hash = hash((subject, work, level, *control.encode()))  # the same in every process
 
+    def _charge(self, study: Study, **amounts: float) -> None:
+        """Price work on existing equipment: each of these prices of the study, so many times."""
+        self.price_names = tuple(name for name, amount in amounts.items() if amount)
+        self.installed_cost = sum(getattr(study, name) * n for name, n in amounts.items())
+        self.annual_cost = self.installed_cost * capital_recovery(study)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -234,6 +242,10 @@ class Action(ABC):
         """The bus at which it puts up equipment, where no other action may."""
         return None
 
+    def among(self, plan: "Plan") -> "Action":
+        """The same work, with what the user left open chosen to suit the rest of a stated plan."""
+        return self
+
     def conflict(self, plan: "Plan") -> str:
         """Why it cannot be built with the rest of that plan. Empty if it can."""
         return ""
@@ -258,6 +270,11 @@ class Action(ABC):
     def settings(self, bank: Bank | None) -> list[SettingChange]:
         """The lines of its work order, but for those of a bank's control."""
         return []
+
+
+def new_settings(rows: Iterable[tuple[str, str, str]]) -> list[SettingChange]:
+    """Lines of a work order that have no old value, each from its name, value and unit."""
+    return [SettingChange(element="", name=n, old="", new=v, unit=u) for n, v, u in rows]
 
 
 _KEY = attrgetter("key")

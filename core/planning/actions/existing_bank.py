@@ -8,19 +8,12 @@ from varplan.core.feeder.export import ScriptWriter, disable_lines, word
 from varplan.core.planning.actions.action import Action, BankDevice, Units, Words
 from varplan.core.planning.actions.new_bank import BankAction, switching_words
 from varplan.core.planning.candidates import Site
-from varplan.core.planning.costs import BankType, capital_recovery
+from varplan.core.planning.costs import BankType
 from varplan.models.actions import ActionSpec, SettingChange
-from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
+from varplan.models.bank import Bank, Controller, ControlType, Switching
 from varplan.models.study import Study
 
 _RETUNE, _SWITCH_OFF, _REMOVE, _RESIZE, _MOVE = range(5)
-
-
-def _priced(action: Action, study: Study, amounts: dict[str, float]) -> None:
-    """`amounts` says how many times each of the study's prices is paid."""
-    action.price_names = tuple(name for name, amount in amounts.items() if amount)
-    action.installed_cost = sum(getattr(study, name) * n for name, n in amounts.items())
-    action.annual_cost = action.installed_cost * capital_recovery(study)
 
 
 class ChangeBank(BankAction):
@@ -44,10 +37,6 @@ class ChangeBank(BankAction):
             bank = BankType(kvar, "automatic", device.installed.steps, 0, 0, level, switching)
         self._leave(device.number, key, bank, units or device.units)
 
-    @property
-    def switching(self) -> Switching | None:
-        return self.type.switching if self.switched else None
-
     def control_kinds(self, offered: Sequence[ControlType]) -> Sequence[ControlType]:
         """The kind that it has is another action, which does not pay for a new control."""
         owned = {control.type for control in self.takes_out.installed.controls}
@@ -55,11 +44,10 @@ class ChangeBank(BankAction):
 
     def _new_gear(self) -> dict[str, float]:
         """A control of the kind that the bank has needs only new settings."""
-        if self.switching is None:
+        if not self.switched:
             return {}
-        wanted = (
-            self.switching.controller.type if self.switching.controller else self.switching.control
-        )
+        given = self.type.switching
+        wanted = given.controller.type if given.controller else given.control
         installed = self.takes_out.installed
         if wanted in {control.type for control in installed.controls}:
             return {}
@@ -74,10 +62,9 @@ class ChangeBank(BankAction):
         if controller:  # one control moves every step, so they all have its delay
             delays_s = controller.delays_s[:1] * self.type.steps
             controller = controller.model_copy(update={"delays_s": delays_s})
-        own = {"connection": self.takes_out.installed.units[0].connection}
-        return (
-            super().bank(stem, controller).model_copy(update=own | {"kv": self.takes_out.site.kv})
-        )
+        device = self.takes_out
+        own = {"connection": device.installed.units[0].connection, "kv": device.site.kv}
+        return super().bank(stem, controller).model_copy(update=own)
 
     def capacitors(self, stem: str) -> tuple[str, ...]:
         return tuple(unit.element for unit in self.takes_out.installed.units)
@@ -94,11 +81,8 @@ class ChangeBank(BankAction):
             # A control opens the bank's terminal too, and then `states` alone delivers nothing.
             lines += [f"Edit {word(unit.name)} states=[{states}]", f"Close {word(unit.name)} 1"]
             lines += [f"Close {word(unit.name)} 2"] * unit.far_end_open
-        return [
-            f"! {self.kind.capitalize()} an existing bank",
-            *lines,
-            *self._control_lines(scripts, bank),
-        ]
+        title = f"! {self.kind.capitalize()} an existing bank"
+        return [title, *lines, *self._control_lines(scripts, bank)]
 
     def _control_lines(self, scripts: ScriptWriter, bank: Bank) -> list[str]:
         """OpenDSS takes a pf control's least kvar as a share of its own unit, not of a step."""
@@ -116,12 +100,9 @@ class ChangeBank(BankAction):
     def _spec(self, bank: Bank | None, exact: bool, **fields: Any) -> ActionSpec:
         if bank:
             fields |= bank.switching(exact=exact)
-        if self.switching and not {"control", "controller"} & set(fields):
-            fields["control"] = (
-                bank.controller.type
-                if bank and bank.controller
-                else self.switching.control or "kvar"
-            )
+        if self.switched and not {"control", "controller"} & set(fields):
+            control = bank.controller.type if bank and bank.controller else None
+            fields["control"] = control or self.type.switching.control or "kvar"
         name = self.takes_out.installed.name
         return ActionSpec.model_validate({"kind": self.kind, "element": name, **fields})
 
@@ -148,13 +129,13 @@ class RetuneBank(ChangeBank):
         installed, self._steps_open = device.installed, steps_open
         kvar = installed.kvar * (1 - steps_open / installed.steps)
         super().__init__(device, (_RETUNE, steps_open), kvar, switching, level)
-        _priced(self, study, self._new_gear() or {"retune_cost": 1})
+        self._charge(study, **(self._new_gear() or {"retune_cost": 1}))
 
     @property
     def steps_closed(self) -> int:
         return super().steps_closed - self._steps_open
 
-    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:
         steps = self.steps_closed if self._steps_open else None
         return self._spec(bank, exact, state=None if self.switched else "on", steps=steps)
 
@@ -184,7 +165,7 @@ class ResizeBank(ChangeBank):
     ) -> None:
         super().__init__(device, (_RESIZE, kvar), kvar, switching, level)
         added = max(kvar - device.installed.kvar, 0)
-        _priced(self, study, {"resize_cost": 1, "kvar_cost": added, **self._new_gear()})
+        self._charge(study, resize_cost=1, kvar_cost=added, **self._new_gear())
 
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
         title, *lines = super().dss_lines(scripts, bank)
@@ -193,7 +174,7 @@ class ResizeBank(ChangeBank):
         edits = [f"Edit {word(u.name)} kvar={share * kvar:.12g}" for u, (_, share) in sizes]
         return [title, *edits, *lines]
 
-    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:
         return self._spec(bank, exact, kvar=self.type.kvar)
 
     def summary(self, bank: Bank | None, place: str) -> str:
@@ -225,7 +206,7 @@ class MoveBank(ChangeBank):
         super().__init__(device, (_MOVE, site.nodes[0]), kvar, switching, level, units)
         self.site = replace(site, delta=device.site.delta)
         pad = site.pad_mounted and not device.site.pad_mounted
-        _priced(self, study, {"move_cost": 1, "pad_mount_cost": pad, **self._new_gear()})
+        self._charge(study, move_cost=1, pad_mount_cost=pad, **self._new_gear())
 
     def capacitors(self, stem: str) -> tuple[str, ...]:
         return (stem,)
@@ -235,7 +216,7 @@ class MoveBank(ChangeBank):
         lines = [*scripts.capacitor_lines(bank), *scripts.control_lines(bank)]
         return ["! Move an existing bank", *disable_lines(self.takes_out.installed.names), *lines]
 
-    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:
         return self._spec(bank, exact, bus=self.site.label)
 
     def summary(self, bank: Bank | None, place: str) -> str:
@@ -255,7 +236,7 @@ class RemoveBank(Action):
     def __init__(self, study: Study, device: BankDevice) -> None:
         super().__init__(device.number, self._rank)
         self.takes_out = device
-        _priced(self, study, {self._price: 1})
+        self._charge(study, **{self._price: 1})
 
     @property
     def bus(self) -> int:
@@ -268,7 +249,7 @@ class RemoveBank(Action):
         names = self.takes_out.installed.names
         return ["! Take an existing bank out of service", *disable_lines(names)]
 
-    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:
         return ActionSpec(kind="remove", element=self.takes_out.installed.name)
 
     def summary(self, bank: Bank | None, place: str) -> str:
@@ -282,7 +263,7 @@ class SwitchOffBank(RemoveBank):
     kind, words = RetuneBank.kind, RetuneBank.words
     _rank, _price = _SWITCH_OFF, "retune_cost"
 
-    def spec(self, bank: Bank | None, *, exact: bool = False) -> BankSpec | ActionSpec:
+    def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:
         return ActionSpec(kind="retune", element=self.takes_out.installed.name, state="off")
 
     def summary(self, bank: Bank | None, place: str) -> str:

@@ -8,11 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from varplan.core.feeder.equipment import answers_to
 from varplan.core.feeder.export import ScriptWriter, word
-from varplan.core.planning.actions.action import Action, Curve, Device, Lever, Words
+from varplan.core.planning.actions.action import Action, Curve, Device, Lever, Words, new_settings
 from varplan.core.planning.actions.offers import Scope
-from varplan.core.planning.costs import capital_recovery
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank
 from varplan.models.circuit import Inverter
@@ -35,16 +33,15 @@ class SetInverters(Action):
     words = Words(
         "Set inverters", "Set", "change the inverters of", "changes the inverters of", "plant"
     )
-    price_names = ("inverter_cost",)
 
     def __init__(self, plant: "Plant", given: ActionSpec) -> None:
-        self.plant, study, self.pf = plant, plant.scope.study, given.pf
+        self.plant, self.pf = plant, given.pf
         self.category, self.reference = given.curve or "b", given.vref or 1.0
         offsets, self.share = _CURVES[self.category]
+        self._shares = self.share, 0, 0, -self.share
         self.volts = tuple(round(self.reference + offset, 6) for offset in offsets)
         super().__init__(plant.number, *((self.pf,) if self.pf else (self.share, self.reference)))
-        self.installed_cost = study.inverter_cost * len(plant.units)
-        self.annual_cost = self.installed_cost * capital_recovery(study)
+        self._charge(plant.scope.study, inverter_cost=len(plant.units))
         self.complications = float(self.reference != 1)
         self.remembers = not self.pf
         kvar = sum(min(self.share * unit.kva, unit.most_kvar) for unit in plant.units)
@@ -67,12 +64,11 @@ class SetInverters(Action):
         return self.plant.names
 
     def dss_lines(self, scripts: ScriptWriter, bank: Bank | None) -> list[str]:
-        lines, groups = ["! New inverter settings"], dict[float, list[str]]()
+        lines = ["! New inverter settings"]
         if self.pf:
-            return [
-                *lines,
-                *(f"Edit {word(name)} pf={self.pf:g} pfpriority=yes" for name in self.plant.names),
-            ]
+            setting = f"pf={self.pf:g} pfpriority=yes"
+            return lines + [f"Edit {word(name)} {setting}" for name in self.plant.names]
+        groups: dict[float, list[str]] = {}
         for unit in self.plant.units:
             lines.append(f"Edit {word(unit.name)} pf=1 %PminNoVars={100 * _LEAST_OUTPUT:g}")
             # The engine's curve is in shares of the inverter's limit, and the standard's of kVA.
@@ -124,11 +120,7 @@ class SetInverters(Action):
             ("Priority", "power factor" if self.pf else "vars", ""),
             ("Settings file", next(iter(self.files())), ""),
         ]
-        return [SettingChange(element="", name=n, old="", new=v, unit=u) for n, v, u in rows]
-
-    @property
-    def _shares(self) -> tuple[float, ...]:
-        return self.share, 0, 0, -self.share
+        return new_settings(rows)
 
     def files(self) -> dict[str, str]:
         """In EPRI's common file format for DER settings."""
@@ -152,10 +144,9 @@ class SetInverters(Action):
             kva = series.generation_kva[flows.step, column]
             wanted = self.curves[0].per_kw * kva.real
             if not self.pf:
-                sensed = self.plant.sensed(unit)
-                across = (
-                    flows.volts[monitored.node[sensed]] - flows.volts[monitored.other_node[sensed]]
-                )
+                sensed = _sensed(self.plant.scope, unit)
+                one, other = monitored.node[sensed], monitored.other_node[sensed]
+                across = flows.volts[one] - flows.volts[other]
                 pu = float(np.mean(np.abs(across) / monitored.base_v[sensed]))
                 wanted = unit.kva * float(np.interp(pu, self.volts, self._shares))
             wanted = min(max(wanted, -unit.most_kvar), unit.most_kvar)
@@ -179,13 +170,10 @@ class Plant(Device):
         self.locks = tuple({f"It is under {u.control}." for u in self.units if u.control})[:1]
         total = sum(unit.kva for unit in self.units)
         pairs = ((*p, u.kva / total / len(u.pairs)) for u in self.units for p in u.pairs)
-        sensed = [quantity for unit in self.units for quantity in self.sensed(unit)]
+        sensed = [quantity for unit in self.units for quantity in _sensed(scope, unit)]
         sensed = sensed[:: len(sensed) // _MOST_SENSED + 1]
         self.lever = Lever(tuple(sensed), units=tuple(pairs), inverters=self.columns)
         self.levers = (self.lever,)
-
-    def sensed(self, unit: Inverter) -> list[int]:
-        return _sensed(self.scope, unit)
 
     @property
     def buses(self) -> list[int]:
@@ -199,35 +187,32 @@ class Plant(Device):
         groups: dict[object, list[int]] = {}
         for rank, n in enumerate(n for n in order if _sensed(scope, units[n])):
             unit = units[n]
-            is_locked = any(answers_to((unit.name,), pattern) for pattern in scope.study.lock)
             is_large = unit.kva >= _LARGE_KVA and rank < _MOST_PLANTS
-            like = (
-                is_locked,
-                bool(unit.control),
-                unit.senses_rated,
+            is_locked, is_shared = (
+                scope.is_locked((unit.name,)),
                 unit.bus in scope.feeder.neighbours,
             )
-            groups.setdefault(n if is_large else like, []).append(n)
+            group = is_locked, is_shared, bool(unit.control), unit.senses_rated
+            groups.setdefault(n if is_large else group, []).append(n)
         return [cls(scope, columns) for columns in groups.values()]
 
     @property
     def takes_curves(self) -> bool:
-        study, circuit = self.scope.study, self.scope.feeder.circuit
-        settles = study.controls == "live" and circuit.control_mode == "static"
-        return settles and all(unit.senses_rated and unit.most_kvar for unit in self.units)
+        return self.scope.controls_act and all(u.senses_rated and u.most_kvar for u in self.units)
 
     def set_to(self, **fields: object) -> SetInverters:
         spec = ActionSpec.model_validate({"kind": "inverter", "element": self.names[0], **fields})
         return SetInverters(self, spec)
 
+    def actions(self) -> list[SetInverters]:
+        return self._actions
+
     @cached_property
     def _actions(self) -> list[SetInverters]:
         curves = [self.set_to(curve=category) for category in _CURVES]
         curves += [self.set_to(curve="b", vref=reference) for reference in _REFERENCES_PU]
-        return [*curves * self.takes_curves, *(self.set_to(pf=pf) for pf in _POWER_FACTORS)]
-
-    def actions(self) -> list[SetInverters]:
-        return self._actions
+        factors = [self.set_to(pf=pf) for pf in _POWER_FACTORS]
+        return curves + factors if self.takes_curves else factors
 
     def stated(self, spec: ActionSpec) -> SetInverters | str:
         if spec.pf and (spec.curve or spec.vref):
@@ -241,5 +226,6 @@ class Plant(Device):
 
 
 def _sensed(scope: Scope, unit: Inverter) -> list[int]:
+    """The monitored voltages at its terminals."""
     known = scope.feeder.node_quantities
     return [known[node] for node, _ in unit.pairs if node in known]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+from varplan.core.feeder.equipment import answers_to
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.candidates import Site, SiteFinder
@@ -38,6 +39,15 @@ class Scope(NamedTuple):
     stated: Sequence[ActionSpec]
     """Of any plan that is to be judged."""
     duty: Duty
+
+    @property
+    def controls_act(self) -> bool:
+        """Whether a new control would be live, and settle within each solve."""
+        return self.study.controls == "live" and self.feeder.circuit.control_mode == "static"
+
+    def is_locked(self, names: tuple[str, ...]) -> bool:
+        """Whether the study's --lock names any of these elements."""
+        return any(answers_to(names, pattern) for pattern in self.study.lock)
 
 
 class Hints(Protocol):

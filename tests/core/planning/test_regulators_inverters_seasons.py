@@ -4,9 +4,24 @@ import numpy as np
 import pandas
 import pytest
 
-from feeders import DAY, SHAPED, chain, day_of, exported, exported_day, loaded, plan, saved, solved
-from support import needs_epri
+from feeders import (
+    DAY,
+    SHAPED,
+    chain,
+    day_of,
+    evaluator_of,
+    exported,
+    exported_day,
+    loaded,
+    plan,
+    saved,
+    solved,
+)
+from support import needs_epri, peak_study
 from varplan.core import api
+from varplan.core.inputs.loading import load_inputs
+from varplan.core.runs.planner import Planner
+from varplan.models.actions import ActionSpec
 
 RURAL = chain(buses=5, pu=1.04, km=6, kw=480, kvar=60, more=SHAPED)
 SUN = [0] * 6 + [0.1, 0.3, 0.55, 0.75, 0.9, 1, 1, 0.9, 0.75, 0.55, 0.3, 0.1] + [0] * 6
@@ -179,6 +194,33 @@ def test_new_regulators_in_series_wait_in_turn_and_none_is_too_small(tmp_path):
     small = plan(master, actions=["new-regulator:l2:amps=50"], **study).result
     assert any("50 A regulator in Line.l2 is overloaded" in why for why in small.verdict_reasons)
     assert "overloaded" not in " ".join(result.verdict_reasons)
+
+
+@pytest.mark.parametrize("shared", [[], ["new-regulator:l4"]])
+def test_new_regulators_wait_only_for_those_of_their_own_plan(shared, tmp_path):
+    near, far = map(ActionSpec.parse, ("new-regulator:l2", "new-regulator:l4"))
+    plans = {"near": [near], "far": [far], "both": [near, far]}
+    study = peak_study(saved(tmp_path, RURAL), {"banks": [], "actions": shared})
+    with Planner(load_inputs(study), plans=plans) as planner:
+        delays = {p.name: {a.element: a.delay for a in p.actions} for p in planner.evaluate()}
+    assert delays["far"] == {"Line.l4": 30}
+    assert delays["both"] == {"Line.l2": 30, "Line.l4": 45}
+    assert delays["near"] == (delays["both"] if shared else {"Line.l2": 30})
+
+
+def test_a_pinned_regulator_keeps_its_delay_beside_one_of_a_later_year(tmp_path):
+    study = STUDY | {"max_regulators": 2, "actions": ["new-regulator:l5"]}
+    with evaluator_of(saved(tmp_path, RURAL), **study) as evaluator:
+        today = evaluator.problem
+    later = today.restated(today.study, [[ActionSpec.parse("new-regulator:l2:delay=30")]]).space
+    assert [action.spec(None).delay for action in later.pinned] == [45]
+    assert set(later.pinned) < set(later.given[0])
+
+
+def test_an_action_on_a_bank_leaves_a_line_of_the_same_name_open_to_a_regulator(tmp_path):
+    master = saved(tmp_path, RURAL + "New Capacitor.l2 bus1=b2 kv=12.47 kvar=50\n")
+    with evaluator_of(master, actions=["remove:l2"], **STUDY) as evaluator:
+        assert "Line.l2" in {lever.line for lever in evaluator.problem.space.levers}
 
 
 def test_a_regulator_may_join_a_pinned_one_further_out(tmp_path):
