@@ -58,25 +58,20 @@ class InstalledBank:
 
 
 def installed_banks(circuit: Circuit) -> tuple[InstalledBank, ...]:
-    groups: list[list[int]] = []
+    groups: list[dict[int, ExistingBank]] = []
     for number, unit in enumerate(circuit.banks):
-        for group in groups if _one_phase(unit) else ():
-            others = [circuit.banks[n] for n in group]
-            kin = all(
-                (o.bus, o.delta, len(o.nodes)) == (unit.bus, unit.delta, len(unit.nodes))
-                and set(o.nodes) != set(unit.nodes)
-                for o in others
-            )
-            if kin:
-                group.append(number)
-                break
+        if kin := [g for g in groups if all(_share_a_pole(unit, other) for other in g.values())]:
+            kin[0][number] = unit
         else:
-            groups.append([number])
-    return tuple(InstalledBank(tuple(circuit.banks[n] for n in g), tuple(g)) for g in groups)
+            groups.append({number: unit})
+    return tuple(InstalledBank(tuple(group.values()), tuple(group)) for group in groups)
 
 
-def _one_phase(unit: ExistingBank) -> bool:
-    return len(unit.nodes) == (2 if unit.delta else 1)
+def _share_a_pole(one: ExistingBank, other: ExistingBank) -> bool:
+    """Whether they are one-phase units of like connection, on different phases of one bus."""
+    are_one_phase = len(one.nodes) == len(other.nodes) == (2 if one.delta else 1)
+    are_alike = (one.bus, one.delta) == (other.bus, other.delta)
+    return are_one_phase and are_alike and set(one.nodes) != set(other.nodes)
 
 
 def answers_to(names: tuple[str, ...], pattern: str) -> bool:

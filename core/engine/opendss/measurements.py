@@ -75,6 +75,11 @@ class Measurements:
         self._regulated = _Regulated(
             circuit.admittance, {n: b for n, b in self._branches.items() if n in self._tapped}
         )
+        self._tap_places = {
+            name: [n for n, other in enumerate(self._tapped) if other == name]
+            for name in self._tapped
+        }
+        """By transformer, where its taps come in a `ControlState`."""
         self._taps: tuple[float, ...] = ()
         self._at_taps: dict[tuple[str, tuple[float, ...]], Complexes] = {}
         admittance = circuit.admittance.copy()
@@ -107,14 +112,6 @@ class Measurements:
                     self._at_taps[key] = self._read(name)
                 regulated[self._regulated.places[name]] = self._at_taps[key]
         self._taps, self.network = taps, Network(tripped, admittance, regulated)
-
-    @cached_property
-    def _tap_places(self) -> dict[str, list[int]]:
-        """By transformer, where its taps come in a `ControlState`."""
-        places: dict[str, list[int]] = {}
-        for place, name in enumerate(self._tapped):
-            places.setdefault(name, []).append(place)
-        return places
 
     def _read(self, name: str) -> Complexes:
         self._session.dss.Circuit.SetActiveElement(self._branches[name].name)

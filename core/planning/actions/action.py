@@ -173,6 +173,10 @@ class Action(ABC):
     kind: ClassVar[str]
     words: ClassVar[Words]
 
+    bus: int
+    """Where the equipment stands once the work is done, or stood if it is removed."""
+    pole: int | None = None
+    """The bus at which it puts up equipment, where no other action may."""
     installed_cost: float
     annual_cost: float
     price_names: tuple[str, ...] = ()
@@ -216,11 +220,6 @@ class Action(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.spec(None)})"
 
-    @property
-    @abstractmethod
-    def bus(self) -> int:
-        """Where the equipment stands once the work is done, or stood if it is removed."""
-
     @abstractmethod
     def elements(self, bank: Bank | None) -> tuple[str, ...]:
         """Its units, with their classes."""
@@ -236,11 +235,6 @@ class Action(ABC):
     @abstractmethod
     def summary(self, bank: Bank | None, place: str) -> str:
         """What to do, in one sentence. `place` is the name of its bus."""
-
-    @property
-    def pole(self) -> int | None:
-        """The bus at which it puts up equipment, where no other action may."""
-        return None
 
     def among(self, plan: "Plan") -> "Action":
         """The same work, with what the user left open chosen to suit the rest of a stated plan."""

@@ -76,33 +76,29 @@ class BankOffers(BankDevice):
         out = SwitchOffBank if installed.controls else RemoveBank
         # A filter is there for the harmonics, and the objective puts no price on those.
         whole = [] if installed.is_filter else [out(study, self)]
-        return [
-            *whole,
-            *(RetuneBank(study, self, None, None, n) for n in range(1, installed.steps)),
-        ]
+        return [*whole, *(RetuneBank(study, self, None, n) for n in range(1, installed.steps))]
 
     def _change(
-        self, site: Site | None, kvar: float, switching: Switching | None, level: float | None
-    ) -> Action | None:
+        self, site: Site | None, kvar: float, switching: Switching | None
+    ) -> BankAction | None:
         study, resized = self._study, kvar != self.installed.kvar
         if site:
-            fits = self.fits(site) and not resized
-            return MoveBank(study, self, site, switching, level) if fits else None
+            return (
+                MoveBank(study, self, site, switching) if self.fits(site) and not resized else None
+            )
         if resized:
-            fits = kvar in self._sizes
-            return ResizeBank(study, self, kvar, switching, level) if fits else None
-        return RetuneBank(study, self, switching, level)
+            return ResizeBank(study, self, kvar, switching) if kvar in self._sizes else None
+        return RetuneBank(study, self, switching)
 
     def _make(self, choice: Choice) -> Action | None:
         control = choice.family.control
-        return self._change(*choice[:2], control and control_alone(control), choice.level)
+        change = self._change(choice.site, choice.kvar, control and control_alone(control))
+        return change.under(control, choice.level) if change and control else change
 
     def actions(self) -> Iterable[Action]:
         places = [(None, kvar) for kvar in self._sizes]
         moves = [(site, self.installed.kvar) for site in self._scope.sites]
-        changes = (
-            self._change(*at, way, None) for at in (*places, *moves) for way in self._switchings
-        )
+        changes = (self._change(*at, way) for at in (*places, *moves) for way in self._switchings)
         return *self._cutbacks, *filter(None, changes)
 
     def neighbours(self, now: Action | None, hints: Hints) -> Iterator[Iterable[Action]]:
@@ -126,7 +122,7 @@ class BankOffers(BankDevice):
         """Always on, each control that is on offer with settings of our choice, and left open."""
         study = self._study
         opened = [] if self.installed.is_filter else [SwitchOffBank(study, self)]
-        return [*(RetuneBank(study, self, way, None) for way in self._switchings), *opened]
+        return [*(RetuneBank(study, self, way) for way in self._switchings), *opened]
 
     def fits(self, site: Site) -> bool:
         """Whether the bank can be moved there."""
@@ -148,13 +144,13 @@ class BankOffers(BankDevice):
         if control == "voltage" and not spec.bus and self.unit_sites[0].reads_no_voltage:
             return "OpenDSS cannot sense a one-phase delta unit's voltage. Use another control."
         if spec.kvar:
-            return ResizeBank(study, self, spec.kvar, switching, None)
+            return ResizeBank(study, self, spec.kvar, switching)
         if not spec.bus:
-            return RetuneBank(study, self, switching, None, steps - (spec.steps or steps))
+            return RetuneBank(study, self, switching, steps - (spec.steps or steps))
         if not (sites := self._scope.finder.named(spec.bus, f"action {spec}")):
             return None
         if site := next(filter(self.fits, sites), None):
-            return MoveBank(study, self, site, switching, None)
+            return MoveBank(study, self, site, switching)
         return "choose another bus, with the bank's own phases and rated voltage."
 
     def _find_peculiarity(self) -> str:

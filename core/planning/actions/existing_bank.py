@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from varplan.core.feeder.export import ScriptWriter, disable_lines, word
-from varplan.core.planning.actions.action import Action, BankDevice, Units, Words
+from varplan.core.planning.actions.action import Action, BankDevice, Words
 from varplan.core.planning.actions.new_bank import BankAction, switching_words
 from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType
@@ -28,14 +28,17 @@ class ChangeBank(BankAction):
         key: tuple[float, ...],
         kvar: float,
         switching: Switching | None,
-        level: float | None,
-        units: Units = (),
+        site: Site | None = None,
     ) -> None:
-        self.takes_out, self.site = device, device.site
+        """`site` is where it is moved to."""
+        self.takes_out, self.site, units = device, device.site, device.units
+        if site:
+            self.site = replace(site, delta=device.site.delta)
+            units = ((site, (site.kv / device.site.kv) ** 2),)
         bank = BankType(kvar, "fixed", 1, 0, 0)
         if switching is not None:
-            bank = BankType(kvar, "automatic", device.installed.steps, 0, 0, level, switching)
-        self._leave(device.number, key, bank, units or device.units)
+            bank = BankType(kvar, "automatic", device.installed.steps, 0, 0, switching=switching)
+        self._leave(device.number, key, bank, units)
 
     def control_kinds(self, offered: Sequence[ControlType]) -> Sequence[ControlType]:
         """The kind that it has is another action, which does not pay for a new control."""
@@ -118,17 +121,12 @@ class RetuneBank(ChangeBank):
     words = Words("Retune a bank", "Retune", "retune", "retunes", "existing bank")
 
     def __init__(
-        self,
-        study: Study,
-        device: BankDevice,
-        switching: Switching | None,
-        level: float | None,
-        steps_open: int = 0,
+        self, study: Study, device: BankDevice, switching: Switching | None, steps_open: int = 0
     ) -> None:
         """`steps_open` are left off, in a bank of several steps that is not under a control."""
         installed, self._steps_open = device.installed, steps_open
         kvar = installed.kvar * (1 - steps_open / installed.steps)
-        super().__init__(device, (_RETUNE, steps_open), kvar, switching, level)
+        super().__init__(device, (_RETUNE, steps_open), kvar, switching)
         self._charge(study, **(self._new_gear() or {"retune_cost": 1}))
 
     @property
@@ -156,14 +154,9 @@ class ResizeBank(ChangeBank):
     work_complications = 1
 
     def __init__(
-        self,
-        study: Study,
-        device: BankDevice,
-        kvar: float,
-        switching: Switching | None,
-        level: float | None,
+        self, study: Study, device: BankDevice, kvar: float, switching: Switching | None
     ) -> None:
-        super().__init__(device, (_RESIZE, kvar), kvar, switching, level)
+        super().__init__(device, (_RESIZE, kvar), kvar, switching)
         added = max(kvar - device.installed.kvar, 0)
         self._charge(study, resize_cost=1, kvar_cost=added, **self._new_gear())
 
@@ -195,16 +188,9 @@ class MoveBank(ChangeBank):
     placed = True
 
     def __init__(
-        self,
-        study: Study,
-        device: BankDevice,
-        site: Site,
-        switching: Switching | None,
-        level: float | None,
+        self, study: Study, device: BankDevice, site: Site, switching: Switching | None
     ) -> None:
-        units, kvar = ((site, (site.kv / device.site.kv) ** 2),), device.installed.kvar
-        super().__init__(device, (_MOVE, site.nodes[0]), kvar, switching, level, units)
-        self.site = replace(site, delta=device.site.delta)
+        super().__init__(device, (_MOVE, site.nodes[0]), device.installed.kvar, switching, site)
         pad = site.pad_mounted and not device.site.pad_mounted
         self._charge(study, move_cost=1, pad_mount_cost=pad, **self._new_gear())
 
@@ -235,12 +221,8 @@ class RemoveBank(Action):
 
     def __init__(self, study: Study, device: BankDevice) -> None:
         super().__init__(device.number, self._rank)
-        self.takes_out = device
+        self.takes_out, self.bus = device, device.installed.bus
         self._charge(study, **{self._price: 1})
-
-    @property
-    def bus(self) -> int:
-        return self.takes_out.installed.bus
 
     def elements(self, bank: Bank | None) -> tuple[str, ...]:
         return tuple(unit.name for unit in self.takes_out.installed.units)

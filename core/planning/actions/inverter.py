@@ -35,7 +35,8 @@ class SetInverters(Action):
     )
 
     def __init__(self, plant: "Plant", given: ActionSpec) -> None:
-        self.plant, self.pf = plant, given.pf
+        self.plant, self.bus, self.pf = plant, plant.units[0].bus, given.pf
+        self._stem = re.sub(r"[^a-z0-9]", "_", plant.names[0].lower())
         self.category, self.reference = given.curve or "b", given.vref or 1.0
         offsets, self.share = _CURVES[self.category]
         self._shares = self.share, 0, 0, -self.share
@@ -51,14 +52,6 @@ class SetInverters(Action):
             per_kw = math.copysign(math.tan(math.acos(abs(self.pf))), self.pf)
             curve = Curve(plant.lever, self.volts, (0, 0, 0, 0), per_kw=per_kw)
         self.curves = (curve,)
-
-    @property
-    def bus(self) -> int:
-        return self.plant.units[0].bus
-
-    @property
-    def _stem(self) -> str:
-        return re.sub(r"[^a-z0-9]", "_", self.plant.names[0].lower())
 
     def elements(self, bank: Bank | None) -> tuple[str, ...]:
         return self.plant.names

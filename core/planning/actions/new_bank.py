@@ -45,7 +45,9 @@ class BankAction(Action):
     work_complications: float = 0
 
     def _leave(self, subject: int, work: tuple[float, ...], bank: BankType, units: Units) -> None:
+        """Set all that follows from the bank that it leaves in service. `site` comes first."""
         self.type, self.units, given = bank, units, bank.switching
+        self.bus, self.pole = self.site.bus, self.site.bus if self.placed else None
         control = given.control or bank.mode * self.switched
         if given.on is not None or given.controller:
             control = given.model_dump_json()
@@ -78,14 +80,6 @@ class BankAction(Action):
             for kind in ([given.control] if given.control else self.control_kinds(offered))
             for level in ((LEVELS[6],) if kind == "pf" else levels)
         ]
-
-    @property
-    def bus(self) -> int:
-        return self.site.bus
-
-    @property
-    def pole(self) -> int | None:
-        return self.site.bus if self.placed else None
 
     @property
     def switched(self) -> bool:
@@ -157,8 +151,8 @@ class AddBank(BankAction):
     is_new = True
 
     def __init__(self, cell: tuple[int, int], site: Site, bank_type: BankType, study: Study):
-        self._leave(cell[0], cell[1:], bank_type, ((site, 1.0),))
         self.cell, self.site = cell, site
+        self._leave(cell[0], cell[1:], bank_type, ((site, 1.0),))
         pad = study.pad_mount_cost * site.pad_mounted
         self.installed_cost = bank_type.installed_cost + pad
         self.annual_cost = bank_type.annual_cost + upkeep_and_recovery(study, pad)

@@ -155,6 +155,7 @@ class AddRegulator(Action):
         chosen |= given.model_dump(exclude_none=True) | {"element": span.line.name}
         spec = self._spec = ActionSpec.model_validate(chosen)
         self._amps = spec.amps or 0
+        self.bus = self.pole = span.bus
         self.vreg, self.band, self.r, self.x = (
             getattr(spec, n)[0] for n in ("vreg", "band", "r", "x")
         )
@@ -182,14 +183,6 @@ class AddRegulator(Action):
         if self.span.is_delta:
             return {f"{self._name}_{n}": (n, phases[1]) for n in phases[::2]}
         return {f"{self._name}_{n}": (n,) for n in phases}
-
-    @property
-    def bus(self) -> int:
-        return self.span.bus
-
-    @property
-    def pole(self) -> int:
-        return self.span.bus
 
     def among(self, plan: Plan) -> "AddRegulator":
         stated = [action.span for action in plan if isinstance(action, AddRegulator)]

@@ -76,7 +76,7 @@ class SetRegulator(Action):
     ):
         """A `delay`, and a mode for `reverse` flow, go to every unit."""
         self.device, self.delay, self.reverse = device, delay, reverse
-        self.remembers = reverse is not None
+        self.bus, self.remembers = device.site.bus, reverse is not None
         self.new = tuple(RegulatorSetting(*(round(v, 6) + 0.0 for v in one)) for one in new)
         work = [value for setting in self.new for value in setting]
         work += [] if delay is None else [delay]
@@ -96,10 +96,6 @@ class SetRegulator(Action):
         by_size = sum(1 + volts / 3 for volts in (parted, compensation) if volts > 1e-6)
         raised = min(shifts) >= 0 and max(shifts) > 0
         return by_size + raised + any(old.band != new.band for old, new in pairs)
-
-    @property
-    def bus(self) -> int:
-        return self.device.site.bus
 
     def lowers(self) -> bool:
         """Whether the bottom of any unit's band can be lower than today.
