@@ -18,13 +18,13 @@ from varplan.core.review.verification import Failure, Verified
 from varplan.core.runs.mends import with_mends
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.runs.result import build_result
+from varplan.core.runs.schedule import staged
 from varplan.core.runs.search_and_verify import (
     Decision,
     SearchAndVerify,
     first_evaluator,
     verify_plan,
 )
-from varplan.core.runs.stages import staged
 from varplan.core.search.checkpoint import Checkpoint
 from varplan.core.search.exhaustive import count_plans, refuse_if_large
 from varplan.models.errors import InputError, NoFeasiblePlanError

@@ -35,7 +35,7 @@ from varplan.core.review.warnings import base_warnings, load_doubts, plan_warnin
 from varplan.core.review.work_orders import planned_actions
 from varplan.core.runs.search_and_verify import Decision
 from varplan.core.runs.side_plans import SidePlans
-from varplan.core.runs.stages import Staging
+from varplan.core.runs.staging import Staging
 from varplan.models.outcome import Outcome
 from varplan.models.result import Check, Economics, Figures, Result
 from varplan.models.study import CheckName, Study

@@ -1,17 +1,28 @@
 """The study as it stands in a later year: its load grown, and its lasting changes made."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, combinations
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.planning.decision_space import make_decision_space
+from varplan.core.planning.actions.action import Plan, minus, plus
+from varplan.core.planning.decision_space import Spec, make_decision_space
+from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem, pose
 from varplan.core.planning.sampling import extreme_steps, sample_days
+from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
-from varplan.models.errors import BaseCaseError
+from varplan.core.runs.search_and_verify import first_evaluator, passes, verify_plan
+from varplan.models.errors import BaseCaseError, InputError
+from varplan.models.solves import SolveFailure
 from varplan.models.study import Study
 
 _TYPICAL_DAYS = 4
+_MOST_ENUMERATED = 4
+"""Of the actions left: with more, they are tried one at a time and all together."""
+Specs = frozenset[Spec]
 
 
 class Years:
@@ -56,3 +67,70 @@ class Years:
                     " --years."
                 ) from None
         return self._problems[year]
+
+
+class Year:
+    """It judges sets of the actions, besides those that the user decided."""
+
+    def __init__(self, problem: Problem, engines: EnginePool, specs: Sequence[Spec]) -> None:
+        known = [spec for spec in specs if _can_state(problem, spec)]
+        problem = problem.restated(problem.study, [[spec] for spec in known])
+        self.evaluator, self._pinned = first_evaluator(problem, engines), problem.space.pinned
+        own = (minus(plan, *self._pinned) for plan in problem.space.given)
+        self.actions = {spec: plan[0] for spec, plan in zip(known, own, strict=True) if plan}
+        self._evaluations: dict[tuple[Plan, bool], Evaluation] = {}
+        self._verified: dict[Plan, bool] = {}
+        self._solver = problem.solver_request()
+
+    def activate(self) -> None:
+        """Call it before anything is solved, if another year may have been since."""
+        self.evaluator.engines.set_solver(self._solver)
+
+    def plan(self, specs: Specs) -> Plan:
+        return plus(self._pinned, *(self.actions[spec] for spec in specs))
+
+    def evaluation(self, specs: Specs, complete: bool) -> Evaluation:
+        if not specs <= self.actions.keys():
+            return Evaluation(math.inf, math.inf)
+        if (key := (self.plan(specs), complete)) not in self._evaluations:
+            self._evaluations[key] = self.evaluator.evaluate(key[0], complete=complete)
+        return self._evaluations[key]
+
+    def best(self, built: Specs, offered: Sequence[Spec], checked: bool) -> Specs:
+        """What to have built by this year. If `checked`, whatever it adds has passed the checks."""
+        left = [spec for spec in offered if spec not in built and spec in self.actions]
+        is_many = len(left) > _MOST_ENUMERATED
+        sizes = (1, len(left)) if is_many else range(1, len(left) + 1)
+        more = chain.from_iterable(combinations(left, size) for size in sizes)
+        chosen, least = built, self.evaluation(built, checked)[:2]
+        for specs in sorted(map(built.union, more), key=lambda s: self.evaluation(s, False)[:2]):
+            if self.evaluation(specs, False)[:2] >= least:
+                break
+            found = self.evaluation(specs, checked)
+            if found.feasible and found[:2] < least and (not checked or self._passes(specs)):
+                chosen, least = specs, found[:2]
+        return self.best(chosen, offered, checked) if is_many and chosen != built else chosen
+
+    def _passes(self, specs: Specs) -> bool:
+        if (plan := self.plan(specs)) not in self._verified:
+            self._verified[plan] = passes(verify_plan(self.evaluator, plan, Progress(), ""))
+        return self._verified[plan]
+
+    def runs(self, specs: Specs) -> list[Run]:
+        """Of each scenario. Empty if it does not solve."""
+        self.activate()
+        found = next(self.evaluator.runs([self.plan(specs)]))
+        return [] if isinstance(found, SolveFailure) else found
+
+
+def _can_state(problem: Problem, spec: Spec) -> bool:
+    """Its bus, or what its control measures, may come only with a later change."""
+    element = spec.controller.element.lower().partition(".")[2] if spec.controller else ""
+    if element and element not in problem.circuit.element_names:
+        return False
+    if problem.study.scenario:
+        try:
+            problem.restated(problem.study, [[spec]])
+        except InputError:
+            return False
+    return True

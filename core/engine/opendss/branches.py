@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -98,12 +99,22 @@ def _emergency_pu(normal_a: float, emergency_a: float) -> float:
 
 
 def open_ties(dss: Any) -> Iterator[str]:
-    element = dss.CktElement
+    """Some models draw an open point as a switch to a bus that has nothing else."""
+    element, uses = dss.CktElement, Counter[str]()
+
+    def buses() -> list[str]:
+        return [bus.partition(".")[0].lower() for bus in element.BusNames()]
+
+    for name in dss.Circuit.AllElementNames():
+        dss.Circuit.SetActiveElement(name)
+        uses.update(buses() if element.Enabled() else ())
     for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
         dss.Lines.Name(name)
+        ends = " and ".join(buses())
         if not element.Enabled() or element.IsOpen(1, 0) or element.IsOpen(2, 0):
-            ends = " and ".join(bus.partition(".")[0] for bus in element.BusNames())
             yield f"Line.{name}, {'open' if element.Enabled() else 'disabled'} between {ends}"
+        elif dss.Lines.IsSwitch() and (stubs := [bus for bus in buses() if uses[bus] == 1]):
+            yield f"Line.{name}, a switch between {ends}, with nothing else at {stubs[0]}"
 
 
 def _is_rated(dss: Any, name: str) -> bool:

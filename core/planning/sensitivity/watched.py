@@ -12,11 +12,14 @@ from varplan.models.circuit import Floats, Ints
 
 _MOST_WATCHED = 160
 """Of the service nodes, and again of all the other quantities."""
+_WATCHED_WHERE_SOUND = 32
+"""The same, in an emergency that leaves nobody outside its limits today."""
 _IN_REACH = 0.1
 """In per unit, or a tenth of a rating: a plan is taken to move nothing further than this."""
 _NEWLY_WATCHED = 8
 _CELLS = 12_000
 """Of steps by quantities, worked out for each plan."""
+_STEPS_OF_AN_EMERGENCY = 6
 _FAR, _UNKNOWN = 9.0, 1e4
 
 
@@ -32,6 +35,8 @@ class Watched:
         self._feeder, self._circuit, problem = feeder, circuit, feeder.problem
         self._network = network = circuit.network
         self._baselines = baselines = [feeder.baselines[number] for number in circuit.numbers]
+        is_priced = any(base.is_priced for base in baselines)
+        self._most = _MOST_WATCHED if is_priced else _WATCHED_WHERE_SOUND
         self._low, self._high = (
             np.array([getattr(base.limits, side) for base in baselines]) for side in ("low", "high")
         )
@@ -72,7 +77,7 @@ class Watched:
             room = np.fmin(room, _FAR).min(axis=0) * self._weight
             near = np.flatnonzero(room < _IN_REACH * np.where(self._weight < 1, 0.3, 1))
             rank = room + 0.01 * np.fmin(depth, _FAR).min(axis=0)
-            chosen += self._spread(near, rank[near], _MOST_WATCHED // 2).tolist()
+            chosen += self._spread(near, rank[near], self._most // 2).tolist()
         self.quantities = np.zeros(0, int)
         self.effects = np.zeros((len(feeder.banks) + len(circuit.tap_effects), 0), np.float32)
         self._watch(list(dict.fromkeys(chosen)))
@@ -91,7 +96,7 @@ class Watched:
     def _standing_for_all(self, nodes: Ints, below: Floats, above: Floats) -> tuple[Ints, Floats]:
         """Each stands for those of its zone that have up to as much room as the next one chosen."""
         load_kw, every = self._network.service.load_kw, np.arange(len(nodes))
-        if len(nodes) <= _MOST_WATCHED:
+        if len(nodes) <= self._most:
             return every, load_kw
         room, groups = np.minimum(below, above), 2 * self._zones[nodes] + (below < above)
         chosen, kw = [], []
@@ -100,7 +105,7 @@ class Watched:
             # Those near a limit, or outside it, are sampled more closely.
             density = np.cumsum(np.where(room[members] < 0.005, 4, 1))
             share = density[-1] / np.where(room < 0.005, 4, 1).sum()
-            marks = density[-1] * np.linspace(0, 1, 2 + int(share * _MOST_WATCHED))[:-1] ** 1.5
+            marks = density[-1] * np.linspace(0, 1, 2 + int(share * self._most))[:-1] ** 1.5
             firsts = np.unique(np.searchsorted(density, marks))
             chosen.append(members[firsts])
             kw.append(np.add.reduceat(load_kw[members], firsts))
@@ -112,6 +117,8 @@ class Watched:
         self.effects = np.hstack([self.effects, self._circuit.quantity_effects(new)])
         most, count = max(_CELLS // (len(self.quantities) + 1), 40), sum(map(len, self._readings))
         each = max(most // max(self._in_year.sum(), 1) - 10, 8)
+        if self._network is not feeder.problem:
+            most, each = 0, _STEPS_OF_AN_EMERGENCY
         by_scenario = []
         for base, is_in_year in zip(self._baselines, self._in_year, strict=True):
             series, steps = base.series, base.series.settled

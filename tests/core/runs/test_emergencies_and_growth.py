@@ -76,6 +76,16 @@ def test_a_run_keeps_its_scripts_and_inspect_lists_the_open_ties(files, tmp_path
     assert one == two != [] and "pick-up" in shown
 
 
+def test_a_switch_to_a_bus_with_nothing_else_is_an_open_tie(tmp_path):
+    switches = (
+        "New Line.sw1 bus1=b2 bus2=east_open switch=yes\n"
+        "New Line.sw2 bus1=b3 bus2=mill switch=yes\n"
+        "New Load.mill bus1=mill kv=12.47 kw=10\nNew Line.spur bus1=b1 bus2=field linecode=wire\n"
+    )
+    ties = api.inspect(api.build_study(saved(tmp_path, chain(more=switches)))).open_ties
+    assert ties == ("Line.sw1, a switch between b2 and east_open, with nothing else at east_open",)
+
+
 @needs_epri
 def test_epri_s_engine_confirms_the_scenarios(files, tmp_path):
     other = "Edit Vsource.source enabled=no\nNew Vsource.other bus1=b2 basekv=12.47 pu=1.02\n"
@@ -122,7 +132,7 @@ def test_a_lasting_change_comes_in_its_year(files, tmp_path):
     assert result.years[3].violation_kw[1] == 0
 
 
-def test_with_two_scenarios_and_three_years_the_search_comes_near_enumeration(files, tmp_path):
+def test_with_two_scenarios_and_three_years_the_search_equals_enumeration(files, tmp_path):
     """Each site has no bank, or one of a size from some year on. Plain OpenDSS scores them all."""
     master, script = files
     sag = str(saved(tmp_path, "Edit Vsource.source pu=1.0\n", "sag.dss"))
@@ -153,7 +163,7 @@ def test_with_two_scenarios_and_three_years_the_search_comes_near_enumeration(fi
     choices = [(0, 0), *product((600, 1200), range(4))]
     own = {action.bus: (action.bank.kvar, action.year) for action in result.actions}
     best = min(present_cost(*pair) for pair in product(choices, choices))
-    assert present_cost(own.get("b2", (0, 0)), own.get("b4", (0, 0))) < 1.003 * best
+    assert present_cost(own.get("b2", (0, 0)), own.get("b4", (0, 0))) == best
 
 
 def test_a_bank_that_a_scenario_takes_out_stays_out_once_it_is_moved(tmp_path):
