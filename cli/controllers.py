@@ -64,8 +64,10 @@ def print_equipment(
     for table in equipment_tables(banks, regulators, currency):
         say()
         say(table.title, bold=True)
-        rows = [list(map(plain, row.cells)) for row in table.rows]
-        print_table(table.headings, rows, left=table.words)
-        for row in table.rows:
+        headings = table.headings
+        rows = [[plain(row.cells[name]) for name in headings] for row in table.rows]
+        words = [n for n, name in enumerate(headings) if name in table.words]
+        print_table(headings, rows, left=words)
+        for cells, row in zip(rows, table.rows, strict=True):
             if row.findings:
-                say(plain(f"- {row.cells[0]}: {' '.join(row.findings)}"))
+                say(plain(f"- {cells[0]}: {' '.join(row.findings)}"))

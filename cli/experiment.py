@@ -77,7 +77,8 @@ def experiment(
 
 def print_experiment(done: "Experiment") -> None:
     """It then raises the error that gives the exit code, if a run failed or none found a plan."""
-    from varplan.cli.console import print_table, say, warn
+    from varplan.cli.console import say, warn
+    from varplan.cli.summary import print_grid
     from varplan.core.batch.experiment.folder import RUNS_TABLE
     from varplan.core.batch.experiment.page import headline
     from varplan.core.batch.experiment.tables import summary_tables
@@ -87,11 +88,9 @@ def print_experiment(done: "Experiment") -> None:
     warn(done.warnings)
     for variant in done.variants:
         say(headline(variant), bold=True)
-    for table in summary_tables(done, _MOST_PLANS):
-        say()
-        say(table.title, bold=True)
-        print_table(table.headings, table.rows, left=range(table.words))
     say()
+    for table in summary_tables(done, _MOST_PLANS):
+        print_grid(table)
     say(f"Runs: {done.folder / RUNS_TABLE}")
     say(f"Report: {done.folder / REPORT}")
     if failed := [run for run in done.runs if run.status == "failed"]:

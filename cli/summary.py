@@ -6,7 +6,6 @@ from pathlib import Path
 from varplan.cli.console import print_table, say, warn
 from varplan.cli.controllers import plain, print_controllers, print_settings
 from varplan.core.report import grids, notation, recommendation
-from varplan.core.report.comparison import money_rows
 from varplan.core.report.measurements import allocation_lines
 from varplan.core.report.problems import remedy_sentence
 from varplan.core.report.work_orders import purpose, same_visit
@@ -40,10 +39,7 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
     for table in filter(None, (*tables, grids.bill_by_month(result, by_line=False))):
         print_grid(table)
     if changes:
-        print_table(
-            ["", ""], [[plain(row.label), plain(row.amount)] for row in money_rows(study, result)]
-        )
-        say()
+        print_grid(grids.returns(study, result))
     if result.profile:
         say(f"Profile: {result.profile}")
     print_allocation(result.allocation)
@@ -62,7 +58,9 @@ def print_run(study: Study, result: Result, folder: Path) -> None:
 
 
 def print_grid(table: grids.Grid) -> None:
-    print_table(table.headings, [[*map(plain, row)] for row in table.rows])
+    if table.title:
+        say(table.title, bold=True)
+    print_table(table.headings, [[*map(plain, row)] for row in table.rows], left=table.words)
     for note in table.notes:
         say(plain(note))
     say()

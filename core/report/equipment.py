@@ -10,17 +10,22 @@ Service = TypeVar("Service", BankService, TapService)
 
 
 class EquipmentRow(NamedTuple):
-    bus: str
-    cells: list[str]
+    cells: dict[str, str]
+    """By heading."""
     findings: tuple[str, ...]
 
 
 class EquipmentTable(NamedTuple):
     title: str
-    headings: list[str]
-    words: list[int]
-    """The columns that hold words. The others hold figures."""
     rows: list[EquipmentRow]
+    words: tuple[str, ...] = ("Bank", "Regulator", "Bus", "Control")
+    """The headings of the columns that hold words. The others hold figures."""
+
+    @property
+    def headings(self) -> list[str]:
+        """Of the columns that hold anything. A snapshot has no operations, for one."""
+        cells = [row.cells for row in self.rows]
+        return [name for name in cells[0] if any(own[name] != MISSING for own in cells)]
 
 
 def equipment_tables(
@@ -32,49 +37,10 @@ def equipment_tables(
     shared = 1 < len(names) < len(regulators)
     sites = {name: str(n) if shared else MISSING for n, name in enumerate(names, start=1)}
     tables = [
-        _table(
-            "Existing banks",
-            [
-                "Bank",
-                "Bus",
-                "kvar",
-                "Control",
-                "In service",
-                "Most operations a day",
-                "Saves a year",
-            ],
-            ("Bank", "Bus", "Control"),
-            [_bank_row(bank, currency) for bank in banks],
-        ),
-        _table(
-            "Regulators",
-            [
-                *("Regulator", "Site", "Bus", "Set point (V)", "Band (V)", "R, X (V)", "Base (V)"),
-                *("Taps used", "Tap range", "Most changes a day"),
-            ],
-            ("Regulator", "Bus"),
-            [_regulator_row(unit, sites[unit.site]) for unit in regulators],
-        ),
+        EquipmentTable("Existing banks", [_bank_row(bank, currency) for bank in banks]),
+        EquipmentTable("Regulators", [_regulator_row(u, sites[u.site]) for u in regulators]),
     ]
     return [table for table in tables if table.rows]
-
-
-def _table(
-    title: str, headings: list[str], words: Sequence[str], rows: list[EquipmentRow]
-) -> EquipmentTable:
-    """Less its empty columns, such as a snapshot's operations."""
-    kept = [i for i in range(len(headings)) if any(row.cells[i] != MISSING for row in rows)]
-    return EquipmentTable(
-        title,
-        [headings[i] for i in kept],
-        [column for column, i in enumerate(kept) if headings[i] in words],
-        [row._replace(cells=[row.cells[i] for i in kept]) for row in rows],
-    )
-
-
-def _short(element: str) -> str:
-    """The table's title gives the class."""
-    return element.split(".", 1)[-1]
 
 
 def _notes(device: ExistingBankReport | RegulatorReport) -> tuple[str, ...]:
@@ -93,15 +59,19 @@ def _in_service(service: BankService) -> str:
 
 
 def _bank_row(bank: ExistingBankReport, currency: str) -> EquipmentRow:
-    cells = [
-        *(_short(bank.name), bank.bus, exact(round(bank.kvar, 1)), bank.control),
-        _change(_in_service, bank.before, bank.after),
-        _change(lambda side: number(side.max_operations_per_day, 0), bank.before, bank.after),
-        money(bank.annual_saving, currency),
-    ]
+    sides = bank.before, bank.after
+    cells = {
+        "Bank": bank.name.partition(".")[2],
+        "Bus": bank.bus,
+        "kvar": exact(round(bank.kvar, 1)),
+        "Control": bank.control,
+        "In service": _change(_in_service, *sides),
+        "Most operations a day": _change(lambda s: number(s.max_operations_per_day, 0), *sides),
+        "Saves a year": money(bank.annual_saving, currency),
+    }
     in_brief = "Control", "Follows", "Close at", "Open at"
     others = "; ".join(f"{n}: {text}" for n, text in bank.settings.items() if n not in in_brief)
-    return EquipmentRow(bank.bus, cells, (*_notes(bank), *([f"{others}."] if others else [])))
+    return EquipmentRow(cells, (*_notes(bank), *([f"{others}."] if others else [])))
 
 
 def _taps(low: int, high: int) -> str:
@@ -109,13 +79,18 @@ def _taps(low: int, high: int) -> str:
 
 
 def _regulator_row(unit: RegulatorReport, site: str) -> EquipmentRow:
-    cells = [
-        *(_short(unit.name), site, unit.bus, exact(unit.vreg), exact(unit.band)),
-        f"{exact(unit.r)}, {exact(unit.x)}" if unit.r or unit.x else MISSING,
-        number(unit.base_v, 1),
-        _change(lambda side: _taps(side.lowest_tap, side.highest_tap), unit.before, unit.after),
-        _taps(*unit.tap_range),
-        _change(lambda side: number(side.max_tap_changes_per_day, 0), unit.before, unit.after),
-    ]
+    sides = unit.before, unit.after
+    cells = {
+        "Regulator": unit.name.partition(".")[2],
+        "Site": site,
+        "Bus": unit.bus,
+        "Set point (V)": exact(unit.vreg),
+        "Band (V)": exact(unit.band),
+        "R, X (V)": f"{exact(unit.r)}, {exact(unit.x)}" if unit.r or unit.x else MISSING,
+        "Base (V)": number(unit.base_v, 1),
+        "Taps used": _change(lambda s: _taps(s.lowest_tap, s.highest_tap), *sides),
+        "Tap range": _taps(*unit.tap_range),
+        "Most changes a day": _change(lambda s: number(s.max_tap_changes_per_day, 0), *sides),
+    }
     others = [f"{setting}." for setting in unit.other_settings]
-    return EquipmentRow(unit.bus, cells, (*_notes(unit), *others))
+    return EquipmentRow(cells, (*_notes(unit), *others))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from varplan.models.existing_bank import phase_letter
 from varplan.models.money import in_money
 
 MISSING = "–"
@@ -18,6 +19,10 @@ def number(value: float | None, decimals: int | None = None, signed: bool = Fals
     if not digits.strip("0.,"):
         return digits
     return ("−" if value < 0 else "+" if signed else "") + digits
+
+
+def before_after(before: float | None, after: float | None, decimals: int) -> str:
+    return f"{number(before, decimals)} → {number(after, decimals)}"
 
 
 def decimals_for(value: float, digits: int = 3) -> int:
@@ -44,7 +49,9 @@ def listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def years(span: float) -> str:
+def years(span: float | None) -> str:
+    if span is None:
+        return MISSING
     return f"{number(span, 1)} years" if span >= 0.1 else "under 0.1 years"
 
 
@@ -72,9 +79,5 @@ def shortened(text: str, most: int) -> str:
     return f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
 
 
-def phase_name(node: int) -> str:
-    return "ABC"[node - 1] if 1 <= node <= 3 else str(node)
-
-
 def phase_names(nodes: Sequence[int]) -> str:
-    return f"phase{'s' * (len(nodes) > 1)} {listed([*map(phase_name, nodes)])}"
+    return f"phase{'s' * (len(nodes) > 1)} {listed([*map(phase_letter, nodes)])}"

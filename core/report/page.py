@@ -1,10 +1,8 @@
 """report.html: one file that opens offline, and reads and prints with scripts off."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
-from pydantic import BaseModel
-
-from varplan.core.report import comparison, grids, problems, recommendation
+from varplan.core.report import comparison, grids, problems, recommendation, work_orders
 from varplan.core.report.charts import search as search_charts
 from varplan.core.report.charts.flows import flow_charts
 from varplan.core.report.charts.over_time import meter_charts, time_charts
@@ -12,14 +10,13 @@ from varplan.core.report.charts.voltages import voltage_charts
 from varplan.core.report.equipment import equipment_tables
 from varplan.core.report.map.drawing import draw
 from varplan.core.report.map.feeder_map import feeder_map
+from varplan.core.report.map.site_map import pole_letter, site_map
 from varplan.core.report.measurements import allocation_lines
 from varplan.core.report.rendering import render, script
+from varplan.core.report.settings import settings_in_words
 from varplan.core.report.title import case_title
-from varplan.core.report.work_orders import work_orders
 from varplan.core.review.prices import prices
 from varplan.models.outcome import Outcome
-from varplan.models.scenarios import ScenarioSpec
-from varplan.models.study import LoadLevel
 
 
 def render_report(
@@ -32,29 +29,22 @@ def render_report(
     return render(
         "report.j2",
         title=case_title(outcome),
+        outcome=outcome,
         study=study,
         result=result,
+        feeder=outcome.feeder,
         economics=result.economics,
         currency=currency,
-        wording=recommendation,
         changes=recommendation.has_changes(result),
-        bus_number=outcome.feeder.bus_number,
+        wording=recommendation,
+        grids=grids,
+        problems=problems,
+        orders=work_orders,
+        site_maps=[site_map(outcome, drawing, n + 1) for n in range(len(result.actions))],
+        pole_letter=pole_letter,
         alternatives=comparison.alternatives(result),
-        alternative_headings=comparison.ALTERNATIVE_HEADINGS,
-        orders=work_orders(outcome, drawing),
-        statuses=problems.STATUSES,
-        problem_counts=problems.problem_counts(outcome.violations),
-        problems=problems.worst_problems(outcome),
-        problem_total=len(outcome.violations),
-        remedy_worst=problems.remedy_worst,
-        checks=problems.check_rows(result.checks),
-        comparison=list(comparison.comparison(result)),
+        before_and_after=comparison.before_and_after(result),
         prices=prices(study, result.economics.illustrative_prices),
-        bill=grids.bill(result),
-        bill_by_month=grids.bill_by_month(result),
-        scenario_table=grids.scenarios(result),
-        year_table=grids.years(result),
-        money_rows=list(comparison.money_rows(study, result)),
         equipment=equipment_tables(result.existing_banks, result.regulators, currency),
         feeder_map=feeder_map(outcome, drawing),
         map_script=map_script,
@@ -72,27 +62,3 @@ def render_report(
         command=command,
         fingerprints=fingerprints or {},
     )
-
-
-def settings_in_words(table: BaseModel, prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Those that are set, by their names in study.toml."""
-    for name, value in table:
-        if isinstance(value, BaseModel):
-            yield from settings_in_words(value, f"{name}.")
-        elif value not in (None, ()) and name != "format_version":
-            yield prefix + name, _words(value)
-
-
-def _words(value: object) -> str:
-    match value:
-        case tuple():
-            return ", ".join(map(_words, value))
-        case ScenarioSpec():
-            return value.name
-        case LoadLevel():
-            return f"{value.multiplier:g} for {value.hours} h"
-        case bool():
-            return str(value).lower()
-        case float():
-            return f"{value:.12g}"
-    return str(value)

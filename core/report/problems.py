@@ -2,14 +2,20 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple, get_args
+from typing import get_args
 
 from varplan.core.report.charts.clock import moment
 from varplan.core.report.notation import counted, exact, hours, number, phase_names
 from varplan.core.review.violations import check_status
-from varplan.models.outcome import Outcome, Violation, ViolationKind, ViolationStatus, Worst
+from varplan.models.outcome import (
+    FeederView,
+    SeriesView,
+    Violation,
+    ViolationKind,
+    ViolationStatus,
+    Worst,
+)
 from varplan.models.result import Check, Remedy
-from varplan.models.study import CheckName
 
 STATUSES: tuple[ViolationStatus, ...] = get_args(ViolationStatus)
 _KINDS: dict[ViolationKind, str] = {
@@ -19,7 +25,7 @@ _KINDS: dict[ViolationKind, str] = {
     "check": "Failed checks",
 }
 # The title of each check, and the side of its limit on which it passes.
-_CHECKS: dict[CheckName, tuple[str, str]] = {
+CHECKS: dict[str, tuple[str, str]] = {
     "voltage-step": ("Voltage step", "≤"),
     "resonance": ("Resonance margin", "≥"),
     "bank-voltage": ("Voltage on banks", "≤"),
@@ -36,25 +42,6 @@ _CHECKS: dict[CheckName, tuple[str, str]] = {
 _MOST_BUSES, _MOST_OVERLOADS = 3, 10
 
 
-class ProblemRow(NamedTuple):
-    status: ViolationStatus
-    problem: str
-    element: str
-    bus: int | None
-    limit: str
-    sides: list[tuple[str, str]]
-    """Today and with the plan: the worst value, and when and for how long."""
-
-
-class CheckRow(NamedTuple):
-    title: str
-    check: Check
-    result: str
-    style: str
-    value: str
-    limit: str
-
-
 def problem_counts(violations: Sequence[Violation]) -> list[tuple[str, list[int]]]:
     """A row for each kind that occurs, with a count for each of STATUSES."""
     counts = Counter((found.kind, found.status) for found in violations)
@@ -64,52 +51,54 @@ def problem_counts(violations: Sequence[Violation]) -> list[tuple[str, list[int]
     return [row for row in rows if any(row[1])]
 
 
-def worst_problems(outcome: Outcome) -> list[ProblemRow]:
+def worst_problems(violations: Sequence[Violation]) -> list[Violation]:
     """Every failed check, and the worst few of each other kind and status, one to a bus."""
     places: dict[tuple[str, str], set[str | int | None]] = {}
-    rows = []
-    for found in outcome.violations:
+    shown = []
+    for found in violations:
         seen = places.setdefault((found.check or found.kind, found.status), set())
         overload = found.kind == "overload"
         place, most = (found.element, _MOST_OVERLOADS) if overload else (found.bus, _MOST_BUSES)
         if len(seen) < most and place not in seen:
             seen.add(place)
-            rows.append(_problem_row(outcome, found))
-    return rows
+            shown.append(found)
+    return shown
 
 
-def _problem_row(outcome: Outcome, found: Violation) -> ProblemRow:
-    def side(worst: Worst) -> tuple[str, str]:
-        lasting = f"{hours(worst.duration_h)} outside" if worst.duration_h else ""
-        when = ", ".join(filter(None, [moment(outcome.series, worst.hour), lasting]))
-        return _value(worst.value, found.unit, found.limit), when
-
-    titles: dict[str, str] = {name: title for name, (title, _) in _CHECKS.items()}
-    problem = titles.get(found.check) or found.kind.capitalize() + ", service" * found.service
-    limit, sides = (
-        _with_unit(exact(found.limit), found.unit),
-        [side(found.before), side(found.after)],
-    )
-    bus, *nodes = (place := found.element).split(".")
-    if found.kind.endswith("voltage") and nodes and all(map(str.isdecimal, nodes)):
-        feeder, number_of = outcome.feeder, outcome.feeder.bus_number(bus)
-        own = {*feeder.voltage_phase[feeder.voltage_bus == number_of].tolist()}
-        # The nodes of a small service are often numbered from 1, whichever phase feeds it.
-        is_small = number_of is not None and feeder.bus_kv[number_of] < 1 and len(own) < 3
-        where = f"node {' and '.join(nodes)}" if is_small else phase_names([*map(int, nodes)])
-        place = f"{bus}, {where}"
-    return ProblemRow(found.status, problem, place, found.bus, limit, sides)
+def title(found: Violation) -> str:
+    if found.check:
+        return CHECKS[found.check][0]
+    return found.kind.capitalize() + ", service" * found.service
 
 
-def _with_unit(text: str, unit: str) -> str:
+def place(feeder: FeederView, found: Violation) -> str:
+    bus, *nodes = found.element.split(".")
+    if not (found.kind.endswith("voltage") and nodes and all(map(str.isdecimal, nodes))):
+        return found.element
+    index = feeder.bus_number(bus)
+    phases = set(feeder.voltage_phase[feeder.voltage_bus == index].tolist())
+    # The nodes of a small service are often numbered from 1, whichever phase feeds it.
+    if index is not None and feeder.bus_kv[index] < 1 and len(phases) < 3:
+        return f"{bus}, node {' and '.join(nodes)}"
+    return f"{bus}, {phase_names([*map(int, nodes)])}"
+
+
+def when(series: SeriesView | None, worst: Worst) -> str:
+    """The moment of the worst value, and how long the limit is broken."""
+    lasting = f"{hours(worst.duration_h)} outside" if worst.duration_h else ""
+    return ", ".join(filter(None, [moment(series, worst.hour), lasting]))
+
+
+def with_unit(text: str, unit: str) -> str:
     return f"{text}{'' if unit == '%' else ' '}{unit}".strip()
 
 
-def _value(value: float | None, unit: str, limit: float) -> str:
+def reading(value: float | None, unit: str, limit: float) -> str:
+    """With as many decimals as its limit calls for."""
     decimals = {"": 3, "m": 0, "pu": 4}.get(unit, 1 if limit > 20 else 2)
     if value is None:
         return number(None)
-    return _with_unit(number(value, 0 if unit != "pu" and value % 1 == 0 else decimals), unit)
+    return with_unit(number(value, 0 if unit != "pu" and value % 1 == 0 else decimals), unit)
 
 
 def remedy_worst(remedy: Remedy) -> str:
@@ -122,17 +111,12 @@ def remedy_sentence(remedy: Remedy) -> str:
     return f"{remedy.problem.capitalize()} {place}, to {remedy_worst(remedy)}. {remedy.cure}"
 
 
-def check_rows(checks: Sequence[Check]) -> list[CheckRow]:
-    rows = []
-    for check in checks:
-        title, side = _CHECKS[check.name]
-        limit = f"{side} {_with_unit(exact(round(check.limit, 4)), check.unit)}".strip()
-        value = _value(check.value, check.unit, check.limit)
-        rows.append(CheckRow(title, check, *_check_result(check), value, limit))
-    return rows
+def check_limit(check: Check) -> str:
+    return f"{CHECKS[check.name][1]} {with_unit(exact(round(check.limit, 4)), check.unit)}".strip()
 
 
-def _check_result(check: Check) -> tuple[str, str]:
+def check_result(check: Check) -> tuple[str, str]:
+    """In words, and the style to show them in."""
     status = check_status(check)
     if check.informs and check.value is not None:
         return "For information", "note"

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from varplan.core.planning.devices import action_words
 from varplan.core.report.notation import (
@@ -28,11 +27,6 @@ _VERDICTS: dict[Verdict, str] = {
 }
 _OPTION = re.compile(r"(?<![\w-])--[a-z][a-z-]+")
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z`]|--)")
-
-
-class Line(NamedTuple):
-    label: str
-    text: str
 
 
 def has_changes(result: Result) -> bool:
@@ -100,41 +94,32 @@ def _new_banks(result: Result) -> str:
     return f"{len(banks)} {modes.pop() + ' ' if len(modes) == 1 else ''}banks ({kvar} kvar in all)"
 
 
-def summary_lines(study: Study, result: Result) -> list[Line]:
-    if not has_changes(result):
-        base = result.base
-        losses = (
-            f"{number(base.loss_kw)} kW at their peak, and{_estimated(result)}"
-            f" {number(base.annual_loss_kwh)} kWh a year."
-        )
-        return [Line("Losses", losses), Line("Limits", _limits(study, result)), *_ahead(result)]
-    return [
-        Line("Work", headline(study, result)),
-        Line("Cost", _cost(result)),
-        Line("Saving", f"{_saving(result)} {customers_energy(study, result)}".strip()),
-        Line("Losses", _losses(result)),
-        Line("Limits", _limits(study, result)),
-        *_ahead(result),
-    ]
-
-
-def _ahead(result: Result) -> Iterator[Line]:
+def summary_lines(study: Study, result: Result) -> Iterator[tuple[str, str]]:
+    """Each with its label."""
+    if has_changes(result):
+        yield "Work", headline(study, result)
+        yield "Cost", _cost(result)
+        yield "Saving", f"{_saving(result)} {_customers_energy(study, result)}".strip()
+    yield "Losses", _losses(result)
+    yield "Limits", _limits(study, result)
     if later := [action for action in result.actions if action.year]:
         cost = money(sum(action.cost for action in later), result.economics.currency)
         when = listed([str(year) for year in sorted({action.year for action in later})])
-        yield Line("Later", f"{counted(len(later), 'more action')} for {cost}, in year {when}.")
+        yield "Later", f"{counted(len(later), 'more action')} for {cost}, in year {when}."
+    if growth := _growth(result):
+        yield "Growth", growth
+
+
+def _growth(result: Result) -> str:
     texts = []
     if result.headroom:
         before, after = map(_headroom, result.headroom)
         texts.append(f"At its peak the feeder {before}.")
         texts += [f"With the plan it {after}."] * has_changes(result)
     if result.holds_until_year is not None:
-        texts += [
-            f"The limits that are met now hold until year {result.holds_until_year}.",
-            result.holds_until_because,
-        ]
-    if texts:
-        yield Line("Growth", " ".join(texts))
+        texts.append(f"The limits that are met now hold until year {result.holds_until_year}.")
+        texts.append(result.holds_until_because)
+    return " ".join(texts)
 
 
 def _headroom(room: Headroom) -> str:
@@ -156,17 +141,14 @@ def break_even(result: Result) -> str:
     text = f"It pays for as long as it costs under {money(cost, economics.currency)}"
     if (pct := economics.break_even_energy_price_pct) is None:
         return f"{text}, whatever the price of energy."
-    return (
-        f"{text}, or energy is no more than {abs(pct):.0f}% {'cheaper' if pct < 0 else 'dearer'}."
-    )
+    way = "cheaper" if pct < 0 else "dearer"
+    return f"{text}, or energy is no more than {abs(pct):.0f}% {way}."
 
 
 def _cost(result: Result) -> str:
     economics = result.economics
-    once, yearly = (
-        money(amount, economics.currency)
-        for amount in (economics.installed_cost, economics.annual_bank_cost)
-    )
+    once = money(economics.installed_cost, economics.currency)
+    yearly = money(economics.annual_bank_cost, economics.currency)
     upkeep = " with upkeep" * bool(economics.annual_maintenance)
     return f"{once}, which is {yearly} a year{upkeep}."
 
@@ -180,7 +162,8 @@ def _saving(result: Result) -> str:
             worth = money(economics.annual_repair_value, economics.currency)
             text += f" It buys better voltage, worth {worth} a year at the violation price."
         return text
-    text = f"{yearly} a year after that cost{_scaled_up(result)}."
+    is_scaled = 0 < (result.base.loss_kwh or 0) < 0.9 * result.base.annual_loss_kwh
+    text = f"{yearly} a year after that cost{', estimated from part of a year' * is_scaled}."
     if economics.payback_years is not None:
         text += f" It pays back in {years(economics.payback_years)}."
     if economics.annual_saving_range:
@@ -189,12 +172,7 @@ def _saving(result: Result) -> str:
     return text
 
 
-def _scaled_up(result: Result) -> str:
-    kwh, annual_kwh = result.base.loss_kwh, result.base.annual_loss_kwh
-    return ", estimated from part of a year" * bool(kwh and 0 < kwh < 0.9 * annual_kwh)
-
-
-def customers_energy(study: Study, result: Result) -> str:
+def _customers_energy(study: Study, result: Result) -> str:
     """Loads follow their voltage, and the change can be worth more than the saving."""
     economics = result.economics
     kwh, cost = economics.annual_customer_kwh_change, economics.annual_customer_energy_cost
@@ -210,19 +188,19 @@ def customers_energy(study: Study, result: Result) -> str:
 
 def _losses(result: Result) -> str:
     base, plan = result.base, result.plan
+    # Unless a whole year was solved, a year's energy is scaled from less.
+    estimated = " an estimated" * (base.loss_kwh != base.annual_loss_kwh)
+    if not has_changes(result):
+        kw, kwh = number(base.loss_kw), number(base.annual_loss_kwh)
+        return f"{kw} kW at their peak, and{estimated} {kwh} kWh a year."
     change_kwh = plan.annual_loss_kwh - base.annual_loss_kwh
     share = percent_change(base.annual_loss_kwh, plan.annual_loss_kwh, signed=False)
     decimals = shared_decimals(base.loss_kw, plan.loss_kw)
     return (
-        f"They {'rise' if change_kwh > 0 else 'fall'} by{_estimated(result)}"
+        f"They {'rise' if change_kwh > 0 else 'fall'} by{estimated}"
         f" {number(abs(change_kwh))} kWh a year{f' ({share})' if share else ''}, and their peak"
         f" goes from {number(base.loss_kw, decimals)} to {number(plan.loss_kw, decimals)} kW."
     )
-
-
-def _estimated(result: Result) -> str:
-    """Unless a whole year was solved, a year's energy is scaled from less."""
-    return " an estimated" * (result.base.loss_kwh != result.base.annual_loss_kwh)
 
 
 def voltage_limits(study: Study, stated: str) -> str:
@@ -265,11 +243,7 @@ def _count_change(before: int, after: int, noun: str, state: str, changed: bool)
         return ""
     plural = noun.replace(" or ", "s and ") + "s"
     if not after:
-        which = (
-            f"all {counted(before, noun, plural)} that are"
-            if before > 1
-            else f"the one {noun} that is"
-        )
+        which = f"all {before:,} {plural} that are" if before > 1 else f"the one {noun} that is"
         return f"It cures {which} {state} today."
     text = f"{counted(after, noun, plural)} {'is' if after == 1 else 'are'} {state}"
     if before == after:

@@ -1,13 +1,13 @@
 """Several runs side by side: their figures, their actions, and the settings that differ."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from math import isclose
 from typing import NamedTuple
 
 from varplan.core.report.grids import Grid
-from varplan.core.report.notation import MISSING, listed, money, number, years
-from varplan.core.report.page import settings_in_words
+from varplan.core.report.notation import MISSING, before_after, listed, money, years
 from varplan.core.report.rendering import render
+from varplan.core.report.settings import settings_in_words
 from varplan.models.result import Result
 from varplan.models.study import Study
 
@@ -51,19 +51,16 @@ def render_page(runs: Sequence[Compared]) -> str:
 
 
 def _figures(runs: Sequence[Compared]) -> Iterator[list[str]]:
-    def row(label: str, cell: Callable[[Result], str]) -> list[str]:
-        return [label, *(cell(run.result) for run in runs)]
-
-    yield row("Case", lambda result: result.case)
-    yield row("Verdict", lambda result: result.verdict)
-    prices = [run.result.economics for run in runs]
+    results = [run.result for run in runs]
+    economics = [result.economics for result in results]
+    yield ["Case", *(result.case for result in results)]
+    yield ["Verdict", *(result.verdict for result in results)]
     for label, name in _MONEY.items():
-        yield [label, *(money(getattr(own, name), own.currency) for own in prices)]
-    paybacks = (own.payback_years for own in prices)
-    yield ["Payback", *(MISSING if span is None else years(span) for span in paybacks)]
+        yield [label, *(money(getattr(own, name), own.currency) for own in economics)]
+    yield ["Payback", *(years(own.payback_years) for own in economics)]
     for label, (name, decimals) in _FIGURES.items():
-        pairs = ([getattr(side, name) for side in (r.result.base, r.result.plan)] for r in runs)
-        yield [label, *(" → ".join(number(v, decimals) for v in pair) for pair in pairs)]
+        pairs = ((getattr(result.base, name), getattr(result.plan, name)) for result in results)
+        yield [label, *(before_after(*pair, decimals) for pair in pairs)]
 
 
 def _unlike(runs: Sequence[Compared]) -> Iterator[str]:

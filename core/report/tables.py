@@ -4,16 +4,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
 
 from varplan.core.report.bank_units import bank_units
 from varplan.models.actions import PlannedAction
 from varplan.models.bank import Bank, Controller
-from varplan.models.result import Economics, Figures, JudgedPlan
-
-if TYPE_CHECKING:
-    from varplan.models.outcome import Outcome, SeriesView
+from varplan.models.outcome import Outcome, SeriesView
+from varplan.models.result import JudgedPlan
 
 CsvRow = dict[str, object]
 
@@ -55,20 +52,20 @@ ACTIONS_TABLE, VIOLATIONS_TABLE = "actions.csv", "violations.csv"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def run_tables(outcome: "Outcome") -> dict[str, bytes]:
+def run_tables(outcome: Outcome) -> dict[str, bytes]:
     """The CSV files of a run folder, by name. A snapshot has no series.csv."""
     banks = outcome.result.banks
     files = {
         BANKS_TABLE: csv_bytes(bank_rows(banks), BANK_COLUMNS),
-        ACTIONS_TABLE: csv_bytes(action_rows(outcome), ACTION_COLUMNS),
-        VIOLATIONS_TABLE: csv_bytes(violation_rows(outcome), VIOLATION_COLUMNS),
+        ACTIONS_TABLE: csv_bytes(_action_rows(outcome), ACTION_COLUMNS),
+        VIOLATIONS_TABLE: csv_bytes(_violation_rows(outcome), VIOLATION_COLUMNS),
     }
     if outcome.series:
-        files[SERIES_TABLE] = series_csv(outcome.series, banks)
+        files[SERIES_TABLE] = _series_csv(outcome.series, banks)
     return files
 
 
-def action_rows(outcome: "Outcome") -> list[CsvRow]:
+def _action_rows(outcome: Outcome) -> list[CsvRow]:
     """A row per work order."""
     feeder, rows = outcome.feeder, []
     for number, action in enumerate(outcome.result.actions, start=1):
@@ -93,7 +90,7 @@ def _settings_text(action: PlannedAction, side: str) -> str:
     )
 
 
-def violation_rows(outcome: "Outcome") -> list[CsvRow]:
+def _violation_rows(outcome: Outcome) -> list[CsvRow]:
     rows = []
     for found in outcome.violations:
         row: CsvRow = found._asdict() | _coordinates(outcome, found.bus)
@@ -105,7 +102,7 @@ def violation_rows(outcome: "Outcome") -> list[CsvRow]:
     return rows
 
 
-def _coordinates(outcome: "Outcome", bus: int | None, prefix: str = "") -> CsvRow:
+def _coordinates(outcome: Outcome, bus: int | None, prefix: str = "") -> CsvRow:
     """The model's own, and never a place that the map has worked out."""
     x, y = (math.nan, math.nan) if bus is None else outcome.feeder.bus_xy[bus].tolist()
     return {} if math.isnan(x + y) else {f"{prefix}x": x, f"{prefix}y": y}
@@ -125,33 +122,25 @@ def bank_rows(banks: Sequence[Bank]) -> list[CsvRow]:
 
 def plan_rows(plans: Sequence[JudgedPlan]) -> list[CsvRow]:
     return [
-        {"plan": plan.name, "banks": " ".join(map(str, plan.banks))}
-        | _fields(plan.figures, _PLAN_FIGURES)
-        | _fields(plan.economics, _PLAN_ECONOMICS)
-        | {"within_limits": plan.within_limits, "failure": plan.failure}
-        | {"actions": " ".join(map(str, plan.actions))}
+        {"plan": plan.name, "within_limits": plan.within_limits, "failure": plan.failure}
+        | {"banks": " ".join(map(str, plan.banks)), "actions": " ".join(map(str, plan.actions))}
+        | {name: getattr(plan.figures, name, None) for name in _PLAN_FIGURES}
+        | {name: getattr(plan.economics, name, None) for name in _PLAN_ECONOMICS}
         for plan in plans
     ]
 
 
-def series_csv(series: "SeriesView", banks: Sequence[Bank]) -> bytes:
+def _series_csv(series: SeriesView, banks: Sequence[Bank]) -> bytes:
     """A row per step, with the rated kvar that each new bank has in service."""
     figures = ("base_loss_kw", "plan_loss_kw", "base_source_pf", "plan_source_pf")
     arrays = {"hour": series.hours, "duration_h": series.weights_h}
     arrays |= {name: getattr(series, name) for name in figures}
-    for index, bank in enumerate(banks):
-        place = bank.label
-        arrays[f"kvar_at_{place}"] = series.bank_kvar[:, index]
-
-    def rows() -> Iterator[CsvRow]:
-        for values in zip(*(array.tolist() for array in arrays.values()), strict=True):
-            yield {name: round(value, 6) for name, value in zip(arrays, values, strict=True)}
-
-    return csv_bytes(rows(), list(arrays))
-
-
-def _fields(record: Figures | Economics | None, names: Sequence[str]) -> CsvRow:
-    return {name: getattr(record, name, None) for name in names}
+    arrays |= {f"kvar_at_{bank.label}": series.bank_kvar[:, n] for n, bank in enumerate(banks)}
+    rows = (
+        {name: round(value, 6) for name, value in zip(arrays, step, strict=True)}
+        for step in zip(*(array.tolist() for array in arrays.values()), strict=True)
+    )
+    return csv_bytes(rows, list(arrays))
 
 
 def csv_bytes(rows: Iterable[Mapping[str, object]], columns: Sequence[str]) -> bytes:

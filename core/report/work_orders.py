@@ -2,63 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
-
-from markupsafe import Markup
 
 from varplan.core.planning.devices import action_words
 from varplan.core.report.bank_units import bank_units
-from varplan.core.report.map.drawing import Drawing
-from varplan.core.report.map.site_map import pole_letter, site_map
 from varplan.core.report.notation import MISSING, exact, hours, listed, number, phase_names
-from varplan.models.actions import OtherPole, PlannedAction, SettingChange
+from varplan.models.actions import OtherPole, PlannedAction
 from varplan.models.bank import Bank
-from varplan.models.outcome import FeederView, Outcome
+from varplan.models.outcome import FeederView
 
 _CONNECTIONS = {"delta": "Delta", "wye": "Grounded wye", "ungrounded-wye": "Ungrounded wye"}
 
 
-class WorkOrder(NamedTuple):
-    number: int
-    title: str
-    action: PlannedAction
-    bus: int | None
-    place: list[tuple[str, str]]
-    equipment: list[tuple[str, str]]
-    settings: tuple[SettingChange, ...]
-    other_poles: list[tuple[str, OtherPole, str]]
-    """Each with its letter on the map, and its coordinates."""
-    pole_settings: list[str]
-    """For each of those."""
-    timing: str
-    purpose: str
-    shares_visit: bool
-    maps: Markup
-
-
-def work_orders(outcome: Outcome, drawing: Drawing) -> list[WorkOrder]:
-    feeder = outcome.feeder
-    return [
-        WorkOrder(
-            number=count,
-            title=action_words()[action.kind].title,
-            action=action,
-            bus=feeder.bus_number(action.bus),
-            place=[row for row in _place(feeder, action) if row[1]],
-            equipment=list(_equipment(action)),
-            settings=action.settings,
-            other_poles=[
-                (pole_letter(index), pole, _coordinates(feeder, pole.bus))
-                for index, pole in enumerate(action.other_poles)
-            ],
-            pole_settings=[_pole_settings(action, pole) for pole in action.other_poles],
-            timing=timing(outcome.result.actions, count),
-            purpose=purpose(action),
-            shares_visit=bool(same_visit(outcome.result.actions, count)),
-            maps=site_map(outcome, drawing, action, count),
-        )
-        for count, action in enumerate(outcome.result.actions, start=1)
-    ]
+def title(action: PlannedAction) -> str:
+    return action_words()[action.kind].title
 
 
 def same_visit(actions: Sequence[PlannedAction], order: int) -> list[str]:
@@ -91,7 +47,7 @@ def purpose(action: PlannedAction) -> str:
     return why
 
 
-def _pole_settings(action: PlannedAction, pole: OtherPole) -> str:
+def pole_settings(action: PlannedAction, pole: OtherPole) -> str:
     """Those that differ from the order's own."""
     if not pole.settings:
         return ""
@@ -100,31 +56,30 @@ def _pole_settings(action: PlannedAction, pole: OtherPole) -> str:
     return f"Settings as below, but for these. {'; '.join(changes)}." if changes else ""
 
 
-def _coordinates(feeder: FeederView, name: str | None) -> str:
+def coordinates(feeder: FeederView, name: str | None) -> str:
     bus = feeder.bus_number(name)
     if bus is None or math.isnan(feeder.bus_xy[bus].sum()):
         return ""
     return "{:.12g}, {:.12g}".format(*feeder.bus_xy[bus])
 
 
-def _place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]]:
+def place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]]:
+    """Labels and texts. A text is empty where the label does not apply."""
     yield "Take down at bus", action.from_bus or ""
-    yield "Its coordinates", _coordinates(feeder, action.from_bus)
+    yield "Its coordinates", coordinates(feeder, action.from_bus)
     yield "Put up at bus" if action.from_bus else "Bus", action.bus
-    yield "Coordinates (x, y)", _coordinates(feeder, action.bus)
+    yield "Coordinates (x, y)", coordinates(feeder, action.bus)
     if (bus := feeder.bus_number(action.bus)) is None:
         return
     yield "Line voltage", f"{feeder.bus_kv[bus]:.4g} kV"
     if not feeder.meshed and 0 < (km := feeder.distance_km[bus]) < math.inf:
-        yield (
-            "From the source",
-            f"{'about ' if feeder.distances_guessed else ''}{number(km, 2)} km of line",
-        )
+        about = "about " * feeder.distances_guessed
+        yield "From the source", f"{about}{number(km, 2)} km of line"
         if feeder.upstream[bus] >= 0:
             yield "Fed from bus", feeder.bus_names[feeder.upstream[bus]]
 
 
-def _equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
+def equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
     if action.kind == "new-regulator":
         yield "Goes into", action.element
     elif action.kind != "add":

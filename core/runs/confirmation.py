@@ -9,24 +9,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from pydantic import ValidationError
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.engine.epri.client import replay, require_epri
 from varplan.core.engine.epri.messages import Refusal, Replay, Replayed
-from varplan.core.feeder.feeder import Feeder, solve_feeder, with_protection
+from varplan.core.feeder.feeder import solve_feeder, with_protection
 from varplan.core.files.text import read_bytes
 from varplan.core.planning.limits import nominal_limits, service_nodes
 from varplan.core.progress import Progress
 from varplan.core.report.tables import SERIES_TABLE
-from varplan.core.runs.manifest import MANIFEST, Manifest, damaged, first_fault, read_manifest
+from varplan.core.runs.manifest import MANIFEST, Manifest, read_manifest
 from varplan.core.runs.run_folder import REPORT
 from varplan.core.runs.stored import stored_result, stored_study
 from varplan.models.bank import Bank
 from varplan.models.circuit import DEAD_PU, Floats, Ints
 from varplan.models.confirmation import TOLERANCE_PCT, ComparedFigure, Confirmation
 from varplan.models.errors import InputError
-from varplan.models.result import Figures, Result, ScenarioReport
+from varplan.models.result import Figures, Result
 from varplan.models.solves import BANKS_SCRIPT, MODEL_FOLDER, RUN_SCRIPT, STEPS_SCRIPT
 
 _log = logging.getLogger(__name__)
@@ -39,14 +38,18 @@ _NOT_EXPORT = "inputs/", REPORT, SERIES_TABLE
 _LONGEST_CYCLE_H = 31 * 24
 _LEAD_IN_ROUNDS = (1, 2, 3)
 _OPENING = re.compile(rb"\A.*^(?:Set controlmode=\w+|CalcVoltageBases)", re.I | re.M | re.S)
+_Answer = Replayed | Refusal
 
 
-class _Nodes(NamedTuple):
-    """The voltages that a run reports on."""
+class _Meters(NamedTuple):
+    """What EPRI's engine is to read of one circuit."""
 
+    request: Replay
     base_v: Floats
+    """Of each voltage that it reads."""
     service: Ints
-    """Which of them a load is connected to."""
+    """Those of them that a load is connected to."""
+    has_switched_banks: bool
 
 
 def confirm_run(
@@ -64,25 +67,28 @@ def confirm_run(
     files = _export(folder, manifest)
     progress = progress or Progress()
     progress.stage("Reading the export")
-    feeder = _feeder(folder, manifest, files, over_time=result.base.loss_kwh is not None)
-    request, nodes = _reading(folder, feeder)
-    share, switched = tolerance_pct / 100, any(bank.controls for bank in feeder.circuit.banks)
-    base = _solve_base(files, request, result.base, nodes, share, switched, progress)
+    meters, share = _meters(folder, manifest, files, result.base), tolerance_pct / 100
+    base = _solve_base(files, meters, result.base, share, progress)
     capacitors = tuple(element for bank in _switched_banks(result) for element in bank.elements)
-    request = replace(request, capacitors=capacitors, unsettled_hours=_unsettled(result.plan))
-    plan = _replay(files, request, "plan", progress)
+    request = replace(meters.request, capacitors=capacitors)
+    plan = _replay(files, request, result.plan, "plan", progress)
+    answers = {"base case": base, "plan": plan}
+    figures = list(_compare(result, meters, base, plan, share))
 
-    answers, figures = (
-        {"base case": base, "plan": plan},
-        [*_compare(result, nodes, base, plan, share)],
-    )
     for scenario in result.scenarios:
-        days, own_nodes = _solve_scenario(folder, manifest, files, scenario, progress)
-        answers |= {f"scenario '{scenario.name}' ({name})": day for name, day in days.items()}
-        if len(solved := [day for day in days.values() if isinstance(day, Replayed)]) == len(days):
+        name, home = f"scenario '{scenario.name}'", scenario.run_scripts[0].rpartition("/")[0]
+        if lost := [n for n in manifest.files if n.startswith(f"{home}/") and n not in files]:
+            raise InputError(f"{folder} lacks {lost[0]}. Make the run again with `varplan rerun`.")
+        own = _within(home, files)
+        meters, days = _meters(folder, manifest, own, scenario.plan), []
+        for script in (script.removeprefix(f"{home}/") for script in scenario.run_scripts):
+            run = {RUN_SCRIPT: own[script].rstrip().removesuffix(b"Solve")}
+            days.append(_replay(own | run, meters.request, scenario.plan, name, progress))
+            answers[f"{name} ({script})"] = days[-1]
+        if len(solved := [day for day in days if isinstance(day, Replayed)]) == len(days):
             ends = np.min([d.lowest_v for d in solved], 0), np.max([d.highest_v for d in solved], 0)
             whole = replace(solved[0], lowest_v=ends[0], highest_v=ends[1])
-            figures += _circuit_figures(scenario.name, scenario.plan, whole, own_nodes, share)
+            figures += _circuit_figures(scenario.name, scenario.plan, whole, meters, share)
     remarks = (answer.remark for answer in answers.values() if isinstance(answer, Replayed))
     return Confirmation(
         engine=plan.engine,
@@ -101,70 +107,55 @@ def confirm_run(
     )
 
 
-def _reading(folder: Path, feeder: Feeder) -> tuple[Replay, _Nodes]:
+def _within(home: str, files: dict[str, bytes]) -> dict[str, bytes]:
+    """Those in that folder, by their names from there."""
+    return {n.removeprefix(f"{home}/"): t for n, t in files.items() if n.startswith(f"{home}/")}
+
+
+def _meters(folder: Path, manifest: Manifest, files: dict[str, bytes], stated: Figures) -> _Meters:
+    """varplan's engine says only where voltages are read, and their bases."""
+    case = manifest.case.restored(_within(MODEL_FOLDER, files), folder / MANIFEST)
+    over_time = stated.loss_kwh is not None
+    with EnginePool() as engines:
+        feeder = solve_feeder(case, engines, over_time=over_time)
+        if over_time and (operated := feeder.circuit.operated):
+            # What is cut off at the nameplate load may be live over the horizon.
+            protection, tripped = feeder.circuit.protection, feeder.circuit.tripped
+            by_script = [p for p in tripped if protection[p.element][0] not in operated]
+            feeder = with_protection(feeder, by_script, engines)
     circuit, monitored = feeder.circuit, feeder.monitored
     dead_below_v = monitored.base_v * (DEAD_PU if circuit.protection else 0)
-    request = Replay(
-        RUN_SCRIPT, circuit.node_names, monitored.node, monitored.other_node, dead_below_v
+    return _Meters(
+        Replay(RUN_SCRIPT, circuit.node_names, monitored.node, monitored.other_node, dead_below_v),
+        monitored.base_v,
+        service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities,
+        any(bank.controls for bank in circuit.banks),
     )
-    service = service_nodes(feeder, nominal_limits(stored_study(folder), feeder)).quantities
-    return request, _Nodes(monitored.base_v, service)
-
-
-def _solve_scenario(
-    folder: Path,
-    manifest: Manifest,
-    files: dict[str, bytes],
-    scenario: ScenarioReport,
-    progress: Progress,
-) -> tuple[dict[str, Replayed | Refusal], _Nodes]:
-    """Each of its days, with the plan."""
-    home = scenario.run_scripts[0].rpartition("/")[0] + "/"
-    own = {name.removeprefix(home): text for name, text in files.items() if name.startswith(home)}
-    if missing := [n for n in manifest.files if n.startswith(home) and n not in files]:
-        raise InputError(f"{folder} lacks {missing[0]}. Make the run again with `varplan rerun`.")
-    feeder = _feeder(folder, manifest, own, over_time=scenario.plan.loss_kwh is not None)
-    (request, nodes), days = _reading(folder, feeder), {}
-    for name in (script.removeprefix(home) for script in scenario.run_scripts):
-        run = {RUN_SCRIPT: own[name].rstrip().removesuffix(b"Solve")}
-        asked = replace(request, unsettled_hours=_unsettled(scenario.plan))
-        days[name] = _replay(own | run, asked, f"scenario '{scenario.name}'", progress)
-    return days, nodes
 
 
 def _solve_base(
-    files: dict[str, bytes],
-    request: Replay,
-    stated: Figures,
-    nodes: _Nodes,
-    share: float,
-    switched: bool,
-    progress: Progress,
-) -> Replayed | Refusal:
+    files: dict[str, bytes], meters: _Meters, stated: Figures, share: float, progress: Progress
+) -> _Answer:
     """Where the feeder's own banks switch otherwise as a short horizon comes round again, a run
     reports the round in which they have settled. The export holds that start only for the plan.
     """
 
-    def agrees(answer: Replayed | Refusal) -> bool:
+    def agrees(answer: _Answer) -> bool:
         return isinstance(answer, Replayed) and all(
-            figure.agrees for figure in _circuit_figures("", stated, answer, nodes, share)
+            figure.agrees for figure in _circuit_figures("", stated, answer, meters, share)
         )
 
     files = files | {BANKS_SCRIPT: _without_plan(files[BANKS_SCRIPT])}
-    request = replace(request, unsettled_hours=_unsettled(stated))
-    first = _replay(files, request, "base case", progress)
+    first = _replay(files, meters.request, stated, "base case", progress)
     if isinstance(first, Refusal) or agrees(first):
         return first
     span_h = len(first.loss_kw) * (first.step_h or 0)
-    for rounds in _LEAD_IN_ROUNDS if switched and 0 < span_h <= _LONGEST_CYCLE_H else ():
-        later = _replay(files, replace(request, lead_in_rounds=rounds), "base case", progress)
-        if agrees(later):
-            return later
+    if meters.has_switched_banks and 0 < span_h <= _LONGEST_CYCLE_H:
+        for rounds in _LEAD_IN_ROUNDS:
+            request = replace(meters.request, lead_in_rounds=rounds)
+            if agrees(later := _replay(files, request, stated, "base case", progress)):
+                return later
     return first
-
-
-def _unsettled(figures: Figures) -> tuple[float, ...]:
-    return *figures.hunting_hours, *figures.rough_hours
 
 
 def _export(folder: Path, manifest: Manifest) -> dict[str, bytes]:
@@ -192,26 +183,6 @@ def _without_plan(banks_script: bytes) -> bytes:
     return (found[0] if found else b"") + b"\n"
 
 
-def _feeder(folder: Path, manifest: Manifest, files: dict[str, bytes], over_time: bool) -> Feeder:
-    """varplan's engine says only where voltages are read, and their bases."""
-    stored, home = manifest.case, f"{MODEL_FOLDER}/"
-    model = {name.removeprefix(home): text for name, text in files.items() if name.startswith(home)}
-    try:
-        case = stored.restored(model)
-    except ValidationError as error:
-        raise damaged(folder / MANIFEST, first_fault(error)) from None
-    with EnginePool() as engines:
-        feeder = solve_feeder(case, engines, over_time=over_time)
-        circuit = feeder.circuit
-        if not (over_time and circuit.operated):
-            return feeder
-        # What is cut off at the nameplate load may be live over the horizon.
-        by_script = [
-            p for p in circuit.tripped if circuit.protection[p.element][0] not in circuit.operated
-        ]
-        return with_protection(feeder, by_script, engines)
-
-
 def _switched_banks(result: Result) -> list[Bank]:
     """New and existing. py-dss-interface takes only ASCII names."""
     changed = [action.bank for action in result.actions_now if action.bank and action.kind != "add"]
@@ -223,8 +194,8 @@ def _switched_banks(result: Result) -> list[Bank]:
 
 
 def _replay(
-    files: dict[str, bytes], request: Replay, name: str, progress: Progress
-) -> Replayed | Refusal:
+    files: dict[str, bytes], request: Replay, stated: Figures, name: str, progress: Progress
+) -> _Answer:
     stage, started = f"Solving the {name} in EPRI's OpenDSS", False
     progress.stage(stage)
     _log.info("Solving the %s from the export, to confirm the run's figures.", name)
@@ -236,16 +207,21 @@ def _replay(
             started = True
         progress.update(done)
 
-    return replay(files, request, tick)
+    unsettled = (*stated.hunting_hours, *stated.rough_hours)
+    return replay(files, replace(request, unsettled_hours=unsettled), tick)
 
 
 def _compare(
-    result: Result, nodes: _Nodes, base: Replayed | Refusal, plan: Replayed | Refusal, share: float
+    result: Result,
+    meters: _Meters,
+    base: _Answer,
+    plan: _Answer,
+    share: float,
 ) -> Iterator[ComparedFigure]:
     if isinstance(base, Replayed):
-        yield from _circuit_figures("Base", result.base, base, nodes, share)
+        yield from _circuit_figures("Base", result.base, base, meters, share)
     if isinstance(plan, Replayed):
-        yield from _circuit_figures("Plan", result.plan, plan, nodes, share)
+        yield from _circuit_figures("Plan", result.plan, plan, meters, share)
     if isinstance(base, Replayed) and isinstance(plan, Replayed):
         before, after = (
             figures.loss_kw if figures.loss_kwh is None else figures.loss_kwh
@@ -280,7 +256,7 @@ def _total(solved: Replayed, kw: Floats) -> float:
 
 
 def _circuit_figures(
-    name: str, ours: Figures, theirs: Replayed, nodes: _Nodes, share: float
+    name: str, ours: Figures, theirs: Replayed, meters: _Meters, share: float
 ) -> Iterator[ComparedFigure]:
     over_time = ours.loss_kwh is not None
     peak = "peak " if over_time else ""
@@ -301,12 +277,13 @@ def _circuit_figures(
                 name=f"{name}: {what}", unit=unit, varplan=stated, epri=found, allowed=allowed
             )
 
-    low, high = theirs.lowest_v / nodes.base_v, theirs.highest_v / nodes.base_v
+    low, high = theirs.lowest_v / meters.base_v, theirs.highest_v / meters.base_v
+    served = meters.service
     for what, stated, found in (
         ("lowest voltage", ours.vmin_pu, low.min()),
         ("highest voltage", ours.vmax_pu, high.max()),
-        ("lowest service voltage", ours.service_vmin_pu, low[nodes.service].min(initial=math.inf)),
-        ("highest service voltage", ours.service_vmax_pu, high[nodes.service].max(initial=0)),
+        ("lowest service voltage", ours.service_vmin_pu, low[served].min(initial=math.inf)),
+        ("highest service voltage", ours.service_vmax_pu, high[served].max(initial=0)),
     ):
         if stated is not None:
             yield ComparedFigure(

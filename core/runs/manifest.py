@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BaseModel, TypeAdapter, ValidationError
 
@@ -16,6 +17,7 @@ from varplan.models.study import FORMAT_VERSION
 
 MANIFEST = "manifest.json"
 _CASE = TypeAdapter(Case)
+Model = TypeVar("Model", bound=BaseModel)
 
 
 def _inside(name: str) -> str:
@@ -56,9 +58,10 @@ class StoredCase(BaseModel):
         model_files = {name: sha256(content) for name, content in case.files.items()}
         return cls.model_validate({"path": path, "model_files": model_files, **described})
 
-    def restored(self, files: Mapping[str, bytes]) -> Case:
-        """Raises ValidationError if the manifest is damaged."""
-        return _CASE.validate_python(self.model_dump() | {"files": files})
+    def restored(self, files: Mapping[str, bytes], manifest: Path) -> Case:
+        """`manifest` is where this was read, to name in an InputError."""
+        with _parsing(manifest):
+            return _CASE.validate_python(self.model_dump() | {"files": files})
 
 
 class Manifest(BaseModel):
@@ -76,40 +79,39 @@ class Manifest(BaseModel):
         tables = {table.kept_as: table.sha256 for table in self.tables.values()}
         return (self.case.digests or self.case.model_files) | tables
 
-    def as_bytes(self) -> bytes:
-        return json.dumps(self.model_dump(), indent=1).encode("ascii") + b"\n"
-
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def read_stored_json(path: Path) -> dict[str, Any]:
-    """A JSON file of a run folder, in today's format."""
-    try:
-        values = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise damaged(path, str(error)) from None
-    stated = values.get("format_version") if isinstance(values, dict) else None
-    if not isinstance(stated, int):
-        raise damaged(path, "it has no format_version")
-    return current_json(path, values)
+def json_bytes(record: BaseModel) -> bytes:
+    return json.dumps(record.model_dump(), indent=1).encode("ascii") + b"\n"
+
+
+def read_record(model: type[Model], path: Path) -> Model:
+    """A JSON file that varplan stored, in today's format. Raises InputError."""
+    text = read_text(path)
+    with _parsing(path):
+        values = json.loads(text)
+        if not (isinstance(values, dict) and isinstance(values.get("format_version"), int)):
+            raise ValueError("it has no format_version")
+        return model.model_validate(current_json(path, values))
 
 
 def read_manifest(path: Path) -> Manifest:
+    return read_record(Manifest, path)
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
     try:
-        return Manifest.model_validate(read_stored_json(path))
-    except ValidationError as error:
-        raise damaged(path, first_fault(error)) from None
-
-
-def first_fault(error: ValidationError) -> str:
-    first = error.errors()[0]
-    return f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-
-
-def damaged(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"{path} is damaged, or is not varplan's ({cause}). Restore it, or run the study again"
-        " into another folder."
-    )
+        yield
+    except (ValueError, RecursionError) as error:
+        cause = str(error)
+        if isinstance(error, ValidationError):
+            first = error.errors()[0]
+            cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        raise InputError(
+            f"{path} is damaged, or is not varplan's ({cause}). Restore it, or run the study again"
+            " into another folder."
+        ) from None

@@ -7,7 +7,7 @@ that fails costs the older run nothing, and result.json never stands beside anot
 import contextlib
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from varplan.core.cases.load import case_files, is_built_in
@@ -33,6 +33,7 @@ from varplan.core.runs.manifest import (
     Manifest,
     StoredCase,
     StoredTable,
+    json_bytes,
     read_manifest,
     sha256,
 )
@@ -103,13 +104,11 @@ def describe_inputs(inputs: Inputs) -> tuple[Manifest, dict[str, bytes]]:
 
 def start_run(folder: Path, inputs: Inputs) -> None:
     """Store all that `rerun` needs. Raises InputError if a file of the user's is in the way."""
-    study, (manifest, copies) = inputs.study, describe_inputs(inputs)
-    own = _own_files(folder)
-    _refuse_foreign_files(folder, manifest.files, own)
+    manifest, copies = describe_inputs(inputs)
+    refuse_foreign_files(folder, manifest.files, _own_files(folder))
     home = folder / PENDING if (folder / MANIFEST).is_file() else study_home(folder)
-    files = {MANIFEST: manifest.as_bytes(), **copies, STUDY: _stored(study, folder, manifest)}
-    for name, content in files.items():
-        write_atomically(home / name, content)
+    stored = _stored(inputs.study, folder, manifest)
+    write_files(home, {MANIFEST: json_bytes(manifest), **copies, STUDY: stored})
 
 
 def abandon_run(folder: Path) -> None:
@@ -127,7 +126,7 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
     """`report` is the page, if a worker has already rendered it."""
     if is_finished(folder) or not (study_home(folder) / MANIFEST).is_file():
         start_run(folder, inputs)
-    home, pending = study_home(folder), folder / PENDING
+    home = study_home(folder)
     manifest = read_manifest(home / MANIFEST)
     record = {
         **{table.kept_as: read_bytes(home / table.kept_as) for table in manifest.tables.values()},
@@ -142,17 +141,15 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
     result = outcome.result.model_dump_json(indent=2).encode("utf-8") + b"\n"
     names = tuple(dict.fromkeys([*record, *products, RESULT, MANIFEST, CHECKPOINT]))
     try:
-        _refuse_foreign_files(folder, names, _own_files(folder))
+        refuse_foreign_files(folder, names, _own_files(folder))
     except InputError as error:  # the search is done, and `rerun` must be able to use it
         raise OutputError(str(error)) from None
     finished = {"files": names, "plan_sha256": sha256(products[BANKS_SCRIPT])}
-    record = {MANIFEST: manifest.model_copy(update=finished).as_bytes(), **record}
+    record = {MANIFEST: json_bytes(manifest.model_copy(update=finished)), **record}
     if home == folder:
-        for name, content in {**record, **products, RESULT: result}.items():
-            write_atomically(folder / name, content)
+        write_files(folder, {**record, **products, RESULT: result})
     else:
-        for name, content in {MANIFEST: record[MANIFEST], **products, RESULT: result}.items():
-            write_atomically(pending / name, content)
+        write_files(home, {MANIFEST: record[MANIFEST], **products, RESULT: result})
         _replace_older_run(folder, record, [*products, RESULT])
     with contextlib.suppress(OSError):
         (folder / CHECKPOINT).unlink()
@@ -163,8 +160,7 @@ def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]
     older = _listed(folder / MANIFEST) - {MANIFEST, CHECKPOINT}
     remove_together(folder, [RESULT, *sorted(older), MANIFEST])
     try:
-        for name, content in record.items():
-            write_atomically(folder / name, content)
+        write_files(folder, record)
         for name in staged:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / PENDING / name).replace(folder / name)
@@ -172,6 +168,12 @@ def _replace_older_run(folder: Path, record: dict[str, bytes], staged: list[str]
     except OSError as error:
         raise unwritten(Path(error.filename or folder), error) from None
     shutil.rmtree(folder / PENDING, ignore_errors=True)
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """In their order, each whole or not at all."""
+    for name, content in files.items():
+        write_atomically(folder / name, content)
 
 
 def _stored(study: Study, folder: Path, manifest: Manifest) -> bytes:
@@ -197,9 +199,12 @@ def refuse_model_folder(folder: Path, inputs: Inputs) -> None:
             )
 
 
-def _refuse_foreign_files(folder: Path, names: Iterable[str], own: set[str]) -> None:
+def refuse_foreign_files(
+    folder: Path, names: Iterable[str], own: Collection[str] = (), writer: str = "varplan run"
+) -> None:
+    """Raises InputError if a file of one of `names` is there, and is not among the `own` ones."""
     if found := [name for name in names if name not in own and os.path.lexists(folder / name)]:
         raise InputError(
-            f"{folder} holds {', '.join(found[:5])}, which no varplan run there wrote, and which"
-            " this run would replace. Choose another --out, or move that away."
+            f"{folder} holds {', '.join(found[:5])}, which no {writer} there wrote, and which is"
+            " in this one's way. Choose another --out, or move that away."
         )

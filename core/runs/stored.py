@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from varplan.core.cases.load import is_built_in, load_case
 from varplan.core.files.folders import RESULT
 from varplan.core.files.text import read_bytes
@@ -16,10 +14,8 @@ from varplan.core.runs.manifest import (
     MANIFEST,
     Manifest,
     StoredCase,
-    damaged,
-    first_fault,
     read_manifest,
-    read_stored_json,
+    read_record,
     sha256,
 )
 from varplan.core.runs.run_folder import STUDY, study_home
@@ -46,10 +42,7 @@ def stored_result(folder: Path) -> Result:
     if not path.is_file():
         _refuse_non_run(folder)
         raise InputError(f"The run in {folder} is not finished. Finish it with `varplan rerun`.")
-    try:
-        return Result.model_validate(read_stored_json(path))
-    except ValidationError as error:
-        raise damaged(path, first_fault(error)) from None
+    return read_record(Result, path)
 
 
 def stored_study(folder: Path) -> Study:
@@ -154,7 +147,5 @@ def _kept_case(folder: Path, stored: StoredCase, reference: str) -> Case:
             f"The case {reference} does not exist, and {model} holds no intact copy of it. Put"
             f" the model back, or correct `case` in {study_home(folder) / STUDY}."
         )
-    try:
-        return stored.restored({name: read_bytes(model / name) for name in stored.model_files})
-    except ValidationError as error:
-        raise damaged(study_home(folder) / MANIFEST, first_fault(error)) from None
+    files = {name: read_bytes(model / name) for name in stored.model_files}
+    return stored.restored(files, study_home(folder) / MANIFEST)

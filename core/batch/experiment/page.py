@@ -6,11 +6,13 @@ from markupsafe import Markup
 
 from varplan.core.batch.experiment.plots import Plot
 from varplan.core.batch.experiment.statistics import Experiment, Variant
-from varplan.core.batch.experiment.tables import TextTable, runs_table, summary_tables
+from varplan.core.batch.experiment.tables import runs_table, summary_tables
 from varplan.core.inputs.study.settings import SETTINGS
 from varplan.core.report.charts.axes import Axis
 from varplan.core.report.charts.chart import HALF_PX, chart
+from varplan.core.report.grids import Grid
 from varplan.core.report.rendering import render
+from varplan.core.report.settings import setting_text
 from varplan.models.study import Study
 
 _MOST_PLANS = 20
@@ -37,7 +39,7 @@ def headline(variant: Variant) -> str:
     total, wins = len(variant.runs), variant.wins()
     if not wins:
         return f"{variant.name}: 0 of {total:,} runs found a plan within the limits."
-    best = min(wins, key=lambda win: win.objective)
+    best = min(wins, key=lambda win: win.first.objective)
     plan = "no change" if best.plan == "none" else best.plan
     return f"{variant.name}: {best.runs:,} of {total:,} runs ended at its best plan, {plan}."
 
@@ -48,7 +50,7 @@ def _chart(plot: Plot, width_px: int) -> Markup:
     return chart(plot.title, x, y, plot.marks, size_px=(width_px, 280))
 
 
-def _settings(experiment: Experiment) -> TextTable:
+def _settings(experiment: Experiment) -> Grid:
     """Those in which any study differs from the first one's preset, and that preset."""
     default, rows = Study(case="any", preset=experiment.variants[0].study.preset), []
     for name, setting in SETTINGS.items():
@@ -58,12 +60,7 @@ def _settings(experiment: Experiment) -> TextTable:
         )
         differs = name == "preset" or any(value != usual for value in values)
         if differs and name not in ("case", "workers"):
-            rows.append([name, *map(_text, values)])
+            rows.append([name, *("not set" if v is None else setting_text(v) for v in values)])
     headings = ["", *(variant.name for variant in experiment.variants)]
-    return TextTable("Settings that are not the defaults", headings, rows, len(headings))
-
-
-def _text(value: object) -> str:
-    if isinstance(value, tuple):
-        return ", ".join(map(_text, value))
-    return "not set" if value is None else f"{value:.12g}" if type(value) is float else str(value)
+    title = "Settings that are not the defaults"
+    return Grid(headings, rows, title=title, words=range(len(headings)))

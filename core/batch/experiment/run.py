@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,13 +19,11 @@ from varplan.core.batch.experiment.statistics import (
     Experiment,
     ExperimentRun,
     Target,
-    Variant,
     derive_targets,
 )
 from varplan.core.files.folders import choose_folder
 from varplan.core.files.locks import locked
 from varplan.core.progress import Progress
-from varplan.core.runs.fingerprints import fingerprint
 from varplan.core.runs.run_folder import refuse_model_folder, rerun_command
 from varplan.models.errors import InputError, NoFeasiblePlanError
 from varplan.models.result import SeededRun
@@ -67,12 +66,12 @@ def _run_searches(
     design: ExperimentDesign, out: Path, executor: Executor, progress: Progress
 ) -> Experiment:
     folder = ExperimentFolder(out, design)
-    keys = {name: fingerprint(inputs) for name, inputs in design.variants.items()}
+    keys = folder.fingerprints
     progress.stage("Solving the base case")
-    summaries = {
-        name: executor.call(partial(experiment_tasks.summarize, keys[name], inputs))
+    unsearched = [
+        executor.call(partial(experiment_tasks.base_case, name, keys[name], inputs))
         for name, inputs in design.variants.items()
-    }
+    ]
     seeds = design.seeds
     runs = folder.start()
 
@@ -94,8 +93,7 @@ def _run_searches(
             folder.keep(runs[key])
             progress.update(len(runs))
         variants = tuple(
-            Variant(name, *summary, tuple(runs[name, seed] for seed in seeds))
-            for name, summary in summaries.items()
+            replace(v, runs=tuple(runs[v.name, seed] for seed in seeds)) for v in unsearched
         )
         experiment = Experiment(
             folder=out,
@@ -109,7 +107,7 @@ def _run_searches(
         folder.finish(experiment)
     except BaseException as error:
         if isinstance(error, InputError) and not runs:
-            folder.abandon()
+            folder.remove_unfinished()
         else:
             error.add_note(f"To finish the experiment: {rerun_command(out)}")
         raise

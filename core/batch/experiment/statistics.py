@@ -60,10 +60,8 @@ class Spread(NamedTuple):
 class Win(NamedTuple):
     plan: str
     runs: int
-    loss_kw: float
-    annual_cost: float
-    installed_cost: float
-    objective: float
+    first: SeededRun
+    """The first of those runs."""
 
 
 class Target(NamedTuple):
@@ -119,17 +117,7 @@ class Variant:
         counts = Counter(run.plan(self.study) for run in self.runs)
         first = {run.plan(self.study): run.found for run in reversed(self.runs) if run.found}
         ranked = sorted(first.items(), key=lambda item: (-counts[item[0]], item[1].objective))
-        return [
-            Win(
-                plan,
-                counts[plan],
-                run.figures.loss_kw,
-                run.figures.annual_cost,
-                run.economics.installed_cost,
-                run.objective,
-            )
-            for plan, run in ranked
-        ]
+        return [Win(plan, counts[plan], run) for plan, run in ranked]
 
     def time_to(self, target: Target) -> TimeToTarget:
         times = sorted(t for run in self.runs if (t := run.seconds_to(target.loss_kw)) is not None)

@@ -1,9 +1,10 @@
 """An experiment's tables: runs.csv, and those that the terminal and the page both show."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-from varplan.core.batch.experiment.statistics import Experiment, Variant, spread
+from varplan.core.batch.experiment.statistics import Experiment, spread
+from varplan.core.report.grids import Grid
+from varplan.core.report.notation import MISSING, number
 from varplan.core.report.tables import CsvRow
 from varplan.models.result import SeededRun
 
@@ -20,14 +21,15 @@ _RUN_FIGURES: dict[str, Callable[[SeededRun], object]] = {
     "solves": lambda run: run.search.solves,
     "stopped_by": lambda run: run.search.stopped_by,
 }
-
-
-class TextTable(NamedTuple):
-    title: str
-    headings: list[str]
-    rows: list[list[str]]
-    words: int
-    """So many columns hold words, and the rest figures."""
+# Those whose spread is shown, with their labels and decimals.
+_MEASURES = {
+    "loss_kw": ("Loss, kW", 3),
+    "loss_kwh": ("Loss, kWh", 1),
+    "annual_cost": ("Yearly cost, {currency}", 2),
+    "generation_found": ("Generation found", 1),
+    "solves": ("Solves", 0),
+    "seconds": ("Seconds", 3),
+}
 
 
 def run_rows(experiment: Experiment) -> list[CsvRow]:
@@ -42,95 +44,73 @@ def run_rows(experiment: Experiment) -> list[CsvRow]:
     ]
 
 
-def summary_tables(experiment: Experiment, most_plans: int) -> list[TextTable]:
+def summary_tables(experiment: Experiment, most_plans: int) -> list[Grid]:
     tables = [_spreads(experiment), _wins(experiment, most_plans), _targets(experiment)]
-    return [_trimmed(table, experiment) for table in tables if table.rows]
+    return [table for table in tables if table.rows]
 
 
-def runs_table(experiment: Experiment) -> TextTable:
-    headings = ["Study", "Seed", "Plan", "Loss, kW", "Yearly cost", "Generation found", "Seconds"]
+def runs_table(experiment: Experiment) -> Grid:
     rows = []
     for study, run in ((v.study, run) for v in experiment.variants for run in v.runs):
-        figures = ["-"] * 4
+        figures = [MISSING] * 4
         if found := run.found:
             figures = [
-                _figure(found.figures.loss_kw, 3),
-                _figure(found.figures.annual_cost, 2),
-                _figure(found.search.generation_found, 0),
-                _figure(found.search.seconds, 3),
+                number(found.figures.loss_kw, 3),
+                number(found.figures.annual_cost, 2),
+                number(found.search.generation_found, 0),
+                number(found.search.seconds, 3),
             ]
         rows.append([run.variant, str(run.seed), run.plan(study) or run.cause, *figures])
-    return _trimmed(TextTable("Every run", headings, rows, 3), experiment)
+    headings = ["Seed", "Plan", "Loss, kW", "Yearly cost", "Generation found", "Seconds"]
+    return _by_study(experiment, "Every run", headings, rows, words=2)
 
 
-def _spreads(experiment: Experiment) -> TextTable:
+def _spreads(experiment: Experiment) -> Grid:
     rows = []
-    for index in range(len(_measures(experiment.variants[0]))):
+    for column, (label, decimals) in _MEASURES.items():
         for variant in experiment.variants:
-            label, column, decimals = _measures(variant)[index]
-            values = [_RUN_FIGURES[column](run) for run in variant.found]
+            values = map(_RUN_FIGURES[column], variant.found)
             if summary := spread([value for value in values if isinstance(value, int | float)]):
-                rows.append([variant.name, label, *(_figure(v, decimals) for v in summary)])
-    headings = ["Study", "", "Best", "Mean", "Standard deviation", "Worst"]
-    return TextTable("Over the runs that found a plan", headings, rows, 2)
+                figures = (number(value, decimals) for value in summary)
+                rows.append([variant.name, label.format(currency=variant.study.currency), *figures])
+    headings = ["", "Best", "Mean", "Standard deviation", "Worst"]
+    return _by_study(experiment, "Over the runs that found a plan", headings, rows)
 
 
-def _measures(variant: Variant) -> list[tuple[str, str, int]]:
-    return [
-        ("Loss, kW", "loss_kw", 3),
-        ("Loss, kWh", "loss_kwh", 1),
-        (f"Yearly cost, {variant.study.currency}", "annual_cost", 2),
-        ("Generation found", "generation_found", 1),
-        ("Solves", "solves", 0),
-        ("Seconds", "seconds", 3),
-    ]
-
-
-def _wins(experiment: Experiment, most_plans: int) -> TextTable:
+def _wins(experiment: Experiment, most_plans: int) -> Grid:
     rows = []
     for variant in experiment.variants:
         wins, total = variant.wins(), len(variant.runs)
-        rows += [
-            [
-                variant.name,
-                win.plan,
-                f"{win.runs} of {total}",
-                _figure(win.loss_kw, 3),
-                _figure(win.annual_cost, 2),
-                _figure(win.installed_cost, 2),
-            ]
-            for win in wins[:most_plans]
-        ]
+        for plan, count, run in wins[:most_plans]:
+            costs = number(run.figures.annual_cost, 2), number(run.economics.installed_cost, 2)
+            loss = number(run.figures.loss_kw, 3)
+            rows.append([variant.name, plan, f"{count} of {total}", loss, *costs])
         others = {
             f"({len(wins) - most_plans} more)": sum(win.runs for win in wins[most_plans:]),
             "(no plan within the limits)": sum(run.status == "infeasible" for run in variant.runs),
             "(failed)": sum(run.status == "failed" for run in variant.runs),
         }
         rows += [[variant.name, k, f"{n} of {total}", "", "", ""] for k, n in others.items() if n]
-    headings = ["Study", "Plan", "Runs", "Loss, kW", "Yearly cost", "Installed cost"]
-    return TextTable("How often each plan won", headings, rows, 2)
+    headings = ["Plan", "Runs", "Loss, kW", "Yearly cost", "Installed cost"]
+    return _by_study(experiment, "How often each plan won", headings, rows)
 
 
-def _targets(experiment: Experiment) -> TextTable:
+def _targets(experiment: Experiment) -> Grid:
     rows = []
     for target in experiment.targets:
         for variant in experiment.variants:
             times = variant.time_to(target)
             reached = f"{len(times.seconds)} of {len(variant.runs)}"
-            median = _figure(times.median_s, 3)
+            median = number(times.median_s, 3)
             rows.append([variant.name, str(target), reached, str(times.misses), median])
-    headings = ["Study", "Target", "Reached", "Missed", "Median seconds"]
-    return TextTable("Time to target", headings, rows, 2)
+    headings = ["Target", "Reached", "Missed", "Median seconds"]
+    return _by_study(experiment, "Time to target", headings, rows)
 
 
-def _trimmed(table: TextTable, experiment: Experiment) -> TextTable:
-    """With one study, its name is not worth a column."""
+def _by_study(
+    experiment: Experiment, title: str, headings: list[str], rows: list[list[str]], words: int = 1
+) -> Grid:
+    """Each row starts with its study's name, which is left out if there is only one study."""
     if len(experiment.variants) > 1:
-        return table
-    return TextTable(
-        table.title, table.headings[1:], [row[1:] for row in table.rows], table.words - 1
-    )
-
-
-def _figure(value: float | None, decimals: int) -> str:
-    return "-" if value is None else f"{value:,.{decimals}f}"
+        return Grid(["Study", *headings], rows, title=title, words=range(words + 1))
+    return Grid(headings, [row[1:] for row in rows], title=title, words=range(words))

@@ -2,30 +2,23 @@
 
 import contextlib
 from dataclasses import replace
-from typing import NamedTuple
 
+from varplan.core.batch.experiment.statistics import Variant
 from varplan.core.runs.planner import Planner
 from varplan.models.inputs import Inputs
 from varplan.models.result import SeededRun
-from varplan.models.study import Study
 
 # A worker keeps its latest study, so that it solves the base case once and not once a run.
 _planners: dict[str, Planner] = {}
 _open = contextlib.ExitStack()
 
 
-class CaseSummary(NamedTuple):
-    study: Study
-    """With every default settled."""
-    base_loss_kw: float
-    warnings: tuple[str, ...]
-
-
-def summarize(key: str, inputs: Inputs) -> CaseSummary:
+def base_case(name: str, key: str, inputs: Inputs) -> Variant:
+    """With every default of its study settled, and no runs yet."""
     planner = _planner(key, inputs)
     inspection = planner.inspect()
     study = planner.study.model_copy(update={"workers": inputs.study.workers})
-    return CaseSummary(study, inspection.base.loss_kw, inspection.warnings)
+    return Variant(name, study, inspection.base.loss_kw, inspection.warnings, runs=())
 
 
 def search(key: str, inputs: Inputs, seed: int) -> SeededRun:

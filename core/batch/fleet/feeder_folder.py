@@ -6,13 +6,13 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from varplan.core.batch.fleet.results import Search, Summary
-from varplan.core.batch.fleet.tasks import Planned
 from varplan.core.files.folders import RESULT, write_atomically
 from varplan.core.files.locks import locked
 from varplan.core.runs.fingerprints import fingerprint
-from varplan.core.runs.manifest import MANIFEST, read_manifest, sha256
+from varplan.core.runs.manifest import MANIFEST, json_bytes, read_manifest, sha256
 from varplan.core.runs.run_folder import finish_run, start_run, study_home
 from varplan.models.inputs import Inputs
+from varplan.models.outcome import Outcome
 from varplan.models.result import Result
 from varplan.models.study import FORMAT_VERSION
 
@@ -43,7 +43,7 @@ class FeederFolder:
         return search if search.made_from == key else Search(made_from=key)
 
     def keep_search(self, search: Search) -> None:
-        self._write(self._read().model_copy(update={"search": search}))
+        self._update(search=search)
 
     def finished(self, inputs: Inputs) -> Summary | None:
         """The run here, if it was made from these inputs and is still whole."""
@@ -59,19 +59,18 @@ class FeederFolder:
                 return Summary.of(Result.model_validate_json(content), inputs.study)
         return None
 
-    def keep_run(self, inputs: Inputs, planned: Planned) -> Summary:
+    def keep_run(self, inputs: Inputs, outcome: Outcome, report: str) -> Summary:
         with locked(self.path):
             start_run(self.path, inputs)
-            finish_run(self.path, inputs, planned.outcome, planned.report)
+            finish_run(self.path, inputs, outcome, report)
         listed = read_manifest(self.path / MANIFEST).files
-        run = {
-            "run_made_from": made_from(inputs),
-            "result_sha256": sha256((self.path / RESULT).read_bytes()),
-            "files": tuple(name for name in listed if (self.path / name).is_file()),
-        }
-        self._write(self._read().model_copy(update=run))
+        self._update(
+            run_made_from=made_from(inputs),
+            result_sha256=sha256((self.path / RESULT).read_bytes()),
+            files=tuple(name for name in listed if (self.path / name).is_file()),
+        )
         (self.path / OUTDATED).unlink(missing_ok=True)
-        return Summary.of(planned.outcome.result, inputs.study)
+        return Summary.of(outcome.result, inputs.study)
 
     def mark_outdated(self) -> None:
         """The feeder has failed, so an earlier plan of it must not pass for part of the fleet."""
@@ -84,5 +83,5 @@ class FeederFolder:
         except (OSError, ValidationError):
             return _Record()
 
-    def _write(self, record: _Record) -> None:
-        write_atomically(self.path / RECORD, record.model_dump_json(indent=1).encode() + b"\n")
+    def _update(self, **fields: object) -> None:
+        write_atomically(self.path / RECORD, json_bytes(self._read().model_copy(update=fields)))

@@ -1,8 +1,6 @@
 """A fleet's folder: which feeder has which run folder, and what that was made from."""
 
 import contextlib
-import json
-import os
 import re
 import unicodedata
 from collections import Counter
@@ -11,14 +9,14 @@ from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from varplan.core.batch.fleet.members import Member
 from varplan.core.cases.load import is_built_in
 from varplan.core.files.folders import RESULT, remove_together, write_atomically
 from varplan.core.files.paths import relative_to_folder
-from varplan.core.runs.manifest import damaged, first_fault, read_stored_json
-from varplan.core.runs.run_folder import REPORT
+from varplan.core.runs.manifest import json_bytes, read_record
+from varplan.core.runs.run_folder import REPORT, refuse_foreign_files
 from varplan.models.errors import InputError
 from varplan.models.study import FORMAT_VERSION, Study
 
@@ -55,13 +53,13 @@ class FleetFolder:
     def __init__(self, path: Path, members: Sequence[Member]) -> None:
         """It writes nothing yet."""
         self._path = path
-        self._homes = list(_read_record(path).homes) if holds_fleet(path) else []
+        self._homes = list(read_record(_Record, path / RECORD).homes) if holds_fleet(path) else []
         self.names = self._assign_folders(members)
         """Each member's run folder. A feeder keeps its own, whichever others come and go."""
 
     def start(self, request: Request) -> None:
         record = _Record(request=request, homes=tuple(self._homes))
-        write_atomically(self._path / RECORD, json.dumps(record.model_dump(), indent=1).encode())
+        write_atomically(self._path / RECORD, json_bytes(record))
 
     def withdraw_summary(self) -> None:
         """Before a run folder changes, so that fleet.csv never disagrees with one."""
@@ -102,23 +100,13 @@ def holds_fleet(path: Path) -> bool:
 
 
 def stored_request(path: Path) -> Request:
-    return _read_record(path).request
-
-
-def _read_record(path: Path) -> _Record:
-    try:
-        return _Record.model_validate(read_stored_json(path / RECORD))
-    except ValidationError as error:
-        raise damaged(path / RECORD, first_fault(error)) from None
+    return read_record(_Record, path / RECORD).request
 
 
 def refuse_others(path: Path, members: Sequence[Member]) -> None:
     """Raises InputError if anything but a fleet is in the way."""
     in_the_way = (RESULT,) if holds_fleet(path) else (RESULT, FLEET_TABLE, REPORT)
-    if found := [name for name in in_the_way if os.path.lexists(path / name)]:
-        raise InputError(
-            f"{path} holds {', '.join(found)}, which no fleet there wrote. Choose another --out."
-        )
+    refuse_foreign_files(path, in_the_way, writer="fleet")
     for member in members:
         case = member.study.case if isinstance(member.study, Study) else member.source
         with contextlib.suppress(OSError, ValueError):

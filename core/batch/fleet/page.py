@@ -12,7 +12,7 @@ from varplan.core.report.charts.axes import Axis
 from varplan.core.report.charts.chart import HALF_PX, Marks, bars, chart
 from varplan.core.report.notation import counted, money, number
 from varplan.core.report.rendering import render
-from varplan.core.report.tables import CsvRow, csv_bytes
+from varplan.core.report.tables import CsvRow
 from varplan.core.review.prices import examples_warning
 from varplan.models.result import Verdict
 
@@ -22,10 +22,6 @@ COLUMNS = (
     *("vmin_pu", "vmax_pu", "within_limits", "failed_checks", "warnings", "cause"),
     *("verdict", "actions", "action_count", "base_service_violations", "service_violations"),
 )
-
-
-def fleet_csv(fleet: Fleet) -> bytes:
-    return csv_bytes(fleet_rows(fleet), COLUMNS)
 
 
 def fleet_rows(fleet: Fleet) -> list[CsvRow]:
@@ -56,7 +52,7 @@ def headline(fleet: Fleet) -> str:
     )
 
 
-def verdict_note(fleet: Fleet) -> str:
+def _verdict_note(fleet: Fleet) -> str:
     """How many feeders have each verdict."""
     counts = Counter(summary.verdict for _, summary in fleet.ranked)
     said = [f"{counts[verdict]:,} {verdict}" for verdict in get_args(Verdict) if counts[verdict]]
@@ -98,9 +94,7 @@ def render_fleet(fleet: Fleet, command: str) -> str:
         "fleet.j2",
         fleet=fleet,
         headline=headline(fleet),
-        verdict_note=verdict_note(fleet),
-        repair_note=repair_note(fleet),
-        budget_note=budget_note(fleet),
+        notes=[_verdict_note(fleet), repair_note(fleet), budget_note(fleet)],
         price_warning=price_warning(fleet),
         charts=_charts(fleet) if fleet.total("installed_cost") and len(fleet.ranked) > 1 else [],
         command=command,
@@ -124,13 +118,9 @@ def _charts(fleet: Fleet) -> list[Markup]:
     spent = [0.0, *accumulate(costs[i] for i in paid)]
     saved = [0.0, *accumulate(gains[i] for i in paid)]
     dots = Marks("dots", spent[1:], saved[1:], tips=[tips[i] for i in paid], size_px=5)
+    cost = Axis(f"Installed cost, {fleet.currency}", include=(0,))
+    running, size_px = [Marks("line", spent, saved), dots], (HALF_PX, 260)
     return [
-        chart("Saving by feeder", ranks, saving, [by_rank], size_px=(HALF_PX, 260)),
-        chart(
-            "Running total, best return first",
-            Axis(f"Installed cost, {fleet.currency}", include=(0,)),
-            saving,
-            [Marks("line", spent, saved), dots],
-            size_px=(HALF_PX, 260),
-        ),
+        chart("Saving by feeder", ranks, saving, [by_rank], size_px=size_px),
+        chart("Running total, best return first", cost, saving, running, size_px=size_px),
     ]

@@ -22,17 +22,19 @@ from varplan.core.batch.fleet.folder import (
     stored_request,
 )
 from varplan.core.batch.fleet.members import Member, list_members
-from varplan.core.batch.fleet.page import fleet_csv, render_fleet
+from varplan.core.batch.fleet.page import COLUMNS, fleet_rows, render_fleet
 from varplan.core.batch.fleet.results import Alternative, FeederResult, Fleet, Search
 from varplan.core.files.folders import choose_folder, write_atomically
 from varplan.core.files.locks import locked
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
 from varplan.core.progress import Progress
+from varplan.core.report.tables import csv_bytes
 from varplan.core.runs.plans import with_plan
 from varplan.core.runs.run_folder import REPORT, describe_inputs, refuse_model_folder, rerun_command
 from varplan.models.errors import InputError, NoFeasiblePlanError, OutputError
 from varplan.models.inputs import Inputs
+from varplan.models.outcome import Outcome
 from varplan.models.study import Study
 
 _CHOSEN = "This plan was chosen under a fleet's budget. Alone, the feeder may justify another."
@@ -154,7 +156,7 @@ def _plan_members(
         by_losses = bool(studies) and all(study.objective == "losses" for study in studies)
         fleet = Fleet(out, tuple(f.result for f in feeders), budget, currencies[0], by_losses)
         write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
-        write_atomically(out / FLEET_TABLE, fleet_csv(fleet))
+        write_atomically(out / FLEET_TABLE, csv_bytes(fleet_rows(fleet), COLUMNS))
     except NoFeasiblePlanError:
         raise
     except BaseException as error:
@@ -225,8 +227,8 @@ class _Steps:
             _log.info("%s is up to date in %s.", feeder.member.case, feeder.folder.path)
             return None
 
-        def keep(planned: fleet_tasks.Planned) -> None:
-            feeder.result.summary = feeder.folder.keep_run(inputs, planned)
+        def keep(planned: tuple[Outcome, str]) -> None:
+            feeder.result.summary = feeder.folder.keep_run(inputs, *planned)
 
         command = rerun_command(feeder.folder.path)
         fingerprints, said = describe_inputs(inputs)[0].fingerprints, [_CHOSEN] if chosen else []

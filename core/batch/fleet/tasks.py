@@ -4,7 +4,6 @@ import contextlib
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from varplan.core.batch.fleet.results import Alternative, Plan, Search
 from varplan.core.engine.client import EnginePool
@@ -19,18 +18,14 @@ from varplan.models.outcome import Outcome
 from varplan.models.study import Study
 
 
-class Planned(NamedTuple):
-    outcome: Outcome
-    report: str
-
-
 def plan(
-    inputs: Inputs, command: str, fingerprints: Mapping[str, str], assumptions: Sequence[str] = ()
-) -> Planned:
+    inputs: Inputs, command: str, fingerprints: Mapping[str, str], assumptions: Sequence[str]
+) -> tuple[Outcome, str]:
+    """The run, and its page."""
     outcome = _run(inputs)
     said = (*assumptions, *outcome.result.assumptions)
     outcome = replace(outcome, result=outcome.result.model_copy(update={"assumptions": said}))
-    return Planned(outcome, render_report(outcome, command, fingerprints))
+    return outcome, render_report(outcome, command, fingerprints)
 
 
 def _shortlist(inputs: Inputs, lower_budgets: bool) -> tuple[Plan, ...]:

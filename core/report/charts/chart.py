@@ -78,15 +78,9 @@ def chart(
     ys = [v for m in marks for v in (m.y, m.to_y)] + [[g.value] for g in guides if g.axis == "y"]
     across = fit(x, np.concatenate([[], *map(_floats, xs)]), max(width // 62, 2))
     up = fit(y, np.concatenate([[], *map(_floats, ys)]), max(height // 36, 2))
-    left = max(LETTER_PX * max((len(text) for _, text in up.ticks), default=0), 40) + 10
-    frame = _Frame(
-        across,
-        up,
-        max(round(left) + 18 * bool(y.label), least_left_px),
-        width - 18,
-        10,
-        height - 24 - 18 * bool(x.label),
-    )
+    ticks_px = max(LETTER_PX * max((len(text) for _, text in up.ticks), default=0), 40) + 10
+    left = max(round(ticks_px) + 18 * bool(y.label), least_left_px)
+    frame = _Frame(across, up, left, width - 18, top=10, bottom=height - 24 - 18 * bool(x.label))
     html = render(
         "chart.j2",
         title=title,

@@ -6,8 +6,8 @@ from datetime import date, datetime, timedelta
 from varplan.core.report.charts.axes import Axis, Tick, round_step
 from varplan.core.report.notation import exact
 from varplan.models.outcome import SeriesView
+from varplan.models.prices import MONTHS
 
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720)
 _TICK_PX = 72
 
@@ -17,7 +17,7 @@ def day_name(start: datetime | None, day: int) -> str:
     if start is None:
         return f"Day {day + 1}"
     when = start.date() + timedelta(days=day)
-    return f"{when.day} {_MONTHS[when.month - 1]}"
+    return f"{when.day} {MONTHS[when.month - 1][:3]}"
 
 
 def moment(series: SeriesView | None, hour: float | None) -> str:
@@ -39,20 +39,13 @@ def time_axis(start: datetime | None, first_h: float, last_h: float, width_px: i
     step_min = next((step for step in _STEPS_MIN if span_h * 60 / step <= most + 1), None)
     label = "Date" if start else "Day of the study"
     if step_min:
-        minutes = range(
-            math.ceil(first_h * 60 / step_min) * step_min, round(last_h * 60) + 1, step_min
-        )
-        ticks = [
-            (
-                minute / 60,
-                day_name(start, minute // 1440)
-                if span_h > 24 and minute % 1440 == 0
-                else _time_of_day(minute, first_h),
-            )
-            for minute in minutes
-            if span_h <= 24 or minute / 60 < last_h
-        ]
-        label = "Time of day"
+        label, ticks = "Time of day", []
+        first_min = math.ceil(first_h * 60 / step_min) * step_min
+        for minute in range(first_min, round(last_h * 60) + 1, step_min):
+            is_new_day = span_h > 24 and minute % 1440 == 0
+            words = day_name(start, minute // 1440) if is_new_day else _time_of_day(minute, first_h)
+            if span_h <= 24 or minute / 60 < last_h:
+                ticks.append((minute / 60, words))
     elif start and span_h > 24 * 120:
         ticks = _months(start.date(), last_h, math.ceil(span_h / 730.5 / (most * 1.6)))
     else:
@@ -75,6 +68,6 @@ def _months(start: date, last_h: float, stride: int) -> list[Tick]:
     for index in range(0, int(last_h / 672) + 13, stride):
         first = date(start.year + index // 12, index % 12 + 1, 1)
         dated = first.month == 1 or stride > 2
-        words = _MONTHS[first.month - 1] + f" {first.year}" * dated
+        words = MONTHS[first.month - 1][:3] + f" {first.year}" * dated
         ticks.append((24.0 * (first - start).days, words))
     return ticks

@@ -1,7 +1,6 @@
-"""Losses, the source's power factor bank states and taps, over the horizon."""
+"""Losses, the source's power factor, bank states and taps, over the horizon."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,38 +31,68 @@ _MOST_CALENDARS = 8
 _MOST_CALENDAR_DAYS = 750
 _MOST_LANES = 48
 _MOST_TAP_CHARTS, _MOST_WIDE_TAP_CHARTS = 24, 3
+_MARGIN_PX = 104
+"""Wide charts share it, so that one moment stands in line down the page."""
 
 
-@dataclass(frozen=True)
+def _edges_h(series: SeriesView) -> Floats:
+    """The start of each step, and the end of the last."""
+    if series.chronological:
+        return np.append(series.hours[0] - series.weights_h[0], series.hours).round(7)
+    return np.append(0, np.cumsum(series.weights_h))
+
+
 class _Stretch:
-    """Consecutive steps, gathered into the columns that a chart draws."""
+    """All the steps, or those of one `day`. With `by_day`, each column is a day."""
 
-    steps: slice
-    edges_h: Floats
-    """Of the columns, so one more than there are."""
-    starts: Ints
-    """The first step of each column, within `steps`."""
-    weights_h: Floats
-    axis: Axis
-    width_px: int
-
-    @property
-    def gathered(self) -> bool:
-        return len(self.starts) < len(self.weights_h)
+    def __init__(
+        self, series: SeriesView, width_px: int, *, by_day: bool = False, day: int | None = None
+    ) -> None:
+        edges_h = _edges_h(series)
+        days = edges_h[:-1] // 24
+        first, stop = (0, len(days)) if day is None else np.searchsorted(days, (day, day + 1))
+        self.series, self.width_px, self.steps = series, width_px, slice(first, stop)
+        self._weights_h = series.weights_h[self.steps]
+        count = len(self._weights_h)
+        self._starts = np.arange(0, count, -(-count // _MOST_COLUMNS))
+        if by_day:
+            self._starts = np.flatnonzero(np.diff(days[self.steps], prepend=-1))
+        self.gathered = len(self._starts) < count
+        """Whether a column stands for more than one step."""
+        self.edges_h = edges_h[first + np.append(self._starts, count)]
+        """Of the columns, so one more than there are."""
+        if series.chronological:
+            self.axis = time_axis(series.start, edges_h[first], edges_h[stop], width_px)
+        else:
+            self.axis = Axis("Hours, with the load levels laid end to end", span=(0, edges_h[stop]))
 
     def means(self, values: Floats) -> Floats:
-        totals = np.add.reduceat(values[self.steps] * self.weights_h, self.starts)
-        return totals / np.add.reduceat(self.weights_h, self.starts)
+        """By column, of values by step."""
+        totals = np.add.reduceat(values[self.steps] * self._weights_h, self._starts)
+        return totals / np.add.reduceat(self._weights_h, self._starts)
 
-    def stairs(self, columns: Floats, colour: str, label: str) -> Marks:
+    def stairs(self, columns: Floats, colour: str, label: str, size_px: float = 0) -> Marks:
         x, y = np.repeat(self.edges_h, 2)[1:-1], np.repeat(columns, 2)
-        return Marks("line", x, y, colour, label, size_px=1.2 if len(columns) > 200 else 2)
+        usual_px = 1.2 if len(columns) > 200 else 2
+        return Marks("line", x, y, colour, label, size_px=size_px or usual_px)
 
-    def ranges(self, values: Floats, colour: str, label: str) -> Marks:
-        low = np.minimum.reduceat(values[self.steps], self.starts)
-        high = np.maximum.reduceat(values[self.steps], self.starts)
+    def ranges(self, values: Floats, colour: str, label: str, opacity: float = 0.3) -> Marks:
+        low = np.minimum.reduceat(values[self.steps], self._starts)
+        high = np.maximum.reduceat(values[self.steps], self._starts)
         left, right = self.edges_h[:-1], self.edges_h[1:]
-        return Marks("boxes", left, low, colour, label, right, high, opacity=0.3)
+        return Marks("boxes", left, low, colour, label, right, high, opacity=opacity)
+
+    def chart(
+        self,
+        title: str,
+        y: Axis,
+        marks: Sequence[Marks],
+        height_px: int = 240,
+        guides: Sequence[GuideLine] = (),
+    ) -> Markup:
+        margin_px = _MARGIN_PX if self.width_px == FULL_PX else 0
+        size_px = self.width_px, height_px
+        return chart(title, self.axis, y, marks, guides, size_px, least_left_px=margin_px)
 
 
 class _Lane(NamedTuple):
@@ -79,58 +108,44 @@ def time_charts(outcome: Outcome) -> list[list[Markup]]:
     series, banks = outcome.series, outcome.result.banks
     if series is None:
         return []
-    edges_h = _edges_h(series)
-    everything, floor = slice(0, len(series.hours)), outcome.study.min_pf
-    tap_px = FULL_PX if len(series.taps) <= _MOST_WIDE_TAP_CHARTS else THIRD_PX
+    edges_h, floor = _edges_h(series), outcome.study.min_pf
     lanes, changes = _lanes(outcome, series), has_changes(outcome.result)
     if not series.chronological or edges_h[-1] - edges_h[0] <= 24 * _MOST_DAYS_IN_FULL:
         narrow = len(series.hours) <= 100
-        whole = _stretch(series, edges_h, everything, HALF_PX if narrow else FULL_PX)
-        pair = [
-            _losses(series, whole, "Losses", changes),
-            _power_factor(series, whole, "Power factor at the source", floor, changes),
-        ]
-        return [
-            *([pair] if narrow else [[figure] for figure in pair]),
-            *_states(_stretch(series, edges_h, everything, FULL_PX), lanes, "Banks in service"),
-            *_taps(series, _stretch(series, edges_h, everything, tap_px), changes),
-        ]
+        whole = _Stretch(series, HALF_PX if narrow else FULL_PX)
+        losses = _losses(whole, "Losses", changes)
+        factor = _power_factor(whole, "Power factor at the source", floor, changes)
+        rows = [[losses, factor]] if narrow else [[losses], [factor]]
+        rows += _states(_Stretch(series, FULL_PX), lanes, "Banks in service")
+        return rows + _taps(series, changes, by_day=False)
 
-    days = (edges_h[:-1] // 24).astype(int)
-    whole = _stretch(series, edges_h, everything, FULL_PX, days)
-    rows = [
-        [_daily_losses(series, whole, changes)],
-        [_power_factor(series, whole, "Power factor at the source, day by day", floor, changes)],
-    ]
+    days, whole = edges_h[:-1] // 24, _Stretch(series, FULL_PX, by_day=True)
+    factor = _power_factor(whole, "Power factor at the source, day by day", floor, changes)
+    rows = [[_daily_losses(whole, changes)], [factor]]
     switched = [index for index, bank in enumerate(banks) if bank.mode != "fixed"]
     calendars = len(switched) <= _MOST_CALENDARS and days[-1] < _MOST_CALENDAR_DAYS
     if calendars:
         rows += [[_calendar(series, edges_h, banks[i], lanes[i])] for i in switched]
     rows += _states(whole, lanes[len(banks) * calendars :], "Banks in service, day by day")
-    rows += _taps(series, _stretch(series, edges_h, everything, tap_px, days), changes)
+    rows += _taps(series, changes, by_day=True)
     worst = int(days[series.base_loss_kw.argmax()])
-    steps = slice(*np.searchsorted(days, (worst, worst + 1)))
-    day, name = _stretch(series, edges_h, steps, HALF_PX), day_name(series.start, worst)
-    rows.append(
-        [
-            _losses(series, day, f"{name}, the day of peak losses", changes),
-            _power_factor(series, day, f"{name}: power factor at the source", floor, changes),
-        ]
-    )
-    day = _stretch(series, edges_h, steps, FULL_PX)
-    return rows + _states(day, lanes, f"{name}: banks in service")
+    day, name = _Stretch(series, HALF_PX, day=worst), day_name(series.start, worst)
+    losses = _losses(day, f"{name}, the day of peak losses", changes)
+    factor = _power_factor(day, f"{name}: power factor at the source", floor, changes)
+    rows.append([losses, factor])
+    return rows + _states(_Stretch(series, FULL_PX, day=worst), lanes, f"{name}: banks in service")
 
 
 def meter_charts(series: SeriesView | None) -> list[list[Markup]]:
     """For each quantity at the meter: both over time, and one against the other."""
     if series is None:
         return []
-    whole, rows = _stretch(series, _edges_h(series), slice(0, len(series.hours)), HALF_PX), []
+    whole, rows = _Stretch(series, HALF_PX), []
     for meter in series.meter:
         measured, modelled, marked = meter.measured, meter.modelled, list(meter.marked_steps)
         lines = [
-            replace(whole.stairs(whole.means(measured), GREY, "Measured"), size_px=3.5),
-            replace(whole.stairs(whole.means(modelled), BLUE, "Modelled"), size_px=1.2),
+            whole.stairs(whole.means(measured), GREY, "Measured", size_px=3.5),
+            whole.stairs(whole.means(modelled), BLUE, "Modelled", size_px=1.2),
         ]
         if marked:
             at_h = series.hours[marked] - series.weights_h[marked]
@@ -145,19 +160,9 @@ def meter_charts(series: SeriesView | None) -> list[list[Markup]]:
         ]
         title = f"{meter.unit} at the meter" + ", as means" * whole.gathered
         axes = Axis(f"Measured ({meter.unit})"), Axis(f"Modelled ({meter.unit})")
-        rows.append(
-            [
-                chart(title, whole.axis, Axis(meter.unit), lines, (), (HALF_PX, 240)),
-                chart(f"Modelled against measured {meter.unit}", *axes, dots, (), (HALF_PX, 240)),
-            ]
-        )
+        scatter = chart(f"Modelled against measured {meter.unit}", *axes, dots, (), (HALF_PX, 240))
+        rows.append([whole.chart(title, Axis(meter.unit), lines), scatter])
     return rows
-
-
-def _edges_h(series: SeriesView) -> Floats:
-    if series.chronological:
-        return np.append(series.hours[0] - series.weights_h[0], series.hours).round(7)
-    return np.append(0, np.cumsum(series.weights_h))
 
 
 def _lanes(outcome: Outcome, series: SeriesView) -> list[_Lane]:
@@ -172,10 +177,8 @@ def _lanes(outcome: Outcome, series: SeriesView) -> list[_Lane]:
         if np.array_equal(track.before, track.after):
             lanes.append(_Lane(name, track.before, today=not has_changes(outcome.result)))
         else:
-            lanes += [
-                _Lane(f"{name}, today", track.before, True),
-                _Lane("with the plan", track.after),
-            ]
+            lanes.append(_Lane(f"{name}, today", track.before, today=True))
+            lanes.append(_Lane("with the plan", track.after))
     return lanes
 
 
@@ -183,9 +186,11 @@ def _sides(before: Floats, after: Floats, changes: bool) -> list[tuple[Floats, s
     return [(before, GREY, "Today"), *[(after, BLUE, "With the plan")] * changes]
 
 
-def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Markup]]:
+def _taps(series: SeriesView, changes: bool, by_day: bool) -> list[list[Markup]]:
     """A chart for each regulator, all on one scale."""
     tracks, figures = series.taps[:_MOST_TAP_CHARTS], []
+    is_wide = len(tracks) <= _MOST_WIDE_TAP_CHARTS
+    stretch = _Stretch(series, FULL_PX if is_wide else THIRD_PX, by_day=by_day)
     ends = [float(end(side)) for _, *sides in tracks for side in sides for end in (np.min, np.max)]
     y = Axis("Tap", span=(min(ends, default=0) - 1, max(ends, default=0) + 1), whole=True)
     for name, before, after in tracks:
@@ -194,70 +199,29 @@ def _taps(series: SeriesView, stretch: _Stretch, changes: bool) -> list[list[Mar
             if stretch.gathered:
                 marks.append(stretch.ranges(taps, colour, ""))
             marks.append(stretch.stairs(stretch.means(taps), colour, side))
-        title = f"Taps of {shortened(name, 26)}"
-        figures.append(_aligned(title, stretch.axis, y, marks, (stretch.width_px, 160)))
-    if stretch.width_px == FULL_PX:
+        figures.append(stretch.chart(f"Taps of {shortened(name, 26)}", y, marks, 160))
+    if is_wide:
         return [[figure] for figure in figures]
     figures += [Markup("<div></div>")] * (-len(figures) % 3)
     return [figures[first : first + 3] for first in range(0, len(figures), 3)]
 
 
-def _aligned(
-    title: str,
-    x: Axis,
-    y: Axis,
-    marks: Sequence[Marks],
-    size_px: tuple[int, int],
-    guides: Sequence[GuideLine] = (),
-) -> Markup:
-    """Wide charts share a margin, so that one moment stands in line down the page."""
-    return chart(title, x, y, marks, guides, size_px, least_left_px=104 * (size_px[0] == FULL_PX))
+def _losses(stretch: _Stretch, title: str, changes: bool) -> Markup:
+    ranges, means, series = [], [], stretch.series
+    for kw, colour, side in _sides(series.base_loss_kw, series.plan_loss_kw, changes):
+        if stretch.gathered:
+            ranges.append(stretch.ranges(kw, colour, f"{side}, lowest to highest"))
+        means.append(stretch.stairs(stretch.means(kw), colour, side + ", mean" * stretch.gathered))
+    return stretch.chart(title, Axis("Losses (kW)", include=(0,)), ranges + means)
 
 
-def _stretch(
-    series: SeriesView, edges_h: Floats, steps: slice, width_px: int, days: Ints | None = None
-) -> _Stretch:
-    edges_h = edges_h[steps.start : steps.stop + 1]
-    count = len(edges_h) - 1
-    if days is None:
-        starts = np.arange(0, count, -(-count // _MOST_COLUMNS))
-    else:
-        starts = np.flatnonzero(np.diff(days, prepend=-1))
-    if series.chronological:
-        axis = time_axis(series.start, edges_h[0], edges_h[-1], width_px)
-    else:
-        axis = Axis("Hours, with the load levels laid end to end", span=(0, edges_h[-1]))
-    columns_h = edges_h[np.append(starts, count)]
-    return _Stretch(steps, columns_h, starts, series.weights_h[steps], axis, width_px)
-
-
-def _losses(series: SeriesView, stretch: _Stretch, title: str, changes: bool) -> Markup:
-    sides = _sides(series.base_loss_kw, series.plan_loss_kw, changes)
+def _daily_losses(days: _Stretch, changes: bool) -> Markup:
+    left, right, series = days.edges_h[:-1], days.edges_h[1:], days.series
     marks = [
-        stretch.ranges(kw, colour, f"{side}, lowest to highest")
-        for kw, colour, side in sides
-        if stretch.gathered
-    ]
-    marks += [
-        stretch.stairs(
-            stretch.means(kw),
-            colour,
-            side + ", mean" * stretch.gathered,
-        )
-        for kw, colour, side in sides
-    ]
-    y = Axis("Losses (kW)", include=(0,))
-    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240))
-
-
-def _daily_losses(series: SeriesView, days: _Stretch, changes: bool) -> Markup:
-    left, right, floor = days.edges_h[:-1], days.edges_h[1:], np.zeros(len(days.starts))
-    marks = [
-        Marks("boxes", left, floor, colour, side, right, days.means(kw), opacity=0.6)
+        Marks("boxes", left, np.zeros(len(left)), colour, side, right, days.means(kw), opacity=0.6)
         for kw, colour, side in _sides(series.base_loss_kw, series.plan_loss_kw, changes)
     ]
-    y = Axis("Mean losses (kW)")
-    return _aligned("Losses, day by day", days.axis, y, marks, (days.width_px, 220))
+    return days.chart("Losses, day by day", Axis("Mean losses (kW)"), marks, 220)
 
 
 def _off_unity(pf: Floats) -> Floats:
@@ -272,22 +236,18 @@ def _pf_words(off_unity: float) -> str:
     return f"{digits} {'lead' if off_unity > 0 else 'lag'}"
 
 
-def _power_factor(
-    series: SeriesView, stretch: _Stretch, title: str, floor: float | None, changes: bool
-) -> Markup:
-    marks = []
+def _power_factor(stretch: _Stretch, title: str, floor: float | None, changes: bool) -> Markup:
+    marks, series = [], stretch.series
     for pf, colour, side in _sides(series.base_source_pf, series.plan_source_pf, changes):
         off = _off_unity(pf)
         if stretch.gathered:
-            ranges = stretch.ranges(off, colour, f"{side}, from most lagging to most leading")
-            marks.append(replace(ranges, opacity=0.6))
+            ranges = stretch.ranges(off, colour, f"{side}, from most lagging to most leading", 0.6)
             # A range of nothing would leave no mark.
-            marks.append(replace(stretch.stairs(np.asarray(ranges.y), colour, ""), size_px=0.6))
+            marks += [ranges, stretch.stairs(np.asarray(ranges.y), colour, "", size_px=0.6)]
         else:
             marks.append(stretch.stairs(off[stretch.steps], colour, side))
     guides = [GuideLine("y", floor - 1, f"Limit {floor:g}")] if floor else []
-    y = Axis(include=(0, -0.01), wording=_pf_words)
-    return _aligned(title, stretch.axis, y, marks, (stretch.width_px, 240), guides)
+    return stretch.chart(title, Axis(include=(0, -0.01), wording=_pf_words), marks, guides=guides)
 
 
 def _runs(values: Floats) -> tuple[Ints, Ints]:
@@ -302,25 +262,19 @@ def _states(stretch: _Stretch, lanes: Sequence[_Lane], title: str) -> list[list[
     for index, lane in enumerate(lanes):
         floor, share = len(lanes) - 1 - index, stretch.means(lane.share).round(6)
         starts, stops = _runs(share)
+        colour, label = (GREY, "On today") if lane.today else (BLUE, "On with the plan")
+        left, right = stretch.edges_h[starts], stretch.edges_h[stops]
+        bottom = np.full(len(starts), floor + 0.1)
         marks += [
             Marks("boxes", [first_h], [floor + 0.1], "#e6eaee", "Off", [last_h], [floor + 0.9]),
-            Marks(
-                "boxes",
-                stretch.edges_h[starts],
-                np.full(len(starts), floor + 0.1),
-                GREY if lane.today else BLUE,
-                "On today" if lane.today else "On with the plan",
-                stretch.edges_h[stops],
-                floor + 0.1 + 0.8 * share[starts],
-            ),
+            Marks("boxes", left, bottom, colour, label, right, bottom + 0.8 * share[starts]),
         ]
         ticks.append((floor + 0.5, lane.name))
     if not lanes:
         return []
     height = 54 + len(lanes) * (32 if len(lanes) <= 6 else 18)
     title += ": the height is the share of the bank" + ", as a mean" * stretch.gathered
-    y = Axis(span=(0, len(lanes)), ticks=ticks)
-    return [[_aligned(title, stretch.axis, y, marks, (stretch.width_px, height))]]
+    return [[stretch.chart(title, Axis(span=(0, len(lanes)), ticks=ticks), marks, height)]]
 
 
 def _calendar(series: SeriesView, edges_h: Floats, bank: Bank, lane: _Lane) -> Markup:
@@ -347,4 +301,4 @@ def _calendar(series: SeriesView, edges_h: Floats, bank: Bank, lane: _Lane) -> M
     title = f"Bank {lane.name} ({bank.mode}): in service, hour by hour"
     if series.weights_h[0] < 1:
         title += ", to the nearest step"
-    return _aligned(title, x, y, marks, (FULL_PX, 170))
+    return chart(title, x, y, marks, size_px=(FULL_PX, 170), least_left_px=_MARGIN_PX)

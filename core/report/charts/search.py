@@ -1,5 +1,7 @@
 """What each further bank saves, and how the search closed in on its plan."""
 
+from collections.abc import Callable
+
 from markupsafe import Markup
 
 from varplan.core.report.charts.axes import Axis
@@ -17,6 +19,7 @@ from varplan.core.report.charts.chart import (
 from varplan.core.report.notation import counted, money, number
 from varplan.models.result import CurvePoint, Result, SearchRecord
 
+_BAR_COLOURS = {"This plan": BLUE, "Solved in full": GREY, "Estimated": PALE_BLUE}
 _STOPS = {
     "generations": "it had run the generations asked for",
     "stagnation": "it found nothing better for several generations",
@@ -40,38 +43,26 @@ def saving_charts(result: Result) -> list[Markup]:
     counts = [point.bank_count for point in points]
     ticks = [(count, str(count)) for count in counts[:: 1 + len(counts) // 14]]
     x = Axis("Number of new banks", span=(counts[0] - 0.6, counts[-1] + 0.6), ticks=ticks)
-    kinds = [
-        "This plan"
-        if point.bank_count == len(result.banks) and not point.estimated
-        else "Estimated"
-        if point.estimated
-        else "Solved in full"
-        for point in points
-    ]
 
-    def figure(title: str, unit: str, values: list[float], words: list[str]) -> Markup:
+    def kind_of(point: CurvePoint) -> str:
+        if point.estimated:
+            return "Estimated"
+        return "This plan" if point.bank_count == len(result.banks) else "Solved in full"
+
+    def figure(title: str, unit: str, values: list[float], words: Callable[[float], str]) -> Markup:
         marks = []
-        for kind, colour in (
-            ("This plan", BLUE),
-            ("Solved in full", GREY),
-            ("Estimated", PALE_BLUE),
-        ):
-            if members := [i for i, own in enumerate(kinds) if own == kind and values[i]]:
-                tips = [f"{counted(counts[i], 'bank')}: {words[i]}" for i in members]
-                heights = [values[i] for i in members]
-                marks.append(bars([counts[i] for i in members], heights, colour, kind, tips, 0.6))
+        for kind, colour in _BAR_COLOURS.items():
+            if own := [i for i, point in enumerate(points) if kind_of(point) == kind and values[i]]:
+                tips = [f"{counted(counts[i], 'bank')}: {words(values[i])}" for i in own]
+                heights = [values[i] for i in own]
+                marks.append(bars([counts[i] for i in own], heights, colour, kind, tips, 0.6))
         return chart(title, x, Axis(unit, include=(0,)), marks, size_px=(HALF_PX, 240))
 
     savings = [point.annual_saving for point in points]
     cuts_kwh = [result.base.annual_loss_kwh - point.annual_loss_kwh for point in points]
     return [
-        figure(
-            "Net yearly saving",
-            f"{currency} a year",
-            savings,
-            [money(saving, currency) for saving in savings],
-        ),
-        figure("Losses avoided", "kWh a year", cuts_kwh, [f"{number(k)} kWh" for k in cuts_kwh]),
+        figure("Net yearly saving", f"{currency} a year", savings, lambda s: money(s, currency)),
+        figure("Losses avoided", "kWh a year", cuts_kwh, lambda kwh: f"{number(kwh)} kWh"),
     ]
 
 
@@ -80,20 +71,11 @@ def convergence_chart(search: SearchRecord) -> Markup | None:
     if len(history) > 1:
         x, label = [row.generation for row in history], "Generation"
         best, found = [row.best for row in history], search.generation_found
-        means = [
-            Marks(
-                "line",
-                x,
-                [row.mean for row in history],
-                GREY,
-                "Generation mean, within limits or not",
-            )
-        ]
+        mean = [row.mean for row in history]
+        means = [Marks("line", x, mean, GREY, "Generation mean, within limits or not")]
     elif search.improvements:
-        x, label = (
-            [*(step.solves for step in search.improvements), search.solves],
-            "OpenDSS solutions",
-        )
+        x = [*(step.solves for step in search.improvements), search.solves]
+        label = "OpenDSS solutions"
         best = [step.objective for step in (*search.improvements, search.improvements[-1])]
         found, means = None, []
     else:

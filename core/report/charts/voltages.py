@@ -16,9 +16,10 @@ from varplan.core.report.charts.chart import (
     Marks,
     chart,
 )
-from varplan.core.report.notation import counted, listed, phase_name, shortened
+from varplan.core.report.notation import counted, listed, shortened
 from varplan.core.report.recommendation import has_changes
 from varplan.models.circuit import Flags, Floats, Ints
+from varplan.models.existing_bank import phase_letter
 from varplan.models.outcome import FeederView, Outcome, VoltageRange
 
 _LOWEST_PRIMARY_KV = 1.0
@@ -58,18 +59,13 @@ def voltage_charts(outcome: Outcome) -> list[list[Markup]]:
     if (x := distance_axis(feeder)) is None:
         return [[_by_bus(feeder, y, limits, note, over_time)]]
     size = (FULL_PX if len(sides) == 1 else HALF_PX, 300)
-    bands = [
-        chart(
-            f"{side}: voltage over the whole horizon", x, y, _band(feeder, span), limits, size, note
-        )
-        for side, span, _ in sides
-        if over_time
-    ]
-    when = " at peak losses" * over_time
-    profiles = [
-        chart(f"{side}: voltage{when}", x, y, _along(feeder, voltage_pu), limits, size, note)
-        for side, _, voltage_pu in sides
-    ]
+    bands, profiles = [], []
+    for side, span, voltage_pu in sides:
+        if over_time:
+            title = f"{side}: voltage over the whole horizon"
+            bands.append(chart(title, x, y, _band(feeder, span), limits, size, note))
+        title = f"{side}: voltage" + " at peak losses" * over_time
+        profiles.append(chart(title, x, y, _along(feeder, voltage_pu), limits, size, note))
     return [row for row in (bands, profiles) if row]
 
 
@@ -146,7 +142,7 @@ def _phases(feeder: FeederView, among: Flags) -> list[tuple[str, str, Ints]]:
         members = np.flatnonzero(among & (pairs == (phase, other)).all(axis=1))
         # A delta feeder under a grounded source has both 1 and 1–2, in one colour.
         label = "Phase " + ", ".join(
-            "–".join(map(phase_name, filter(None, pair))) for pair in kinds if pair[0] == phase
+            "–".join(map(phase_letter, filter(None, pair))) for pair in kinds if pair[0] == phase
         )
         groups.append((label, _PHASE_COLOURS[(phase - 1) % 3], members))
     first = groups[0][2]
@@ -198,45 +194,26 @@ def _by_bus(
     ticks = list(enumerate(words))[::stride]
     size_px = float(np.clip(60 / np.sqrt(len(buses)), 3, 11))
     groups = _phases(feeder, np.ones(len(feeder.voltage_bus), bool))
-    marks = [
-        Marks(
-            "dots",
-            places[feeder.voltage_bus[members]],
-            feeder.before_pu[members],
-            GREY,
-            "Today",
-            size_px=size_px + 2,
-            opacity=0.55,
-        )
-        for *_, members in groups
-    ]
+    ranges, today, planned = [], [], []
+    for shift, colour, side, voltages in (
+        (-0.4, GREY, "Today", feeder.before),
+        (0.4, BLUE, "With the plan", feeder.after),
+    ):
+        if over_time:
+            x, (low, high) = places[buses], (end[buses] for end in bus_ranges(feeder, voltages))
+            label = f"{side}, over the horizon"
+            ranges.append(Marks("boxes", x + shift, low, colour, label, x, high, opacity=0.35))
     for label, colour, members in groups:
-        at, after_pu = feeder.voltage_bus[members], feeder.after_pu[members]
+        at = feeder.voltage_bus[members]
+        x, before_pu, after_pu = places[at], feeder.before_pu[members], feeder.after_pu[members]
+        today.append(Marks("dots", x, before_pu, GREY, "Today", size_px=size_px + 2, opacity=0.55))
         tips = [
             f"{names[bus]}: {before:.4f} pu before, {after:.4f} pu after"
-            for bus, before, after in zip(at, feeder.before_pu[members], after_pu, strict=True)
+            for bus, before, after in zip(at, before_pu, after_pu, strict=True)
             if len(buses) <= _MOST_DOTTED
         ]
         label = f"With the plan: {label[0].lower() + label[1:]}"
-        marks.append(
-            Marks("dots", places[at], after_pu, colour, label, tips=tips, size_px=size_px * 0.65)
-        )
-    if over_time:
-        at = places[buses]
-        marks[:0] = [
-            Marks("boxes", at + shift, low[buses], colour, label, at, high[buses], opacity=0.35)
-            for shift, colour, label, (low, high) in (
-                (-0.4, GREY, "Today, over the horizon", bus_ranges(feeder, feeder.before)),
-                (0.4, BLUE, "With the plan, over the horizon", bus_ranges(feeder, feeder.after)),
-            )
-        ]
-    x = Axis("Bus", span=(-0.7, len(buses) - 0.3), ticks=ticks)
-    return chart(
-        "Voltage by bus" + ", with dots at peak losses" * over_time,
-        x,
-        y,
-        marks,
-        limits,
-        (FULL_PX, 300),
-        note,
-    )
+        planned.append(Marks("dots", x, after_pu, colour, label, tips=tips, size_px=size_px * 0.65))
+    across = Axis("Bus", span=(-0.7, len(buses) - 0.3), ticks=ticks)
+    title = "Voltage by bus" + ", with dots at peak losses" * over_time
+    return chart(title, across, y, ranges + today + planned, limits, (FULL_PX, 300), note)

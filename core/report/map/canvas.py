@@ -41,7 +41,7 @@ class Canvas:
     def take(self, box: Box) -> None:
         self._cells(box)[:] = _TAKEN
 
-    def shun(self, box: Box) -> None:
+    def discourage(self, box: Box) -> None:
         """Leave this to be used only if nowhere else is as clear."""
         self._cells(box)[:] += 0.3
 

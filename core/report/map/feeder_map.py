@@ -11,7 +11,7 @@ from varplan.core.report.charts.chart import FULL_PX, GREY
 from varplan.core.report.charts.voltages import bus_ranges, usual_limits
 from varplan.core.report.map.canvas import Canvas
 from varplan.core.report.map.drawing import Drawing, dot_path, line_path
-from varplan.core.report.map.marks import annotate
+from varplan.core.report.map.marks import action_pins, annotate, equipment_pins
 from varplan.core.report.notation import counted
 from varplan.core.report.recommendation import has_changes
 from varplan.core.report.rendering import render
@@ -41,7 +41,9 @@ def feeder_map(outcome: Outcome, drawing: Drawing) -> Markup:
     named = len(buses) <= _MOST_NAMED_BUSES
     radius = float(np.clip(60 / np.sqrt(len(buses)), 1.5, 6.5).round(1))
     canvas = Canvas(FULL_PX, drawing.height, pixels[drawn], pixels[drawing.edges])
-    pins, labels = annotate(outcome, pixels, canvas, buses.tolist() if named else [], radius)
+    names = buses.tolist() if named else []
+    wanted = [*action_pins(outcome), *equipment_pins(outcome)]
+    pins, labels = annotate(outcome, pixels, canvas, wanted, names, radius)
     lows, highs = usual_limits(feeder)
     bounds = np.linspace([*lows, 0.95][0], [*highs, 1.05][0], len(_COLOURS) - 1)
     sides = {"before": feeder.before}

@@ -17,7 +17,8 @@ Point = tuple[float, float]
 
 _PIN_PX = 20
 _LETTER_PX = dict.fromkeys("fijlrt ,.:()", 3.8) | dict.fromkeys("mwMW", 10.0)
-_MOST_LABELLED = {"source": 6, "action": 20, "existing": 6, "removed": 6, "regulator": 6, "pole": 6}
+_MOST_LABELLED = defaultdict(lambda: 6, action=20)
+"""By kind of pin. Where there are more, none of that kind gets a label."""
 
 
 class Pin(NamedTuple):
@@ -48,20 +49,20 @@ def annotate(
     outcome: Outcome,
     pixels: Floats,
     canvas: Canvas,
+    wanted: Iterable[Pin],
     named_buses: Sequence[int],
     radius: float,
-    wanted: Iterable[Pin] | None = None,
 ) -> tuple[list[Pin], list[Label]]:
     """Earlier pins choose their places first. A name with no room is left out."""
     points: list[Point] = [(x, y) for x, y in pixels.tolist()]
     pins: list[Pin] = []
-    for pin in (*action_pins(outcome), *equipment_pins(outcome)) if wanted is None else wanted:
+    for pin in wanted:
         if not math.isnan(points[pin.bus][0]):
-            pins.append(_stand(pin._replace(at=points[pin.bus]), pins, canvas))
+            pins.append(_placed(pin._replace(at=points[pin.bus]), pins, canvas))
     for bus in named_buses:
         canvas.take(Box(*points[bus], radius, radius))
         # A label close to another bus would be read as that bus's.
-        canvas.shun(Box(*points[bus], 40, 44))
+        canvas.discourage(Box(*points[bus], 40, 44))
 
     kinds = [pin.kind for pin in pins]
     labelled = [pin for pin in pins if kinds.count(pin.kind) <= _MOST_LABELLED[pin.kind]]
@@ -123,7 +124,7 @@ def bus_label(outcome: Outcome, bus: int) -> str:
     return shortened(outcome.feeder.bus_names[bus], 24)
 
 
-def _stand(pin: Pin, others: Sequence[Pin], canvas: Canvas) -> Pin:
+def _placed(pin: Pin, others: Sequence[Pin], canvas: Canvas) -> Pin:
     box = Box(*pin.at, _PIN_PX - 2, _PIN_PX - 2)
     spots = [_sum(other.at, other.shift) for other in others]
     if any(max(abs(box.x - x), abs(box.y - y)) < _PIN_PX for x, y in spots):

@@ -10,7 +10,6 @@ from varplan.core.report.map.canvas import Canvas
 from varplan.core.report.map.drawing import Drawing, dot_path, line_path
 from varplan.core.report.map.marks import Pin, PinKind, annotate, bus_label, equipment_pins
 from varplan.core.report.rendering import render
-from varplan.models.actions import PlannedAction
 from varplan.models.outcome import Outcome
 
 _SIZE_PX = np.array([580, 300])
@@ -24,9 +23,9 @@ def pole_letter(index: int) -> str:
     return string.ascii_uppercase[(index + 15) % 26]
 
 
-def site_map(outcome: Outcome, drawing: Drawing, action: PlannedAction, number: int) -> Markup:
-    """Empty if the job's bus is not on the map."""
-    feeder = outcome.feeder
+def site_map(outcome: Outcome, drawing: Drawing, number: int) -> Markup:
+    """Of the work order with this number. Empty if its bus is not on the map."""
+    feeder, action = outcome.feeder, outcome.result.actions[number - 1]
     site = feeder.bus_number(action.bus)
     if site is None or not drawing.drawn[site]:
         return Markup()
@@ -72,7 +71,7 @@ def _around(outcome: Outcome, drawing: Drawing, pins: list[Pin]) -> dict[str, ob
 
     canvas = Canvas(_SIZE_PX[0], _SIZE_PX[1], pixels[inside], pixels[edges].clip(0, _SIZE_PX))
     wanted = [*pins, *(pin for pin in equipment_pins(outcome) if inside[pin.bus])]
-    pins, labels = annotate(outcome, pixels, canvas, poles[:_MOST_NAMED].tolist(), 3, wanted)
+    pins, labels = annotate(outcome, pixels, canvas, wanted, poles[:_MOST_NAMED].tolist(), 3)
     return {
         "main_lines": line_path(pixels, edges[main]),
         "other_lines": line_path(pixels, edges[~main]),

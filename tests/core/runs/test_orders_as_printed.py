@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from feeders import SHAPED, chain, loaded, plan, saved, solved
-from varplan.core.report.work_orders import _equipment
+from varplan.core.report.work_orders import equipment
 
 SEEDS = 8
 
@@ -114,7 +114,7 @@ def key_in_regulator(dss, action):
 
 def key_in_bank(dss, action):
     sheet = {line.name: line.new for line in action.settings if line.new}
-    rows, units = dict(_equipment(action)), list(action.elements)
+    rows, units = dict(equipment(action)), list(action.elements)
     control = sheet.get("Control", "always on")
     for kind, key in ((dss.CapControls, "capacitor"), (dss.SwtControls, "switchedobj")):
         ours = {name.lower().rpartition(".")[2] for name in units}
