@@ -37,7 +37,6 @@ def _environment() -> Environment:
         exact=notation.exact,
         money=notation.money,
         counted=notation.counted,
-        hours=notation.hours,
         with_contents=_with_contents,
     )
     return environment

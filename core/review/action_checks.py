@@ -38,9 +38,8 @@ def unseen_actions(problem: Problem, verified: Verified) -> Iterator[str]:
     """A sentence for each bank that the plan switches, and whose output the run never shows."""
     for action in bank_actions(verified.plan):
         runs = (run for run in verified.runs if run.scenario.share or run.scenario.emergency)
-        if action.switched and not any(
-            verified.built.steps_on(action, r.series).any() for r in runs
-        ):
+        is_seen = (verified.built.steps_on(action, run.series).any() for run in runs)
+        if action.switched and not any(is_seen):
             yield f"The bank at bus {action.site.name} is never switched on in this study."
 
 
@@ -65,9 +64,8 @@ def _failures(
                 state = f"has {count} of its steps on" if count else "is open"
                 yield f"Capacitor.{name} {state} at {problem.horizon.when(int(others[0]))}"
             if (control := bank.controller) and control.type == "season":
-                due = follow_clock(
-                    problem.horizon.months(), control.on_setting, control.off_setting, 12
-                )
+                months = problem.horizon.months()
+                due = follow_clock(months, control.on_setting, control.off_setting, 12)
                 if (others := np.flatnonzero(steps != due)).size:
                     yield f"Capacitor.{name} is out of season at {problem.horizon.when(others[0])}"
             else:

@@ -9,7 +9,6 @@ from varplan.core.planning.problem import Problem
 from varplan.core.review.hunting import SWEEP_PCT
 from varplan.core.review.margin import margin_assumptions
 from varplan.core.review.prices import price_sentences
-from varplan.core.review.seasons import season_assumptions
 from varplan.core.review.verification import Verified
 from varplan.core.review.warnings import voltage_limits
 from varplan.models.result import Economics
@@ -19,6 +18,17 @@ def assumptions(
     evaluator: Evaluator, verified: Verified, economics: Economics, in_full: bool
 ) -> Iterable[str]:
     """`in_full` says that the plans beside the chosen one were solved at every step too."""
+    problem, study = evaluator.problem, evaluator.problem.study
+    yield from _load(evaluator, verified, in_full)
+    yield f"The objective is {problem.objective.goal}."
+    yield f"The prices of energy and demand fall on {problem.money.priced}."
+    yield from price_sentences(study, economics.illustrative_prices)
+    yield f"Each year bears {capital_recovery(study):.2%} of an installed cost."
+    yield from _limits(evaluator, economics)
+    yield from _equipment(problem, verified)
+
+
+def _load(evaluator: Evaluator, verified: Verified, in_full: bool) -> Iterable[str]:
     problem = evaluator.problem
     study, horizon, space = problem.study, problem.horizon, problem.space
     yield (
@@ -32,7 +42,12 @@ def assumptions(
         )
     elif horizon.year_scale != 1:
         yield f"Energy over the horizon is multiplied by {horizon.year_scale:.4g} to make a year."
-    yield from season_assumptions(horizon)
+    for season in horizon.seasons:
+        yield (
+            f"The {season.name} is estimated as the load studied times {season.load_scale:.2f}, for"
+            f" {season.share:.0%} of the year. The plan must keep its limits and checks there too,"
+            " and the yearly figures count it."
+        )
     if problem.meter.neighbours:
         shared = [d.names[0] for d in space.devices.all if space.devices.is_shared(d) and d.names]
         yield (
@@ -41,15 +56,14 @@ def assumptions(
             + f", and the search leaves {', '.join(shared[:6])} alone" * bool(shared)
             + ". --meter source plans the whole model."
         )
-    if horizon.repeat_h and (verified.series.settled_from or problem.reference.settled_from):
+    series = verified.series
+    if horizon.repeat_h and (series.settled_from or problem.reference.settled_from):
         yield (
             "The horizon repeats, and banks switch otherwise the first time round. The figures are"
             " those of its second round, or of the first later one that repeats. banks.dss starts"
             " the taps and banks there."
         )
-    elif (
-        horizon.repeat_h and not verified.series.next_start and verified.series.starts[0].bank_steps
-    ):
+    elif horizon.repeat_h and not series.next_start and series.starts[0].bank_steps:
         yield "The horizon repeats, and its banks switch in the second round as in the first."
     if horizon.profile and problem.feeder.case.translated:
         yield "Generators' kW follow the load, and the slack bus takes up the rest."
@@ -62,17 +76,16 @@ def assumptions(
         yield (
             f"{days} representative days served the search, the checks that need more solves{side}."
         )
-    if (
-        study.search == "exhaustive"
-        and study.banks is None
-        and not (problem.is_snapshot or evaluator.solves_horizon)
-    ):
-        yield (
-            "Every plan was tried, but only on those days. That"
-            " does not prove this one the best over the whole horizon."
-        )
-    yield from _prices(problem, economics.illustrative_prices)
-    band = voltage_limits(problem)
+        if study.search == "exhaustive" and study.banks is None and not problem.is_snapshot:
+            yield (
+                "Every plan was tried, but only on those days. That does not prove this one the"
+                " best over the whole horizon."
+            )
+
+
+def _limits(evaluator: Evaluator, economics: Economics) -> Iterable[str]:
+    problem = evaluator.problem
+    study, band = problem.study, voltage_limits(problem)
     yield {
         "no-worse": (
             f"Voltage: no new violation of {band}, and no old one worse by more than"
@@ -81,9 +94,9 @@ def assumptions(
         "strict": f"Voltage: within {band} at every step.",
         "repair": (
             f"Voltage: load served outside {band} at any step is priced at"
-            f" {study.violation_price:g}"
-            " per kW-year, which is not part of the saving. No voltage may go further outside its"
-            " limits than the worst does today. Within them, voltages may move either way."
+            f" {study.violation_price:g} per kW-year, which is not part of the saving. No voltage"
+            " may go further outside its limits than the worst does today. Within them, voltages"
+            " may move either way."
         ),
         "off": f"Voltage limits, {band}, are reported and not enforced.",
     }[study.limits]
@@ -110,8 +123,8 @@ def assumptions(
         yield (
             f"Every load grows by {100 * (study.growth or 0):g}% a year until year"
             f" {study.last_year}, on top of the load studied, and so does that of a lasting change."
-            " Prices stay as they are. All other"
-            " figures are those of today's load, with what is to be built now."
+            " Prices stay as they are. All other figures are those of today's load, with what is"
+            " to be built now."
         )
     if study.budget is not None:
         yield f"The installed cost may be at most {study.budget:,.0f} ({study.currency})."
@@ -120,6 +133,10 @@ def assumptions(
             f"A bank that the plan switches may operate at most {study.max_operations} times"
             " in a day."
         )
+
+
+def _equipment(problem: Problem, verified: Verified) -> Iterable[str]:
+    study, space = problem.study, problem.space
     if problem.feeder.circuit.controls:
         acting = "stay as the base snapshot leaves them" if problem.scripts.frozen else "act"
         yield f"The model's regulators and other controls {acting}."
@@ -153,11 +170,3 @@ def assumptions(
         )
     if any(bank.steps > 1 for bank in verified.banks):
         yield "The steps of one bank switch back to back, so its maker must limit their inrush."
-
-
-def _prices(problem: Problem, examples: tuple[str, ...]) -> Iterable[str]:
-    study = problem.study
-    yield f"The objective is {problem.objective.goal}."
-    yield f"The prices of energy and demand fall on {problem.money.priced}."
-    yield from price_sentences(study, examples)
-    yield f"Each year bears {capital_recovery(study):.2%} of an installed cost."

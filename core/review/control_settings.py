@@ -91,9 +91,7 @@ def _readings(control: BankControl, feeder: Feeder, bus: int) -> dict[str, str]:
         ends = {terminal_bus(circuit, branch, end + 1) for end in range(branch.terminals)}
         if bus in ends and len(ends) > 1:
             beyond = min(ends, key=lambda end: feeder.topology.depth[end]) == bus
-            lines["Side of the CT"] = (
-                "load side of the bank's tap" if beyond else "source side of the bank's tap"
-            )
+            lines["Side of the CT"] = f"{'load' if beyond else 'source'} side of the bank's tap"
     return lines
 
 
@@ -106,14 +104,14 @@ def control_in_brief(control: BankControl) -> str:
 
 def _lines(control: BankControl) -> dict[str, str]:
     follows, (low, high) = control.type == "follow", control.override_v or (0, 0)
-    place = f"{control.element}, terminal {control.terminal}"
+    place, least = f"{control.element}, terminal {control.terminal}", control.least_kvar
     lines = {
         "Control": control.type,
         "Follows": f"Loadshape.{control.signal}" * follows,
         "Measured at": place if control.element else "the bank itself",
         "Close at": "" if follows else _setting(control, control.on_setting),
         "Open at": "" if follows else _setting(control, control.off_setting),
-        "Close only above": _amount(control.least_kvar, "kvar, lagging"),
+        "Close only above": "" if least is None else f"{round(least, 1):g} kvar, lagging",
         "PT ratio": f"{control.pt_ratio:.10g} : 1",
         "CT ratio": f"{5 * control.ct_ratio:.10g} : 5" * (control.ct_ratio != 1),
         "Sensing phase": control.pt_phase,
@@ -126,10 +124,6 @@ def _lines(control: BankControl) -> dict[str, str]:
         "Reclose block": f"{control.reclose_block_s:g} s",
     }
     return {name: text for name, text in lines.items() if text}
-
-
-def _amount(value: float | None, unit: str) -> str:
-    return "" if value is None else f"{round(value, 1):g} {unit}"
 
 
 def _setting(control: BankControl, value: float) -> str:

@@ -81,6 +81,7 @@ def _with_plan(problem: Problem, bank: InstalledBank, verified: Verified) -> Ban
 
 
 def _saving(evaluator: Evaluator, device: BankDevice) -> float | None:
+    """In a year, by the sensitivity model."""
     problem = evaluator.problem
     if not device.unit_sites:
         return None
@@ -94,6 +95,7 @@ def _saving(evaluator: Evaluator, device: BankDevice) -> float | None:
 
 
 def _positions(series: TimeSeriesResult, number: int, step: float) -> Ints | None:
+    """By time step, from neutral. None if that regulator's taps were not recorded."""
     ratios = series.taps[:, number]
     return np.rint((ratios - 1) / step).astype(int) if np.isfinite(ratios).all() else None
 
@@ -134,19 +136,15 @@ def regulator_reports(problem: Problem, verified: Verified | None) -> Iterator[R
     for site in (device.site for device in problem.space.devices.all_regulators):
         for unit in site.units:
             control = unit.control
-            least, most = (
-                round((t - 1) / control.tap_step) for t in (control.min_tap, control.max_tap)
-            )
+            least = round((control.min_tap - 1) / control.tap_step)
+            most = round((control.max_tap - 1) / control.tap_step)
             before, after = (
                 _tap_service(problem, unit.number, series) if series and site in followed else None
                 for series in (problem.reference, verified.series if verified else None)
             )
             findings = []
-            if (
-                before
-                and control.moves
-                and (before.lowest_tap <= least or before.highest_tap >= most)
-            ):
+            at_end = before and (before.lowest_tap <= least or before.highest_tap >= most)
+            if at_end and control.moves:
                 findings.append("It reaches the end of its tap range.")
             if unit.control.reverse in ("reversible", "neutral") and _is_reversed(problem, unit):
                 findings.append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from operator import itemgetter
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -48,12 +49,10 @@ def _cases(context: CheckContext) -> list[HarmonicCase]:
             period = Period(horizon.hour(int(scenario.sample.steps[step])), series.starts[step])
             case = HarmonicCase(period, *solver.scales(scenario), scenario.fixed_scale)
             state = series.bank_steps[step].tobytes()
-            heaviest[state] = max(heaviest.get(state, (-1.0, case)), (kva[step], case), key=_first)
-    return [case for _, case in sorted(heaviest.values(), key=_first)[::-1][:_MOST_STATES]]
-
-
-def _first(pair: tuple[float, HarmonicCase]) -> float:
-    return pair[0]
+            if state not in heaviest or kva[step] > heaviest[state][0]:
+                heaviest[state] = kva[step], case
+    by_load = sorted(heaviest.values(), key=itemgetter(0))
+    return [case for _, case in by_load[::-1][:_MOST_STATES]]
 
 
 def _distortion(context: CheckContext) -> Distortion:
@@ -81,9 +80,8 @@ def nearest_limits(context: CheckContext) -> Iterator[Reading]:
     planned, today = map(_distortion, (context, CheckContext.without_plan(context.evaluator)))
     buses = problem.circuit.node_bus[problem.monitored.node[judged]]
     remedy = "IEEE 519 allows {:g}%. Move, resize or detune a bank, or measure the harmonics."
-    for what, limit in (
-        zip(("total", "largest"), limits_pct(problem, judged), strict=True) if len(judged) else ()
-    ):
+    limits = limits_pct(problem, judged) if len(judged) else ()
+    for what, limit in zip(("total", "largest"), limits, strict=False):
         after, before = (100 * getattr(side, what) for side in (planned, today))
         n = _nearest(after, before, limit)
         name = "The voltage distortion (THD)"

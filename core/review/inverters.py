@@ -19,9 +19,8 @@ def curtailed_kwh(verified: Verified) -> dict[str, float]:
         kwh, columns = 0.0, list(action.plant.columns)
         for run in (run for run in verified.runs if run.scenario.share):
             lost_kw = (run.baseline.series.generation_kva - run.series.generation_kva).real
-            kwh += run.scenario.share * float(
-                run.baseline.hours[1] @ lost_kw[:, columns].sum(axis=1)
-            )
+            lost_kwh = float(run.baseline.hours[1] @ lost_kw[:, columns].sum(axis=1))
+            kwh += run.scenario.share * lost_kwh
         found[action.plant.names[0]] = round(kwh) + 0.0
     return found
 
@@ -37,9 +36,8 @@ def inverter_advice(evaluator: Evaluator, verified: Verified) -> Iterator[str]:
     year = [run for run in verified.runs if run.scenario.share]
     beside, how = verified.plan, "On"
     before = np.max([run.series.highest[service.quantities] for run in year], axis=0)
-    if not (before > service.high).any() and installed_cost(beside) > installed_cost(
-        plus((), *curves)
-    ):
+    is_dearer = installed_cost(beside) > installed_cost(plus((), *curves))
+    if is_dearer and not (before > service.high).any():
         beside, how = (), "In place of this plan, on"
         before = np.max([run.baseline.series.highest[service.quantities] for run in year], axis=0)
     if not (curves and (before > service.high).any()):

@@ -68,24 +68,17 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
     base, after = figures_of(evaluator), figures_of(evaluator, verified)
     study, installed, yearly = problem.study, installed_cost(plan), annual_cost(plan)
     released_kva = today.totals.peak_source_kva - verified.judgement.totals.peak_source_kva
-    capacity, upkeep = (
-        study.kva_value * released_kva,
-        study.maintenance_rate * sum(a.installed_cost for a in plan if a.is_new),
-    )
+    capacity = study.kva_value * released_kva
     visits = 2 * study.seasonal_visit_cost * sum(b.mode == "seasonal" for b in verified.banks)
-    upkeep += visits
+    upkeep = study.maintenance_rate * sum(a.installed_cost for a in plan if a.is_new) + visits
     saving = base.annual_cost - after.annual_cost + capacity
     income = saving + yearly - upkeep
     change = Totals(*np.subtract(verified.judgement.totals, today.totals).tolist())
     money = problem.money.weights
-    reactive = (
-        -change.billed_kvarh * money.billed_kvarh - change.surcharged_kw * money.surcharged_kw
-    )
-    revenue, curtailment = (
-        -change.sold_kwh * money.sold_kwh,
-        change.curtailed_kwh * money.curtailed_kwh,
-    )
-    loss_change = after.annual_loss_kwh - base.annual_loss_kwh
+    reactive = -change.billed_kvarh * money.billed_kvarh
+    reactive -= change.surcharged_kw * money.surcharged_kw
+    revenue = -change.sold_kwh * money.sold_kwh
+    curtailment = change.curtailed_kwh * money.curtailed_kwh
     source_change = drawn = None
     if base.annual_source_kwh is not None and after.annual_source_kwh is not None:
         source_change = after.annual_source_kwh - base.annual_source_kwh
@@ -93,9 +86,9 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
     cured_kw = today.violation_kw(problem) - verified.judgement.violation_kw(problem)
     cured_kw += today.emergency_kw - verified.judgement.emergency_kw
     names = [name for action in plan for name in action.price_names]
-    priced = illustrative(
-        study, names + ["violation_price"] * bool(cured_kw and study.limits == "repair")
-    )
+    if cured_kw and study.limits == "repair":
+        names.append("violation_price")
+    examples = [*problem.space.illustrative_prices, *illustrative(study, names)]
     return Economics(
         currency=study.currency,
         installed_cost=installed,
@@ -107,8 +100,8 @@ def economics_of(evaluator: Evaluator, verified: Verified) -> Economics:
         released_kva=released_kva,
         source_kw_change=after.source_kw - base.source_kw,
         annual_source_kwh_change=source_change,
-        annual_loss_kwh_change=loss_change,
-        illustrative_prices=tuple(dict.fromkeys([*problem.space.illustrative_prices, *priced])),
+        annual_loss_kwh_change=after.annual_loss_kwh - base.annual_loss_kwh,
+        illustrative_prices=tuple(dict.fromkeys(examples)),
         annual_maintenance=upkeep,
         annual_capacity_value=capacity,
         annual_customer_kwh_change=drawn,
@@ -140,19 +133,12 @@ def cvr_factor(evaluator: Evaluator) -> float | None:
     """
     problem = evaluator.problem
     circuit, feeder = problem.circuit, evaluator.linear_feeder
-    nodes = sorted(
-        {
-            node
-            for load in circuit.loads
-            for node in load.nodes
-            if problem.feeder.topology.live[node]
-        }
-        - set(circuit.source_nodes)
-    )
-    moved = raised = 0.0
+    loaded = {node for load in circuit.loads for node in load.nodes} - set(circuit.source_nodes)
+    nodes = [node for node in sorted(loaded) if problem.feeder.topology.live[node]]
     generating = {node for unit in circuit.generation for node in unit.nodes}
     # A node's power is its load's only if nothing generates there.
     nodes = [node for node in nodes if node not in generating] or nodes
+    moved = raised = 0.0
     for point, weight in zip(feeder.points, feeder.interpolation @ feeder.hours[0], strict=True):
         before, after = (
             -np.bincount(

@@ -1,6 +1,6 @@
 """What is plainly wrong with the user's model. It is said first, and rules out `build`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from varplan.core.feeder.bank_faults import bank_faults
 from varplan.core.feeder.wires import bypasses
@@ -9,7 +9,7 @@ from varplan.core.review.verification import Verified
 from varplan.models.faults import ModelFault
 
 
-def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
+def _bypassed_regulators(problem: Problem) -> Iterator[ModelFault]:
     controls = (*problem.circuit.regulators, *problem.circuit.auto_regulators)
     moving = {control.transformer.lower() for control in controls if control.moves}
     # On a transmission network, fixed taps stand in loops by design.
@@ -29,11 +29,6 @@ def _bypassed_regulators(problem: Problem, verified: Verified | None) -> Iterato
                 " the bypass in the model, or fix the tap at neutral."
             ),
         )
-
-
-def _misrated_banks(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
-    for device in problem.space.devices.all_banks:
-        yield from bank_faults(problem.feeder, device.installed)
 
 
 def _hunting(problem: Problem, verified: Verified | None) -> Iterator[ModelFault]:
@@ -58,13 +53,8 @@ def _hunting(problem: Problem, verified: Verified | None) -> Iterator[ModelFault
     )
 
 
-_FINDERS: tuple[Callable[[Problem, Verified | None], Iterator[ModelFault]], ...] = (
-    _bypassed_regulators,
-    _misrated_banks,
-    _hunting,
-)
-
-
 def model_faults(problem: Problem, verified: Verified | None = None) -> tuple[ModelFault, ...]:
     """`verified` is the plan, if there is one: it may mend a fault."""
-    return tuple(fault for find in _FINDERS for fault in find(problem, verified))
+    banks = (device.installed for device in problem.space.devices.all_banks)
+    misrated = (fault for bank in banks for fault in bank_faults(problem.feeder, bank))
+    return *_bypassed_regulators(problem), *misrated, *_hunting(problem, verified)

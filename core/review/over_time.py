@@ -41,10 +41,14 @@ def try_over_time(
     run = evaluator.solver.run(verified.built, scenario)
     where = f"Over {horizon.description},"
     advice = "`varplan plan` plans for the load as it varies."
-    known = {"horizon": horizon.description, "annual_saving": None, "new_voltage_violations": 0}
     if not isinstance(run, Run):
-        message = f"{where} this plan does not solve. {advice}"
-        return OverTime.model_validate(known | {"survives": False, "message": message})
+        return OverTime(
+            horizon=horizon.description,
+            annual_saving=None,
+            new_voltage_violations=0,
+            survives=False,
+            message=f"{where} this plan does not solve. {advice}",
+        )
 
     def cost(totals: Totals, at_peak: Totals) -> float:
         """The snapshot is the year's peak, which a sample may miss."""
@@ -61,15 +65,12 @@ def try_over_time(
     if worse:
         said += f", and takes {worse:,} of the nodes outside the voltage limits, or further outside"
     survives = not (loses or worse)
-    message = f"{where} this plan {said}." + ("" if survives else f" {advice}")
-    return OverTime.model_validate(
-        known
-        | {
-            "annual_saving": saving,
-            "new_voltage_violations": worse,
-            "survives": survives,
-            "message": message,
-        }
+    return OverTime(
+        horizon=horizon.description,
+        annual_saving=saving,
+        new_voltage_violations=worse,
+        survives=survives,
+        message=f"{where} this plan {said}." + ("" if survives else f" {advice}"),
     )
 
 

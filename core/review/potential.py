@@ -12,6 +12,7 @@ import numpy as np
 
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
+from varplan.core.review.remedies import path_to_source
 from varplan.models.circuit import Floats, Ints
 from varplan.models.errors import BaseCaseError
 from varplan.models.potential import Potential
@@ -35,10 +36,8 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
     if problem.study.banks is not None or not problem.space.sites:
         return None
     feeder = evaluator.linear_feeder
-    hours, in_order_kw = (
-        feeder.interpolation @ feeder.hours[0],
-        feeder.by_step("loss_kw")[feeder.periods],
-    )
+    hours = feeder.interpolation @ feeder.hours[0]
+    in_order_kw = feeder.by_step("loss_kw")[feeder.periods]
     try:
         alone_kw = np.array([point.reading.loss_kw for point in feeder.points])
         if np.abs(alone_kw - in_order_kw).sum() > _UNLIKE_ALONE * in_order_kw.sum():
@@ -65,34 +64,29 @@ def estimate_potential(evaluator: Evaluator, base: Figures, plan: Figures) -> Po
 def _least_losses_kw(evaluator: Evaluator, alone_kw: Floats) -> Floats:
     """By period. Where a solve falls short of the prediction, half of the vars are tried too."""
     problem, feeder = evaluator.problem, evaluator.linear_feeder
-    sites, banks, by_input = (
-        len(problem.space.sites),
-        len(feeder.banks),
-        feeder.period_gradients[:, 0],
-    )
+    sites, banks = len(problem.space.sites), len(feeder.banks)
+    by_input = feeder.period_gradients[:, 0]
     gradient = (by_input[:banks] + feeder.regulation.answers @ by_input[banks:])[:sites]
-    column, diagonal = (
-        cache(lambda site: feeder.hessian.column(site)[:sites]),
-        feeder.hessian.diagonal,
-    )
+    column = cache(lambda site: feeder.hessian.column(site)[:sites])
+    diagonal = feeder.hessian.diagonal[:sites]
     bank_steps, source_kva = feeder.by_step("bank_steps"), feeder.by_step("source_kva")
     least_kw = alone_kw.copy()
-    kvar, hoped_kw = [], []
+    kvar, predicted_kw = [], []
     for period, step in enumerate(feeder.periods):
         bounds = _floor_kvar(problem, bank_steps[step]), _most_kvar(problem, source_kva[step])
-        sizes, gain = best_vars(gradient[:, period], diagonal[:sites], column, *bounds)
+        sizes, gain = best_vars(gradient[:, period], diagonal, column, *bounds)
         kvar.append(sizes)
-        hoped_kw.append(least_kw[period] - _AS_PREDICTED * gain)
+        predicted_kw.append(least_kw[period] - _AS_PREDICTED * gain)
     for share in (1.0, 0.5):
-        short = np.flatnonzero(least_kw > hoped_kw).tolist()
-        jobs = [[feeder.cases[period]._replace(kvar=_on(share * kvar[period]))] for period in short]
+        short = np.flatnonzero(least_kw > predicted_kw).tolist()
+        jobs = [[feeder.cases[n]._replace(kvar=_by_site(share * kvar[n]))] for n in short]
         for period, solved in zip(short, evaluator.engines.solve(jobs), strict=True):
             if not isinstance(solved, SolveFailure):
                 least_kw[period] = min(least_kw[period], solved[0].loss_kw)
     return least_kw
 
 
-def _on(kvar: Floats) -> tuple[tuple[int, float], ...]:
+def _by_site(kvar: Floats) -> tuple[tuple[int, float], ...]:
     return tuple((int(site), float(kvar[site])) for site in np.flatnonzero(np.abs(kvar) > 1e-3))
 
 
@@ -112,11 +106,8 @@ def _floor_kvar(problem: Problem, bank_steps: Ints) -> Floats:
     site_at = {site.bus: index for index, site in enumerate(sites)}
     banks = feeder.circuit.banks if problem.study.existing == "optimize" else ()
     for bank, steps_on in zip(banks, bank_steps.tolist(), strict=False):
-        bus = bank.bus
-        while bus >= 0 and bus not in site_at:
-            bus = int(feeder.topology.parent[bus])
-        if bus >= 0:
-            floor[site_at[bus]] -= bank.kvar * steps_on / bank.steps
+        if above := [site_at[bus] for bus in path_to_source(problem, bank.bus) if bus in site_at]:
+            floor[above[0]] -= bank.kvar * steps_on / bank.steps
     return floor
 
 

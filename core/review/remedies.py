@@ -9,12 +9,13 @@ import numpy as np
 from varplan.core.feeder.equipment import downstream
 from varplan.core.feeder.topology import terminal_bus
 from varplan.core.planning.problem import Problem
-from varplan.models.circuit import PRIMARY_KV, Branch, Flags, Floats
+from varplan.models.circuit import PRIMARY_KV, Branch, Flags, Floats, Load
 from varplan.models.money import in_money
 from varplan.models.result import Remedy
 from varplan.models.solves import TimeSeriesResult
 
 _SUBSTATION_M = 50.0
+_TRUNK = "substation", "primary"
 _USUAL_PU = {"substation": -0.005, "primary": 0.04, "service transformer": 0.02, "secondary": 0.015}
 """What a feeder's design allows each part to lose. The substation's is against 1 pu."""
 _CURES = {
@@ -47,11 +48,18 @@ def _by_bus(problem: Problem, values: Floats, sign: int) -> Floats:
     return np.asarray(sign * worst)
 
 
+def path_to_source(problem: Problem, bus: int) -> list[int]:
+    """The bus, and each one upstream of it."""
+    path = [bus]
+    while (above := int(problem.feeder.topology.parent[path[-1]])) >= 0:
+        path.append(above)
+    return path
+
+
 def _upstream(problem: Problem, bus: int) -> tuple[int, int, int]:
     """The feeder's head, the last primary bus, and the next one: a transformer's secondary."""
-    topology, kv, path = problem.feeder.topology, problem.circuit.bus_kv, [bus]
-    while (above := int(topology.parent[path[-1]])) >= 0:
-        path.append(above)
+    topology, kv = problem.feeder.topology, problem.circuit.bus_kv
+    path = path_to_source(problem, bus)
     last = next((n for n, at in enumerate(path) if kv[at] > PRIMARY_KV[0]), len(path) - 1)
     start_m = min(topology.distance_m[at] for at in path[last:] if kv[at] < 1.2 * kv[path[last]])
     head = next(at for at in path[last:] if topology.distance_m[at] <= start_m + _SUBSTATION_M)
@@ -117,18 +125,15 @@ def _overloads(problem: Problem, series: TimeSeriesResult) -> Iterator[Remedy]:
     circuit, monitored, topology = problem.circuit, problem.monitored, problem.feeder.topology
     loading = series.highest[monitored.loadings]
     over = loading > problem.nominal.high[monitored.loadings]
-    behind: dict[int, list[Any]] = {}
+    far_bus = {}
     for index in np.unique(monitored.row_branch[over]).tolist():
         ends = (terminal_bus(circuit, circuit.branches[index], end) for end in (1, 2))
-        behind[index] = [max(ends, key=lambda bus: topology.depth[bus])]
-    fed = defaultdict[int, list[Any]](list)
-    wanted = {buses[0] for buses in behind.values()}
-    for load in circuit.loads if wanted else ():
-        bus = load.bus
-        while bus >= 0:
-            fed[bus] += [load] * (bus in wanted)
-            bus = int(topology.parent[bus])
-    for index, (bus,) in behind.items():
+        far_bus[index] = max(ends, key=lambda bus: topology.depth[bus])
+    fed: dict[int, list[Load]] = {bus: [] for bus in far_bus.values()}
+    for load in circuit.loads if fed else ():
+        for bus in fed.keys() & path_to_source(problem, load.bus):
+            fed[bus].append(load)
+    for index, bus in far_bus.items():
         part = _part(problem, circuit.branches[index])
         yield Remedy(
             problem="overload",
@@ -139,9 +144,6 @@ def _overloads(problem: Problem, series: TimeSeriesResult) -> Iterator[Remedy]:
             worst=100 * float(loading[monitored.row_branch == index].max()),
             cure=_CURES["overload"][part],
         )
-
-
-_TRUNK = "substation", "primary"
 
 
 def substation_remedy(problem: Problem) -> Iterator[str]:
@@ -163,15 +165,12 @@ def substation_remedy(problem: Problem) -> Iterator[str]:
             if devices.is_shared(device) and downstream(problem.feeder, device.buses)[ours].any()
         ]
         worth = in_money(study.violation_price * kw, study.currency)
-        allow = (
-            f"--meter source lets the plan set {taps[0]}"
-            if taps
-            else "Ask for its tap to be changed"
-        )
+        allow = "Ask for its tap to be changed"
+        if taps:
+            allow = f"--meter source lets the plan set {taps[0]}"
         yield (
             f"The substation's bus is {'low' if way == 'higher' else 'high'}. With it {shift:.3f}"
             f" pu {way} and no other work, an estimated {kw:,.0f} kW more of this feeder's load"
-            f" would be within the limits, worth {worth}"
-            " a year at the violation price. Other feeders share that bus, so the plan leaves it"
-            f" alone. {allow}."
+            f" would be within the limits, worth {worth} a year at the violation price. Other"
+            f" feeders share that bus, so the plan leaves it alone. {allow}."
         )

@@ -1,4 +1,4 @@
-"""Say how the seasons that a horizon lacks were allowed for."""
+"""Why a horizon of less than a year leaves a plan in doubt."""
 
 from varplan.core.feeder.coverage import covered_days
 from varplan.core.feeder.horizon import Horizon
@@ -9,7 +9,6 @@ _SAME_DAY = "The model's shapes repeat one day all year. Confirm the plan on a y
 
 
 def season_doubts(study: Study, horizon: Horizon) -> list[str]:
-    """The verdict's reason."""
     if not horizon.seasons:
         doubt = _ONE_DAY if study.horizon == "daily" else _SAME_DAY
         return [doubt] * (horizon.has_one_day and study.seasons != "ignore")
@@ -21,13 +20,4 @@ def season_doubts(study: Study, horizon: Horizon) -> list[str]:
     return [
         f"{studied}, so the {lacking} and the yearly saving are estimated. Confirm the plan on a"
         " whole year of readings."
-    ]
-
-
-def season_assumptions(horizon: Horizon) -> list[str]:
-    return [
-        f"The {season.name} is estimated as the load studied times {season.load_scale:.2f}, for"
-        f" {season.share:.0%} of the year. The plan must keep its limits and checks there too, and"
-        " the yearly figures count it."
-        for season in horizon.seasons
     ]

@@ -18,6 +18,11 @@ _LEAST_NAMED, _HOURS_NAMED = 1.0, 5
 # Why a plan that gains, and breaks nothing, was not chosen.
 TOO_LITTLE = "its gain is too small for so involved a change"
 UNCONFIRMED = "the search did not confirm its gain over the whole horizon"
+_PF_CURES = {
+    "lags": "Allow more or larger banks, with --max-banks or --sizes",
+    "leads": "Switch banks off then, or use smaller steps: more kvar is no cure",
+}
+_BOUNDS: dict[str | None, str] = {"time": "--time-limit", "solves": "--max-solves"}
 
 
 def verdict_of(
@@ -31,10 +36,8 @@ def verdict_of(
     wrong = [str(fault) for fault in result.model_faults]
     if not verified.plan and not verified.breaches:
         return "none", (*wrong, *_why_nothing(problem, result), *faults, *doubts)
-    blocking, to_check = (
-        [*faults, *_blocking(problem, verified, result)],
-        [*_to_check(problem, verified, result), *doubts],
-    )
+    blocking = [*faults, *_blocking(problem, verified, result)]
+    to_check = [*_to_check(problem, verified, result), *doubts]
     reasons = tuple(dict.fromkeys([*wrong, *blocking, *to_check]))
     if blocking or not all(fault.mended for fault in result.model_faults):
         return "hold", reasons
@@ -59,9 +62,9 @@ def _blocking(problem: Problem, verified: Verified, result: Result) -> Iterator[
     yield from _power_factor_hours(problem, verified)
     for check in result.checks:
         if not check.passed and (check.enforced or check.name in _GRAVE_CHECKS):
-            yield _blamed(check)
+            yield _with_cause(check)
     economics = result.economics
-    if economics.annual_saving < 0 and not _cures(result) and not _needed(problem):
+    if economics.annual_saving < 0 and not _cures(result) and not _breaks_limits_today(problem):
         loss = in_money(-economics.annual_saving, economics.currency)
         yield f"It costs {loss} a year more than it saves, and leaves no fewer violations."
 
@@ -71,26 +74,19 @@ def _power_factor_hours(problem: Problem, verified: Verified) -> Iterator[str]:
     series, horizon = verified.series, problem.horizon
     kva = problem.meter.kva(series)
     short = np.where(series.is_settled, problem.limits.pf_shortfall(kva), 0)
-    for word, side, remedy in (
-        ("lags", kva.imag > 0, "Allow more or larger banks, with --max-banks or --sizes"),
-        (
-            "leads",
-            kva.imag < 0,
-            "Switch banks off then, or use smaller steps: more kvar is no cure",
-        ),
-    ):
+    for word, side in (("lags", kva.imag > 0), ("leads", kva.imag < 0)):
         if len(steps := np.flatnonzero((short > 0) & side)):
             worst = steps[np.argsort(-short[steps], kind="stable")][:_HOURS_NAMED].tolist()
             named = ", ".join(f"{horizon.when(s)} ({power_factor(kva)[s]:.3f})" for s in worst)
             hours = f"for {horizon.weights_h[steps].sum():,g} hours, at worst " * (len(steps) > 1)
             yield (
                 f"The power factor {word} beyond {problem.study.min_pf:g} {hours}at {named}."
-                f" {remedy}. If it is only billed, --billed-pf prices it instead."
+                f" {_PF_CURES[word]}. If it is only billed, --billed-pf prices it instead."
             )
 
 
-def _needed(problem: Problem) -> bool:
-    """Whether the feeder breaks an enforced limit today, so that a plan is owed at any price."""
+def _breaks_limits_today(problem: Problem) -> bool:
+    """If it breaks an enforced one, a plan is needed whatever it costs."""
     series = problem.reference
     kva = problem.meter.kva(series)[series.settled]
     return problem.limits.violation(series.lowest, series.highest, kva) > 0
@@ -100,7 +96,7 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
     """The weightiest first: harm to customers, money, wear, and then what is only in doubt."""
     economics = result.economics
     yield from _harm(problem, verified)
-    met = _needed(problem) and not verified.violations
+    met = _breaks_limits_today(problem) and not verified.violations
     if economics.annual_saving < 0 and (_cures(result) or met):
         loss = in_money(-economics.annual_saving, economics.currency)
         yield (
@@ -111,7 +107,7 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
     # What customers draw has a reason of its own, by its weight.
     for check in result.checks:
         if check.warns and not (check.enforced or check.name in (*_GRAVE_CHECKS, "source-energy")):
-            yield _blamed(check)
+            yield _with_cause(check)
     drawn = economics.annual_customer_energy_cost or 0
     if abs(drawn) > max(economics.annual_loss_saving, 0) and abs(drawn) >= _LEAST_NAMED:
         worth = in_money(abs(drawn), economics.currency)
@@ -131,7 +127,7 @@ def _to_check(problem: Problem, verified: Verified, result: Result) -> Iterator[
         yield "It was planned for one load level. Confirm it over time, with `varplan plan`."
 
 
-def _blamed(check: Check) -> str:
+def _with_cause(check: Check) -> str:
     """Its message, which says whether the plan is the cause."""
     if check.value is None or check.fails_today:
         return check.message
@@ -185,28 +181,25 @@ def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
     what = "bank or change of settings" if space.free_devices else "bank"
     if not space.room and space.free_devices:
         what = "change of settings"
-    if bound := {"time": "--time-limit", "solves": "--max-solves"}.get(
-        result.search.stopped_by or ""
-    ):
+    if flag := _BOUNDS.get(result.search.stopped_by):
         yield (
-            f"The search was stopped by {bound} before it found a plan. A longer one may find some."
+            f"The search was stopped by {flag} before it found a plan. A longer one may find some."
         )
-    elif not space.room and not space.free_devices:
-        yield (
-            "No bank is added, as max_banks is 0."
-            if not study.max_banks
-            else "The study leaves no place or budget for any bank."
-        )
-    else:
-        bounds = ["the limits"] * (study.limits != "off") + ["the checks"] * bool(
-            study.checks.enforce
-        )
-        bounds += ["the budget"] * (study.budget is not None)
-        within = f" within {' and '.join(bounds)}" if bounds else ""
+    elif space.room or space.free_devices:
+        bounds = {
+            "the limits": study.limits != "off",
+            "the checks": study.checks.enforce,
+            "the budget": study.budget is not None,
+        }
+        within = " and ".join(name for name, applies in bounds.items() if applies)
         rival = result.best_rejected
         gains = rival and rival.rejected_because in (TOO_LITTLE, UNCONFIRMED)
         gain = "brings a clear gain" if gains else problem.objective.gain
-        yield f"No {what} was found that {gain}{within}."
+        yield f"No {what} was found that {gain}{f' within {within}' if within else ''}."
+    elif study.max_banks:
+        yield "The study leaves no place or budget for any bank."
+    else:
+        yield "No bank is added, as max_banks is 0."
     if result.best_rejected:
         yield _rejected(result.best_rejected, study.currency)
     worth = in_money(result.base.annual_cost, study.currency)
@@ -220,9 +213,6 @@ def _why_nothing(problem: Problem, result: Result) -> Iterator[str]:
 def _rejected(plan: Alternative, currency: str) -> str:
     cost, net = (in_money(abs(v), currency) for v in (plan.installed_cost, plan.annual_saving))
     text = f"The best plan rejected is this. {' '.join(plan.summaries)} It costs {cost} and would"
-    text += (
-        f" {'save' if plan.annual_saving > 0 else 'lose'}"
-        f" {'an estimated ' * plan.estimated}{net} a year"
-    )
-    joint = "but" if plan.annual_saving > 0 else "and"
+    verb, joint = ("save", "but") if plan.annual_saving > 0 else ("lose", "and")
+    text += f" {verb} {'an estimated ' * plan.estimated}{net} a year"
     return f"{text}, {joint} {plan.rejected_because}." if plan.rejected_because else f"{text}."

@@ -107,10 +107,11 @@ def _regulators(problem: Problem) -> Iterator[RegulatorMark]:
     branches = {branch.name.lower(): branch for branch in circuit.branches}
     for unit in circuit.regulators:
         if branch := branches.get(unit.transformer.lower()):
-            yield RegulatorMark(_plain(unit.name), terminal_bus(circuit, branch, unit.winding))
+            yield RegulatorMark(_own_name(unit.name), terminal_bus(circuit, branch, unit.winding))
 
 
-def _plain(element: str) -> str:
+def _own_name(element: str) -> str:
+    """Without its class."""
     return element.split(".", 1)[-1]
 
 
@@ -146,7 +147,7 @@ def _existing_banks(problem: Problem, verified: Verified) -> Iterator[DeviceTrac
         action, after = changes.get(bank), share(bank, verified.series)
         if isinstance(action, BankAction) and action.placed:
             after = verified.built.steps_on(action, verified.series).astype(float)
-        yield DeviceTrack(_plain(bank.name), share(bank, problem.reference), after)
+        yield DeviceTrack(_own_name(bank.name), share(bank, problem.reference), after)
 
 
 def _taps(problem: Problem, series: TimeSeriesResult) -> Iterator[DeviceTrack]:
@@ -156,7 +157,7 @@ def _taps(problem: Problem, series: TimeSeriesResult) -> Iterator[DeviceTrack]:
             for side in (problem.reference, series)
         )
         if np.isfinite(before + after).all():
-            yield DeviceTrack(_plain(unit.name), before, after)
+            yield DeviceTrack(_own_name(unit.name), before, after)
 
 
 def _signed_pf(series: TimeSeriesResult) -> Floats:

@@ -64,18 +64,14 @@ def plan_warnings(
     study = problem.study
     if verified.violations:
         yield f"This plan breaks the limits: {'; '.join(verified.violations)}."
-    yield from limit_warnings(
-        problem, base, None if verified.series is problem.reference else after
-    )
-    if verified.series is not problem.reference and verified.series.hunting:
-        yield f"With the plan, the model's own controls hunt {_hunting(problem, verified.series)}"
-    if verified.series is not problem.reference:
-        yield from _rough(problem, verified.series, "The plan")
-    if (
-        verified.plan
-        and after.annual_cost - study.kva_value * (base.source_kva - after.source_kva)
-        > base.annual_cost
-    ):
+    series, is_today = verified.series, verified.series is problem.reference
+    yield from limit_warnings(problem, base, None if is_today else after)
+    if not is_today:
+        if series.hunting:
+            yield f"With the plan, the model's own controls hunt {_hunting(problem, series)}"
+        yield from _rough(problem, series, "The plan")
+    capacity = study.kva_value * (base.source_kva - after.source_kva)
+    if verified.plan and after.annual_cost - capacity > base.annual_cost:
         yield "At these prices the plan costs more each year than it saves."
     if problem.horizon.hours is None and any(bank.controller for bank in verified.banks):
         yield (
@@ -126,11 +122,8 @@ def _violations(problem: Problem, figures: Figures) -> str:
 
 def _hunting(problem: Problem, series: TimeSeriesResult) -> str:
     devices = sorted({device for names in series.hunting.values() for device in names})
-    return (
-        _steps(problem, list(series.hunting))
-        + (f" What keeps moving: {', '.join(devices)}." if devices else "")
-        + _LEFT_OUT
-    )
+    moving = f" What keeps moving: {', '.join(devices)}." if devices else ""
+    return _steps(problem, list(series.hunting)) + moving + _LEFT_OUT
 
 
 def _rough(problem: Problem, series: TimeSeriesResult, circuit: str) -> Iterable[str]:

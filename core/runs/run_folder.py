@@ -133,11 +133,7 @@ def finish_run(folder: Path, inputs: Inputs, outcome: Outcome, report: str | Non
         STUDY: _stored(outcome.study, folder, manifest),
     }
     page = report or render_report(outcome, rerun_command(folder), manifest.fingerprints)
-    products = {
-        **outcome.deck.files,
-        **run_tables(outcome),
-        REPORT: page.encode("utf-8", errors="replace"),
-    }
+    products = {**outcome.deck.files, **run_tables(outcome), REPORT: page.encode()}
     result = outcome.result.model_dump_json(indent=2).encode("utf-8") + b"\n"
     names = tuple(dict.fromkeys([*record, *products, RESULT, MANIFEST, CHECKPOINT]))
     try:

@@ -56,7 +56,7 @@ class FeederFolder:
             content = (self.path / RESULT).read_bytes()
             whole = all((self.path / name).is_file() for name in record.files)
             if whole and sha256(content) == record.result_sha256:
-                return Summary.of(Result.model_validate_json(content), inputs.study)
+                return Summary(Result.model_validate_json(content), inputs.study)
         return None
 
     def keep_run(self, inputs: Inputs, outcome: Outcome, report: str) -> Summary:
@@ -70,7 +70,7 @@ class FeederFolder:
             files=tuple(name for name in listed if (self.path / name).is_file()),
         )
         (self.path / OUTDATED).unlink(missing_ok=True)
-        return Summary.of(outcome.result, inputs.study)
+        return Summary(outcome.result, inputs.study)
 
     def mark_outdated(self) -> None:
         """The feeder has failed, so an earlier plan of it must not pass for part of the fleet."""

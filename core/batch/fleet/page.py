@@ -29,7 +29,7 @@ def fleet_rows(fleet: Fleet) -> list[CsvRow]:
     ranks = {feeder.name: rank for rank, (feeder, _) in enumerate(fleet.ranked, 1)}
     return [
         {"case": feeder.case, "status": "ok", "rank": ranks[feeder.name], "folder": feeder.name}
-        | feeder.summary._asdict()
+        | vars(feeder.summary)
         if feeder.summary
         else {"case": feeder.case, "status": "failed", "cause": feeder.cause}
         for feeder in fleet.feeders

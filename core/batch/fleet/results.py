@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from pydantic import BaseModel
 
@@ -11,7 +10,7 @@ from varplan.core.planning.decision_space import Spec
 from varplan.core.runs.plans import NOTHING, banks_text, changes_of, changes_text
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import BankSpec, Record
-from varplan.models.result import Result, Verdict
+from varplan.models.result import Result
 from varplan.models.study import Study
 
 Plan = tuple[Spec, ...]
@@ -43,59 +42,32 @@ class Search(BaseModel):
     """Those that were too small for its best plan, and that it has been searched under."""
 
 
-class Summary(NamedTuple):
-    """From a feeder's result.json."""
+class Summary:
+    """From a feeder's result.json. Most of its attributes are columns of fleet.csv."""
 
-    banks: str
-    bank_count: int
-    kvar: float
-    annual_saving: float
-    installed_cost: float
-    payback_years: float | None
-    base_loss_kw: float
-    loss_kw: float
-    annual_loss_saved_kwh: float
-    vmin_pu: float
-    vmax_pu: float
-    within_limits: bool
-    failed_checks: tuple[str, ...]
-    warnings: int
-    illustrative_prices: tuple[str, ...]
-    verdict: Verdict
-    actions: str
-    """The changes to its own banks and regulators."""
-    action_count: int
-    base_service_violations: int | None
-    service_violations: int | None
-    jobs: tuple[str, ...]
-    """Each new bank and each change, in a sentence."""
-
-    @classmethod
-    def of(cls, result: Result, study: Study) -> "Summary":
+    def __init__(self, result: Result, study: Study) -> None:
+        base, plan, economics = result.base, result.plan, result.economics
         changes = changes_of(result)
-        return cls(
-            verdict=result.verdict,
-            actions=changes_text(changes) or NOTHING,
-            action_count=len(changes),
-            base_service_violations=result.base.service_violations,
-            service_violations=result.plan.service_violations,
-            jobs=tuple(action.summary for action in result.actions_now),
-            banks=banks_text(result.banks, study.mode) or NOTHING,
-            bank_count=len(result.banks),
-            kvar=sum(bank.kvar for bank in result.banks),
-            annual_saving=result.economics.annual_saving,
-            installed_cost=result.economics.installed_cost,
-            payback_years=result.economics.payback_years,
-            base_loss_kw=result.base.loss_kw,
-            loss_kw=result.plan.loss_kw,
-            annual_loss_saved_kwh=result.base.annual_loss_kwh - result.plan.annual_loss_kwh,
-            vmin_pu=result.plan.vmin_pu,
-            vmax_pu=result.plan.vmax_pu,
-            within_limits=result.within_limits,
-            failed_checks=tuple(check.name for check in result.checks if not check.passed),
-            warnings=len(result.warnings),
-            illustrative_prices=result.economics.illustrative_prices,
-        )
+        self.verdict = result.verdict
+        self.jobs = tuple(action.summary for action in result.actions_now)
+        self.banks = banks_text(result.banks, study.mode) or NOTHING
+        self.bank_count = len(result.banks)
+        self.kvar = sum(bank.kvar for bank in result.banks)
+        self.actions = changes_text(changes) or NOTHING
+        """The changes to its own banks and regulators."""
+        self.action_count = len(changes)
+        self.annual_saving = economics.annual_saving
+        self.installed_cost = economics.installed_cost
+        self.payback_years = economics.payback_years
+        self.illustrative_prices = economics.illustrative_prices
+        self.base_loss_kw, self.loss_kw = base.loss_kw, plan.loss_kw
+        self.annual_loss_saved_kwh = base.annual_loss_kwh - plan.annual_loss_kwh
+        self.vmin_pu, self.vmax_pu = plan.vmin_pu, plan.vmax_pu
+        self.base_service_violations = base.service_violations
+        self.service_violations = plan.service_violations
+        self.within_limits = result.within_limits
+        self.failed_checks = tuple(check.name for check in result.checks if not check.passed)
+        self.warnings = len(result.warnings)
 
 
 @dataclass

@@ -50,6 +50,17 @@ class _Feeder:
     alternatives: tuple[Alternative, ...] = ()
     chosen: Alternative | None = None
 
+    @property
+    def study(self) -> Study:
+        if isinstance(self.member.study, InputError):
+            raise self.member.study
+        return self.member.study
+
+    def load(self) -> Inputs:
+        inputs = load_inputs(self.study)
+        refuse_model_folder(self.folder.path, inputs)
+        return inputs
+
 
 class _Work(NamedTuple):
     task: Callable[[], Any]
@@ -137,22 +148,10 @@ def _plan_members(
     steps = _Steps(folder, executor, progress, afresh)
     folder.start(request)
     try:
-        if budget is not None:
-            find = partial(steps.find_alternatives, budget)
-            steps.for_each(feeders, "Finding each feeder's plans", find)
-            able = [feeder for feeder in feeders if not feeder.result.cause]
-            timed = any(study.over_time for study in studies)
-            choices = [
-                Choices(feeder.member.study, feeder.alternatives, timed)
-                for feeder in able
-                if isinstance(feeder.member.study, Study)
-            ]
-            shares = share_budget(choices, budget, executor)
-            for feeder, each, chosen in zip(able, choices, shares, strict=True):
-                feeder.chosen, feeder.result.unconstrained = chosen, each.best
-            steps.for_each(able, "Writing the chosen plans", steps.plan)
-        else:
+        if budget is None:
             steps.for_each(feeders, "Planning the feeders", steps.plan)
+        else:
+            steps.plan_within(budget, feeders, any(study.over_time for study in studies))
         by_losses = bool(studies) and all(study.objective == "losses" for study in studies)
         fleet = Fleet(out, tuple(f.result for f in feeders), budget, currencies[0], by_losses)
         write_atomically(out / REPORT, render_fleet(fleet, rerun_command(out)).encode())
@@ -199,8 +198,17 @@ class _Steps:
                 work.keep(answer)
             self._progress.update(next(done))
 
-    def find_alternatives(self, budget: float, feeder: _Feeder) -> _Work | None:
-        inputs = _load(feeder)
+    def plan_within(self, budget: float, feeders: Sequence[_Feeder], over_time: bool) -> None:
+        self.for_each(feeders, "Finding each feeder's plans", partial(self._alternatives, budget))
+        able = [feeder for feeder in feeders if not feeder.result.cause]
+        choices = [Choices(feeder.study, feeder.alternatives, over_time) for feeder in able]
+        shares = share_budget(choices, budget, self._executor)
+        for feeder, each, chosen in zip(able, choices, shares, strict=True):
+            feeder.chosen, feeder.result.unconstrained = chosen, each.best
+        self.for_each(able, "Writing the chosen plans", self.plan)
+
+    def _alternatives(self, budget: float, feeder: _Feeder) -> _Work | None:
+        inputs = feeder.load()
         feeder.searched_from = made_from(inputs)
         search = feeder.folder.search(inputs)
         if self._afresh:
@@ -217,7 +225,7 @@ class _Steps:
         return _Work(partial(fleet_tasks.searched_alternatives, inputs, search, budget), keep)
 
     def plan(self, feeder: _Feeder) -> _Work | None:
-        inputs, chosen = _load(feeder), feeder.chosen
+        inputs, chosen = feeder.load(), feeder.chosen
         if chosen:
             if made_from(inputs) != feeder.searched_from:
                 raise InputError("Its files changed while the fleet ran. Run the fleet again.")
@@ -246,11 +254,3 @@ class _Steps:
                 feeder.folder.mark_outdated()
             except OSError as stuck:
                 raise OutputError(f"An outdated run cannot be set aside: {stuck}.") from None
-
-
-def _load(feeder: _Feeder) -> Inputs:
-    if isinstance(feeder.member.study, InputError):
-        raise feeder.member.study
-    inputs = load_inputs(feeder.member.study)
-    refuse_model_folder(feeder.folder.path, inputs)
-    return inputs

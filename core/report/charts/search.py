@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from markupsafe import Markup
 
 from varplan.core.report.charts.axes import Axis
@@ -80,8 +81,7 @@ def convergence_chart(search: SearchRecord) -> Markup | None:
         found, means = None, []
     else:
         return None
-    stairs_x = [value for value in x for _ in range(2)][1:]
-    stairs_y = [value for value in best for _ in range(2)][:-1]
+    stairs_x, stairs_y = np.repeat(x, 2)[1:], np.repeat(np.array(best, float), 2)[:-1]
     return chart(
         "Convergence: lower is better",
         Axis(label, span=(0, max(*x, 1)), whole=True),
