@@ -73,7 +73,7 @@ def place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]
         return
     yield "Line voltage", f"{feeder.bus_kv[bus]:.4g} kV"
     if not feeder.meshed and 0 < (km := feeder.distance_km[bus]) < math.inf:
-        about = "about " * feeder.distances_guessed
+        about = "about " if feeder.distances_guessed else ""
         yield "From the source", f"{about}{number(km, 2)} km of line"
         if feeder.upstream[bus] >= 0:
             yield "Fed from bus", feeder.bus_names[feeder.upstream[bus]]

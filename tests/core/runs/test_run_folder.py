@@ -179,4 +179,4 @@ def test_the_manifest_lists_what_was_written_and_keeps_the_whole_case(finished):
     assert {"actions.csv", "violations.csv"} <= written
     case = Case("c", {"master.dss": b"\xe9"}, "cp1252", voltage_limits={"1": (0.9, 1.1)})
     stored = StoredCase.model_validate_json(StoredCase.of(case, "c.m").model_dump_json())
-    assert stored.restored(case.files) == case
+    assert stored.restored(case.files, Path("manifest.json")) == case
