@@ -10,6 +10,7 @@ from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan, annual_cost, installed_cost
 from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.actions.specs import StatedPlan, stated
+from varplan.core.planning.baseline import Baseline, Run
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.controls.design import Designer, NoControlError
 from varplan.core.planning.controls.replay import Replay
@@ -19,7 +20,7 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.sampling import Sample
 from varplan.core.planning.scenarios import study_scenarios
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
-from varplan.core.planning.solver import Baseline, Run, Solver
+from varplan.core.planning.solver import Solver
 from varplan.models.errors import BaseCaseError
 from varplan.models.solves import SolveFailure
 from varplan.models.study import CheckName

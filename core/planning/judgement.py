@@ -7,10 +7,10 @@ import numpy as np
 
 from varplan.core.feeder.horizon import HOURS_PER_YEAR
 from varplan.core.planning.actions.action import Plan, annual_cost
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.billing import Totals
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.models.circuit import Flags, Floats
 
 _ARE_PEAKS = np.array([name.startswith("peak") for name in Totals._fields])

@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.sampling import Sample
 from varplan.core.planning.scenarios import Scenario
-from varplan.core.planning.solver import Run
 from varplan.models.circuit import Complexes, Floats, Ints
 from varplan.models.solves import PowerFlowCase, SolveFailure
 

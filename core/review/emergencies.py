@@ -7,12 +7,12 @@ import numpy as np
 
 from varplan.core.feeder.regulators import regulator_sites
 from varplan.core.planning.actions.action import Action, minus
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan, deck_of
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import TRIFLE_PU
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.core.review.control_settings import planned_control
 from varplan.core.review.metrics import circuit_figures
 from varplan.core.review.order_of_work import as_printed

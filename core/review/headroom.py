@@ -3,12 +3,12 @@
 import numpy as np
 
 from varplan.core.feeder.topology import terminal_bus
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.sampling import Sample
 from varplan.core.planning.scenarios import Scenario
-from varplan.core.planning.solver import Run
 from varplan.models.circuit import PRIMARY_KV, Ints
 from varplan.models.scenarios import Headroom
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from varplan.core.planning.actions.action import installed_cost, plus
 from varplan.core.planning.actions.inverter import Plant, SetInverters
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
-from varplan.core.planning.solver import Run
 from varplan.core.review.order_of_work import as_printed
 from varplan.core.review.verification import Verified
 

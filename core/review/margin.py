@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.judgement import combine
 from varplan.core.planning.scenarios import Scenario
-from varplan.core.planning.solver import Run
 from varplan.core.review.verification import Verified
 from varplan.models.solves import SolveFailure
 from varplan.models.study import Spreads

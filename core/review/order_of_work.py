@@ -7,12 +7,12 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan, minus, plus
 from varplan.core.planning.actions.new_bank import bank_actions
+from varplan.core.planning.baseline import Baseline, Run
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import TRIFLE_PU, Limits
 from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.plan_model import View
-from varplan.core.planning.solver import Baseline, Run
 from varplan.models.solves import SolveFailure
 
 _TRIES, _TRIES_IF_LARGE = 6, 2

@@ -11,13 +11,13 @@ from varplan.core.planning.actions.action import (
 from varplan.core.planning.actions.bank_choices import Choice, Family
 from varplan.core.planning.actions.bank_offers import BankOffers
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan, build_plan
 from varplan.core.planning.controls.design import NoControlError
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.judgement import Judgement, combine
 from varplan.core.planning.new_banks import NewBanks
 from varplan.core.planning.sensitivity.plan_model import View
-from varplan.core.planning.solver import Run
 from varplan.core.planning.spacing import Spacing
 from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import run_checks

@@ -7,10 +7,10 @@ import numpy as np
 from varplan.core.planning.actions.action import Plan, minus, plus
 from varplan.core.planning.actions.existing_bank import RemoveBank
 from varplan.core.planning.actions.new_bank import bank_actions
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.core.review.order_of_work import as_printed
 from varplan.models.outages import BankOutage
 

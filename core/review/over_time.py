@@ -6,11 +6,11 @@ import numpy as np
 
 from varplan.core.feeder.horizon import Horizon, make_horizon
 from varplan.core.planning.actions.action import annual_cost
+from varplan.core.planning.baseline import Baseline, Run
 from varplan.core.planning.billing import Totals
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.sampling import Sample
 from varplan.core.planning.scenarios import Scenario
-from varplan.core.planning.solver import Baseline, Run
 from varplan.core.review.verification import Verified
 from varplan.models.money import in_money
 from varplan.models.result import OverTime

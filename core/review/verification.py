@@ -9,13 +9,13 @@ from varplan.core.feeder.export import starting_from
 from varplan.core.feeder.feeder import Feeder
 from varplan.core.planning.actions.action import Action, Plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.controls.design import NoControlError
 from varplan.core.planning.controls.switching import operations_per_day
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.judgement import Judgement, combine
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.review.hunting import hunts_in_sweep
 from varplan.core.review.self_checks import fails_to_repeat, new_trips

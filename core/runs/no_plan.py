@@ -4,9 +4,9 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Plan
 from varplan.core.planning.actions.specs import stated
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.core.review.verification import Failure, Verified, limit_violations
 from varplan.models.errors import NoFeasiblePlanError
 from varplan.models.result import SearchRecord

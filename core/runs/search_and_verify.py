@@ -9,10 +9,10 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.problem import Problem
-from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
 from varplan.core.review.checks import effort_of, run_checks

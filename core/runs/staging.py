@@ -7,9 +7,9 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan, annual_cost, installed_cost, minus
 from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.judgement import combine
-from varplan.core.planning.solver import Run
 from varplan.core.review.emergencies import needed_for
 from varplan.core.review.work_orders import planned_action
 from varplan.core.runs.years import Specs, Year, Years

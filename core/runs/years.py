@@ -7,12 +7,12 @@ from itertools import chain, combinations
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan, minus, plus
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.decision_space import Spec, make_decision_space
 from varplan.core.planning.evaluator import Evaluation
 from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem, pose
 from varplan.core.planning.sampling import extreme_steps, sample_days
-from varplan.core.planning.solver import Run
 from varplan.core.progress import Progress
 from varplan.core.runs.search_and_verify import first_evaluator, passes, verify_plan
 from varplan.models.errors import BaseCaseError, InputError

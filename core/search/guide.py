@@ -176,9 +176,7 @@ class Guide:
         if predictions:
             reach = self._reach()
             kicks = reach * self._effort.kicks
-            self._explored = local.explore(plan, View.CAUTIOUS, reach * predictions, kicks)
-            self._looks += 1
-            return self._explored
+            return local.explore(plan, View.CAUTIOUS, reach * predictions, kicks)
         return local.polish(plan, View.CAUTIOUS)
 
     def _reach(self) -> int:
@@ -231,6 +229,8 @@ class Guide:
         local.predict(starts := [self._settled(best), *within])
         start = next(local.ranked(starts, View.CAUTIOUS), starts[0])
         plan = self._optimum(local, start, predictions)
+        if predictions and is_main:
+            self._explored, self._looks = plan, self._looks + 1
         local.descend([plan], View.PLAIN)
         if count > 4:  # solves are cheap, so the plans around other good ones are sampled too
             leaders = [p for p in state.ranked()[:count] if state.evaluations[p].score < math.inf]
@@ -254,6 +254,11 @@ class Guide:
         state, room = self._state, self._space.room
         state.expect(self._effort.least_plans)
         state.spend(2 * len(self._model.feeder.periods))
+        # Settings alone come first: that is a smaller search, and its plans are the cheapest.
+        if self._space.free_devices and room:
+            state.evaluate(
+                self._propose(0, 1 + self._effort.batch // 2, self._effort.predictions // 2)
+            )
         for _ in range(_FIRST_SOLVES):
             state.evaluate(self._propose(room, 1))
         state.evaluate(self._propose(room, self._effort.batch, self._effort.predictions))
@@ -342,9 +347,8 @@ class Guide:
             state.evaluate(self._least_bad())
         if space.free_devices and space.room:
             more = 1 if effort.is_large else effort.least_plans // 4
-            for predictions in [0, effort.predictions // 2, *[0] * more]:
-                chosen = self._propose(0, 1 + effort.batch // 2, predictions)
-                state.evaluate(chosen)
+            for _ in range(2 + more):
+                state.evaluate(self._propose(0, 1 + effort.batch // 2))
                 state.passes_checks(self._best(0))
         if effort.is_large and not self._problem.is_snapshot:
             return

@@ -1,8 +1,12 @@
 """How much of the best known worth `plan` finds. Worth is the yearly saving plus the repair."""
 
 import math
+import pickle
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from hashlib import sha256
+from io import BytesIO
 from pathlib import Path
 from random import Random
 from typing import Any
@@ -10,6 +14,8 @@ from unittest.mock import patch
 
 from benchmarks.setting import DATA, FEEDERS, BenchmarkOptions, BenchmarkRow
 from benchmarks.small_feeders import small_feeder
+from varplan.core.engine.client import EnginePool
+from varplan.core.engine.requests import Simulate, SolveHarmonics, SweepLoad
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.effort import Effort
@@ -57,10 +63,31 @@ def _long_run(case: str | Path, **settings: Any) -> float:
         return _worths(case, 1, genetic={"stagnation": 8}, **settings)[0]
 
 
+@contextmanager
+def _shared_solves() -> Iterator[None]:
+    """For one study. A run in a fresh circuit gives the same answer to every search that asks."""
+    ask, answers = EnginePool.ask, dict[bytes, Any]()
+
+    def remembering(engines: EnginePool, request: Any, *more: Any) -> Any:
+        if not isinstance(request, Simulate | SweepLoad | SolveHarmonics):
+            return ask(engines, request, *more)
+        asked = [v for name, v in vars(request).items() if name not in ("circuit", "monitored")]
+        pickler = pickle.Pickler(text := BytesIO())
+        pickler.fast = True  # equal requests then give equal bytes
+        pickler.dump(asked)
+        if (key := sha256(text.getvalue()).digest()) not in answers:
+            answers[key] = ask(engines, request, *more)
+        return answers[key]
+
+    with patch.object(EnginePool, "ask", remembering):
+        yield
+
+
 def _row(name: str, case: str | Path, setting: BenchmarkOptions, **settings: Any) -> BenchmarkRow:
     seeds = 1 if setting.quick else setting.seeds
-    own = _worths(case, seeds, **settings)
-    rivals = [] if setting.quick else [_long_run(case, **settings)]
+    with _shared_solves():
+        own = _worths(case, seeds, **settings)
+        rivals = [] if setting.quick else [_long_run(case, **settings)]
     if setting.patient:
         rivals += _worths(case, 1, search="genetic", **settings)
     best = max(*own, *rivals, 0)

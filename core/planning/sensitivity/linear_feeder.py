@@ -15,6 +15,7 @@ import numpy as np
 from varplan.core.feeder.regulators import RegulatorUnit
 from varplan.core.planning.actions.action import Units
 from varplan.core.planning.actions.regulator import is_lower, setting_of
+from varplan.core.planning.baseline import Baseline
 from varplan.core.planning.billing import Billing
 from varplan.core.planning.sensitivity.hessian import LossHessian
 from varplan.core.planning.sensitivity.jacobian import PowerFlowJacobian
@@ -26,7 +27,7 @@ from varplan.core.planning.sensitivity.linear_circuit import (
     snapshot_point,
 )
 from varplan.core.planning.sensitivity.rows import Rows
-from varplan.core.planning.solver import Baseline, Solver
+from varplan.core.planning.solver import Solver
 from varplan.models.circuit import Complexes, Flags, Floats, Ints
 from varplan.models.errors import BaseCaseError
 from varplan.models.solves import OperatingPoint, Period, PowerFlowCase, SolveFailure

@@ -14,13 +14,13 @@ import numpy as np
 
 from varplan.core.planning.actions.action import Action, Plan
 from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.billing import Flows, Totals
 from varplan.core.planning.controls.replay import Play, Replay
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.judgement import PER_OPERATION_PU, combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.watched import Watched
-from varplan.core.planning.solver import Run
 from varplan.models.circuit import Complexes, Floats
 from varplan.models.result import Check
 from varplan.models.solves import carries_load

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.judgement import relapse_risk
 from varplan.core.planning.sensitivity.linear_circuit import LinearCircuit
 from varplan.core.planning.sensitivity.linear_feeder import LinearFeeder
-from varplan.core.planning.solver import Run
 from varplan.models.circuit import Floats, Ints
 
 _MOST_WATCHED = 160

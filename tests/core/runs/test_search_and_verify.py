@@ -22,7 +22,7 @@ from feeders import (
 )
 from support import DATA, needs_data
 from varplan.core.planning import scenarios
-from varplan.core.planning.solver import Run
+from varplan.core.planning.baseline import Run
 from varplan.core.runs import search_and_verify as rounds
 from varplan.models.cases.ieee14 import IEEE14
 from varplan.models.errors import BaseCaseError, InputError, NoFeasiblePlanError
