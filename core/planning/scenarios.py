@@ -118,7 +118,7 @@ def _under_band(problem: Problem, bottom: Scenario) -> list[Scenario]:
     down = replace(bottom, name="the margin of lowered regulators two taps down", taps_under=2)
     scale, alike = 1 - margin.load, [[1.0] * 3] * len(bottom.sample.steps)
     milder = replace(down, name=f"{down.name} on a milder day", load_scale=scale, fixed_scale=scale)
-    return [down, replace(milder, variation=Variation(1 - margin.kvar, 0, alike))]
+    return [bottom, down, replace(milder, variation=Variation(1 - margin.kvar, 0, alike))]
 
 
 def _towards(problem: Problem, sample: Sample, sign: int) -> tuple[list[int], list[int]]:

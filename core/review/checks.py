@@ -335,7 +335,7 @@ _RULES: dict[CheckName, Rule] = {
     "tap-changes": Rule(_tap_changes, "max_tap_changes", "a day", 1, 0.0),
     "source-energy": Rule(_source_energy, "max_source_energy_rise_pct", "%", 1),
     "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1, effort=1),
-    "regulator-band": Rule(_regulator_band, None, "pu", -1, effort=1),
+    "regulator-band": Rule(_regulator_band, None, "pu", -1, effort=4),
     "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1, effort=2),
     "harmonics": Rule(_harmonics, None, "%", 1, SLACK_PCT, effort=6),
     "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1, effort=24),

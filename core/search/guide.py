@@ -6,6 +6,7 @@ local search, and count only where they lead to a clearly better plan.
 """
 
 import math
+import statistics
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice, takewhile, zip_longest
@@ -27,7 +28,10 @@ _KEPT_PLANS = 20
 """Of the model's best, from one generation to the next, for each plan of a batch."""
 _WORTHWHILE_SHARE = 1e-3
 """Of the gain so far: a plan that promises less is not solved."""
+_TWIN_SHARE = 0.01
 _BLAME_SHARE, _MEAGRE_SHARE = 0.03, 0.1
+_SHARE_FOR_A_MISS, _MOST_FOR_A_CHANGE = 0.03, 0.3
+"""Of what the plans that failed would have gained."""
 _MOST_DOUBLINGS = 8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
@@ -77,6 +81,14 @@ class Guide:
         )
         gain = max(abs(gains[0]), 0.03 * gains[1])
         return max(gain if math.isfinite(gain) else 0, 1e-4 * problem.stake)
+
+    @property
+    def _is_meagre(self) -> bool:
+        """Whether only plans that fail gain much. One that passes is then worth waiting for."""
+        evaluations = self._state.evaluations
+        start, best = evaluations[self._space.pinned].score, evaluations[self._state.best]
+        promised = start - min(found.score for found in evaluations.values())
+        return best.feasible and start - best.score < _MEAGRE_SHARE * promised
 
     def _learn(self, at: Plan | None = None) -> None:
         """Correct the model by the best and the latest plans, and linearise it again at `at`."""
@@ -143,8 +155,11 @@ class Guide:
         price *= 2**doublings
         if doublings > _MOST_DOUBLINGS / 2:  # and then from whole kinds of action
             blame.update(action.kind for plan in failed for action in plan)
+        by_change = self._price_of_a_change() * (most_banks == self._space.room and not budget)
+        known = [{*self._settled(plan)} for plan in (state.best, *self._misses()[:2])]
 
         def handicap(plan: Plan) -> float:
+            changes = min(_changes(plan, other) for other in known) if by_change else 0
             missing = most_banks - len(new_banks(self._space.free(plan))) if exactly else 0
             blamed = (
                 sum(blame[t] for action in plan for t in (action.kind, *_traits(action)))
@@ -154,7 +169,8 @@ class Guide:
             if self._touchy and plan:
                 changed = {action.subject for action in plan}
                 blamed += sum(n**3 for device, n in self._touchy.items() if device not in changed)
-            return float(price * blamed + 10 * self._problem.stake * missing)
+            far = by_change * max(changes - 1, 0)
+            return float(price * blamed + far + 10 * self._problem.stake * missing)
 
         budget = self._space.budget if budget is None else budget
         return LocalSearch(
@@ -162,7 +178,7 @@ class Guide:
             self._moves,
             most_banks,
             budget,
-            handicap if blame or exactly or self._touchy else None,
+            handicap if blame or exactly or self._touchy or by_change else None,
             state.check_time,
         )
 
@@ -178,6 +194,21 @@ class Guide:
             kicks = reach * self._effort.kicks
             return local.explore(plan, View.CAUTIOUS, reach * predictions, kicks)
         return local.polish(plan, View.CAUTIOUS)
+
+    def _misses(self) -> list[Plan]:
+        """The solved plans that would beat the best, from the one least outside a limit."""
+        evaluations = self._state.evaluations
+        best = evaluations[self._state.best].score
+        misses = [plan for plan, found in evaluations.items() if found.score < best]
+        return sorted(misses, key=lambda plan: evaluations[plan].violation)
+
+    def _price_of_a_change(self) -> float:
+        """The more bold plans have failed, the closer the search keeps to what it has solved."""
+        evaluations, misses = self._state.evaluations, self._misses()
+        if len(misses) < 2 or not (best := evaluations[self._state.best]).feasible:
+            return 0.0
+        promised = statistics.median(best.score - evaluations[plan].score for plan in misses)
+        return promised * min(_SHARE_FOR_A_MISS * (len(misses) - 1), _MOST_FOR_A_CHANGE)
 
     def _reach(self) -> int:
         """A cure may lie far from the best plan, so it looks further while one would pay well."""
@@ -196,11 +227,16 @@ class Guide:
         unsolved = [plan for plan in local.scores if plan not in evaluations]
         # Levels that switch a bank at the same steps make one plan.
         known = {self._outcome(local, plan) for plan in evaluations if plan in local.scores}
+        taken: list[float] = []
 
-        def distinct(plans: Iterable[Plan | None]) -> Iterable[Plan]:
+        def distinct(plans: Iterable[Plan]) -> Iterable[Plan]:
+            """Plans that promise the same are near twins and fail together, so few are taken."""
             for plan in plans:
-                if plan is not None and (outcome := self._outcome(local, plan)) not in known:
+                promise = below - local.scores[plan][View.UNLIMITED]
+                twins = sum(abs(promise - other) < _TWIN_SHARE * promise for other in taken)
+                if twins <= count // 4 and (outcome := self._outcome(local, plan)) not in known:
                     known.add(outcome)
+                    taken.append(promise)
                     yield plan
 
         views = View.CAUTIOUS, View.PLAIN, View.HOPEFUL, View.HOPEFUL
@@ -232,6 +268,9 @@ class Guide:
         if predictions and is_main:
             self._explored, self._looks = plan, self._looks + 1
         local.descend([plan], View.PLAIN)
+        for other in dict.fromkeys([self._explored, *self._misses()[:1]]) if is_main else ():
+            if other and other != best:
+                self._optimum(local, self._settled(other))
         if count > 4:  # solves are cheap, so the plans around other good ones are sampled too
             leaders = [p for p in state.ranked()[:count] if state.evaluations[p].score < math.inf]
             for leader in leaders[self._generation % 4 :: 4][:4] * is_main:
@@ -242,7 +281,8 @@ class Guide:
             clear = local.scores[plan][View.CAUTIOUS] - 5 * _WORTHWHILE_SHARE * self._gain
             if apart.scores[other][View.CAUTIOUS] < clear:
                 self._optimum(local, other)
-        few = is_main and len(state.evaluations) < self._effort.least_plans
+        least = self._effort.most_plans if self._is_meagre else self._effort.least_plans
+        few = is_main and len(state.evaluations) < least
         chosen = self._worth_solving(local, best, count, any_=few)
         if is_main:
             unsolved = [plan for plan in local.scores if plan not in state.evaluations]
@@ -329,12 +369,16 @@ class Guide:
         extra = min(
             len(state.objections) * self._effort.batch, most * (1 if self._effort.is_large else 2)
         )
-        # So long as only plans that just fail gain anything, one that passes is worth waiting for.
-        start = state.evaluations[self._space.pinned].score
-        promised = start - min(found.score for found in state.evaluations.values())
-        if not violation and start - score < _MEAGRE_SHARE * promised:
+        if self._is_meagre:
             extra = max(extra, most)
-        left = min(most + self._solved_before, self._mark[0] + max(most // 2, 10)) + extra - solved
+        left = (
+            min(
+                most * (1 + self._effort.is_large) + self._solved_before,
+                self._mark[0] + max(most // 2, 10),
+            )
+            + extra
+            - solved
+        )
         if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
             self._idle, self._mark = 0, (solved, (math.inf, math.inf))
             return max(left, 1) if len(state.objections) < most else 0
@@ -390,6 +434,11 @@ class Guide:
         ends = [local.descend([start], View.FIRM, View.CAUTIOUS) for start in starts]
         ends = [local.polish(plan, View.CAUTIOUS) for plan in dict.fromkeys(ends)]
         return [plan for plan in dict.fromkeys(ends) if installed_cost(plan) <= budget]
+
+
+def _changes(plan: Plan, other: set[Action]) -> int:
+    """How many actions have to be added, left out or replaced to make one of the other."""
+    return max(len(plan), len(other)) - len(other.intersection(plan))
 
 
 def _traits(action: Action) -> tuple[Hashable, ...]:
