@@ -149,14 +149,19 @@ class Guide:
         trusted = {trait for action in state.best for trait in _traits(action)}
         for plan in dict.fromkeys([*failed, *self._unexplained, *self._objected()]):
             blame.update({trait for action in plan for trait in _traits(action)} - trusted)
-        price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake)
+        misses, best = self._misses(), state.evaluations[state.best]
+        lost = [best.score - state.evaluations[plan].score for plan in misses if best.feasible]
+        promised = statistics.median(lost or [0])
+        price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake, promised)
         # A plan that does not solve teaches the model nothing, so only the price can turn it away.
         doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)
         price *= 2**doublings
         if doublings > _MOST_DOUBLINGS / 2:  # and then from whole kinds of action
             blame.update(action.kind for plan in failed for action in plan)
-        by_change = self._price_of_a_change() * (most_banks == self._space.room and not budget)
-        known = [{*self._settled(plan)} for plan in (state.best, *self._misses()[:2])]
+        # The more bold plans have failed, the closer the main search keeps to what it has solved.
+        by_change = promised * min(_SHARE_FOR_A_MISS * (len(misses) - 1), _MOST_FOR_A_CHANGE)
+        by_change *= most_banks == self._space.room and budget is None
+        known = [{*self._settled(plan)} for plan in (state.best, *misses[:2])]
 
         def handicap(plan: Plan) -> float:
             changes = min(_changes(plan, other) for other in known) if by_change else 0
@@ -201,14 +206,6 @@ class Guide:
         best = evaluations[self._state.best].score
         misses = [plan for plan, found in evaluations.items() if found.score < best]
         return sorted(misses, key=lambda plan: evaluations[plan].violation)
-
-    def _price_of_a_change(self) -> float:
-        """The more bold plans have failed, the closer the search keeps to what it has solved."""
-        evaluations, misses = self._state.evaluations, self._misses()
-        if len(misses) < 2 or not (best := evaluations[self._state.best]).feasible:
-            return 0.0
-        promised = statistics.median(best.score - evaluations[plan].score for plan in misses)
-        return promised * min(_SHARE_FOR_A_MISS * (len(misses) - 1), _MOST_FOR_A_CHANGE)
 
     def _reach(self) -> int:
         """A cure may lie far from the best plan, so it looks further while one would pay well."""

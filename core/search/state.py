@@ -208,7 +208,10 @@ class SearchState:
             if not (whole := self._checkpoint.recall(plan, True)):
                 self._checkpoint.record(plan, True, whole := self.evaluator.evaluate(plan))
                 self._checkpoint.flush()
-            self.evaluations[plan], self.changes = whole, self.changes + 1
+            if whole.score < math.inf or not part.feasible:
+                self.evaluations[plan], self.changes = whole, self.changes + 1
+            else:  # what it does where it solves still tells the search something
+                self._set_aside(plan, Objection(whole.failure))
             if self.stats.found[plan] is self._found[plan]:
                 self.stats.found[plan] = self._found[plan] = self._now()
         return self.evaluations[plan]
@@ -239,14 +242,17 @@ class SearchState:
         if self.evaluations[plan].feasible and (plan, quick) not in self._checked:
             self._checked.add((plan, quick))
             if objection := self._objection(plan, quick):
-                _log.info("A plan is set aside: %s", objection.reason)
-                self.objections[plan], self.changes = objection, self.changes + 1
-                self.evaluations[plan] = self.evaluations[plan]._replace(
-                    violation=_FAILED_CHECK_PU,
-                    failure=objection.reason,
-                    failed_check=objection.check.name if objection.check else None,
-                )
+                self._set_aside(plan, objection)
         return self.evaluations[plan].feasible
+
+    def _set_aside(self, plan: Plan, objection: Objection) -> None:
+        _log.info("A plan is set aside: %s", objection.reason)
+        self.objections[plan], self.changes = objection, self.changes + 1
+        self.evaluations[plan] = self.evaluations[plan]._replace(
+            violation=_FAILED_CHECK_PU,
+            failure=objection.reason,
+            failed_check=objection.check.name if objection.check else None,
+        )
 
     def passes_checks(self, plan: Plan) -> bool:
         """Whether a solved plan is within the limits, and nothing can be said against it."""

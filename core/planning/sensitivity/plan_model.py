@@ -34,6 +34,7 @@ _NEAR_PU = 0.002
 _SAME_PF = 0.004
 _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
+_SURELY_SMALL_STEP = 0.7
 _SHARP_PU, _SOFT_PU = 1e-4, 0.006
 """A node's load comes to count as outside the limits over so much voltage."""
 _SOFT_SLOPE = 0.03
@@ -239,7 +240,11 @@ class PlanModel:
         steps = {action.bus: self._step_pu(action) for action in plan}
         if not steps[bus := max(steps, key=steps.__getitem__)]:
             return False
-        self._step_errors[bus] = self._step_errors.get(bus, 0) + check.value / 100 - steps[bus]
+        # A small error is taken to hold everywhere, and a large one to be that place's own.
+        if steps[bus] > _SURELY_SMALL_STEP * self._most_step_pu:
+            self._most_step_pu = min(self._most_step_pu, 0.99 * steps[bus])
+        else:
+            self._step_errors[bus] = self._step_errors.get(bus, 0) + check.value / 100 - steps[bus]
         self._own.cache_clear()
         return True
 
