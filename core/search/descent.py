@@ -29,12 +29,12 @@ class LocalSearch:
         moves: Moves,
         most_banks: int,
         budget: float,
-        handicap: Callable[[Plan], float] | None,
+        handicaps: Sequence[Callable[[Plan], float]],
         check_time: Callable[[], None],
     ) -> None:
         """`most_banks` new ones may join those that are pinned."""
         self._model, self._moves, self._space = model, moves, model.problem.space
-        self._most_banks, self._budget, self._handicap = most_banks, budget, handicap
+        self._most_banks, self._budget, self._handicaps = most_banks, budget, handicaps
         self._check_time, self._least_gain = check_time, 1e-9 * model.problem.scale
         self.scores: dict[Plan, tuple[float, ...]] = {}
         self._ends: dict[tuple[Plan, View], Plan] = {}
@@ -48,8 +48,8 @@ class LocalSearch:
         if not new:
             return
         scores = self._model.predict(new)
-        if self._handicap:
-            scores += np.array([self._handicap(plan) for plan in new]).reshape(-1, 1)
+        for handicap in self._handicaps:
+            scores += np.array([*map(handicap, new)]).reshape(-1, 1)
         self.scores.update(zip(new, zip(*scores.T.tolist(), strict=True), strict=True))
 
     def ranked(self, plans: Iterable[Plan], view: View, below: float = math.inf) -> Iterator[Plan]:

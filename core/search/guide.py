@@ -6,19 +6,17 @@ local search, and count only where they lead to a clearly better plan.
 """
 
 import math
-import statistics
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice, takewhile, zip_longest
 
-from varplan.core.planning.actions.action import Action, Plan, as_plan, installed_cost
+from varplan.core.planning.actions.action import Plan, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
-from varplan.core.planning.devices import owners
 from varplan.core.planning.judgement import combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
 from varplan.core.search.descent import LocalSearch
 from varplan.core.search.moves import Moves
+from varplan.core.search.setbacks import Setbacks
 from varplan.core.search.state import SearchState
 from varplan.models.solves import SolveFailure
 
@@ -29,10 +27,7 @@ _KEPT_PLANS = 20
 _WORTHWHILE_SHARE = 1e-3
 """Of the gain so far: a plan that promises less is not solved."""
 _TWIN_SHARE = 0.01
-_BLAME_SHARE, _MEAGRE_SHARE = 0.03, 0.1
-_SHARE_FOR_A_MISS, _MOST_FOR_A_CHANGE = 0.03, 0.3
-"""Of what the plans that failed would have gained."""
-_MOST_DOUBLINGS = 8
+_MEAGRE_SHARE = 0.1
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
@@ -48,7 +43,7 @@ class Guide:
         self._state, self._problem = state, evaluator.problem
         self._space, self._effort = self._problem.space, self._problem.effort
         harmonics = HarmonicModel.of(evaluator.replay, evaluator.solver)
-        self._model, self._explained = PlanModel(evaluator.replay, harmonics), dict[Plan, bool]()
+        self._model = PlanModel(evaluator.replay, harmonics)
         self._moves = Moves(self._model)
         if self._problem.study.search == "memetic":
             self._moves.withheld = {d.number for d in self._space.free_devices if d.is_last_resort}
@@ -56,10 +51,9 @@ class Guide:
         self._solved: dict[tuple[Plan, bool], Solved] = {}
         """By plan, and whether it is in every scenario."""
         self._seen = self._linearised = self._generation = self._idle = 0
-        self._unexplained: list[Plan] = []
-        """Those that failed for a reason that the model does not follow."""
-        self._touchy = Counter[int]()
-        """By device: how many plans made it hunt, and left it as it is."""
+        self._setbacks = Setbacks(
+            state, lambda plan, check: self._model.learn_failure(self._settled(plan), check)
+        )
         self._kept: list[Plan] = []
         self._explored: Plan = ()
         self._looks = self._solved_before = 0
@@ -119,21 +113,12 @@ class Guide:
             for plan, runs in zip(new, self._evaluator.runs(new, complete=complete), strict=True):
                 if not isinstance(runs, SolveFailure):
                     self._solved[plan, complete] = Solved(self._settled(plan), runs, False)
-                    if plan and not (evaluations[plan].feasible or plan in state.objections):
-                        self._unexplained += [plan] * (not combine(self._problem, runs).violation)
+                    failed = plan and not (evaluations[plan].feasible or plan in state.objections)
+                    if failed and not combine(self._problem, runs).violation:
+                        self._setbacks.unexplained.append(plan)
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}
-        failed = self._objected()
-        model.correct([s._replace(fails_a_check=p in failed) for (p, _), s in self._solved.items()])
-
-    def _objected(self) -> list[Plan]:
-        """The plans that failed a check, but for those whose fault is now understood."""
-        for plan, why in self._state.objections.items():
-            if plan not in self._explained:
-                hunters = {d.number for d in owners([why.hunter], self._space.free_devices)}
-                self._touchy.update(left := hunters - {action.subject for action in plan})
-                is_seen = why.check and self._model.learn_failure(self._settled(plan), why.check)
-                self._explained[plan] = bool(is_seen or left)
-        return [plan for plan, is_seen in self._explained.items() if not is_seen]
+        barred = self._setbacks.objected()
+        model.correct([s._replace(fails_a_check=p in barred) for (p, _), s in self._solved.items()])
 
     def _settled(self, plan: Plan) -> Plan:
         """With a kind and a level for each control, pinned banks' aside."""
@@ -143,48 +128,16 @@ class Guide:
     def _local(
         self, most_banks: int, budget: float | None = None, *, exactly: bool = False
     ) -> LocalSearch:
-        """It shuns whatever the plans that failed have in common, and the best plan has not."""
-        state, blame = self._state, Counter[Hashable]()
-        failed = [p for p, found in state.evaluations.items() if found.score == math.inf]
-        trusted = {trait for action in state.best for trait in _traits(action)}
-        for plan in dict.fromkeys([*failed, *self._unexplained, *self._objected()]):
-            blame.update({trait for action in plan for trait in _traits(action)} - trusted)
-        misses, best = self._misses(), state.evaluations[state.best]
-        lost = [best.score - state.evaluations[plan].score for plan in misses if best.feasible]
-        promised = statistics.median(lost or [0])
-        price = _BLAME_SHARE * max(self._gain, 0.02 * self._problem.stake, promised)
-        # A plan that does not solve teaches the model nothing, so only the price can turn it away.
-        doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)
-        price *= 2**doublings
-        if doublings > _MOST_DOUBLINGS / 2:  # and then from whole kinds of action
-            blame.update(action.kind for plan in failed for action in plan)
-        # The more bold plans have failed, the closer the main search keeps to what it has solved.
-        by_change = promised * min(_SHARE_FOR_A_MISS * (len(misses) - 1), _MOST_FOR_A_CHANGE)
-        by_change *= most_banks == self._space.room and budget is None
-        known = [{*self._settled(plan)} for plan in (state.best, *misses[:2])]
-
-        def handicap(plan: Plan) -> float:
-            changes = min(_changes(plan, other) for other in known) if by_change else 0
-            missing = most_banks - len(new_banks(self._space.free(plan))) if exactly else 0
-            blamed = (
-                sum(blame[t] for action in plan for t in (action.kind, *_traits(action)))
-                if blame
-                else 0
-            )
-            if self._touchy and plan:
-                changed = {action.subject for action in plan}
-                blamed += sum(n**3 for device, n in self._touchy.items() if device not in changed)
-            far = by_change * max(changes - 1, 0)
-            return float(price * blamed + far + 10 * self._problem.stake * missing)
-
-        budget = self._space.budget if budget is None else budget
+        """For plans with up to so many new banks, or `exactly` so many."""
+        space, handicaps = self._space, [*self._setbacks.blame(self._gain)]
+        if exactly:
+            price = 10 * self._problem.stake
+            handicaps.append(lambda plan: price * (most_banks - len(new_banks(space.free(plan)))))
+        elif most_banks == space.room and budget is None:
+            handicaps += self._setbacks.distance(self._settled)
+        budget = space.budget if budget is None else budget
         return LocalSearch(
-            self._model,
-            self._moves,
-            most_banks,
-            budget,
-            handicap if blame or exactly or self._touchy or by_change else None,
-            state.check_time,
+            self._model, self._moves, most_banks, budget, handicaps, self._state.check_time
         )
 
     def _optimum(self, local: LocalSearch, start: Plan, predictions: int = 0) -> Plan:
@@ -199,13 +152,6 @@ class Guide:
             kicks = reach * self._effort.kicks
             return local.explore(plan, View.CAUTIOUS, reach * predictions, kicks)
         return local.polish(plan, View.CAUTIOUS)
-
-    def _misses(self) -> list[Plan]:
-        """The solved plans that would beat the best, from the one least outside a limit."""
-        evaluations = self._state.evaluations
-        best = evaluations[self._state.best].score
-        misses = [plan for plan, found in evaluations.items() if found.score < best]
-        return sorted(misses, key=lambda plan: evaluations[plan].violation)
 
     def _reach(self) -> int:
         """A cure may lie far from the best plan, so it looks further while one would pay well."""
@@ -265,8 +211,8 @@ class Guide:
         if predictions and is_main:
             self._explored, self._looks = plan, self._looks + 1
         local.descend([plan], View.PLAIN)
-        for other in dict.fromkeys([self._explored, *self._misses()[:1]]) if is_main else ():
-            if other and other != best:
+        for other in dict.fromkeys([self._explored, *self._setbacks.misses()[:1]]):
+            if is_main and other and other != best:
                 self._optimum(local, self._settled(other))
         if count > 4:  # solves are cheap, so the plans around other good ones are sampled too
             leaders = [p for p in state.ranked()[:count] if state.evaluations[p].score < math.inf]
@@ -343,7 +289,7 @@ class Guide:
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
         self._mark = solved, self._mark[1]
         # What the model has learnt from plans without them would mislead it, so it starts afresh.
-        bounds = self._space.budget, None, state.check_time
+        bounds = self._space.budget, (), state.check_time
         plans = [
             LocalSearch(model, self._moves, most_banks, *bounds).descend(
                 [self._space.pinned], View.FIRM, View.PLAIN
@@ -431,16 +377,3 @@ class Guide:
         ends = [local.descend([start], View.FIRM, View.CAUTIOUS) for start in starts]
         ends = [local.polish(plan, View.CAUTIOUS) for plan in dict.fromkeys(ends)]
         return [plan for plan in dict.fromkeys(ends) if installed_cost(plan) <= budget]
-
-
-def _changes(plan: Plan, other: set[Action]) -> int:
-    """How many actions have to be added, left out or replaced to make one of the other."""
-    return max(len(plan), len(other)) - len(other.intersection(plan))
-
-
-def _traits(action: Action) -> tuple[Hashable, ...]:
-    """What another action may have in common with it, and so fail for as well."""
-    if not isinstance(action, BankAction):
-        return action, (action.subject, action.complications)
-    control = action.type.switching.control
-    return action, (action.bus, action.type.kvar, control), (action.type.kvar, control)
