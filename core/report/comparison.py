@@ -97,7 +97,8 @@ def alternatives(result: Result) -> Grid:
         plan = " ".join(map(str, (*other.banks, *other.actions)))
         why = other.rejected_because.rstrip(".")
         add_other("Best rejected plan", other, f"{plan}. Turned down: {why}." if why else plan)
-    if any(row[-1].startswith("≈") for row in rows):
+    shown = result.settings_only if changes else None, result.best_rejected
+    if any(other and other.estimated for other in shown):
         notes.append("≈ Estimated: solved for a sample of the horizon, not at every step.")
     headings = ["", "Actions", "Cost", "Net yearly saving", "Peak losses (kW)"]
     headings += ["Yearly losses (kWh)", "Service nodes outside limits"]

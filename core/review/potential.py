@@ -12,7 +12,6 @@ import numpy as np
 
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
-from varplan.core.review.remedies import path_to_source
 from varplan.models.circuit import Floats, Ints
 from varplan.models.errors import BaseCaseError
 from varplan.models.potential import Potential
@@ -106,7 +105,8 @@ def _floor_kvar(problem: Problem, bank_steps: Ints) -> Floats:
     site_at = {site.bus: index for index, site in enumerate(sites)}
     banks = feeder.circuit.banks if problem.study.existing == "optimize" else ()
     for bank, steps_on in zip(banks, bank_steps.tolist(), strict=False):
-        if above := [site_at[bus] for bus in path_to_source(problem, bank.bus) if bus in site_at]:
+        path = problem.feeder.topology.path(bank.bus)
+        if above := [site_at[bus] for bus in path if bus in site_at]:
             floor[above[0]] -= bank.kvar * steps_on / bank.steps
     return floor
 

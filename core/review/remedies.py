@@ -48,18 +48,10 @@ def _by_bus(problem: Problem, values: Floats, sign: int) -> Floats:
     return np.asarray(sign * worst)
 
 
-def path_to_source(problem: Problem, bus: int) -> list[int]:
-    """The bus, and each one upstream of it."""
-    path = [bus]
-    while (above := int(problem.feeder.topology.parent[path[-1]])) >= 0:
-        path.append(above)
-    return path
-
-
 def _upstream(problem: Problem, bus: int) -> tuple[int, int, int]:
     """The feeder's head, the last primary bus, and the next one: a transformer's secondary."""
     topology, kv = problem.feeder.topology, problem.circuit.bus_kv
-    path = path_to_source(problem, bus)
+    path = [*problem.feeder.topology.path(bus)]
     last = next((n for n, at in enumerate(path) if kv[at] > PRIMARY_KV[0]), len(path) - 1)
     start_m = min(topology.distance_m[at] for at in path[last:] if kv[at] < 1.2 * kv[path[last]])
     head = next(at for at in path[last:] if topology.distance_m[at] <= start_m + _SUBSTATION_M)
@@ -131,7 +123,7 @@ def _overloads(problem: Problem, series: TimeSeriesResult) -> Iterator[Remedy]:
         far_bus[index] = max(ends, key=lambda bus: topology.depth[bus])
     fed: dict[int, list[Load]] = {bus: [] for bus in far_bus.values()}
     for load in circuit.loads if fed else ():
-        for bus in fed.keys() & path_to_source(problem, load.bus):
+        for bus in fed.keys() & problem.feeder.topology.path(load.bus):
             fed[bus].append(load)
     for index, bus in far_bus.items():
         part = _part(problem, circuit.branches[index])

@@ -14,7 +14,7 @@ from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.decision_space import Spec
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
-from varplan.core.review.verification import Verified
+from varplan.core.review.verification import Verified, steady_plan
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.runs.search_and_verify import Decision, verify_plan
 from varplan.core.runs.staging import Staging, staging_of
@@ -67,7 +67,8 @@ def _leaders(decision: Decision) -> Iterator[list[Spec]]:
         is_new = not any(banks(plan) <= other for other in seen)
         if is_new and state.evaluations[plan].score < enough and state.passes_checks(plan):
             seen.append(banks(plan))
-            yield _specs(evaluator.designer.build(plan), minus(plan, *pinned))
+            if isinstance(built := steady_plan(evaluator, plan), BuiltPlan):
+                yield _specs(built, minus(plan, *pinned))
 
 
 def staged(
@@ -113,16 +114,18 @@ def staged(
 def _best_schedule(goals: Sequence[_Goal], judges: Sequence[Year], rate: float) -> list[Specs]:
     """What stands in each year. Only a goal that would lead is timed with every check."""
 
-    def timed(goal: _Goal, checked: bool) -> tuple[tuple[int, float], list[Specs]]:
-        schedule, built, broken, cost = [], goal.now, 0, 0.0
+    def timed(goal: _Goal, checked: bool) -> tuple[tuple[bool, int, float], list[Specs]]:
+        """Today's limits come first, then the years in which they are broken, then the cost."""
+        schedule, built, broken, cost = [], goal.now, [], 0.0
         for year, judge in enumerate(judges):
             judge.activate()
             if year or built is None:
                 built = judge.best(built or frozenset(), goal.actions, checked)
             found = judge.evaluation(built, checked)
-            broken, cost = broken + (not found.feasible), cost + found.score / (1 + rate) ** year
+            broken.append(not found.feasible)
+            cost += found.score / (1 + rate) ** year
             schedule.append(built)
-        return (broken, cost), schedule
+        return (broken[0], sum(broken), cost), schedule
 
     hopes = sorted((timed(goal, False)[0], number) for number, goal in enumerate(goals))
     best = timed(goals[hopes[0][1]], True)

@@ -242,7 +242,9 @@ class SidePlans:
         by_a_check = bool(self._evaluations[rival].failed_check)
         if self._verifying or self._problem.effort.verified > 1:
             self._solved(rival)
-        if isinstance(found := self._tried.get(rival), Verified):
+        if isinstance(found := self._tried.get(rival), Failure):
+            return
+        if found:
             if not found.violations or found.judgement.score(problem, rival) >= enough:
                 return
             why, by_a_check = found.violations[0], not found.breaches

@@ -14,7 +14,8 @@ from varplan.core.planning.network import Network
 from varplan.core.planning.problem import Problem, pose
 from varplan.core.planning.sampling import extreme_steps, sample_days
 from varplan.core.progress import Progress
-from varplan.core.runs.search_and_verify import first_evaluator, passes, verify_plan
+from varplan.core.review.verification import Verified
+from varplan.core.runs.search_and_verify import first_evaluator, verify_plan
 from varplan.models.errors import BaseCaseError, InputError
 from varplan.models.solves import SolveFailure
 from varplan.models.study import Study
@@ -107,13 +108,20 @@ class Year:
             if self.evaluation(specs, False)[:2] >= least:
                 break
             found = self.evaluation(specs, checked)
-            if found.feasible and found[:2] < least and (not checked or self._passes(specs)):
+            is_better = found.score < math.inf and found[:2] < least
+            if is_better and (not checked or self._passes(specs, found.feasible)):
                 chosen, least = specs, found[:2]
         return self.best(chosen, offered, checked) if is_many and chosen != built else chosen
 
-    def _passes(self, specs: Specs) -> bool:
+    def _passes(self, specs: Specs, is_within: bool) -> bool:
+        """Work that only brings the feeder nearer to its limits still has to pass the checks."""
         if (plan := self.plan(specs)) not in self._verified:
-            self._verified[plan] = passes(verify_plan(self.evaluator, plan, Progress(), ""))
+            found = verify_plan(self.evaluator, plan, Progress(), "")
+            self._verified[plan] = (
+                isinstance(found, Verified)
+                and all(check.passed for check in found.checks)
+                and not (is_within and found.breaches)
+            )
         return self._verified[plan]
 
     def runs(self, specs: Specs) -> list[Run]:

@@ -113,7 +113,7 @@ class Guide:
             for plan, runs in zip(new, self._evaluator.runs(new, complete=complete), strict=True):
                 if not isinstance(runs, SolveFailure):
                     self._solved[plan, complete] = Solved(self._settled(plan), runs, False)
-                    failed = plan and not (evaluations[plan].feasible or plan in state.objections)
+                    failed = plan and not evaluations[plan].feasible
                     if failed and not combine(self._problem, runs).violation:
                         self._setbacks.unexplained.append(plan)
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}

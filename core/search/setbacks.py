@@ -24,7 +24,7 @@ class Setbacks:
         """`learn` tells the model of a failed check, and says whether it now predicts that."""
         self._state, self._problem, self._learn = state, state.evaluator.problem, learn
         self.unexplained: list[Plan] = []
-        """The plans that are ruled out by something other than a limit or a check."""
+        """The plans that keep the limits, and are ruled out all the same."""
         self._explained: dict[Plan, bool] = {}
         self._hunts = Counter[int]()
         """By device: how many plans made it hunt, and left it as it is."""

@@ -155,11 +155,14 @@ class SearchState:
         asked = list(plans)
         new = [plan for plan in dict.fromkeys(asked) if plan not in self.evaluations]
         size = self.evaluator.engines.workers if self._study.time_limit else _PLANS_PER_BATCH
-        for first in range(0, len(new), size):
-            self._evaluate_batch(new[first : first + size])
+        for start in range(0, len(new), _PLANS_PER_BATCH):
+            batch = new[start : start + _PLANS_PER_BATCH]
+            for first in range(0, len(batch), size):
+                self._solve(batch[first : first + size])
+            self._choose_best(plan for plan in (self.best, *batch) if plan in self.evaluations)
         return [self.evaluations[plan] for plan in asked]
 
-    def _evaluate_batch(self, plans: list[Plan]) -> None:
+    def _solve(self, plans: list[Plan]) -> None:
         known: dict[Plan, Evaluation | None] = {}
         evaluator, planned, stop = self.evaluator, 0, None
         # The plain algorithm breeds from every plan, so it has to know the whole of each.
@@ -182,7 +185,6 @@ class SearchState:
                 self._checkpoint.record(plan, False, evaluation)
             self._enter(plan, evaluation)
         self._checkpoint.flush()
-        self._choose_best([plan for plan in (self.best, *known) if plan in self.evaluations])
         if self.stats.running and (target_kw := self._study.genetic.stop_at_kw):
             met = (p for p in known if self.evaluations[p].loss_kw <= target_kw)
             if any(map(self.passes_checks, met)):

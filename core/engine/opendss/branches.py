@@ -14,6 +14,7 @@ from varplan.core.engine.opendss.session import Session, each, given_properties
 from varplan.models.circuit import Branch, Complexes, Ints, Sparse
 
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}
+_ONLY_WATCHES = re.compile(r"(?i)\w*(control|controller|relay|recloser|fuse|monitor|meter)\.")
 _PLACEHOLDER_AMPS = 400
 
 
@@ -107,7 +108,7 @@ def open_ties(dss: Any) -> Iterator[str]:
 
     for name in dss.Circuit.AllElementNames():
         dss.Circuit.SetActiveElement(name)
-        uses.update(buses() if element.Enabled() else ())
+        uses.update(buses() if element.Enabled() and not _ONLY_WATCHES.match(name) else ())
     for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
         dss.Lines.Name(name)
         ends = " and ".join(buses())

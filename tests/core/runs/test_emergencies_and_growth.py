@@ -79,6 +79,7 @@ def test_a_run_keeps_its_scripts_and_inspect_lists_the_open_ties(files, tmp_path
 def test_a_switch_to_a_bus_with_nothing_else_is_an_open_tie(tmp_path):
     switches = (
         "New Line.sw1 bus1=b2 bus2=east_open switch=yes\n"
+        "New SwtControl.c switchedobj=Line.sw1 switchedterm=2\n"
         "New Line.sw2 bus1=b3 bus2=mill switch=yes\n"
         "New Load.mill bus1=mill kv=12.47 kw=10\nNew Line.spur bus1=b1 bus2=field linecode=wire\n"
     )
@@ -121,6 +122,21 @@ def test_the_year_in_which_the_limits_give_way_and_the_load_that_the_feeder_can_
     assert lowest(1.1**until) >= 0.95 > lowest(1.1 ** (until + 1))
     assert "bus b4" in result.holds_until_because
     assert lowest(room - 0.02) > 0.95 > lowest(room + 0.02)
+
+
+STRICT = {"horizon": "auto", "limits": "strict", "vmin": 0.95, "max_banks": 1, "budget": 9000}
+
+
+def test_today_s_limits_are_never_given_up_for_those_of_later_years(tmp_path):
+    master, study = saved(tmp_path, chain()), STRICT | {"max_regulators": 0}
+    result = api.plan(master, growth=0.015, years=10, **study).result
+    assert result.base.service_vmin_pu < 0.95 <= result.plan.service_vmin_pu
+
+
+def test_work_that_brings_the_feeder_nearer_to_its_limits_does_not_wait(tmp_path):
+    result = api.plan(saved(tmp_path, chain()), growth=0.05, years=5, **STRICT).result
+    (regulator,) = (action for action in result.actions if action.kind == "new-regulator")
+    assert not any(year.violation_kw[1] for year in result.years[: regulator.year])
 
 
 def test_a_lasting_change_comes_in_its_year(files, tmp_path):
