@@ -186,15 +186,18 @@ def plan_scale(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
 
 def scenarios(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """`plan` over a day on IEEE 123 with five back-feeds and ten years of growth, and with none."""
-    master, more = public_feeder(setting, IEEE123), ["--growth", "0.02", "--years", "10"]
+    master, more = public_feeder(setting, IEEE123), list[str]()
     for bus in ("300", "151", "450", "250", "83")[: 1 if setting.quick else None]:
         load = f"New Load.neighbour bus1={bus} kv=4.16 kw=500 pf=0.9 vminpu=0.8\n"
         (script := setting.scratch / f"at-{bus}.dss").write_text(load, encoding="ascii")
         more += ["--scenario", str(script)]
     options = *_DAY, *_ONE_WORKER, *_brief(setting)
     plain, _ = run_study(setting, "plan", master, *options)
-    cost, result = run_study(
-        setting, "plan", master, *options, *more, *["--years", "1"] * setting.quick
+    alone, _ = run_study(setting, "plan", master, *options, *more)
+    yield BenchmarkRow(
+        "Five scenarios on 123Bus, over none", "", f"{alone.seconds / plain.seconds:.2f}", None
     )
+    growth = "--growth", "0.02", "--years", "1" if setting.quick else "10"
+    cost, result = run_study(setting, "plan", master, *options, *more, *growth)
     measure = "Five scenarios and ten years on 123Bus, over none"
     yield _time_row(measure, 3, cost, plain.seconds, _gist(result))
