@@ -11,7 +11,6 @@ from itertools import islice, takewhile, zip_longest
 
 from varplan.core.planning.actions.action import Plan, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
-from varplan.core.planning.judgement import combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
 from varplan.core.search.descent import LocalSearch
@@ -27,7 +26,7 @@ _KEPT_PLANS = 20
 _WORTHWHILE_SHARE = 1e-3
 """Of the gain so far: a plan that promises less is not solved."""
 _TWIN_SHARE = 0.01
-_MEAGRE_SHARE = 0.1
+_MEAGRE_SHARE, _MOST_OF_THE_GAIN = 0.1, 0.8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
@@ -76,13 +75,12 @@ class Guide:
         gain = max(abs(gains[0]), 0.03 * gains[1])
         return max(gain if math.isfinite(gain) else 0, 1e-4 * problem.stake)
 
-    @property
-    def _is_meagre(self) -> bool:
-        """Whether only plans that fail gain much. One that passes is then worth waiting for."""
+    def _falls_short(self, share: float) -> bool:
+        """Whether the best plan gains less than that share of what one that fails would."""
         evaluations = self._state.evaluations
         start, best = evaluations[self._space.pinned].score, evaluations[self._state.best]
         promised = start - min(found.score for found in evaluations.values())
-        return best.feasible and start - best.score < _MEAGRE_SHARE * promised
+        return best.feasible and start - best.score < share * promised
 
     def _learn(self, at: Plan | None = None) -> None:
         """Correct the model by the best and the latest plans, and linearise it again at `at`."""
@@ -113,9 +111,7 @@ class Guide:
             for plan, runs in zip(new, self._evaluator.runs(new, complete=complete), strict=True):
                 if not isinstance(runs, SolveFailure):
                     self._solved[plan, complete] = Solved(self._settled(plan), runs, False)
-                    failed = plan and not evaluations[plan].feasible
-                    if failed and not combine(self._problem, runs).violation:
-                        self._setbacks.unexplained.append(plan)
+                    self._setbacks.note(plan, runs)
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}
         barred = self._setbacks.objected()
         model.correct([s._replace(fails_a_check=p in barred) for (p, _), s in self._solved.items()])
@@ -224,7 +220,8 @@ class Guide:
             clear = local.scores[plan][View.CAUTIOUS] - 5 * _WORTHWHILE_SHARE * self._gain
             if apart.scores[other][View.CAUTIOUS] < clear:
                 self._optimum(local, other)
-        least = self._effort.most_plans if self._is_meagre else self._effort.least_plans
+        is_meagre = self._falls_short(_MEAGRE_SHARE)
+        least = self._effort.most_plans if is_meagre else self._effort.least_plans
         few = is_main and len(state.evaluations) < least
         chosen = self._worth_solving(local, best, count, any_=few)
         if is_main:
@@ -312,8 +309,8 @@ class Guide:
         extra = min(
             len(state.objections) * self._effort.batch, most * (1 if self._effort.is_large else 2)
         )
-        if self._is_meagre:
-            extra = max(extra, most)
+        if self._falls_short(_MOST_OF_THE_GAIN):  # a plan that passes is then worth waiting for
+            extra = 2 * most
         left = (
             min(
                 most * (1 + self._effort.is_large) + self._solved_before,

@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from varplan.core.planning.actions.action import Action, Plan
-from varplan.core.planning.actions.new_bank import BankAction
+from varplan.core.planning.actions.new_bank import BankAction, bank_actions
+from varplan.core.planning.baseline import Run
 from varplan.core.planning.devices import owners
+from varplan.core.planning.judgement import combine
 from varplan.core.search.state import SearchState
 from varplan.models.result import Check
 
@@ -23,11 +25,21 @@ class Setbacks:
     def __init__(self, state: SearchState, learn: Callable[[Plan, Check], bool]) -> None:
         """`learn` tells the model of a failed check, and says whether it now predicts that."""
         self._state, self._problem, self._learn = state, state.evaluator.problem, learn
-        self.unexplained: list[Plan] = []
-        """The plans that keep the limits, and are ruled out all the same."""
+        self._faulty_banks: list[Plan] = []
+        """The plans that keep the limits, and are ruled out all the same.
+
+        Unless they are among the `objected`, a bank is the cause, and nothing else is blamed.
+        """
         self._explained: dict[Plan, bool] = {}
         self._hunts = Counter[int]()
         """By device: how many plans made it hunt, and left it as it is."""
+
+    def note(self, plan: Plan, runs: Sequence[Run]) -> None:
+        """Take in a solved plan. The model learns a voltage step exactly, so that is not blamed."""
+        found = self._state.evaluations.get(plan)
+        failed = found and not found.feasible and found.failed_check != "voltage-step"
+        if failed and not combine(self._problem, runs).violation:
+            self._faulty_banks.append(plan)
 
     def objected(self) -> list[Plan]:
         """The plans that failed a check, but for those whose fault is now understood."""
@@ -56,8 +68,9 @@ class Setbacks:
         state, blame = self._state, Counter[Hashable]()
         failed = [p for p, found in state.evaluations.items() if found.score == math.inf]
         trusted = {trait for action in state.best for trait in _traits(action)}
-        for plan in dict.fromkeys([*failed, *self.unexplained, *self.objected()]):
-            blame.update({trait for action in plan for trait in _traits(action)} - trusted)
+        suspects: dict[Plan, Plan] = {plan: bank_actions(plan) for plan in self._faulty_banks}
+        for actions in (suspects | {plan: plan for plan in (*failed, *self.objected())}).values():
+            blame.update({trait for action in actions for trait in _traits(action)} - trusted)
         price = _BLAME_SHARE * max(gain, 0.02 * self._problem.stake, self._promised())
         # A plan that does not solve teaches the model nothing, so only the price can turn it away.
         doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)
