@@ -339,6 +339,9 @@ class Guide:
         self._learn()
         best = self._settled(state.best)
         own = len(new_banks(space.free(best)))
+        # A last resort that has lost would stand in for the banks at every count.
+        last_resorts = {d.number for d in space.free_devices if d.is_last_resort}
+        self._moves.withheld = last_resorts - {action.subject for action in best}
         for counts in (range(own - 1, 0, -1), range(own + 1, space.room + 1)):
             plan = best
             for count in counts:
