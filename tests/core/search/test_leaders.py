@@ -58,3 +58,11 @@ def test_a_time_limit_that_is_not_reached_changes_nothing(tmp_path):
     master = saved(tmp_path, HIGH_SOURCE)
     free, timed = (api.plan(master, **bound).result for bound in ({}, {"time_limit": 900}))
     assert (timed.search.solves, timed.saving_curve) == (free.search.solves, free.saving_curve)
+
+
+@pytest.mark.slow
+def test_a_regulator_that_has_lost_does_not_stand_in_for_banks_in_the_saving_curve(tmp_path):
+    result = api.plan(saved(tmp_path, HIGH_SOURCE)).result
+    with_banks = [point for point in result.saving_curve if point.bank_count]
+    assert len(with_banks) > 1 and {action.kind for action in result.actions} == {"add"}
+    assert not any(point.actions for point in with_banks)
