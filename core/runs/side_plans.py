@@ -213,6 +213,7 @@ class SidePlans:
         chosen, least = self._decision.verified.plan, math.inf
         cheaper = [p for p in self._ranked() if installed_cost(p) < installed_cost(chosen)]
         for plan in [*sorted(cheaper, key=installed_cost), chosen] if self._decision.state else ():
+            # What is known may rule it out already, and that spares completing it.
             if plan != chosen and self._evaluations[plan].score >= least:
                 continue
             if (score := -math.inf if plan == chosen else self._evaluation(plan).score) >= least:
@@ -234,10 +235,9 @@ class SidePlans:
             # No limit is to blame where a plan's controls hunt.
             if not found.failure or found.failed_check or isinstance(self._tried.get(p), Verified)
         ]
-        better.sort(key=lambda plan: self._evaluations[plan].score)
-        rival = next((plan for plan in better if self._evaluation(plan).score < enough), None)
-        if rival is None or not self._decision.state:
+        if not better or not self._decision.state:
             return
+        rival = min(better, key=lambda plan: self._evaluations[plan].score)
         why = self._evaluations[rival].failure or "it breaks a limit"
         by_a_check = bool(self._evaluations[rival].failed_check)
         if self._verifying or self._problem.effort.verified > 1:

@@ -44,8 +44,9 @@ class Guide:
         harmonics = HarmonicModel.of(evaluator.replay, evaluator.solver)
         self._model = PlanModel(evaluator.replay, harmonics)
         self._moves = Moves(self._model)
+        self._last_resorts = {d.number for d in self._space.free_devices if d.is_last_resort}
         if self._problem.study.search == "memetic":
-            self._moves.withheld = {d.number for d in self._space.free_devices if d.is_last_resort}
+            self._moves.withheld = self._last_resorts
         evaluator.replay.stand_ins = evaluator.designer.tuned(self._space.pinned)
         self._solved: dict[tuple[Plan, bool], Solved] = {}
         """By plan, and whether it is in every scenario."""
@@ -311,14 +312,9 @@ class Guide:
         )
         if self._falls_short(_MOST_OF_THE_GAIN):  # a plan that passes is then worth waiting for
             extra = 2 * most
-        left = (
-            min(
-                most * (1 + self._effort.is_large) + self._solved_before,
-                self._mark[0] + max(most // 2, 10),
-            )
-            + extra
-            - solved
-        )
+        in_all = most * (1 + self._effort.is_large) + self._solved_before
+        without_gain = self._mark[0] + max(most // 2, 10)
+        left = min(in_all, without_gain) + extra - solved
         if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
             self._idle, self._mark = 0, (solved, (math.inf, math.inf))
             return max(left, 1) if len(state.objections) < most else 0
@@ -340,8 +336,7 @@ class Guide:
         best = self._settled(state.best)
         own = len(new_banks(space.free(best)))
         # A last resort that has lost would stand in for the banks at every count.
-        last_resorts = {d.number for d in space.free_devices if d.is_last_resort}
-        self._moves.withheld = last_resorts - {action.subject for action in best}
+        self._moves.withheld = self._last_resorts - {action.subject for action in best}
         for counts in (range(own - 1, 0, -1), range(own + 1, space.room + 1)):
             plan = best
             for count in counts:
