@@ -82,6 +82,8 @@ def price_sentences(study: Study, examples: Collection[str] | None = None) -> li
         f"Prices ({study.currency}): {', '.join(listed)}. Discounted at"
         f" {100 * study.discount_rate:.4g}% over {study.life_years} years."
     )
+    if study.prices and not illustrative(study, ["energy_price"]):
+        text += f" The energy price of {study.energy_price:g} is not used beside that table."
     if study.demand_billing == "monthly":
         text += " The demand price falls on each month's peak, a twelfth at a time."
     if study.billed_pf:

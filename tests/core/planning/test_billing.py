@@ -10,7 +10,9 @@ from command_line import result_of, varplan
 from feeders import DAY, SHAPED, chain, evaluator_of, loaded, placed, plan, saved, solved
 from varplan.core import api
 from varplan.core.inputs.profile.prices import read_prices
+from varplan.core.review.prices import price_sentences
 from varplan.models.errors import InputError
+from varplan.models.study import Study
 
 HOURS = pandas.date_range("2023-01-01", periods=8760, freq="h")
 LOAD = np.round(np.tile(DAY, 365) * (0.8 + 0.2 * np.cos(np.arange(8760) / 1394)), 4)
@@ -53,6 +55,12 @@ def lines_of(outcome):
     for line in lines:
         assert sum(line.plan_by_month) == pytest.approx(line.plan)
     return {line.name: [line.base, line.plan] for line in lines}
+
+
+def test_an_energy_price_beside_a_table_of_prices_is_said_to_be_unused():
+    study = Study(case="demo", prices="prices.csv")
+    assert "not used" not in price_sentences(study)[0]
+    assert "0.11 is not used" in price_sentences(study.model_copy(update={"energy_price": 0.11}))[0]
 
 
 def monthly_peaks(kw):
