@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from varplan.core.planning.devices import action_words
 from varplan.core.report.grids import Grid
 from varplan.core.report.notation import money, number, percent_change, shared_decimals
 from varplan.core.report.recommendation import has_changes
@@ -88,7 +89,7 @@ def alternatives(result: Result) -> Grid:
             note = "This is the plan itself, which buys no bank."
         elif not other.actions:
             note = "No change to existing equipment was found to pay without a new bank."
-        buys = any(spec.kind not in ("retune", "regulator", "inverter") for spec in other.actions)
+        buys = any(action_words()[spec.kind].work != "settings" for spec in other.actions)
         add_other("No new bank" if buys else "Settings only", other, note)
     if changes:
         count = len(result.actions_now)

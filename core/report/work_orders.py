@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from varplan.core.planning.devices import action_words
 from varplan.core.report.bank_units import bank_units
 from varplan.core.report.notation import MISSING, exact, hours, listed, number, phase_names
-from varplan.models.actions import OtherPole, PlannedAction
+from varplan.models.actions import ActionSpec, OtherPole, PlannedAction
 from varplan.models.bank import Bank
 from varplan.models.outcome import FeederView
 
@@ -80,12 +80,12 @@ def place(feeder: FeederView, action: PlannedAction) -> Iterator[tuple[str, str]
 
 
 def equipment(action: PlannedAction) -> Iterator[tuple[str, str]]:
-    if action.kind == "new-regulator":
+    if (words := action_words()[action.kind]).goes_into:
         yield "Goes into", action.element
-    elif action.kind != "add":
+    elif isinstance(action.spec, ActionSpec):
         yield "In the model", ", ".join(action.elements or [action.element])
     if bank := action.bank:
-        yield from _bank(bank, new=action.kind in ("add", "resize"))
+        yield from _bank(bank, new=words.work == "cans")
     if bank and bank.controller:
         yield from service_rows(bank).items()
 

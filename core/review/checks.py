@@ -15,7 +15,6 @@ from scipy.sparse import csgraph
 
 from varplan.core.feeder.equipment import downstream
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
-from varplan.core.planning.actions.regulator import SetRegulator
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.harmonic_limits import SLACK_PCT
@@ -250,8 +249,7 @@ def _source_energy(context: CheckContext) -> Finding:
 def _regulator_band(context: CheckContext) -> Finding:
     """The nodes beyond a later regulator count too, since that may have no tap left for them."""
     problem, service = context.problem, context.problem.service
-    lowered = (a.device.site for a in context.plan if isinstance(a, SetRegulator) and a.lowers())
-    beyond = downstream(problem.feeder, [unit.bus for site in lowered for unit in site.units])
+    beyond = downstream(problem.feeder, [bus for a in context.plan for bus in a.lowered_buses()])
     buses = problem.circuit.node_bus[problem.monitored.node[service.quantities]]
     if not (judged := np.flatnonzero(beyond[buses])).size:
         return Finding("The plan lowers no regulator that sets a service voltage.")

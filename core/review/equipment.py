@@ -73,7 +73,7 @@ def _with_plan(problem: Problem, bank: InstalledBank, verified: Verified) -> Ban
     action = next((a for a in verified.plan if a.takes_out and a.takes_out.installed == bank), None)
     if isinstance(action, BankAction):
         return bank_service(problem, verified.built.steps_on(action, verified.series))
-    if action and action.kind == "remove":
+    if action and action.takes_down:
         return None
     if action:
         return bank_service(problem, np.zeros(problem.step_count, int))

@@ -36,7 +36,7 @@ def planned_action(problem: Problem, action: Action, bank: Bank | None) -> Plann
     bus, settings = feeder.bus_name(action.bus), action.settings(bank)
     if old or (bank and bank.controller):
         before = _control_today(problem, old) if old else {}
-        after = {"Control": "none" if action.kind == "remove" else "left open"}
+        after = {"Control": "none" if action.takes_down else "left open"}
         if bank:
             after = planned_settings(bank, feeder, action.bus) or _left_on(action)
         settings += [

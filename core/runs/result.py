@@ -111,7 +111,7 @@ def build_result(
     scenarios, files = scenario_reports(evaluator, verified.built)
     files |= {name: text.encode() for action in plan for name, text in action.files().items()}
     before = headroom(evaluator, evaluator.designer.build(()))
-    removals = tuple(a for a in plan if a.kind == "remove" and problem.study.existing == "remove")
+    removals = tuple(a for a in plan if a.takes_down and problem.study.existing == "remove")
     savings = {action: saving for action, (_, saving) in shares.items()}
     result = Result(
         varplan_version=varplan_version(),

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from operator import attrgetter
 from types import MappingProxyType
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from varplan.core.feeder.equipment import InstalledBank
 from varplan.core.feeder.export import ScriptWriter
@@ -149,6 +149,12 @@ class Words(NamedTuple):
     description: str
     thing: str
     """The headline has 'retune 2 existing banks', or 'The plan retunes 2 existing banks'."""
+    goes_into: bool = False
+    """Whether its first element is the line that it is cut into."""
+    work: Literal["settings", "pole", "cans"] = "pole"
+    """What the crew does: key in settings, put up or take down equipment, or also bring cans."""
+    gives_vars: bool = True
+    """Whether it is marked on the charts of kvar along the feeder."""
 
 
 class Key(NamedTuple):
@@ -189,6 +195,8 @@ class Action(ABC):
     """The rated kvar that it leaves always on."""
     takes_out: BankDevice | None = None
     """An existing bank that no longer runs as it does today."""
+    takes_down = False
+    """Whether that bank is gone from the feeder."""
     regulator_settings: Mapping[int, RegulatorSetting] = MappingProxyType({})
     """By place in `Circuit.regulators`."""
     curves: tuple[Curve, ...] = ()
@@ -243,6 +251,10 @@ class Action(ABC):
     def conflict(self, plan: "Plan") -> str:
         """Why it cannot be built with the rest of that plan. Empty if it can."""
         return ""
+
+    def lowered_buses(self) -> list[int]:
+        """Those at which it lets a regulator hold a lower voltage than today."""
+        return []
 
     def resting_lines(self, place: float) -> list[str]:
         """Those that hold a tap of its own at that place in its band, from -1 to 1."""

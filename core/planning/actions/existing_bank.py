@@ -118,7 +118,7 @@ class RetuneBank(ChangeBank):
     """New settings, another kind of control, a control for a fixed bank, or always on."""
 
     kind = "retune"
-    words = Words("Retune a bank", "Retune", "retune", "retunes", "existing bank")
+    words = Words("Retune a bank", "Retune", "retune", "retunes", "existing bank", work="settings")
 
     def __init__(
         self, study: Study, device: BankDevice, switching: Switching | None, steps_open: int = 0
@@ -150,7 +150,7 @@ class RetuneBank(ChangeBank):
 
 class ResizeBank(ChangeBank):
     kind = "resize"
-    words = Words("Resize a bank", "Resize to", "resize", "resizes", "existing bank")
+    words = Words("Resize a bank", "Resize to", "resize", "resizes", "existing bank", work="cans")
     work_complications = 1
 
     def __init__(
@@ -217,6 +217,7 @@ class RemoveBank(Action):
     kind = "remove"
     words = Words("Remove a bank", "Remove", "remove", "removes", "existing bank")
     takes_out: BankDevice
+    takes_down = True
     _rank, _price = _REMOVE, "remove_cost"
 
     def __init__(self, study: Study, device: BankDevice) -> None:
@@ -243,6 +244,7 @@ class SwitchOffBank(RemoveBank):
     """The bank stays on its pole, open."""
 
     kind, words = RetuneBank.kind, RetuneBank.words
+    takes_down = False
     _rank, _price = _SWITCH_OFF, "retune_cost"
 
     def spec(self, bank: Bank | None, *, exact: bool = False) -> ActionSpec:

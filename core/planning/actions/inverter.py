@@ -31,7 +31,12 @@ class SetInverters(Action):
 
     kind = "inverter"
     words = Words(
-        "Set inverters", "Set", "change the inverters of", "changes the inverters of", "plant"
+        "Set inverters",
+        "Set",
+        "change the inverters of",
+        "changes the inverters of",
+        "plant",
+        work="settings",
     )
 
     def __init__(self, plant: "Plant", given: ActionSpec) -> None:

@@ -147,7 +147,7 @@ class AddBank(BankAction):
     """Buy a bank. `cell` is its site and its type, by their places in the decision space."""
 
     kind = "add"
-    words = Words("Install a bank", "New", "install", "adds", "bank")
+    words = Words("Install a bank", "New", "install", "adds", "bank", work="cans")
     is_new = True
 
     def __init__(self, cell: tuple[int, int], site: Site, bank_type: BankType, study: Study):

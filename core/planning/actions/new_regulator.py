@@ -126,7 +126,15 @@ class Span:
 
 class AddRegulator(Action):
     kind = "new-regulator"
-    words = Words("Install a regulator", "Regulator in", "install", "adds", "line regulator")
+    words = Words(
+        "Install a regulator",
+        "Regulator in",
+        "install",
+        "adds",
+        "line regulator",
+        goes_into=True,
+        gives_vars=False,
+    )
     price_names = ("new_regulator_cost",)
     is_new = True
 

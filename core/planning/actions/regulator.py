@@ -64,6 +64,8 @@ class SetRegulator(Action):
         "change the settings at",
         "changes the settings at",
         "regulator site",
+        work="settings",
+        gives_vars=False,
     )
 
     def __init__(
@@ -97,13 +99,11 @@ class SetRegulator(Action):
         raised = min(shifts) >= 0 and max(shifts) > 0
         return by_size + raised + any(old.band != new.band for old, new in pairs)
 
-    def lowers(self) -> bool:
-        """Whether the bottom of any unit's band can be lower than today.
-
-        With any other compensation it can, since power and vars may flow either way.
-        """
+    def lowered_buses(self) -> list[int]:
+        """Any other compensation lowers it too, since power and vars may flow either way."""
         change = np.subtract(self.new, self.device.existing)
-        return bool(is_lower(change).any() or change[:, 2:].round(5).any())
+        lowers = is_lower(change).any() or change[:, 2:].round(5).any()
+        return [unit.bus for unit in self.device.site.units if lowers]
 
     def _changes(self) -> list[dict[str, float]]:
         """By unit, the settings that differ from today's."""

@@ -3,6 +3,7 @@
 import numpy as np
 from markupsafe import Markup
 
+from varplan.core.planning.devices import action_words
 from varplan.core.report.charts.axes import Axis
 from varplan.core.report.charts.chart import (
     BLUE,
@@ -31,7 +32,8 @@ def flow_charts(outcome: Outcome) -> list[Markup]:
     banks = [
         (number, bus)
         for number, action in enumerate(outcome.result.actions_now, start=1)
-        if "regulator" not in action.kind and (bus := feeder.bus_number(action.bus)) is not None
+        if action_words()[action.kind].gives_vars
+        and (bus := feeder.bus_number(action.bus)) is not None
     ]
     drawn = _main_lines(feeder, [bus for _, bus in banks])
     if not drawn.any():
