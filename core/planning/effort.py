@@ -33,10 +33,30 @@ class Effort:
     """The plans that it solves in a generation."""
     verified: int
     """The most plans that are solved over the whole horizon after a round."""
-    is_large: bool
-    """Then scans and sweeps take longer strides, and only the winner gets the costly checks."""
     precision: Precision
     """Of the runs that judge the search's plans."""
+    in_all: int
+    """The most that a search solves while it keeps gaining, and before any has failed a check."""
+    after_failures: int
+    """The most that it adds to those for plans that have."""
+    linearisations: int
+    """At new leaders."""
+    reach_for_a_cure: int
+    """How many times as far an exploration goes while a cure would pay."""
+    settings_rounds: int
+    """For the best plan with no new bank, after the search."""
+    has_saving_curve: bool
+    is_large: bool
+    """Then what-ifs are solved less finely, and none is made only to say that a fault has gone."""
+    sweep_stride_pct: int
+    """Of the load, in the sweep for hunting."""
+    scan_stride: int
+    """Every so many orders are solved in the scan for resonance, and the rest interpolated."""
+    visits_tried: int
+    """Of each size, in the order of work, before one more action joins the visit."""
+    headroom_solves: int
+    other_poles: tuple[int, int]
+    """The most for each bank that are listed, and that are solved."""
 
     @classmethod
     def of(cls, nodes: int, steps: int, seasons: int, taps_live: bool) -> "Effort":
@@ -47,15 +67,31 @@ class Effort:
         size = (nodes + _NODES_OF_OVERHEAD) * (_WORK_WITH_TAPS if taps_live else 1)
         plans = int(min(max(_SEARCH_WORK / (size * solved), 16), 3000 if taps_live else 240))
         precision = Precision.EXACT if is_whole else Precision.CONVERGED
+        least = plans // 3 if is_large and steps == 1 else min(plans // 4, 12)
         return cls(
             typical_days=typical_days,
             periods=6 if is_large else 10,
             predictions=20_000,
-            kicks=12,
-            least_plans=plans // 3 if is_large and steps == 1 else min(plans // 4, 12),
+            kicks=48,
+            least_plans=least,
             most_plans=plans,
             batch=min(max(plans // 40, 2), 48),
             verified=min(_VERIFYING_WORK // ((nodes + _NODES_OF_OVERHEAD) * steps), 24),
-            is_large=is_large,
             precision=Precision.STEERING if taps_live and (is_large or not is_whole) else precision,
+            in_all=2 * plans if is_large else plans,
+            after_failures=plans if is_large else 2 * plans,
+            linearisations=3 if is_large and steps > 1 else 10,
+            reach_for_a_cure=1 if is_large else 4,
+            settings_rounds=3 if is_large else 2 + least // 4,
+            has_saving_curve=not is_large or steps == 1,
+            is_large=is_large,
+            sweep_stride_pct=2 if is_large else 1,
+            scan_stride=20 if is_large else 2,
+            visits_tried=2 if is_large else 6,
+            headroom_solves=4 if is_large else 7,
+            other_poles=(1, 2) if is_large else (3, 5),
         )
+
+    def what_if(self, usual: Precision) -> Precision:
+        """The precision of a solve whose figures are only compared."""
+        return Precision.WHAT_IF if self.is_large else usual

@@ -1,6 +1,7 @@
 """Judge plans by solving their exported files in each of the study's scenarios."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -46,6 +47,8 @@ class Evaluation(NamedTuple):
     """The enforced check that `failure` tells of."""
     complete: bool = True
     """If not, it is of the priced scenarios alone. The others can only make it worse."""
+    at_fault: tuple[int, ...] = ()
+    """The subjects of the banks that hunt, operate too often or never close."""
 
     @property
     def feasible(self) -> bool:
@@ -158,13 +161,17 @@ class Evaluator:
                 yield Evaluation(math.inf, math.inf, solves=solves, failure=runs.value)
                 continue
             built = None if self._is_quick(plan) else self.designer.build(plan)
-            if built and any(run.new_hunting(built) for run in runs):
-                yield Evaluation(math.inf, math.inf, solves=solves, failure="its controls hunt")
+            if built and (steps := [ns for run in runs for ns in run.new_hunting(built).values()]):
+                hunters = built.subjects_of(name for names in steps for name in names)
+                failure = "its controls hunt"
+                yield Evaluation(
+                    math.inf, math.inf, solves=solves, failure=failure, at_fault=hunters
+                )
                 continue
             judgement, problem = combine(self.problem, runs), self.problem
+            faults = self._switching_faults(built, runs) if built else Counter[int]()
             yield Evaluation(
-                violation=judgement.violation
-                + (self._switching_faults(built, runs) if built else 0),
+                violation=judgement.violation + PER_OPERATION_PU * faults.total(),
                 score=judgement.score(problem, plan),
                 objective=judgement.objective(problem, plan),
                 loss_kw=runs[0].totals().peak_loss_kw,
@@ -174,22 +181,26 @@ class Evaluator:
                 violation_kw=judgement.violation_kw(problem),
                 service_violations=int(judgement.outside.sum()),
                 complete=complete,
+                at_fault=tuple(faults),
             )
 
     def evaluate(self, plan: Plan, *, complete: bool = True) -> Evaluation:
         return self.ruled_out(plan) or next(self.evaluations([plan], complete=complete))
 
-    def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> float:
-        """Banks that operate too often, and those that the search adds and that never close.
+    def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> Counter[int]:
+        """By a bank's subject: its operations too many, or 1 if it is new and never closes.
 
         To close only in an estimated light season is to serve next to nothing.
         """
-        most = self.problem.study.max_operations or math.inf
-        counts = (n for run in runs for n in run.most_operations(built).values())
+        most, faults = self.problem.study.max_operations, Counter[int]()
+        for run in runs if most else ():
+            counts = run.most_operations(built).items()
+            faults.update({action.subject: n - most for action, n in counts if n > most})
+        if len(runs) < len(self.scenarios) and self.problem.emergencies:
+            return faults  # it may yet close in an emergency
         counted = (run for run in runs if run.scenario.share or run.scenario.emergency)
         year = [r.series for r in counted if r.scenario.load_scale >= 1 or r.scenario.emergency]
-        free = bank_actions(self.problem.space.free(built.plan))
-        idle = sum(not any(built.steps_on(a, series).any() for series in year) for a in free)
-        if len(runs) < len(self.scenarios) and self.problem.emergencies:
-            idle = 0  # it may yet close in an emergency
-        return PER_OPERATION_PU * (idle + sum(max(count - most, 0) for count in counts))
+        for action in bank_actions(self.problem.space.free(built.plan)):
+            if not any(built.steps_on(action, series).any() for series in year):
+                faults[action.subject] += 1
+        return faults

@@ -13,7 +13,6 @@ from varplan.models.circuit import PRIMARY_KV, Ints
 from varplan.models.scenarios import Headroom
 
 _LEAST, _MOST = 0.3, 3.0
-_SOLVES, _SOLVES_IF_LARGE = 7, 4
 _CLOSE = 0.01
 _LOADING_AS_PU = 0.1
 
@@ -50,7 +49,7 @@ def headroom(evaluator: Evaluator, built: BuiltPlan) -> Headroom:
         return low.min(initial=9), f"the voltage at bus {place}"
 
     tried = {1.0: room(1.0)}
-    for _ in range(_SOLVES_IF_LARGE if problem.effort.is_large else _SOLVES):
+    for _ in range(problem.effort.headroom_solves):
         fails = min((scale for scale, (left, _) in tried.items() if left < 0), default=None)
         holds = max((scale for scale in tried if not fails or scale < fails), default=None)
         if holds and fails:

@@ -26,7 +26,7 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> tuple[float, str] 
     if not built.devices and not coordinating:
         return None
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
-    hours, stride = _hours(problem, built), 2 if problem.effort.is_large else 1
+    hours, stride = _hours(problem, built), problem.effort.sweep_stride_pct
     found = _sweep(evaluator, built.deck, hours, _whole(stride), () if coordinating else watched)
     hunting = [(scale, name) for scale, devices in found for name in _leaders(devices)]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
@@ -69,7 +69,10 @@ def _near(scale: float) -> list[int]:
 
 
 def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
-    """A large circuit skips the light hour if that is only the peak with less load."""
+    """The peak, the lightest load and the most kvar.
+
+    Where the others are only the peak with less load, sweeping them just takes finer strides.
+    """
     kva, profile = problem.reference.source_kva, problem.horizon.profile
     steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
     if problem.effort.is_large:
@@ -77,7 +80,7 @@ def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
         kinds = {c.type for c in (*controls, *(b.controller for b in built.banks.values())) if c}
         uniform = profile and not (profile.allocated or profile.kvar_multipliers)
         timed = "time" in kinds or problem.circuit.supply_shapes["yearly"]
-        steps = steps[: 1 if uniform and not timed else 2]
+        steps = steps[:1] if uniform and not timed else steps
     return list(dict.fromkeys(map(problem.horizon.hour, steps)))
 
 
@@ -90,7 +93,7 @@ def _sweep(
     until: Sequence[str] = (),
 ) -> list[tuple[float, tuple[str, ...]]]:
     problem = evaluator.problem
-    precision = Precision.WHAT_IF if problem.effort.is_large else Precision.STEERING
+    precision = problem.effort.what_if(Precision.STEERING)
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales, translated = [percent / 100 for percent in percents], problem.feeder.case.translated
     request = SweepLoad(deck, hours, scales, translated, watched, until, precision)

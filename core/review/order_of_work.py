@@ -15,9 +15,6 @@ from varplan.core.planning.problem import Problem
 from varplan.core.planning.sensitivity.plan_model import View
 from varplan.models.solves import SolveFailure
 
-_TRIES, _TRIES_IF_LARGE = 6, 2
-"""The visits of each size that are solved before one more action joins the visit."""
-
 
 def as_printed(problem: Problem, built: BuiltPlan, plan: Plan) -> BuiltPlan:
     """A part of a built plan, with the controls set as they are for the whole of it."""
@@ -52,7 +49,7 @@ class _Work:
         self._evaluator, self._built = evaluator, built
         finished = next(evaluator.solver.runs([built], evaluator.scenarios))
         self._limits = list(map(_safe_limits, evaluator.baselines, finished))
-        self._tries = _TRIES_IF_LARGE if evaluator.problem.effort.is_large else _TRIES
+        self._tries = evaluator.problem.effort.visits_tried
         self._unsafe: set[Plan] = set()
 
     def next_visit(self, done: Plan) -> Plan:

@@ -26,8 +26,6 @@ from varplan.core.review.hunting import hunts_in_sweep
 from varplan.core.review.verification import Verified
 from varplan.models.actions import OtherPole
 
-_LISTED_AND_SOLVED, _IF_LARGE = (3, 5), (1, 2)
-"""The most poles for each bank."""
 _POLES_PREDICTED = 24
 _ANOTHER_POLE_M = 20.0
 _NEARLY_AS_GOOD = 0.1
@@ -55,7 +53,7 @@ def other_poles(evaluator: Evaluator, verified: Verified, action: Action) -> lis
     worst = min(chosen.score(problem, plan) + _STILL_WORTH_NAMING * worth, today.score(problem, ()))
     if chosen.score(problem, plan) >= worst:  # the plan is there to keep a limit, and not to gain
         worst = chosen.score(problem, plan) + _STILL_WORTH_NAMING * worth
-    listed, solves = _IF_LARGE if problem.effort.is_large else _LISTED_AND_SOLVED
+    listed, solves = problem.effort.other_poles
     for other in proposed:
         if len(poles) == listed or not solves:
             break

@@ -102,6 +102,8 @@ class Failure:
     controllers_hunt: bool = False
     hunter: str = ""
     """The device that hunts in the sweep."""
+    at_fault: tuple[int, ...] = ()
+    """The subject of the action whose bank that is."""
 
 
 def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Failure]:
@@ -118,7 +120,8 @@ def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Fail
             yield built
             continue
         scale, name = hunting
-        yield Failure(f"{name} hunts at {scale:.0%} of load", controllers_hunt=True, hunter=name)
+        reason, at_fault = f"{name} hunts at {scale:.0%} of load", built.subjects_of([name])
+        yield Failure(reason, controllers_hunt=True, hunter=name, at_fault=at_fault)
         if name.lower() not in built.switched_capacitors:  # its band is not ours to widen
             return
 

@@ -107,7 +107,7 @@ class SearchAndVerify:
                 if not check.passed:
                     return Objection(fails(check), check)
         if not quick and isinstance(steady := steady_plan(evaluator, plan), Failure):
-            return Objection(steady.reason, hunter=steady.hunter)
+            return Objection(steady.reason, hunter=steady.hunter, at_fault=steady.at_fault)
         return None
 
     def _verify(self, plan: Plan) -> Verified | Failure:

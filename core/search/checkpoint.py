@@ -40,7 +40,8 @@ class Checkpoint:
             with contextlib.suppress(ValueError, TypeError, KeyError):
                 entry = json.loads(line)
                 key = entry["round"], json.dumps(entry["plan"]), entry["again"]
-                self._known[key] = Evaluation(*entry["evaluation"])
+                found = Evaluation(*entry["evaluation"])
+                self._known[key] = found._replace(at_fault=tuple(found.at_fault))
 
     def __len__(self) -> int:
         return len(self._known)

@@ -30,7 +30,6 @@ _MEAGRE_SHARE, _MOST_OF_THE_GAIN = 0.1, 0.8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
-_REACH_FOR_A_CURE = 4
 _MOST_BANKS_SEARCHED = 8
 """The saving curve's plans with more banks are the winner with some left out."""
 _THROUGH_LIMITS = View.SOFT, View.FIRM
@@ -86,7 +85,7 @@ class Guide:
     def _learn(self, at: Plan | None = None) -> None:
         """Correct the model by the best and the latest plans, and linearise it again at `at`."""
         state, model, evaluations = self._state, self._model, self._state.evaluations
-        allowed = 3 if self._effort.is_large and not self._problem.is_snapshot else 10
+        allowed = self._effort.linearisations
         again = at and evaluations[at].score < math.inf and self._linearised < allowed
         if again := bool(at and again and not model.is_linearised_near(self._settled(at))):
             state.spend(2 * len(model.feeder.periods))
@@ -112,7 +111,6 @@ class Guide:
             for plan, runs in zip(new, self._evaluator.runs(new, complete=complete), strict=True):
                 if not isinstance(runs, SolveFailure):
                     self._solved[plan, complete] = Solved(self._settled(plan), runs, False)
-                    self._setbacks.note(plan, runs)
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}
         barred = self._setbacks.objected()
         model.correct([s._replace(fails_a_check=p in barred) for (p, _), s in self._solved.items()])
@@ -153,8 +151,8 @@ class Guide:
     def _reach(self) -> int:
         """A cure may lie far from the best plan, so it looks further while one would pay well."""
         best = self._state.evaluations[self._state.best]
-        is_worth_it = best.score - best.objective > self._gain and not self._effort.is_large
-        return _REACH_FOR_A_CURE if is_worth_it and self._problem.violation_price else 1
+        is_worth_it = best.score - best.objective > self._gain and self._problem.violation_price
+        return self._effort.reach_for_a_cure if is_worth_it else 1
 
     def _worth_solving(
         self, local: LocalSearch, best: Plan, count: int, *, any_: bool
@@ -267,6 +265,8 @@ class Guide:
         # Before the search ends, the corrected model has one more wide look.
         wide = effort.predictions * (self._idle == 1 or generation == 3) * self._has_moved()
         chosen = self._propose(self._space.room, effort.batch, wide, starts)
+        if not chosen and self._idle and self._setbacks.relent():  # and so another wide look
+            self._idle, self._explored, self._looks = 0, (), 2
         self._idle = 0 if chosen else self._idle + 1
         return chosen
 
@@ -307,12 +307,10 @@ class Guide:
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:
             self._mark = solved, (violation, score)
         # A plan that fails a check says little about the next, so it uses up no patience.
-        extra = min(
-            len(state.objections) * self._effort.batch, most * (1 if self._effort.is_large else 2)
-        )
+        extra = min(len(state.objections) * self._effort.batch, self._effort.after_failures)
         if self._falls_short(_MOST_OF_THE_GAIN):  # a plan that passes is then worth waiting for
             extra = 2 * most
-        in_all = most * (1 + self._effort.is_large) + self._solved_before
+        in_all = self._effort.in_all + self._solved_before
         without_gain = self._mark[0] + max(most // 2, 10)
         left = min(in_all, without_gain) + extra - solved
         if (left <= 0 or self._idle > 1) and not (violation or state.passes_checks(state.best)):
@@ -326,11 +324,10 @@ class Guide:
         if state.best == space.pinned:
             state.evaluate(self._least_bad())
         if space.free_devices and space.room:
-            more = 1 if effort.is_large else effort.least_plans // 4
-            for _ in range(2 + more):
+            for _ in range(effort.settings_rounds):
                 state.evaluate(self._propose(0, 1 + effort.batch // 2))
                 state.passes_checks(self._best(0))
-        if effort.is_large and not self._problem.is_snapshot:
+        if not effort.has_saving_curve:
             return
         self._learn()
         best = self._settled(state.best)

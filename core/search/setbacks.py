@@ -6,10 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from varplan.core.planning.actions.action import Action, Plan
-from varplan.core.planning.actions.new_bank import BankAction, bank_actions
-from varplan.core.planning.baseline import Run
+from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.devices import owners
-from varplan.core.planning.judgement import combine
 from varplan.core.search.state import SearchState
 from varplan.models.result import Check
 
@@ -17,6 +15,7 @@ Handicap = Callable[[Plan], float]
 """What is added to a plan's predicted score."""
 _BLAME_SHARE = 0.03
 _MOST_DOUBLINGS = 8
+_LEAST_SEVERITY = 0.05
 _SHARE_FOR_A_MISS, _MOST_FOR_A_CHANGE = 0.03, 0.3
 """Of what the plans that failed would have gained."""
 
@@ -25,21 +24,15 @@ class Setbacks:
     def __init__(self, state: SearchState, learn: Callable[[Plan, Check], bool]) -> None:
         """`learn` tells the model of a failed check, and says whether it now predicts that."""
         self._state, self._problem, self._learn = state, state.evaluator.problem, learn
-        self._faulty_banks: list[Plan] = []
-        """The plans that keep the limits, and are ruled out all the same.
-
-        Unless they are among the `objected`, a bank is the cause, and nothing else is blamed.
-        """
         self._explained: dict[Plan, bool] = {}
         self._hunts = Counter[int]()
         """By device: how many plans made it hunt, and left it as it is."""
+        self._severity = 1.0
 
-    def note(self, plan: Plan, runs: Sequence[Run]) -> None:
-        """Take in a solved plan. The model learns a voltage step exactly, so that is not blamed."""
-        found = self._state.evaluations.get(plan)
-        failed = found and not found.feasible and found.failed_check != "voltage-step"
-        if failed and not combine(self._problem, runs).violation:
-            self._faulty_banks.append(plan)
+    def relent(self) -> bool:
+        """Lower the handicaps, as the search runs out of plans. Returns whether there are any."""
+        self._severity /= 4
+        return self._severity > _LEAST_SEVERITY and bool(self.blame(0) or self.misses())
 
     def objected(self) -> list[Plan]:
         """The plans that failed a check, but for those whose fault is now understood."""
@@ -68,10 +61,14 @@ class Setbacks:
         state, blame = self._state, Counter[Hashable]()
         failed = [p for p, found in state.evaluations.items() if found.score == math.inf]
         trusted = {trait for action in state.best for trait in _traits(action)}
-        suspects: dict[Plan, Plan] = {plan: bank_actions(plan) for plan in self._faulty_banks}
-        for actions in (suspects | {plan: plan for plan in (*failed, *self.objected())}).values():
-            blame.update({trait for action in actions for trait in _traits(action)} - trusted)
+        unexplained = {*failed, *self.objected()}
+        for plan, found in state.evaluations.items():
+            named = {t for a in plan if a.subject in found.at_fault for t in _traits(a)} - trusted
+            if not named and (found.at_fault or plan in unexplained):
+                named = {trait for action in plan for trait in _traits(action)} - trusted
+            blame.update(named)
         price = _BLAME_SHARE * max(gain, 0.02 * self._problem.stake, self._promised())
+        price *= self._severity
         # A plan that does not solve teaches the model nothing, so only the price can turn it away.
         doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)
         price *= 2.0**doublings
@@ -94,6 +91,7 @@ class Setbacks:
         """
         misses = self.misses()
         price = self._promised() * min(_SHARE_FOR_A_MISS * (len(misses) - 1), _MOST_FOR_A_CHANGE)
+        price *= self._severity
         known = [{*settled(plan)} for plan in (self._state.best, *misses[:2])]
 
         def for_changes(plan: Plan) -> float:

@@ -32,6 +32,8 @@ class Objection(NamedTuple):
     reason: str
     check: Check | None = None
     hunter: str = ""
+    at_fault: tuple[int, ...] = ()
+    """The subjects of the actions to blame, if they are known."""
 
 
 class Found(NamedTuple):
@@ -213,7 +215,7 @@ class SearchState:
             if whole.score < math.inf or not part.feasible:
                 self.evaluations[plan], self.changes = whole, self.changes + 1
             else:  # what it does where it solves still tells the search something
-                self._set_aside(plan, Objection(whole.failure))
+                self._set_aside(plan, Objection(whole.failure, at_fault=whole.at_fault))
             if self.stats.found[plan] is self._found[plan]:
                 self.stats.found[plan] = self._found[plan] = self._now()
         return self.evaluations[plan]
@@ -254,6 +256,7 @@ class SearchState:
             violation=_FAILED_CHECK_PU,
             failure=objection.reason,
             failed_check=objection.check.name if objection.check else None,
+            at_fault=objection.at_fault,
         )
 
     def passes_checks(self, plan: Plan) -> bool:

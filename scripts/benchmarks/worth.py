@@ -56,7 +56,7 @@ def _long_run(case: str | Path, **settings: Any) -> float:
 
     def longer(*size: Any) -> Effort:
         effort = usual(*size)
-        names = "predictions", "kicks", "least_plans", "most_plans"
+        names = "predictions", "kicks", "least_plans", "most_plans", "in_all", "after_failures"
         return replace(effort, **{name: _LONGER * getattr(effort, name) for name in names})
 
     with patch.object(Effort, "of", longer):

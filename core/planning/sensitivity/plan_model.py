@@ -327,9 +327,13 @@ class PlanModel:
         nearness = np.clip(distance / _NEAR_PU, 0.2, 1)
         missed = np.abs(errors.objective[:12] - weights @ errors.objective) / nearness
         beyond = np.abs(errors.excesses[:12] - weights @ errors.excesses) / nearness[:, None] ** 0.5
+        # A limit that has been broken unforeseen is kept clear of by as much as it was missed.
+        broken = (raw.excesses + errors.excesses)[:12] > 0
+        unforeseen = broken & (raw.excesses[:12] + weights @ errors.excesses <= 0)
+        doubt = np.maximum(np.median(beyond, axis=0), (beyond * unforeseen).max(axis=0))
         # No plan needs to keep further from a limit than changing nothing does.
         room = np.abs(self._raw([()]).excesses[0])
-        doubt = np.minimum(np.median(beyond, axis=0), np.where(room < _NEAR_PU, room / 2, np.inf))
+        doubt = np.minimum(doubt, np.where(room < _NEAR_PU, room / 2, np.inf))
         self._doubt = 2 * float(np.median(missed)), doubt.astype(np.float32)
 
     def _excesses(self, one: Solved, worst: bool) -> Floats:

@@ -1,0 +1,58 @@
+"""The search gets past plans that fail, and those that only many changes at once can better."""
+
+import pytest
+
+from feeders import SHAPED, chain, day_of, evaluator_of, profile, saved
+from support import DATA, needs_data, reference
+from varplan.core import api
+
+THREE_LOADS = """\
+New Circuit.f basekv=12.47 pu=1.03 bus1=p0 mvasc3=200 mvasc1=180
+New Linecode.a nphases=3 r1=0.37 x1=0.42 r0=0.62 x0=1.3 c1=9 c0=4 units=km normamps=340
+{spans}
+New Load.town bus1=p2 kv=12.47 kw=1500 pf=0.88 vminpu=0.85
+New Load.farms bus1=p3 kv=12.47 kw=800 pf=0.88 vminpu=0.85
+New Load.quarry bus1=p4 kv=12.47 kw=1200 pf=0.85 vminpu=0.85
+Set voltagebases=[12.47]
+Calcvoltagebases
+"""
+SPAN = "New Line.l{1} bus1=p{0} bus2=p{1} linecode=a length=1.5 units=km"
+PICK_UP = """\
+New Line.tie bus1=p4 bus2=east linecode=a length=1.5 units=km
+New Load.east bus1=east kv=12.47 kw=1100 pf=0.88 vminpu=0.85
+Calcvoltagebases
+"""
+
+
+def test_the_bank_that_hunts_is_named(tmp_path):
+    master = saved(tmp_path, chain(buses=4, pu=1.03, more=SHAPED))
+    banks = ["b1:150", "b4:900:automatic:1:control=voltage:on=121:off=121.2", "b2:150"]
+    with evaluator_of(master, horizon="daily", banks=banks) as evaluator:
+        found = evaluator.evaluate(plan := evaluator.problem.space.pinned)
+    assert found.failure == "its controls hunt"
+    assert found.at_fault == tuple(action.subject for action in plan if action.switched)
+
+
+def test_a_back_feed_is_cured_for_no_more_than_a_plan_made_by_hand(tmp_path):
+    """Three banks do it for 35,000. Any one change from a plan of four is for the worse."""
+    spans = "\n".join(SPAN.format(n, n + 1) for n in range(4))
+    master = saved(tmp_path, THREE_LOADS.format(spans=spans))
+    script, day = saved(tmp_path, PICK_UP, "pick-up.dss"), reference()["day"]["multipliers"]
+    study = {"profile": profile(tmp_path, day), "scenario": [str(script)]}
+    run = api.plan(master, out=tmp_path / "run", **study)
+    assert run.result.economics.installed_cost <= 35_000
+    banks = f'Redirect "{tmp_path / "run" / "banks.dss"}"'
+    shape = f"New Loadshape.day npts=24 interval=1 mult={day}", "BatchEdit Load..* daily=day"
+    for edits in ((), (f'Redirect "{script}"',)):
+        volts = day_of(master, *edits, banks, *shape)
+        assert volts.lowest.min() >= 0.95 and volts.highest.max() <= 1.05
+    assert day_of(master, f'Redirect "{script}"', *shape).lowest.min() < 0.93
+
+
+@pytest.mark.slow
+@needs_data
+def test_a_cure_is_found_though_the_first_plans_that_give_it_hunt():
+    """Plans that leave some customers low are worth about 44,600 a year."""
+    master = DATA / "opendss/IEEETestCases/37Bus/ieee37.dss"
+    money = api.plan(master, profile=DATA / "day.csv").result.economics
+    assert money.annual_saving + money.annual_repair_value > 52_000
