@@ -1,5 +1,6 @@
 """A scenario as it is today, and a plan's run beside that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -79,6 +80,11 @@ class Baseline:
     def sampled(self, series: TimeSeriesResult) -> Totals:
         flows = Flows.of(series, self.network.meter, self.series)
         return self.billing.totals(flows, series.is_settled)
+
+
+def leading_hunters(devices: Sequence[str]) -> Sequence[str]:
+    """Where a bank hunts, taps only follow it."""
+    return [name for name in devices if name.startswith("Capacitor.")] or devices
 
 
 class Run(NamedTuple):

@@ -1,6 +1,6 @@
 """A plan with every setting chosen, as the files that OpenDSS solves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,15 +60,6 @@ class BuiltPlan:
     @property
     def switched_capacitors(self) -> frozenset[str]:
         return frozenset(name for name in self.devices if name.startswith("capacitor."))
-
-    def subjects_of(self, devices: Iterable[str]) -> tuple[int, ...]:
-        """Of the actions whose banks are among these devices."""
-        names = {name.lower() for name in devices}
-        return tuple(
-            action.subject
-            for action, bank in self.banks.items()
-            if any(f"capacitor.{element}".lower() in names for element in bank.elements)
-        )
 
     def sets_any(self, devices: tuple[str, ...]) -> bool:
         return not self.devices.isdisjoint(name.lower() for name in devices)

@@ -1,6 +1,7 @@
 """Judge plans by solving their exported files in each of the study's scenarios."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,10 +12,11 @@ from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan, annual_cost, installed_cost
 from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.actions.specs import StatedPlan, stated
-from varplan.core.planning.baseline import Baseline, Run
+from varplan.core.planning.baseline import Baseline, Run, leading_hunters
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.controls.design import Designer, NoControlError
 from varplan.core.planning.controls.replay import Replay
+from varplan.core.planning.devices import owners
 from varplan.core.planning.judgement import PER_OPERATION_PU, Judgement, combine
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.problem import Problem
@@ -48,7 +50,7 @@ class Evaluation(NamedTuple):
     complete: bool = True
     """If not, it is of the priced scenarios alone. The others can only make it worse."""
     at_fault: tuple[int, ...] = ()
-    """The subjects of the banks that hunt, operate too often or never close."""
+    """The subjects of what hunts, operates too often or never closes, changed or not."""
 
     @property
     def feasible(self) -> bool:
@@ -162,7 +164,9 @@ class Evaluator:
                 continue
             built = None if self._is_quick(plan) else self.designer.build(plan)
             if built and (steps := [ns for run in runs for ns in run.new_hunting(built).values()]):
-                hunters = built.subjects_of(name for names in steps for name in names)
+                hunters = self.subjects(
+                    built, [n for names in steps for n in leading_hunters(names)]
+                )
                 failure = "its controls hunt"
                 yield Evaluation(
                     math.inf, math.inf, solves=solves, failure=failure, at_fault=hunters
@@ -187,13 +191,22 @@ class Evaluator:
     def evaluate(self, plan: Plan, *, complete: bool = True) -> Evaluation:
         return self.ruled_out(plan) or next(self.evaluations([plan], complete=complete))
 
+    def subjects(self, built: BuiltPlan, names: Sequence[str]) -> tuple[int, ...]:
+        """Of the plan's banks, and of the devices open to the search, that have these names."""
+        lowered, found = {name.lower() for name in names}, []
+        for action, bank in built.banks.items():
+            if any(f"capacitor.{element}".lower() in lowered for element in bank.elements):
+                found.append(action.subject)
+        found += [device.number for device in owners(names, self.problem.space.free_devices)]
+        return tuple(sorted(set(found)))
+
     def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> Counter[int]:
         """By a bank's subject: its operations too many, or 1 if it is new and never closes.
 
         To close only in an estimated light season is to serve next to nothing.
         """
-        most, faults = self.problem.study.max_operations, Counter[int]()
-        for run in runs if most else ():
+        most, faults = self.problem.study.max_operations or sys.maxsize, Counter[int]()
+        for run in runs:
             counts = run.most_operations(built).items()
             faults.update({action.subject: n - most for action, n in counts if n > most})
         if len(runs) < len(self.scenarios) and self.problem.emergencies:

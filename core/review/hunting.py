@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from varplan.core.engine.requests import Precision, SweepLoad
+from varplan.core.planning.baseline import leading_hunters
 from varplan.core.planning.built_plan import BuiltPlan
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.problem import Problem
@@ -28,16 +29,11 @@ def hunts_in_sweep(evaluator: Evaluator, built: BuiltPlan) -> tuple[float, str] 
     watched = [n for bank in built.banks.values() if bank.controller for n in bank.elements]
     hours, stride = _hours(problem, built), problem.effort.sweep_stride_pct
     found = _sweep(evaluator, built.deck, hours, _whole(stride), () if coordinating else watched)
-    hunting = [(scale, name) for scale, devices in found for name in _leaders(devices)]
+    hunting = [(scale, name) for scale, devices in found for name in leading_hunters(devices)]
     blamed = [(scale, name) for scale, name in hunting if name.lower() in built.switched_capacitors]
     if coordinating and not blamed:
         blamed = _new_hunters(evaluator, hours, hunting)
     return next(iter(blamed), None)
-
-
-def _leaders(devices: Sequence[str]) -> Sequence[str]:
-    """Where a bank hunts, taps only follow it."""
-    return [name for name in devices if name.startswith("Capacitor.")] or devices
 
 
 def _new_hunters(
@@ -48,12 +44,12 @@ def _new_hunters(
     A control may hunt only within a few percent of load, so these sweeps always move by 1%.
     """
     problem = evaluator.problem
-    today = {name for names in problem.reference.hunting.values() for name in _leaders(names)}
+    today = {n for names in problem.reference.hunting.values() for n in leading_hunters(names)}
     for walk in (_near, lambda _: _whole(1)):
         if new := [(scale, name) for scale, name in hunting if name not in today]:
             percents, suspects = walk(new[0][0]), sorted({name for _, name in new})
             found = _sweep(evaluator, problem.reference_deck, hours, percents, (), suspects)
-            today.update(name for _, names in found for name in _leaders(names))
+            today.update(name for _, names in found for name in leading_hunters(names))
     return [(scale, name) for scale, name in hunting if name not in today]
 
 

@@ -100,10 +100,8 @@ class Failure:
     reason: str
     missed_steps: tuple[int, ...] = ()
     controllers_hunt: bool = False
-    hunter: str = ""
-    """The device that hunts in the sweep."""
     at_fault: tuple[int, ...] = ()
-    """The subject of the action whose bank that is."""
+    """The subject of the device that hunts in the sweep."""
 
 
 def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Failure]:
@@ -120,8 +118,8 @@ def _steady_plans(evaluator: Evaluator, plan: Plan) -> Iterator[BuiltPlan | Fail
             yield built
             continue
         scale, name = hunting
-        reason, at_fault = f"{name} hunts at {scale:.0%} of load", built.subjects_of([name])
-        yield Failure(reason, controllers_hunt=True, hunter=name, at_fault=at_fault)
+        reason, at_fault = f"{name} hunts at {scale:.0%} of load", evaluator.subjects(built, [name])
+        yield Failure(reason, controllers_hunt=True, at_fault=at_fault)
         if name.lower() not in built.switched_capacitors:  # its band is not ours to widen
             return
 

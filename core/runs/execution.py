@@ -31,7 +31,7 @@ from varplan.models.outcome import Outcome
 from varplan.models.result import Result
 
 # Raise it when a checkpoint's lines change their meaning. The search then starts again.
-_CHECKPOINT_FORMAT = 3
+_CHECKPOINT_FORMAT = 4
 _log = logging.getLogger(__name__)
 
 

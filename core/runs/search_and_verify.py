@@ -9,6 +9,7 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
@@ -105,9 +106,10 @@ class SearchAndVerify:
                 return Objection("it does not solve in a fresh circuit")
             for check in run_checks(CheckContext(evaluator, built, runs), names):
                 if not check.passed:
-                    return Objection(fails(check), check)
+                    banks = bank_actions(plan) if check.name == "harmonics" else ()
+                    return Objection(fails(check), check, tuple(a.subject for a in banks))
         if not quick and isinstance(steady := steady_plan(evaluator, plan), Failure):
-            return Objection(steady.reason, hunter=steady.hunter, at_fault=steady.at_fault)
+            return Objection(steady.reason, at_fault=steady.at_fault)
         return None
 
     def _verify(self, plan: Plan) -> Verified | Failure:

@@ -54,7 +54,8 @@ class Guide:
             state, lambda plan, check: self._model.learn_failure(self._settled(plan), check)
         )
         self._kept: list[Plan] = []
-        self._explored: Plan = ()
+        self._explored: Plan | None = None
+        """Where the last wide look ended. None if another is due."""
         self._looks = self._solved_before = 0
         self._mark = 0, (math.inf, math.inf)
 
@@ -265,15 +266,17 @@ class Guide:
         # Before the search ends, the corrected model has one more wide look.
         wide = effort.predictions * (self._idle == 1 or generation == 3) * self._has_moved()
         chosen = self._propose(self._space.room, effort.batch, wide, starts)
-        if not chosen and self._idle and self._setbacks.relent():  # and so another wide look
-            self._idle, self._explored, self._looks = 0, (), 2
+        if self._idle and not chosen and self._setbacks.relent():
+            self._idle, self._explored = 0, None
         self._idle = 0 if chosen else self._idle + 1
         return chosen
 
     def _has_moved(self) -> bool:
         """Whether the best plan is far from where the last wide look ended."""
+        if self._explored is None:
+            return True
         best = {action.key[:2] for action in self._state.best}
-        return len(best ^ {action.key[:2] for action in self._explored}) > 0 and self._looks < 3
+        return best != {action.key[:2] for action in self._explored} and self._looks < 3
 
     def plans_left(self) -> int:
         """How many more are worth solving, unless one of them gains."""
@@ -283,6 +286,7 @@ class Guide:
         state, model = self._state, self._evaluator.designer.model
         held = self._moves.withheld
         self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
+        self._setbacks.restore()
         solved = len(state.evaluations)
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
         self._mark = solved, self._mark[1]
@@ -321,6 +325,7 @@ class Guide:
     def finish(self) -> None:
         """Solve the plans that the result is held against: the best with each number of banks."""
         state, space, effort = self._state, self._space, self._effort
+        self._setbacks.restore()
         if state.best == space.pinned:
             state.evaluate(self._least_bad())
         if space.free_devices and space.room:

@@ -31,9 +31,8 @@ class Objection(NamedTuple):
 
     reason: str
     check: Check | None = None
-    hunter: str = ""
     at_fault: tuple[int, ...] = ()
-    """The subjects of the actions to blame, if they are known."""
+    """As in `Evaluation`."""
 
 
 class Found(NamedTuple):

@@ -24,6 +24,8 @@ from varplan.models.result import Economics
 
 _ENOUGH = 0.98
 _LONGER = 4
+_EFFORTS = ["predictions", "kicks", "settings_rounds"]
+_EFFORTS += ["least_plans", "most_plans", "in_all", "after_failures"]
 _SMALL, _KEPT_ASIDE = range(1, 31), range(31, 41)
 _FIVE_BUSES = """\
 New Circuit.five basekv=12.47 pu=1.03 bus1=p0 mvasc3=200 mvasc1=180
@@ -56,8 +58,7 @@ def _long_run(case: str | Path, **settings: Any) -> float:
 
     def longer(*size: Any) -> Effort:
         effort = usual(*size)
-        names = "predictions", "kicks", "least_plans", "most_plans", "in_all", "after_failures"
-        return replace(effort, **{name: _LONGER * getattr(effort, name) for name in names})
+        return replace(effort, **{name: _LONGER * getattr(effort, name) for name in _EFFORTS})
 
     with patch.object(Effort, "of", longer):
         return _worths(case, 1, genetic={"stagnation": 8}, **settings)[0]

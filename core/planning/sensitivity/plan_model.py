@@ -31,7 +31,7 @@ _CELLS_AT_ONCE = 400_000
 _PROBES = 12
 _NEAR_PU = 0.002
 """Plans whose voltages and taps differ by less than this have much the same errors."""
-_SAME_PF = 0.004
+_SAME_PF, _NEAR_PF = 0.004, 0.01
 _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
 _SURELY_SMALL_STEP = 0.7
@@ -235,6 +235,8 @@ class PlanModel:
         if check.name == "harmonics" and self._harmonics:
             self._harmonics.refuse(play := self.replay.play([plan]))
             return bool(self._harmonics.excess(play)[0] > 0)
+        if check.name == "leading-pf":  # a wide miss is a bank that switched unforeseen
+            return -(check.margin or -1) < _NEAR_PF and not self.problem.is_snapshot
         if check.name != "voltage-step" or not check.value:
             return False
         steps = {action.bus: self._step_pu(action) for action in plan}
@@ -327,13 +329,14 @@ class PlanModel:
         nearness = np.clip(distance / _NEAR_PU, 0.2, 1)
         missed = np.abs(errors.objective[:12] - weights @ errors.objective) / nearness
         beyond = np.abs(errors.excesses[:12] - weights @ errors.excesses) / nearness[:, None] ** 0.5
+        # No plan needs to keep further from a limit than changing nothing does.
+        room = np.abs(self._raw([()]).excesses[0])
+        doubt = np.minimum(np.median(beyond, axis=0), np.where(room < _NEAR_PU, room / 2, np.inf))
         # A limit that has been broken unforeseen is kept clear of by as much as it was missed.
         broken = (raw.excesses + errors.excesses)[:12] > 0
         unforeseen = broken & (raw.excesses[:12] + weights @ errors.excesses <= 0)
-        doubt = np.maximum(np.median(beyond, axis=0), (beyond * unforeseen).max(axis=0))
-        # No plan needs to keep further from a limit than changing nothing does.
-        room = np.abs(self._raw([()]).excesses[0])
-        doubt = np.minimum(doubt, np.where(room < _NEAR_PU, room / 2, np.inf))
+        worst = np.minimum((beyond * unforeseen).max(axis=0), room / (2 * self.caution))
+        doubt = np.maximum(doubt, worst)
         self._doubt = 2 * float(np.median(missed)), doubt.astype(np.float32)
 
     def _excesses(self, one: Solved, worst: bool) -> Floats:

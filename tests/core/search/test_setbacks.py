@@ -2,7 +2,7 @@
 
 import pytest
 
-from feeders import SHAPED, chain, day_of, evaluator_of, profile, saved
+from feeders import SHAPED, chain, day_of, evaluator_of, plan, profile, saved
 from support import DATA, needs_data, reference
 from varplan.core import api
 
@@ -28,9 +28,19 @@ def test_the_bank_that_hunts_is_named(tmp_path):
     master = saved(tmp_path, chain(buses=4, pu=1.03, more=SHAPED))
     banks = ["b1:150", "b4:900:automatic:1:control=voltage:on=121:off=121.2", "b2:150"]
     with evaluator_of(master, horizon="daily", banks=banks) as evaluator:
-        found = evaluator.evaluate(plan := evaluator.problem.space.pinned)
+        found = evaluator.evaluate(stated := evaluator.problem.space.pinned)
     assert found.failure == "its controls hunt"
-    assert found.at_fault == tuple(action.subject for action in plan if action.switched)
+    assert found.at_fault == tuple(action.subject for action in stated if action.switched)
+
+
+def test_a_failed_check_does_not_hide_the_plans_with_fewer_banks(tmp_path):
+    master = saved(tmp_path, chain(buses=6, pu=1.04, more=SHAPED))
+    study = {"horizon": "daily", "checks": {"enforce": ["load-sensitivity"]}}
+    study["checks"]["min_kept_off_load_pct"] = 80
+    whole, alone = (plan(master, max_banks=most, **study).result for most in (4, 1))
+    assert len(whole.banks) > 1
+    (one,) = (point for point in whole.saving_curve if point.bank_count == 1)
+    assert one.annual_saving > 0.95 * alone.economics.annual_saving > 0
 
 
 def test_a_back_feed_is_cured_for_no_more_than_a_plan_made_by_hand(tmp_path):
