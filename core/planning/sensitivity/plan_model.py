@@ -1,7 +1,6 @@
 """Predict what whole plans do, many at once. The model proposes, and OpenDSS decides.
 
-It can be corrected by plans that have been solved. A prediction then takes on the errors of the
-solved plans that are most like it, so it is exact at each of them.
+Plans that have been solved correct it.
 """
 
 import math
@@ -20,6 +19,7 @@ from varplan.core.planning.controls.replay import Play, Replay
 from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.judgement import PER_OPERATION_PU, combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
+from varplan.core.planning.sensitivity.model_errors import Doubt, ModelErrors, Prediction
 from varplan.core.planning.sensitivity.watched import Watched
 from varplan.models.circuit import Complexes, Floats
 from varplan.models.result import Check
@@ -29,8 +29,6 @@ from varplan.models.solves import carries_load
 _CURVATURE_SCALE = 1.15
 _CELLS_AT_ONCE = 400_000
 _PROBES = 12
-_NEAR_PU = 0.002
-"""Plans whose voltages and taps differ by less than this have much the same errors."""
 _SAME_PF, _NEAR_PF = 0.004, 0.01
 _PF_WEIGHT, _FAILURE_WEIGHT = 0.2, 0.01
 _LIKE_A_FAILURE = 0.6
@@ -65,19 +63,6 @@ class Solved(NamedTuple):
     runs: Sequence[Run]
     """One for each of the linear feeder's baselines, or for the priced ones alone."""
     fails_a_check: bool
-
-
-class _Raw(NamedTuple):
-    """Predictions before they are corrected. The first axis runs over plans."""
-
-    objective: Floats
-    """Without the actions' own cost."""
-    excesses: Floats
-    """Those of `Watched`; then of `min_pf`, of the leading power factor, and of other checks."""
-    features: Floats
-    """What plans are compared by, in per unit."""
-    faults: Floats
-    """Operations too many, and harmonics over their limit, as a violation in per unit."""
 
 
 class PlanModel:
@@ -116,10 +101,10 @@ class PlanModel:
         self._stake = max(problem.stake, problem.dearest * problem.objective.is_money)
         self._anchor: tuple[Floats, Floats] | None = None
         """The features of the plan at which it was last linearised, and the change in slopes."""
-        self._errors: _Raw | None = None
+        self._errors: ModelErrors | None = None
         self.caution = 1.0
         """How many times its usual error the cautious view keeps clear by."""
-        self._doubt: tuple[float, Floats | float] = 0.0, 0.0
+        self._doubt: Doubt | None = None
         self._own, self._pull = cache(self._own_terms), cache(self._pull_of)
 
     def _power_factor_limits(self) -> Floats:
@@ -188,7 +173,7 @@ class PlanModel:
         bands = (play.settings - self.feeder.regulation.settings)[..., 1] * self._by_band
         return np.hstack([features.reshape(len(features), -1), bands], dtype=np.float32)
 
-    def _raw(self, plans: Sequence[Plan]) -> _Raw:
+    def _raw(self, plans: Sequence[Plan]) -> Prediction:
         play = self.replay.play(plans)
         changes, features = self._changes(play), self._features(play)
         objective = np.asarray(self.problem.objective.value(self._totals(changes)))
@@ -202,7 +187,7 @@ class PlanModel:
         faults = PER_OPERATION_PU * play.faults
         if self._harmonics:
             faults += np.maximum(self._harmonics.excess(play), 0)
-        return _Raw(objective, self._joined(excesses, meter, 0), features, faults)
+        return Prediction(objective, self._joined(excesses, meter, 0), features, faults)
 
     def _joined(self, excesses: list[Floats], meter_kva: Complexes, fails: float) -> Floats:
         by_pf = _PF_WEIGHT * (self._sines(meter_kva) - self._limit_sines)
@@ -265,10 +250,9 @@ class PlanModel:
         objective, excesses, features, faults = self._raw(plans)
         hope: Floats = np.zeros(len(plans))
         if self._errors:
-            weights, distance = _likeness(features, self._errors.features)
-            objective += weights @ self._errors.objective
-            excesses += weights @ self._errors.excesses
-            hope = np.minimum(distance / _NEAR_PU, 1)
+            objective_error, excess_errors, hope = self._errors.at(features)
+            objective += objective_error
+            excesses += excess_errors
         terms = np.array([self._own(action) for plan in plans for action in plan]).reshape(-1, 2)
         owners = np.repeat(np.arange(len(plans)), [*map(len, plans)])
         prices, steps = (np.bincount(owners, term, len(plans)).astype(float) for term in terms.T)
@@ -276,8 +260,8 @@ class PlanModel:
         violation, repair = np.zeros((2, len(plans), len(View)))
         violation[:], repair[:] = (part[:, None] for part in self._outside(excesses, _SHARP_PU))
         repair[:, View.SOFT] = self._repair(excesses + _SOFT_PU / 2, _SOFT_PU, _SOFT_SLOPE)
-        if isinstance(doubt := self._doubt[1], np.ndarray):
-            shift = doubt * np.sqrt(hope, dtype=np.float32)[:, None]
+        if self._doubt:
+            shift = self._doubt.excesses * np.sqrt(hope, dtype=np.float32)[:, None]
             for view, moved in (
                 (View.CAUTIOUS, excesses + self.caution * shift),
                 (View.HOPEFUL, excesses - shift),
@@ -285,7 +269,7 @@ class PlanModel:
                 violation[:, view], repair[:, view] = self._outside(moved, _SHARP_PU)
         scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * self._stake
         scores += (objective + prices)[:, None]
-        scores[:, View.HOPEFUL] -= hope * self._doubt[0]
+        scores[:, View.HOPEFUL] -= hope * (self._doubt.objective if self._doubt else 0)
         return np.where(np.isfinite(scores), scores, np.inf)
 
     def _outside(self, excesses: Floats, edge_pu: float) -> tuple[Floats, Floats]:
@@ -310,34 +294,14 @@ class PlanModel:
         """Take on the errors at these plans, in place of any before. The best come first."""
         if [w for one in solved for w in self._watched if w.watch_broken(*w.extremes(one.runs))]:
             self._own.cache_clear()
-        raw, value = self._raw([one.plan for one in solved]), self.problem.objective.value
-        objective = [
-            value(combine(self.problem, one.runs).totals) for one in solved
-        ] - raw.objective
-        least, most = (
-            [self._excesses(one, worst) for one in solved] - raw.excesses for worst in (False, True)
+        value = self.problem.objective.value
+        self._errors = ModelErrors(
+            self._raw([one.plan for one in solved]),
+            np.array([value(combine(self.problem, one.runs).totals) for one in solved]),
+            np.array([[self._excesses(one, worst) for one in solved] for worst in (False, True)]),
+            np.array([len(one.runs) == len(self.feeder.baselines) for one in solved]),
         )
-        # Where a plan was not solved, it has the errors of the plans most like it that were.
-        whole = np.array([len(one.runs) == len(self.feeder.baselines) for one in solved])
-        like = _likeness(raw.features, raw.features[whole])[0] @ least[whole]
-        errors = raw._replace(objective=objective, excesses=np.clip(like, least, most))
-        self._errors = errors
-        if len(solved) < 3:
-            return
-        # Each of the best plans is predicted from the others, to see how far off that is.
-        weights, distance = (a[:12] for a in _likeness(raw.features, raw.features, others=True))
-        nearness = np.clip(distance / _NEAR_PU, 0.2, 1)
-        missed = np.abs(errors.objective[:12] - weights @ errors.objective) / nearness
-        beyond = np.abs(errors.excesses[:12] - weights @ errors.excesses) / nearness[:, None] ** 0.5
-        # No plan needs to keep further from a limit than changing nothing does.
-        room = np.abs(self._raw([()]).excesses[0])
-        doubt = np.minimum(np.median(beyond, axis=0), np.where(room < _NEAR_PU, room / 2, np.inf))
-        # A limit that has been broken unforeseen is kept clear of by as much as it was missed.
-        broken = (raw.excesses + errors.excesses)[:12] > 0
-        unforeseen = broken & (raw.excesses[:12] + weights @ errors.excesses <= 0)
-        worst = np.minimum((beyond * unforeseen).max(axis=0), room / (2 * self.caution))
-        doubt = np.maximum(doubt, worst)
-        self._doubt = 2 * float(np.median(missed)), doubt.astype(np.float32)
+        self._doubt = self._errors.doubt(np.abs(self._raw([()]).excesses[0]), self.caution)
 
     def _excesses(self, one: Solved, worst: bool) -> Floats:
         kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
@@ -394,18 +358,3 @@ class PlanModel:
         kvar = np.array(sizes)[:, None]
         gains: Floats = slope * kvar + curvature * kvar**2
         return gains
-
-
-def _likeness(features: Floats, known: Floats, *, others: bool = False) -> tuple[Floats, Floats]:
-    """For each plan, the weight of each known one, and the distance to the nearest.
-
-    With `others`, the plans are the known ones, and none counts for itself.
-    """
-    one, other = features.astype(float), known.astype(float)
-    squares = (one**2).sum(axis=1)[:, None] - 2 * one @ other.T + (other**2).sum(axis=1)
-    squares = np.maximum(squares, 1e-14)
-    if others:
-        np.fill_diagonal(squares, np.inf)
-    nearest = squares.min(axis=1, keepdims=True)
-    weights = (nearest / squares) ** 2
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), nearest[:, 0] ** 0.5
