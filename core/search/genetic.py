@@ -88,6 +88,8 @@ class Evolution:
             left = self._guide.plans_left()
         elif settings.generations is None and idle >= _IDLE_GENERATIONS:
             left = 0
+        if left <= 0 and self._memetic and self._guide:
+            left = self._guide.offer_last_resorts()
         return min(left, ((settings.generations or math.inf) - generation) * in_a_generation)
 
     def diversity(self) -> float:

@@ -278,11 +278,10 @@ class Guide:
         best = {action.key[:2] for action in self._state.best}
         return best != {action.key[:2] for action in self._explored} and self._looks < 3
 
-    def plans_left(self) -> int:
-        """How many more are worth solving, unless one of them gains."""
-        if (left := self._plans_left()) > 0 or not self._moves.withheld:
-            return left
-        # The search goes on with the devices that it held back, and half the patience.
+    def offer_last_resorts(self) -> int:
+        """Go on with the devices held back, and half the patience. Returns the plans left."""
+        if not self._moves.withheld:
+            return 0
         state, model = self._state, self._evaluator.designer.model
         held = self._moves.withheld
         self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
@@ -303,9 +302,10 @@ class Guide:
         violation, score = state.evaluations[state.best][:2]
         # Unless one of those comes within half of that device's price of the best, it stops.
         is_near = any(state.evaluations[p].score - prices[p] / 2 <= score for p in plans)
-        return max(self._plans_left(), 1) if is_near or violation else 0
+        return max(self.plans_left(), 1) if is_near or violation else 0
 
-    def _plans_left(self) -> int:
+    def plans_left(self) -> int:
+        """How many more are worth solving, unless one of them gains."""
         state, most = self._state, self._effort.most_plans
         solved, (violation, score) = len(state.evaluations), state.evaluations[state.best][:2]
         if (violation, score + _WORTHWHILE_SHARE * self._gain) < self._mark[1]:

@@ -301,7 +301,8 @@ class PlanModel:
             np.array([[self._excesses(one, worst) for one in solved] for worst in (False, True)]),
             np.array([len(one.runs) == len(self.feeder.baselines) for one in solved]),
         )
-        self._doubt = self._errors.doubt(np.abs(self._raw([()]).excesses[0]), self.caution)
+        room = np.abs(self._raw([()]).excesses[0])
+        self._doubt = self._errors.doubt(room, self.caution) or self._doubt
 
     def _excesses(self, one: Solved, worst: bool) -> Floats:
         kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])

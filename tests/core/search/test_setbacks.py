@@ -17,6 +17,10 @@ Set voltagebases=[12.47]
 Calcvoltagebases
 """
 SPAN = "New Line.l{1} bus1=p{0} bus2=p{1} linecode=a length=1.5 units=km"
+TOUCHY = """\
+New Capacitor.old bus1=b4 kv=12.47 kvar=600
+New CapControl.old capacitor=old element=Line.l1 terminal=1 type=kvar onsetting=200 offsetting=-250
+"""
 PICK_UP = """\
 New Line.tie bus1=p4 bus2=east linecode=a length=1.5 units=km
 New Load.east bus1=east kv=12.47 kw=1100 pf=0.88 vminpu=0.85
@@ -41,6 +45,21 @@ def test_a_failed_check_does_not_hide_the_plans_with_fewer_banks(tmp_path):
     assert len(whole.banks) > 1
     (one,) = (point for point in whole.saving_curve if point.bank_count == 1)
     assert one.annual_saving > 0.95 * alone.economics.annual_saving > 0
+
+
+def test_a_bank_of_the_feeder_that_a_plan_makes_hunt_is_changed(tmp_path):
+    """Its band is narrower than its kvar, and new banks bring the flow to where it then hunts."""
+    master = saved(tmp_path, chain(buses=5, pu=1.04, kvar=560, km=1.2, more=TOUCHY + SHAPED))
+    free, kept = (plan(master, horizon="daily", existing=w).result for w in ("optimize", "keep"))
+    assert "Capacitor.old" in {action.element for action in free.actions}
+    assert free.economics.annual_saving > 2 * kept.economics.annual_saving
+
+
+def test_a_regulator_is_offered_under_a_rule_of_stagnation_too(tmp_path):
+    master = saved(tmp_path, chain(buses=5, pu=1.0, km=4, kw=600, kvar=100))
+    study = {"limits": "repair", "max_regulators": 1, "max_banks": 2}
+    result = plan(master, genetic={"stagnation": 3}, **study).result
+    assert "new-regulator" in {action.kind for action in result.actions}
 
 
 def test_a_back_feed_is_cured_for_no_more_than_a_plan_made_by_hand(tmp_path):
