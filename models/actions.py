@@ -204,3 +204,5 @@ class PlannedAction(Record):
     """In which to do it. 0 is now."""
     needed_for: tuple[str, ...] = ()
     """The emergencies that are worse without it."""
+    reason: str = ""
+    """Of an order for a later year: what goes wrong in that year without it, or what it saves."""

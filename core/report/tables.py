@@ -39,7 +39,7 @@ ACTION_COLUMNS = (
     *_ACTION_BANK,
     *("units", "unit_kvar", "unit_kv", "cost", "annual_cost", "contribution_annual_saving"),
     *("old_settings", "new_settings", "other_poles", "elements", "spec"),
-    *("visit", "year", "needed_for"),
+    *("visit", "year", "needed_for", "reason"),
 )
 VIOLATION_COLUMNS = (
     *("kind", "status", "check", "element", "bus", "x", "y", "service", "limit", "unit"),

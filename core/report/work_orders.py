@@ -42,9 +42,8 @@ def timing(actions: Sequence[PlannedAction], order: int) -> str:
 def purpose(action: PlannedAction) -> str:
     """Its year, and the emergencies that it is for. Empty for an order that is just for today."""
     why = f"Needed for: {', '.join(action.needed_for)}." * bool(action.needed_for)
-    if action.year:
-        return f"In year {action.year}. {why or 'It pays, or keeps a limit, from then on.'}"
-    return why
+    when = f"In year {action.year}." * bool(action.year)
+    return " ".join(filter(None, [when, action.reason, why]))
 
 
 def pole_settings(action: PlannedAction, pole: OtherPole) -> str:

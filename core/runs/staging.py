@@ -1,5 +1,6 @@
 """What follows year 0 of a schedule: its orders, its files, and how long the limits hold."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from varplan.core.review.work_orders import planned_action
 from varplan.core.runs.years import Specs, Year, Years
 from varplan.models.actions import PlannedAction
 from varplan.models.bank import Bank
+from varplan.models.money import in_money
 from varplan.models.scenarios import YearReport
 
 
@@ -61,11 +63,33 @@ def _stage(
     lines = [line for a in new for line in ("", *a.dss_lines(problem.scripts, banks.get(a)))]
     orders = [
         planned_action(problem, a, banks.get(a)).model_copy(
-            update={"year": year, "needed_for": needed_for(evaluator, built, a)}
+            update={
+                "year": year,
+                "needed_for": needed_for(evaluator, built, a),
+                "reason": _reason(evaluator, plan, a),
+            }
         )
         for a in new
     ]
     return orders, problem.scripts.stage(year, lines, [*banks.values()])
+
+
+def _reason(evaluator: Evaluator, plan: Plan, action: Action) -> str:
+    """Why it is not put off, from that year's plan solved with it and without."""
+    problem, rest = evaluator.problem, minus(plan, action)
+    own, without = evaluator.evaluate(plan), evaluator.evaluate(rest)
+    if math.inf in (own.score, without.score):
+        return "Without it, the rest of the plan does not settle or cannot be built."
+    runs, others = evaluator.runs([plan, rest])
+    assert isinstance(runs, list) and isinstance(others, list)
+    known = _broken(runs)
+    if texts := [text for key, text in _broken(others).items() if key not in known]:
+        return f"Without it, {texts[0]}."
+    if worse := [b for a, b in zip(runs, others, strict=True) if b.violation() > a.violation()]:
+        return f"Without it, the rest of the plan breaks a limit in {worse[0].scenario.name}."
+    if (saving := without.annual_cost - own.annual_cost) > 0:
+        return f"It saves {in_money(saving, problem.study.currency)} in that year, after its cost."
+    return "It keeps the voltages further inside their limits, or the plan within its checks."
 
 
 def _broken(runs: Sequence[Run]) -> dict[str, str]:

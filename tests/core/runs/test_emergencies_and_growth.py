@@ -217,7 +217,11 @@ def test_a_later_order_names_the_emergency_that_it_is_for(files):
     study = STUDY | {"scenario": [files[1]], "growth": 0.03, "years": 8, "violation_price": 1000}
     later = [a for a in plan(files[0], pin=["b4:1200"], **study).result.actions if a.year]
     assert later and all(action.needed_for == ("pick-up",) for action in later)
-    assert purpose(later[0]) == f"In year {later[0].year}. Needed for: pick-up."
+    year, said = later[0].year, purpose(later[0])
+    edits = f'Redirect "{files[1]}"', "New Capacitor.c bus1=b4 kv=12.47 kvar=1200"
+    lowest = day_of(files[0], *edits, f"Set loadmult={1.03**year}").lowest.min()
+    assert said.startswith(f"In year {year}. Without it, the voltage at bus east falls to ")
+    assert said.endswith(f" {lowest:.3f} pu in the scenario 'pick-up'. Needed for: pick-up.")
 
 
 def test_a_new_load_on_a_mistyped_bus_is_refused(files, tmp_path):
