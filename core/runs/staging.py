@@ -89,7 +89,11 @@ def _reason(evaluator: Evaluator, plan: Plan, action: Action) -> str:
         return f"Without it, the rest of the plan breaks a limit in {worse[0].scenario.name}."
     if (saving := without.annual_cost - own.annual_cost) > 0:
         return f"It saves {in_money(saving, problem.study.currency)} in that year, after its cost."
-    return "It keeps the voltages further inside their limits, or the plan within its checks."
+    if without.score - without.objective > own.score - own.objective:
+        return "Without it, voltages that the plan cures are outside their limits in the margin."
+    if without.objective > own.objective:
+        return f"It lowers the {problem.study.objective} in that year."
+    return "The rest of that year's work was checked with it, and not without."
 
 
 def _broken(runs: Sequence[Run]) -> dict[str, str]:
