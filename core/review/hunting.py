@@ -75,7 +75,8 @@ def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
         controls = [c for bank in problem.circuit.banks for c in bank.controls]
         kinds = {c.type for c in (*controls, *(b.controller for b in built.banks.values())) if c}
         uniform = profile and not (profile.allocated or profile.kvar_multipliers)
-        timed = "time" in kinds or problem.circuit.supply_shapes["yearly"]
+        supplied = problem.circuit.supply_shapes["yearly"] or problem.horizon.assumed_shapes.pv
+        timed = "time" in kinds or supplied
         steps = steps[:1] if uniform and not timed else steps
     return list(dict.fromkeys(map(problem.horizon.hour, steps)))
 

@@ -84,7 +84,11 @@ def _checked(
 
 def _unseen_day(master: Path, run: Path, *words: str) -> str:
     day = "--profile", DATA / "day.csv", *words
-    before, after = _referee(master, *day), _referee(master, run / "banks.dss", *day)
+    before = _referee(master, *day)
+    try:
+        after = _referee(master, run / "banks.dss", *day)
+    except RuntimeError as error:
+        return f"**{error}**"
     return (
         f"{after['loss_kwh'] / before['loss_kwh'] - 1:+.1%} losses,"
         f" {before['service_violations']:,} to {after['service_violations']:,} nodes"

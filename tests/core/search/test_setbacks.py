@@ -5,6 +5,7 @@ import pytest
 from feeders import SHAPED, chain, day_of, evaluator_of, plan, profile, saved
 from support import DATA, needs_data, reference
 from varplan.core import api
+from varplan.core.planning.solver import Solver
 
 THREE_LOADS = """\
 New Circuit.f basekv=12.47 pu=1.03 bus1=p0 mvasc3=200 mvasc1=180
@@ -35,6 +36,19 @@ def test_the_bank_that_hunts_is_named(tmp_path):
         found = evaluator.evaluate(stated := evaluator.problem.space.pinned)
     assert found.failure == "its controls hunt"
     assert found.at_fault == tuple(action.subject for action in stated if action.switched)
+
+
+@pytest.mark.parametrize(("kw", "hours"), [(0, 1), (900, 2)])
+def test_a_large_feeder_is_swept_at_more_than_its_peak_under_a_sun(
+    kw, hours, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("varplan.core.planning.effort._LARGE_NODES", 0)
+    sweep, swept = Solver.sweep, []
+    monkeypatch.setattr(Solver, "sweep", lambda s, r: swept.append(r.hours) or sweep(s, r))
+    pv = f"New PVSystem.farm bus1=b3 kv=12.47 pmpp={kw} kva={kw}\n" * bool(kw)
+    master, day = saved(tmp_path, chain(more=pv)), reference()["day"]["multipliers"]
+    plan(master, profile=profile(tmp_path, day), banks=["b4:600:automatic:1:control=kvar"])
+    assert min(len(swept[0]), 2) == hours
 
 
 def test_a_failed_check_does_not_hide_the_plans_with_fewer_banks(tmp_path):
