@@ -40,7 +40,7 @@ def timing(actions: Sequence[PlannedAction], order: int) -> str:
 
 
 def purpose(action: PlannedAction) -> str:
-    """Its year, and the emergencies that it is for. Empty for an order that is just for today."""
+    """Its year and reason, and the emergencies that it is for. Empty if it is just for today."""
     why = f"Needed for: {', '.join(action.needed_for)}." * bool(action.needed_for)
     when = f"In year {action.year}." * bool(action.year)
     return " ".join(filter(None, [when, action.reason, why]))

@@ -78,22 +78,28 @@ def _reason(evaluator: Evaluator, plan: Plan, action: Action) -> str:
     """Why it is not put off, from that year's plan solved with it and without."""
     problem, rest = evaluator.problem, minus(plan, action)
     own, without = evaluator.evaluate(plan), evaluator.evaluate(rest)
-    if math.inf in (own.score, without.score):
-        return "Without it, the rest of the plan does not settle or cannot be built."
+    if own.score == math.inf:
+        return ""
+    if without.score == math.inf:
+        return f"Without it, the plan fails: {without.failure}."
     runs, others = evaluator.runs([plan, rest])
     assert isinstance(runs, list) and isinstance(others, list)
-    known = _broken(runs)
+    known, gain = _broken(runs), without.objective - own.objective
     if texts := [text for key, text in _broken(others).items() if key not in known]:
         return f"Without it, {texts[0]}."
-    if worse := [b for a, b in zip(runs, others, strict=True) if b.violation() > a.violation()]:
-        return f"Without it, the rest of the plan breaks a limit in {worse[0].scenario.name}."
-    if (saving := without.annual_cost - own.annual_cost) > 0:
-        return f"It saves {in_money(saving, problem.study.currency)} in that year, after its cost."
-    if without.score - without.objective > own.score - own.objective:
-        return "Without it, voltages that the plan cures are outside their limits in the margin."
-    if without.objective > own.objective:
+    if without.violation > own.violation:
+        worse = [b for a, b in zip(runs, others, strict=True) if b.violation() > a.violation()]
+        if not worse:
+            return "Without it, a bank operates too often or never closes."
+        how = "further " * (not own.feasible)
+        return f"Without it, the feeder is {how}outside its limits in {worse[0].scenario.name}."
+    if gain > 0 and problem.objective.is_money:
+        return f"It saves {in_money(gain, problem.study.currency)} in that year, after its cost."
+    if gain > 0:
         return f"It lowers the {problem.study.objective} in that year."
-    return "The rest of that year's work was checked with it, and not without."
+    if problem.service.load_kw @ (combine(problem, others).risk - combine(problem, runs).risk) > 0:
+        return "Without it, voltages that the plan cures have less room in the margin."
+    return "It was chosen together with the rest of that year's work."
 
 
 def _broken(runs: Sequence[Run]) -> dict[str, str]:

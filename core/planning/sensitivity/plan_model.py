@@ -302,7 +302,7 @@ class PlanModel:
             np.array([len(one.runs) == len(self.feeder.baselines) for one in solved]),
         )
         room = np.abs(self._raw([()]).excesses[0])
-        self._doubt = self._errors.doubt(room, self.caution) or self._doubt
+        self._doubt = self._errors.doubt(room, self.caution)
 
     def _excesses(self, one: Solved, worst: bool) -> Floats:
         kva = np.concatenate([run.meter_kva() for run in one.runs if run.scenario.share])
