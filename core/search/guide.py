@@ -284,7 +284,7 @@ class Guide:
             return 0
         state, model = self._state, self._evaluator.designer.model
         held = self._moves.withheld
-        self._moves.withheld, self._idle, self._looks, self._explored = set(), 0, 2, ()
+        self._moves.withheld, self._idle, self._looks = set(), 0, 2
         self._setbacks.restore()
         solved = len(state.evaluations)
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
@@ -299,6 +299,8 @@ class Guide:
         ]
         prices = {p: sum(a.annual_cost for a in p if a.subject in held) for p in plans}
         state.evaluate(plans := [plan for plan in plans if prices[plan]])
+        # The search goes on from the better of them too, even if that is just outside a limit.
+        self._explored = min(plans, key=lambda plan: state.evaluations[plan].score, default=())
         violation, score = state.evaluations[state.best][:2]
         # Unless one of those comes within half of that device's price of the best, it stops.
         is_near = any(state.evaluations[p].score - prices[p] / 2 <= score for p in plans)

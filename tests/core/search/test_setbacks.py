@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.small_feeders import small_feeder
 from feeders import SHAPED, chain, day_of, evaluator_of, plan, profile, saved
 from support import DATA, needs_data, reference
 from varplan.core import api
@@ -74,6 +75,13 @@ def test_a_regulator_is_offered_under_a_rule_of_stagnation_too(tmp_path):
     study = {"limits": "repair", "max_regulators": 1, "max_banks": 2}
     result = plan(master, genetic={"stagnation": 3}, **study).result
     assert "new-regulator" in {action.kind for action in result.actions}
+
+
+@pytest.mark.slow
+def test_a_new_regulator_is_not_kept_from_its_best_place_by_a_near_miss(tmp_path):
+    """The first plans with one there just break a limit. One span nearer, 162,000 is the most."""
+    money = plan(saved(tmp_path, small_feeder(28)), preset="utility").result.economics
+    assert money.annual_saving + money.annual_repair_value > 195_000
 
 
 def test_a_back_feed_is_cured_for_no_more_than_a_plan_made_by_hand(tmp_path):
