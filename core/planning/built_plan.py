@@ -1,6 +1,6 @@
 """A plan with every setting chosen, as the files that OpenDSS solves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,6 +61,11 @@ class BuiltPlan:
     def switched_capacitors(self) -> frozenset[str]:
         return frozenset(name for name in self.devices if name.startswith("capacitor."))
 
+    def banks_named(self, names: Iterable[str]) -> list[Action]:
+        """The actions whose banks have any of these Capacitors."""
+        lowered = {*map(str.lower, names)}
+        return [action for action, bank in self.banks.items() if _capacitors(bank) & lowered]
+
     def sets_any(self, devices: tuple[str, ...]) -> bool:
         return not self.devices.isdisjoint(name.lower() for name in devices)
 
@@ -85,14 +90,16 @@ def build_plan(
         banks=tuple(dict.fromkeys([*problem.channels.banks, *elements])),
         generation=problem.channels.generation,
     )
-    devices = [
-        f"Capacitor.{n}" for bank in banks.values() if bank.controller for n in bank.elements
-    ]
+    devices = [name for bank in banks.values() if bank.controller for name in _capacitors(bank)]
     regulators = problem.circuit.regulators
     devices += [regulators[n].transformer for action in plan for n in action.regulator_settings]
     devices += [name for action in plan for name in action.transformers]
     deck = deck_of(scripts, plan, lines, list(banks.values()))
     return BuiltPlan(plan, banks, lines, deck, channels, frozenset(map(str.lower, devices)))
+
+
+def _capacitors(bank: Bank) -> set[str]:
+    return {f"capacitor.{element}".lower() for element in bank.elements}
 
 
 def deck_of(scripts: ScriptWriter, plan: Plan, lines: Sequence[str], banks: Sequence[Bank]) -> Deck:

@@ -2,6 +2,7 @@
 a seed gives the same plan on any machine. It changes neither what is offered nor what is checked.
 """
 
+import math
 from dataclasses import dataclass
 
 from varplan.core.engine.requests import Precision
@@ -46,8 +47,12 @@ class Effort:
     settings_rounds: int
     """For the best plan with no new bank, after the search."""
     has_saving_curve: bool
-    is_large: bool
-    """Then what-ifs are solved less finely, and none is made only to say that a fault has gone."""
+    what_if: Precision | None
+    """In place of the usual one, for a solve whose figures are only compared."""
+    most_to_compare: float
+    """A check that takes more effort is not made with no plan just to say that a fault has gone."""
+    sweeps_like_hours: bool
+    """Whether the sweep for hunting also takes hours that are only the peak with less load."""
     sweep_stride_pct: int
     """Of the load, in the sweep for hunting."""
     scan_stride: int
@@ -84,14 +89,12 @@ class Effort:
             reach_for_a_cure=1 if is_large else 4,
             settings_rounds=3 if is_large else 2 + least // 4,
             has_saving_curve=not is_large or steps == 1,
-            is_large=is_large,
+            what_if=Precision.WHAT_IF if is_large else None,
+            most_to_compare=6 if is_large else math.inf,
+            sweeps_like_hours=not is_large,
             sweep_stride_pct=2 if is_large else 1,
             scan_stride=20 if is_large else 2,
             visits_tried=2 if is_large else 6,
             headroom_solves=4 if is_large else 7,
             other_poles=(1, 2) if is_large else (3, 5),
         )
-
-    def what_if(self, usual: Precision) -> Precision:
-        """The precision of a solve whose figures are only compared."""
-        return Precision.WHAT_IF if self.is_large else usual

@@ -193,10 +193,7 @@ class Evaluator:
 
     def subjects(self, built: BuiltPlan, names: Sequence[str]) -> tuple[int, ...]:
         """Of the plan's banks, and of the devices open to the search, that have these names."""
-        lowered, found = {name.lower() for name in names}, []
-        for action, bank in built.banks.items():
-            if any(f"capacitor.{element}".lower() in lowered for element in bank.elements):
-                found.append(action.subject)
+        found = [action.subject for action in built.banks_named(names)]
         found += [device.number for device in owners(names, self.problem.space.free_devices)]
         return tuple(sorted(set(found)))
 

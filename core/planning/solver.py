@@ -92,8 +92,8 @@ class Solver:
         # On balanced phases, the last digit decides which fuse blows first.
         if problem.reference.trips or scenario.exact:
             precision = Precision.EXACT
-        elif scenario.limits == "off" and problem.effort.is_large:
-            precision = Precision.WHAT_IF
+        elif scenario.limits == "off" and problem.effort.what_if:
+            precision = problem.effort.what_if
         elif not scenario.share and problem.taps_live:
             precision = Precision.STEERING
         return Simulate(

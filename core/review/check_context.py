@@ -95,6 +95,13 @@ class CheckContext:
         return runs
 
     @classmethod
+    def in_search(cls, evaluator: Evaluator, built: BuiltPlan) -> Self | None:
+        """With its runs in the priced scenarios. None if it does not solve in one of them."""
+        found = next(evaluator.solver.runs([built], evaluator.priced))
+        runs = [run for run in found if isinstance(run, Run)]
+        return cls(evaluator, built, runs) if len(runs) == len(found) else None
+
+    @classmethod
     def without_plan(cls, evaluator: Evaluator) -> Self:
         runs = [Run(base, base.series) for base in (evaluator.whole, *evaluator.baselines[1:])]
         return cls(evaluator, evaluator.designer.build(()), runs)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from varplan.core.feeder.equipment import downstream
-from varplan.core.planning.actions.new_bank import BankAction, new_banks
-from varplan.core.planning.controls.switching import steps_so_today
+from varplan.core.planning.actions.action import Plan
+from varplan.core.planning.actions.new_bank import BankAction, bank_actions, new_banks
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.harmonic_limits import SLACK_PCT
 from varplan.core.planning.limits import TRIFLE_PU, UNBALANCE_SLACK, most_unbalance
@@ -65,6 +65,8 @@ class Rule(NamedTuple):
     """How much worse than today a value may be. None if the feeder has no such value today."""
     effort: int = 0
     """Roughly how long it takes beside the others, for the time left."""
+    blames_banks: bool = False
+    """Whether a failure is the fault of the plan's banks, wherever it shows."""
 
 
 def _voltage_step(context: CheckContext) -> Findings:
@@ -79,7 +81,7 @@ def _voltage_step(context: CheckContext) -> Findings:
 
     def is_old(action: BankAction) -> bool:
         control = context.built.banks[action].controller
-        return steps_so_today(action, control.type if control else None, today)
+        return action.steps_so_today(control.type if control else None, today)
 
     return {
         f"{bank.name} {bank.nodes}": Finding(
@@ -335,7 +337,7 @@ _RULES: dict[CheckName, Rule] = {
     "voltage-step": Rule(_voltage_step, "max_voltage_step_pct", "%", 1, effort=1),
     "regulator-band": Rule(_regulator_band, None, "pu", -1, effort=4),
     "tap-dependence": Rule(_tap_dependence, "min_kept_frozen_pct", "%", -1, effort=2),
-    "harmonics": Rule(_harmonics, None, "%", 1, SLACK_PCT, effort=6),
+    "harmonics": Rule(_harmonics, None, "%", 1, SLACK_PCT, effort=6, blames_banks=True),
     "load-sensitivity": Rule(_load_sensitivity, "min_kept_off_load_pct", "%", -1, effort=24),
     "resonance": Rule(_resonance, "resonance_margin", "orders", -1, 0.02, effort=8),
 }
@@ -381,8 +383,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     todays: Mapping[str, Finding] = {
         part: f._replace(value=f.today) for part, f in parts.items() if f.today is not None
     }
-    # On a large circuit a scan costs too much to make one just to say that a resonance has gone.
-    is_costly = name == "resonance" and context.problem.effort.is_large
+    is_costly = rule.effort > context.problem.effort.most_to_compare
     if rule.slack is not None and not todays and (failing or not is_costly):
         todays = _today(context, name) if context.plan else parts
 
@@ -423,6 +424,11 @@ def run_checks(
     context: CheckContext, names: Collection[CheckName] = tuple(_RULES)
 ) -> Iterable[Check]:
     return (_check(context, name) for name in _RULES if name in names)
+
+
+def at_fault(check: Check, plan: Plan) -> tuple[int, ...]:
+    """The subjects of the actions that make it fail, where its rule knows them."""
+    return tuple(bank.subject for bank in bank_actions(plan) if _RULES[check.name].blames_banks)
 
 
 def effort_of(names: Iterable[CheckName]) -> int:

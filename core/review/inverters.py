@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from varplan.core.planning.actions.action import installed_cost, plus
-from varplan.core.planning.actions.inverter import Plant, SetInverters
+from varplan.core.planning.actions.inverter import Plant
 from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.review.order_of_work import as_printed
@@ -15,13 +15,13 @@ from varplan.core.review.verification import Verified
 def curtailed_kwh(verified: Verified) -> dict[str, float]:
     """In a year, by the first inverter of each plant that the plan sets."""
     found = dict[str, float]()
-    for action in (action for action in verified.plan if isinstance(action, SetInverters)):
-        kwh, columns = 0.0, list(action.plant.columns)
+    for action in (action for action in verified.plan if action.curtails):
+        kwh, columns = 0.0, list(action.curtails)
         for run in (run for run in verified.runs if run.scenario.share):
             lost_kw = (run.baseline.series.generation_kva - run.series.generation_kva).real
             lost_kwh = float(run.baseline.hours[1] @ lost_kw[:, columns].sum(axis=1))
             kwh += run.scenario.share * lost_kwh
-        found[action.plant.names[0]] = round(kwh) + 0.0
+        found[action.elements(None)[0]] = round(kwh) + 0.0
     return found
 
 

@@ -2,20 +2,28 @@
 that hunts today, and a regulator that is in the wrong mode for reverse flow.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from varplan.core.engine.client import EnginePool
-from varplan.core.planning.actions.action import Device, installed_cost, plus
+from varplan.core.planning.actions.action import Device, Plan, installed_cost, plus
 from varplan.core.planning.devices import owners
+from varplan.core.planning.evaluator import Evaluator
+from varplan.core.planning.judgement import combine
 from varplan.core.planning.limits import Limits, enforced_limits
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
-from varplan.core.review.verification import Verified
+from varplan.core.review.check_context import CheckContext
+from varplan.core.review.checks import run_checks
+from varplan.core.review.verification import Failure, Verified, steady_plan
 from varplan.core.runs.search_and_verify import first_evaluator, verify_plan
 from varplan.models.solves import TimeSeriesResult
+
+_MOST_DAYS = 4
+"""On which a control hunts, that join the sample of a long horizon."""
 
 
 def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Problem:
@@ -46,18 +54,15 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
     series = problem.reference
     while suspects := owners(_hunters(series), problem.space.free_devices):
         progress.stage("Mending controls that hunt")
-        trials = [trial for device in suspects for trial in _trials(problem, engines, device)]
-        better = [trial for trial in trials if _hunting(trial[1].series) < _hunting(series)]
-        if not better:
+        # A step for each set of devices that hunt together.
+        steps = [*{names: step for step, names in series.hunting.items()}.values()]
+        evaluator = first_evaluator(problem, engines, steps[:_MOST_DAYS])
+        for device, plan in _ranked_mends(evaluator, suspects):  # noqa: B007
+            best = verify_plan(evaluator, plan, progress, "Mending controls that hunt")
+            if isinstance(best, Verified) and _hunting(best.series) < _hunting(series):
+                break
+        else:
             break
-        device, best = min(
-            better,
-            key=lambda trial: (
-                _hunting(trial[1].series),
-                sum(not check.passed for check in trial[1].checks),
-                trial[1].judgement.score(problem, trial[1].plan),
-            ),
-        )
         free = tuple(other for other in problem.space.free_devices if other != device)
         space = replace(problem.space, pinned=best.plan, free_devices=free)
         limits = _limits_once_settled(problem, best.series)
@@ -65,15 +70,32 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
     return problem
 
 
-def _trials(
-    problem: Problem, engines: EnginePool, device: Device
-) -> Iterator[tuple[Device, Verified]]:
-    space, evaluator = problem.space, first_evaluator(problem, engines)
-    for action in device.mends():
-        if installed_cost(plan := plus(space.pinned, action)) <= space.budget:
-            verified = verify_plan(evaluator, plan, Progress(), "")
-            if isinstance(verified, Verified):
-                yield device, verified
+def _ranked_mends(
+    evaluator: Evaluator, suspects: Sequence[Device]
+) -> Iterator[tuple[Device, Plan]]:
+    """Those that hunt less in the search's sample: by how much, by checks failed, and by score."""
+    problem, pinned = evaluator.problem, evaluator.problem.space.pinned
+    by_hunting = defaultdict[tuple[int, int], list[tuple[Device, CheckContext]]](list)
+    for device in suspects:
+        for plan in (plus(pinned, action) for action in device.mends()):
+            if installed_cost(plan) <= problem.space.budget and (tried := _tried(evaluator, plan)):
+                by_hunting[_hunting(tried.series)].append((device, tried))
+
+    def rank(trial: tuple[Device, CheckContext]) -> tuple[int, float]:
+        checks = run_checks(tried := trial[1], problem.study.checks.enforce)
+        score = combine(problem, tried.runs).score(problem, tried.plan)
+        return sum(not check.passed for check in checks), score
+
+    unmended = _tried(evaluator, pinned)
+    for hunting, trials in sorted(by_hunting.items()):
+        if not (unmended and any(hunting)) or hunting < _hunting(unmended.series):
+            yield from ((device, tried.plan) for device, tried in sorted(trials, key=rank))
+
+
+def _tried(evaluator: Evaluator, plan: Plan) -> CheckContext | None:
+    """Its runs in the priced scenarios. None if it does not solve, or makes a control hunt."""
+    built = steady_plan(evaluator, plan)
+    return None if isinstance(built, Failure) else CheckContext.in_search(evaluator, built)
 
 
 def _limits_once_settled(problem: Problem, mended: TimeSeriesResult) -> Limits:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeGuard
 
@@ -9,14 +10,13 @@ import numpy as np
 
 from varplan.core.engine.client import EnginePool
 from varplan.core.planning.actions.action import Plan
-from varplan.core.planning.actions.new_bank import bank_actions
 from varplan.core.planning.baseline import Run
 from varplan.core.planning.evaluator import Evaluator
 from varplan.core.planning.limits import Limits
 from varplan.core.planning.problem import Problem
 from varplan.core.progress import Progress
 from varplan.core.review.check_context import CheckContext
-from varplan.core.review.checks import effort_of, run_checks
+from varplan.core.review.checks import at_fault, effort_of, run_checks
 from varplan.core.review.verification import Failure, Verified, fails, steady_plan, verify
 from varplan.core.runs.no_plan import UnmetLimitsError
 from varplan.core.search.checkpoint import Checkpoint
@@ -55,9 +55,9 @@ def verify_plan(
     return replace(found, checks=tuple(run_checks(context, evaluator.problem.study.checks.enforce)))
 
 
-def first_evaluator(problem: Problem, engines: EnginePool) -> Evaluator:
+def first_evaluator(problem: Problem, engines: EnginePool, needed: Sequence[int] = ()) -> Evaluator:
     engines.set_solver(problem.solver_request())
-    return Evaluator(problem, engines)
+    return Evaluator(problem, engines, needed)
 
 
 def passes(found: Verified | Failure) -> TypeGuard[Verified]:
@@ -100,14 +100,11 @@ class SearchAndVerify:
             failed = not passes(self._tried[plan])
             return Objection("it failed over the whole horizon") if failed else None
         if plan and names:
-            built = evaluator.designer.build(plan)
-            found = next(evaluator.solver.runs([built], evaluator.priced))
-            if len(runs := [run for run in found if isinstance(run, Run)]) < len(found):
+            if not (context := CheckContext.in_search(evaluator, evaluator.designer.build(plan))):
                 return Objection("it does not solve in a fresh circuit")
-            for check in run_checks(CheckContext(evaluator, built, runs), names):
+            for check in run_checks(context, names):
                 if not check.passed:
-                    banks = bank_actions(plan) if check.name == "harmonics" else ()
-                    return Objection(fails(check), check, tuple(a.subject for a in banks))
+                    return Objection(fails(check), check, at_fault(check, plan))
         if not quick and isinstance(steady := steady_plan(evaluator, plan), Failure):
             return Objection(steady.reason, at_fault=steady.at_fault)
         return None

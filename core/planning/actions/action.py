@@ -200,6 +200,8 @@ class Action(ABC):
     regulator_settings: Mapping[int, RegulatorSetting] = MappingProxyType({})
     """By place in `Circuit.regulators`."""
     curves: tuple[Curve, ...] = ()
+    curtails: tuple[int, ...] = ()
+    """In `Circuit.inverters`: those whose output it may cut."""
     splits: tuple[Split, ...] = ()
     remembers = False
     """With `splits`: see `Deck`."""

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from varplan.core.feeder.export import ScriptWriter, disable_lines, word
 from varplan.core.planning.actions.action import Action, BankDevice, Words
 from varplan.core.planning.actions.new_bank import BankAction, switching_words
@@ -11,6 +13,7 @@ from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType
 from varplan.models.actions import ActionSpec, SettingChange
 from varplan.models.bank import Bank, Controller, ControlType, Switching
+from varplan.models.circuit import Ints
 from varplan.models.study import Study
 
 _RETUNE, _SWITCH_OFF, _REMOVE, _RESIZE, _MOVE = range(5)
@@ -128,6 +131,13 @@ class RetuneBank(ChangeBank):
         kvar = installed.kvar * (1 - steps_open / installed.steps)
         super().__init__(device, (_RETUNE, steps_open), kvar, switching)
         self._charge(study, **(self._new_gear() or {"retune_cost": 1}))
+
+    def steps_so_today(self, control: str | None, bank_steps: Ints) -> bool:
+        """A voltage control steps from a low voltage, and any other may do so from a high one."""
+        installed = self.takes_out.installed
+        if control != "voltage" and any(own.type == "voltage" for own in installed.controls):
+            return False
+        return bool(np.diff(bank_steps[:, list(installed.numbers)], axis=0).all(axis=1).any())
 
     @property
     def steps_closed(self) -> int:

@@ -49,7 +49,7 @@ class SetInverters(Action):
         super().__init__(plant.number, *((self.pf,) if self.pf else (self.share, self.reference)))
         self._charge(plant.scope.study, inverter_cost=len(plant.units))
         self.complications = float(self.reference != 1)
-        self.remembers = not self.pf
+        self.remembers, self.curtails = not self.pf, tuple(plant.columns)
         kvar = sum(min(self.share * unit.kva, unit.most_kvar) for unit in plant.units)
         least_kw = _LEAST_OUTPUT * sum(unit.kw for unit in plant.units)
         curve = Curve(plant.lever, self.volts, (kvar, 0, 0, -kvar), least_kw=least_kw)

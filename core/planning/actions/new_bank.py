@@ -12,6 +12,7 @@ from varplan.core.planning.candidates import Site
 from varplan.core.planning.costs import BankType, upkeep_and_recovery
 from varplan.models.actions import ActionSpec
 from varplan.models.bank import Bank, BankSpec, Controller, ControlType, Switching
+from varplan.models.circuit import Ints
 from varplan.models.prices import MONTHS
 from varplan.models.study import Study
 
@@ -94,6 +95,10 @@ class BankAction(Action):
     def reads_no_voltage(self) -> bool:
         """Whether OpenDSS gives the control of any of its Capacitor elements 0 V."""
         return self.site.reads_no_voltage or any(s.reads_no_voltage for s, _ in self.units)
+
+    def steps_so_today(self, control: str | None, bank_steps: Ints) -> bool:
+        """Whether the voltage step that it makes under that control occurs in today's run too."""
+        return False
 
     def capacitors(self, stem: str) -> tuple[str, ...]:
         """The names of its Capacitor elements. `stem` is free for new ones."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from varplan.core.planning.actions.new_bank import BankAction
 from varplan.models.circuit import Flags, Floats, Ints
 
 _SHORTEST_WINDOW_H = 3
@@ -73,17 +72,3 @@ def operations_per_day(steps_on: Ints, days: Ints, repeats: bool = False) -> Int
     """If the horizon `repeats`, its first step follows its last."""
     moves = np.abs(np.diff(steps_on.astype(int), prepend=int(steps_on[-1 if repeats else 0])))
     return np.bincount(days - days[0], moves).astype(int)
-
-
-def steps_so_today(action: BankAction, control: str | None, bank_steps: Ints) -> bool:
-    """Whether a bank is only retuned, and all its units switch together in today's run.
-
-    A voltage control makes its step from a low voltage, and any other may make it from a high one.
-    """
-    if action.kind != "retune" or not action.takes_out:
-        return False
-    installed = action.takes_out.installed
-    if control != "voltage" and any(own.type == "voltage" for own in installed.controls):
-        return False
-    on = bank_steps[:, list(installed.numbers)]
-    return bool(np.diff(on, axis=0).all(axis=1).any())

@@ -16,7 +16,6 @@ from varplan.core.planning.actions.new_bank import BankAction
 from varplan.core.planning.baseline import Run
 from varplan.core.planning.billing import Flows, Totals
 from varplan.core.planning.controls.replay import Play, Replay
-from varplan.core.planning.controls.switching import steps_so_today
 from varplan.core.planning.judgement import PER_OPERATION_PU, combine
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.model_errors import Doubt, ModelErrors, Prediction
@@ -206,8 +205,8 @@ class PlanModel:
         if not (isinstance(action, BankAction) and action.switched):
             return 0.0
         own = (given := action.type.switching).controller
-        if "voltage-step" not in problem.study.checks.enforce or steps_so_today(
-            action, (own.type if own else given.control), problem.reference.bank_steps
+        if "voltage-step" not in problem.study.checks.enforce or action.steps_so_today(
+            own.type if own else given.control, problem.reference.bank_steps
         ):
             return 0.0
         column, voltages = self.feeder.column(action.units), problem.monitored.voltages.stop

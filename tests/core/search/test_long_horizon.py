@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from feeders import SHAPED, chain, check, placed, plan, regulated, saved
+from support import ROOT
 from varplan.core.review import verification
 from varplan.core.review.check_context import CheckContext
+from varplan.core.runs import mends
 from varplan.core.runs import search_and_verify as rounds
 from varplan.models.errors import NoFeasiblePlanError
 
@@ -15,6 +17,17 @@ def thirteen_days(folder):
     load = 0.6 + 0.25 * np.sin(hours * np.pi / 12) + 0.1 * np.sin(hours / 50)
     np.savetxt(folder / "p.csv", load, "%.3f")
     return str(folder / "p.csv")
+
+
+@pytest.mark.slow
+def test_only_the_best_mend_of_a_control_that_hunts_is_solved_at_every_step(tmp_path, monkeypatch):
+    verify, verified = mends.verify_plan, []
+    monkeypatch.setattr(mends, "verify_plan", lambda *a: verified.append(a[1]) or verify(*a))
+    master = ROOT / "tests" / "data" / "banks" / "hunting" / "Master.dss"
+    result = plan(master, profile=thirteen_days(tmp_path), existing="optimize", max_banks=0).result
+    assert result.base.hunting_hours and not result.plan.hunting_hours
+    assert [fault.mended for fault in result.model_faults] == [True]
+    assert len(verified) == 1
 
 
 def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):
