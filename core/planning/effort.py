@@ -1,5 +1,6 @@
 """How hard a study is searched. It goes by the size of the study, and never by the clock, so that
-a seed gives the same plan on any machine. It changes neither what is offered nor what is checked.
+a seed gives the same plan on any machine. The same actions are offered and the same checks
+enforced at any size, though on a large feeder the checks are solved more coarsely.
 """
 
 import math
@@ -14,6 +15,7 @@ _LARGE_NODES = 1500
 _NODES_OF_OVERHEAD = 150
 _SEARCH_WORK = 6_000_000
 _VERIFYING_WORK = 1_200_000
+_OVER_TIME_WORK = 60_000
 _WORK_WITH_TAPS = 2.5
 
 
@@ -47,11 +49,11 @@ class Effort:
     settings_rounds: int
     """For the best plan with no new bank, after the search."""
     has_saving_curve: bool
-    what_if: Precision | None
+    what_if_precision: Precision | None
     """In place of the usual one, for a solve whose figures are only compared."""
-    most_to_compare: float
+    most_effort_for_todays_check: float
     """A check that takes more effort is not made with no plan just to say that a fault has gone."""
-    sweeps_like_hours: bool
+    sweeps_every_extreme_hour: bool
     """Whether the sweep for hunting also takes hours that are only the peak with less load."""
     sweep_stride_pct: int
     """Of the load, in the sweep for hunting."""
@@ -60,6 +62,8 @@ class Effort:
     visits_tried: int
     """Of each size, in the order of work, before one more action joins the visit."""
     headroom_solves: int
+    steps_over_time: int
+    """At which the plan of a snapshot study is tried as the load varies."""
     other_poles: tuple[int, int]
     """The most for each bank that are listed, and that are solved."""
 
@@ -89,12 +93,13 @@ class Effort:
             reach_for_a_cure=1 if is_large else 4,
             settings_rounds=3 if is_large else 2 + least // 4,
             has_saving_curve=not is_large or steps == 1,
-            what_if=Precision.WHAT_IF if is_large else None,
-            most_to_compare=6 if is_large else math.inf,
-            sweeps_like_hours=not is_large,
+            what_if_precision=Precision.WHAT_IF if is_large else None,
+            most_effort_for_todays_check=6 if is_large else math.inf,
+            sweeps_every_extreme_hour=not is_large,
             sweep_stride_pct=2 if is_large else 1,
             scan_stride=20 if is_large else 2,
             visits_tried=2 if is_large else 6,
             headroom_solves=4 if is_large else 7,
+            steps_over_time=min(max(_OVER_TIME_WORK // nodes, 5), 400),
             other_poles=(1, 2) if is_large else (3, 5),
         )

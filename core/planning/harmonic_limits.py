@@ -42,5 +42,5 @@ def harmonic_request(problem: Problem, deck: Deck, cases: Sequence[HarmonicCase]
         cases,
         np.column_stack([monitored.node[judged], monitored.other_node[judged]]),
         problem.study.checks.load_thd_pct / 100,
-        problem.effort.what_if or Precision.CONVERGED,
+        problem.effort.what_if_precision or Precision.CONVERGED,
     )

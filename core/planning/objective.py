@@ -1,4 +1,4 @@
-"""What a study minimises. No other file asks which objective that is."""
+"""What a study minimises."""
 
 from dataclasses import dataclass
 

@@ -159,8 +159,8 @@ class Problem(Network):
         return abs(losses) + _CVR_SHARE * max(self.scale - abs(losses), 0)
 
     @cached_property
-    def stake(self) -> float:
-        """About all that there is to gain, violations included."""
+    def most_to_gain(self) -> float:
+        """An estimate, with the price of today's violations."""
         repair = self.violation_price * self.service.violation_kw(self.reference)
         return max(self._to_save + repair, 1e-6)
 

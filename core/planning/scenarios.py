@@ -1,6 +1,6 @@
 """A scenario is one way in which the feeder may be run. A study is judged over a list of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -56,23 +56,26 @@ class Scenario:
 def study_scenarios(problem: Problem, needed: Iterable[int] = ()) -> list[Scenario]:
     """The study's own load, the seasons that it lacks, the ends of the margin, and emergencies.
 
-    `needed` are further steps that the sample of a long horizon has to hold.
+    `needed` are further steps that the sample of a long horizon has to hold. Those with a share of
+    the year come first, and the study's own load takes what the others leave of it.
     """
-    extremes, seasons = extreme_steps(problem), problem.horizon.seasons
+    extremes = extreme_steps(problem)
     sample = sample_days(problem, problem.effort.typical_days, [*extremes, *needed])
-    share = 1 - sum(season.share for season in seasons)
-    scenarios = [Scenario("the study's own load", sample, share, "study")]
-    for season in seasons:
+    others = [
+        *_seasons(problem, extremes),
+        *_margins(problem, sample),
+        *_lowered_regulators(problem, sample),
+        *_emergencies(problem),
+    ]
+    own = Scenario("the study's own load", sample, 1 - sum(o.share for o in others), "study")
+    return [own, *sorted(others, key=lambda other: not other.share)]
+
+
+def _seasons(problem: Problem, extremes: Sequence[int]) -> Iterator[Scenario]:
+    for season in problem.horizon.seasons:
         days = sample_days(problem, _SEASON_DAYS, [extremes[1 if season.load_scale > 1 else 2]])
         name = f"the estimated {season.name}"
-        scenarios.append(Scenario(name, days, season.share, "study", season.load_scale, 1.0))
-    study, space, margins = problem.study, problem.space, [*_margins(problem, sample)]
-    changed = {action.subject for plan in (space.pinned, *space.given) for action in plan}
-    changed |= {device.number for device in space.free_devices}
-    sets_taps = any(device.number in changed for device in space.devices.regulators)
-    if sets_taps and "regulator-band" in study.checks.enforce:  # the search steers by that check
-        margins += _under_band(problem, band_bottom(problem, sample))
-    return [*scenarios, *margins, *_emergencies(problem)]
+        yield Scenario(name, days, season.share, "study", season.load_scale, 1.0)
 
 
 def _emergencies(problem: Problem) -> Iterator[Scenario]:
@@ -107,12 +110,21 @@ def band_bottom(problem: Problem, sample: Sample) -> Scenario:
     return Scenario(name, Sample.of(steps), limits="no-worse", band_place=-1)
 
 
-def _under_band(problem: Problem, bottom: Scenario) -> list[Scenario]:
-    """A tap lands by chance. A customer who is low already, and is held to exactly today's worst
+def _lowered_regulators(problem: Problem, sample: Sample) -> list[Scenario]:
+    """The search steers by the check of a regulator's band, where a plan may set one.
+
+    A tap lands by chance. A customer who is low already, and is held to exactly today's worst
     under new settings, would be lower than today on every other day. On a milder day, the bank
     that makes up for the lower set point may close too late.
     """
+    space = problem.space
+    changed = {action.subject for plan in (space.pinned, *space.given) for action in plan}
+    changed |= {device.number for device in space.free_devices}
+    sets_taps = any(device.number in changed for device in space.devices.regulators)
+    if not (sets_taps and "regulator-band" in problem.study.checks.enforce):
+        return []
     service, today, margin = problem.service, problem.reference, problem.study.spreads
+    bottom = band_bottom(problem, sample)
     if not (margin and (today.lowest[service.quantities] < service.low).any()):
         return [bottom]
     down = replace(bottom, name="the margin of lowered regulators two taps down", taps_under=2)

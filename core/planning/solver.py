@@ -92,8 +92,8 @@ class Solver:
         # On balanced phases, the last digit decides which fuse blows first.
         if problem.reference.trips or scenario.exact:
             precision = Precision.EXACT
-        elif scenario.limits == "off" and problem.effort.what_if:
-            precision = problem.effort.what_if
+        elif scenario.limits == "off" and problem.effort.what_if_precision:
+            precision = problem.effort.what_if_precision
         elif not scenario.share and problem.taps_live:
             precision = Precision.STEERING
         return Simulate(

@@ -81,7 +81,7 @@ def _voltage_step(context: CheckContext) -> Findings:
 
     def is_old(action: BankAction) -> bool:
         control = context.built.banks[action].controller
-        return action.steps_so_today(control.type if control else None, today)
+        return action.has_voltage_step_today(control.type if control else None, today)
 
     return {
         f"{bank.name} {bank.nodes}": Finding(
@@ -383,7 +383,7 @@ def _check(context: CheckContext, name: CheckName) -> Check:
     todays: Mapping[str, Finding] = {
         part: f._replace(value=f.today) for part, f in parts.items() if f.today is not None
     }
-    is_costly = rule.effort > context.problem.effort.most_to_compare
+    is_costly = rule.effort > context.problem.effort.most_effort_for_todays_check
     if rule.slack is not None and not todays and (failing or not is_costly):
         todays = _today(context, name) if context.plan else parts
 

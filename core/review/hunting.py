@@ -71,7 +71,7 @@ def _hours(problem: Problem, built: BuiltPlan) -> list[float | None]:
     """
     kva, profile = problem.reference.source_kva, problem.horizon.profile
     steps = [problem.reference.peak_step, int(kva.real.argmin()), int(kva.imag.argmax())]
-    if not problem.effort.sweeps_like_hours:
+    if not problem.effort.sweeps_every_extreme_hour:
         controls = [c for bank in problem.circuit.banks for c in bank.controls]
         kinds = {c.type for c in (*controls, *(b.controller for b in built.banks.values())) if c}
         uniform = profile and not (profile.allocated or profile.kvar_multipliers)
@@ -90,7 +90,7 @@ def _sweep(
     until: Sequence[str] = (),
 ) -> list[tuple[float, tuple[str, ...]]]:
     problem = evaluator.problem
-    precision = problem.effort.what_if or Precision.STEERING
+    precision = problem.effort.what_if_precision or Precision.STEERING
     _log.info("Sweeping the load at %d hours, to see whether controls hunt", len(hours))
     scales, translated = [percent / 100 for percent in percents], problem.feeder.case.translated
     request = SweepLoad(deck, hours, scales, translated, watched, until, precision)

@@ -16,8 +16,6 @@ from varplan.models.money import in_money
 from varplan.models.result import OverTime
 
 _log = logging.getLogger(__name__)
-_NODE_STEPS = 60_000
-_LEAST_STEPS, _MOST_STEPS = 5, 400
 _GOLDEN = 0.6180339887498949
 
 
@@ -30,8 +28,7 @@ def try_over_time(
     horizon = make_horizon(study, feeder.circuit, feeder.case, None)
     if horizon.hours is None:
         return None
-    count = min(max(_NODE_STEPS // problem.node_count, _LEAST_STEPS), _MOST_STEPS)
-    network = problem.over(horizon, evaluator.engines)
+    network, count = problem.over(horizon, evaluator.engines), problem.effort.steps_over_time
     scenario = Scenario(
         horizon.description, _sample(horizon, count), limits="no-worse", network=network
     )

@@ -46,7 +46,10 @@ def resonances(context: CheckContext) -> list[Peak]:
     hour = problem.horizon.hour(int(problem.reference.loss_kw.argmin()))
     capacitors = [name for bank in banks for name in bank.capacitors]
     # With the banks taken out the impedance is smooth, so a large circuit can be scanned coarsely.
-    stride, precision = problem.effort.scan_stride, problem.effort.what_if or Precision.EXACT
+    stride, precision = (
+        problem.effort.scan_stride,
+        problem.effort.what_if_precision or Precision.EXACT,
+    )
     stretch = stride * math.ceil(_MOST_CELLS / (3 * len(banks)) ** 2 / stride)
     parts = []
     for first, last in pairwise([*range(0, len(ORDERS) - 1, stretch), len(ORDERS) - 1]):

@@ -22,8 +22,11 @@ from varplan.core.review.verification import Failure, Verified, steady_plan
 from varplan.core.runs.search_and_verify import first_evaluator, verify_plan
 from varplan.models.solves import TimeSeriesResult
 
+_STAGE = "Mending controls that hunt"
 _MOST_DAYS = 4
-"""On which a control hunts, that join the sample of a long horizon."""
+"""The most days with hunting that are added to a long horizon's sample."""
+_MOST_RIVALS = 3
+"""The most mends that are compared over the whole horizon, while each leaves its device hunting."""
 
 
 def with_mends(problem: Problem, engines: EnginePool, progress: Progress) -> Problem:
@@ -53,16 +56,19 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
     """
     series = problem.reference
     while suspects := owners(_hunters(series), problem.space.free_devices):
-        progress.stage("Mending controls that hunt")
-        # A step for each set of devices that hunt together.
-        steps = [*{names: step for step, names in series.hunting.items()}.values()]
-        evaluator = first_evaluator(problem, engines, steps[:_MOST_DAYS])
-        for device, plan in _ranked_mends(evaluator, suspects):  # noqa: B007
-            best = verify_plan(evaluator, plan, progress, "Mending controls that hunt")
-            if isinstance(best, Verified) and _hunting(best.series) < _hunting(series):
-                break
-        else:
+        progress.stage(_STAGE)
+        steps = {names: step for step, names in series.hunting.items() if owners(names, suspects)}
+        evaluator = first_evaluator(problem, engines, [*steps.values()][:_MOST_DAYS])
+        better: list[tuple[Device, Verified]] = []
+        for device, plan in _ranked_mends(evaluator, suspects):
+            found = verify_plan(evaluator, plan, progress, _STAGE)
+            if isinstance(found, Verified) and _hunting(found.series) < _hunting(series):
+                better.append((device, found))
+                if len(better) == _MOST_RIVALS or not owners(_hunters(found.series), [device]):
+                    break
+        if not better:
             break
+        device, best = min(better, key=lambda mend: _hunting(mend[1].series))
         free = tuple(other for other in problem.space.free_devices if other != device)
         space = replace(problem.space, pinned=best.plan, free_devices=free)
         limits = _limits_once_settled(problem, best.series)
@@ -73,7 +79,7 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
 def _ranked_mends(
     evaluator: Evaluator, suspects: Sequence[Device]
 ) -> Iterator[tuple[Device, Plan]]:
-    """Those that hunt less in the search's sample: by how much, by checks failed, and by score."""
+    """Those that hunt less in the search's sample: by hunting, limits, checks and then score."""
     problem, pinned = evaluator.problem, evaluator.problem.space.pinned
     by_hunting = defaultdict[tuple[int, int], list[tuple[Device, CheckContext]]](list)
     for device in suspects:
@@ -81,10 +87,10 @@ def _ranked_mends(
             if installed_cost(plan) <= problem.space.budget and (tried := _tried(evaluator, plan)):
                 by_hunting[_hunting(tried.series)].append((device, tried))
 
-    def rank(trial: tuple[Device, CheckContext]) -> tuple[int, float]:
+    def rank(trial: tuple[Device, CheckContext]) -> tuple[bool, int, float]:
         checks = run_checks(tried := trial[1], problem.study.checks.enforce)
-        score = combine(problem, tried.runs).score(problem, tried.plan)
-        return sum(not check.passed for check in checks), score
+        failed, found = sum(not check.passed for check in checks), combine(problem, tried.runs)
+        return found.violation > 0, failed, found.score(problem, tried.plan)
 
     unmended = _tried(evaluator, pinned)
     for hunting, trials in sorted(by_hunting.items()):

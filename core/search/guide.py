@@ -55,8 +55,8 @@ class Guide:
         )
         self._kept: list[Plan] = []
         self._explored: Plan | None = None
-        """Where the last wide look ended. None if another is due."""
-        self._looks = self._solved_before = 0
+        """A further start: where the last wide exploration ended. None if another is due."""
+        self._explorations = self._solved_before = 0
         self._mark = 0, (math.inf, math.inf)
 
     def _best(self, most_banks: int) -> Plan:
@@ -74,9 +74,9 @@ class Guide:
             today.score(problem, ()) - found.score,
         )
         gain = max(abs(gains[0]), 0.03 * gains[1])
-        return max(gain if math.isfinite(gain) else 0, 1e-4 * problem.stake)
+        return max(gain if math.isfinite(gain) else 0, 1e-4 * problem.most_to_gain)
 
-    def _falls_short(self, share: float) -> bool:
+    def _gains_less_than(self, share: float) -> bool:
         """Whether the best plan gains less than that share of what one that fails would."""
         evaluations = self._state.evaluations
         start, best = evaluations[self._space.pinned].score, evaluations[self._state.best]
@@ -127,7 +127,7 @@ class Guide:
         """For plans with up to so many new banks, or `exactly` so many."""
         space, handicaps = self._space, [*self._setbacks.blame(self._gain)]
         if exactly:
-            price = 10 * self._problem.stake
+            price = 10 * self._problem.most_to_gain
             handicaps.append(lambda plan: price * (most_banks - len(new_banks(space.free(plan)))))
         elif most_banks == space.room and budget is None:
             handicaps += self._setbacks.distance(self._settled)
@@ -205,7 +205,7 @@ class Guide:
         start = next(local.ranked(starts, View.CAUTIOUS), starts[0])
         plan = self._optimum(local, start, predictions)
         if predictions and is_main:
-            self._explored, self._looks = plan, self._looks + 1
+            self._explored, self._explorations = plan, self._explorations + 1
         local.descend([plan], View.PLAIN)
         for other in dict.fromkeys([self._explored, *self._setbacks.misses()[:1]]):
             if is_main and other and other != best:
@@ -220,7 +220,7 @@ class Guide:
             clear = local.scores[plan][View.CAUTIOUS] - 5 * _WORTHWHILE_SHARE * self._gain
             if apart.scores[other][View.CAUTIOUS] < clear:
                 self._optimum(local, other)
-        is_meagre = self._falls_short(_MEAGRE_SHARE)
+        is_meagre = self._gains_less_than(_MEAGRE_SHARE)
         least = self._effort.most_plans if is_meagre else self._effort.least_plans
         few = is_main and len(state.evaluations) < least
         chosen = self._worth_solving(local, best, count, any_=few)
@@ -263,20 +263,20 @@ class Guide:
         effort, generation = self._effort, self._generation
         is_due = generation <= 2 or generation % 8 == 0
         starts = [*map(self._playable, offspring[: _OFFSPRING_TRIED * is_due])]
-        # Before the search ends, the corrected model has one more wide look.
+        # Before the search ends, the corrected model is explored widely once more.
         wide = effort.predictions * (self._idle == 1 or generation == 3) * self._has_moved()
         chosen = self._propose(self._space.room, effort.batch, wide, starts)
-        if self._idle and not chosen and self._setbacks.relent():
+        if self._idle and not chosen and self._setbacks.lower_handicaps():
             self._idle, self._explored = 0, None
         self._idle = 0 if chosen else self._idle + 1
         return chosen
 
     def _has_moved(self) -> bool:
-        """Whether the best plan is far from where the last wide look ended."""
+        """Whether the best plan is far from where the last wide exploration ended."""
         if self._explored is None:
             return True
         best = {action.key[:2] for action in self._state.best}
-        return best != {action.key[:2] for action in self._explored} and self._looks < 3
+        return best != {action.key[:2] for action in self._explored} and self._explorations < 3
 
     def offer_last_resorts(self) -> int:
         """Go on with the devices held back, and half the patience. Returns the plans left."""
@@ -284,7 +284,7 @@ class Guide:
             return 0
         state, model = self._state, self._evaluator.designer.model
         held = self._moves.withheld
-        self._moves.withheld, self._idle, self._looks = set(), 0, 2
+        self._moves.withheld, self._idle, self._explorations = set(), 0, 2
         self._setbacks.restore()
         solved = len(state.evaluations)
         self._solved_before = max(solved - self._effort.most_plans // 2, 0)
@@ -299,7 +299,7 @@ class Guide:
         ]
         prices = {p: sum(a.annual_cost for a in p if a.subject in held) for p in plans}
         state.evaluate(plans := [plan for plan in plans if prices[plan]])
-        # The search goes on from the better of them too, even if that is just outside a limit.
+        # The search goes on from the better of them too, even if that breaks a limit.
         self._explored = min(plans, key=lambda plan: state.evaluations[plan].score, default=())
         violation, score = state.evaluations[state.best][:2]
         # Unless one of those comes within half of that device's price of the best, it stops.
@@ -314,7 +314,7 @@ class Guide:
             self._mark = solved, (violation, score)
         # A plan that fails a check says little about the next, so it uses up no patience.
         extra = min(len(state.objections) * self._effort.batch, self._effort.after_failures)
-        if self._falls_short(_MOST_OF_THE_GAIN):  # a plan that passes is then worth waiting for
+        if self._gains_less_than(_MOST_OF_THE_GAIN):  # a plan that passes is then worth waiting for
             extra = 2 * most
         in_all = self._effort.in_all + self._solved_before
         without_gain = self._mark[0] + max(most // 2, 10)
@@ -329,7 +329,7 @@ class Guide:
         state, space, effort = self._state, self._space, self._effort
         self._setbacks.restore()
         if state.best == space.pinned:
-            state.evaluate(self._least_bad())
+            state.evaluate(self._best_alternatives())
         if space.free_devices and space.room:
             for _ in range(effort.settings_rounds):
                 state.evaluate(self._propose(0, 1 + effort.batch // 2))
@@ -356,14 +356,21 @@ class Guide:
                 exact = [p for p in local.scores if len(new_banks(space.free(p))) == count]
                 state.evaluate(islice(local.ranked(exact, View.CAUTIOUS), 2 - space.switches))
 
-    def _least_bad(self) -> list[Plan]:
-        """The best plans that change anything, and the best if the limits were lifted."""
+    def _best_alternatives(self) -> list[Plan]:
+        """The best plans that change anything, and the best if the limits were lifted.
+
+        Where plans have failed, the cheapest that promises a gain may yet pass.
+        """
         pinned, local = self._space.pinned, self._local(self._space.room)
         local.around(pinned)
         plans = [plan for plan in local.scores if plan != pinned]
         banks = [plan for plan in plans if len(new_banks(plan)) > len(new_banks(pinned))]
         firsts = (plans, View.PLAIN), (banks, View.PLAIN), (plans, View.UNLIMITED)
-        return [plan for among, view in firsts for plan in islice(local.ranked(among, view), 1)]
+        best = [plan for among, view in firsts for plan in islice(local.ranked(among, view), 1)]
+        plans = [*local.ranked(plans, View.PLAIN)]
+        nothing, *scores = self._model.scores([pinned, *plans])  # with no handicap
+        paying = {p: score for p, score in zip(plans, scores, strict=True) if score < nothing}
+        return best + sorted(paying, key=lambda plan: (installed_cost(plan), paying[plan]))[:1]
 
     def best_guess(self) -> list[Plan]:
         """For a search that was cut short: the plan that the model would have solved next."""

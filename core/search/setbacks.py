@@ -28,7 +28,7 @@ class Setbacks:
         self._explained: dict[Plan, bool] = {}
         self._eased = 0
 
-    def relent(self) -> bool:
+    def lower_handicaps(self) -> bool:
         """Lower the handicaps, as the search runs out of plans. Returns whether it has."""
         can = self._eased < _MOST_EASINGS and bool(self.blame(0) or self.misses())
         self._eased += can
@@ -72,7 +72,7 @@ class Setbacks:
                 share = _SHARE_OF_THE_REST if named or left else 1
                 for trait in {trait for action in plan for trait in _traits(action)} - trusted:
                     blame[trait] += 1 if trait in named else share
-        price = _BLAME_SHARE * max(gain, 0.02 * self._problem.stake, self._promised())
+        price = _BLAME_SHARE * max(gain, 0.02 * self._problem.most_to_gain, self._promised())
         price *= _EASING**self._eased
         # A plan that does not solve teaches the model nothing, so only the price can turn it away.
         doublings = min(max(2 * len(failed) - len(state.evaluations), 0), _MOST_DOUBLINGS)

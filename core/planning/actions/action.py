@@ -203,8 +203,9 @@ class Action(ABC):
     curtails: tuple[int, ...] = ()
     """In `Circuit.inverters`: those whose output it may cut."""
     splits: tuple[Split, ...] = ()
+    """The lines that it cuts, to put a bus of its own there."""
     remembers = False
-    """With `splits`: see `Deck`."""
+    """Whether it adds a control that hands more than a tap or a state on to the next step."""
     transformers: tuple[str, ...] = ()
     """The regulated ones that it adds."""
 

@@ -132,8 +132,10 @@ class RetuneBank(ChangeBank):
         super().__init__(device, (_RETUNE, steps_open), kvar, switching)
         self._charge(study, **(self._new_gear() or {"retune_cost": 1}))
 
-    def steps_so_today(self, control: str | None, bank_steps: Ints) -> bool:
-        """A voltage control steps from a low voltage, and any other may do so from a high one."""
+    def has_voltage_step_today(self, control: str | None, bank_steps: Ints) -> bool:
+        """True if all its units switch together today, unless another kind of control replaces
+        one by voltage: that may close it at a higher voltage.
+        """
         installed = self.takes_out.installed
         if control != "voltage" and any(own.type == "voltage" for own in installed.controls):
             return False

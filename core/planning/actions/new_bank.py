@@ -96,7 +96,7 @@ class BankAction(Action):
         """Whether OpenDSS gives the control of any of its Capacitor elements 0 V."""
         return self.site.reads_no_voltage or any(s.reads_no_voltage for s, _ in self.units)
 
-    def steps_so_today(self, control: str | None, bank_steps: Ints) -> bool:
+    def has_voltage_step_today(self, control: str | None, bank_steps: Ints) -> bool:
         """Whether the voltage step that it makes under that control occurs in today's run too."""
         return False
 

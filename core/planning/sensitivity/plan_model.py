@@ -97,7 +97,7 @@ class PlanModel:
         self._step_errors: dict[int, float] = {}
         """By bus: how much larger a voltage step was found to be than predicted."""
         # A limit that has to be met must outweigh a bank, however little there is to save.
-        self._stake = max(problem.stake, problem.dearest * problem.objective.is_money)
+        self._most_to_gain = max(problem.most_to_gain, problem.dearest * problem.objective.is_money)
         self._anchor: tuple[Floats, Floats] | None = None
         """The features of the plan at which it was last linearised, and the change in slopes."""
         self._errors: ModelErrors | None = None
@@ -205,7 +205,7 @@ class PlanModel:
         if not (isinstance(action, BankAction) and action.switched):
             return 0.0
         own = (given := action.type.switching).controller
-        if "voltage-step" not in problem.study.checks.enforce or action.steps_so_today(
+        if "voltage-step" not in problem.study.checks.enforce or action.has_voltage_step_today(
             own.type if own else given.control, problem.reference.bank_steps
         ):
             return 0.0
@@ -266,7 +266,7 @@ class PlanModel:
                 (View.HOPEFUL, excesses - shift),
             ):
                 violation[:, view], repair[:, view] = self._outside(moved, _SHARP_PU)
-        scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * self._stake
+        scores: Floats = repair + (violation + steps[:, None]) * _PENALTIES * self._most_to_gain
         scores += (objective + prices)[:, None]
         scores[:, View.HOPEFUL] -= hope * (self._doubt.objective if self._doubt else 0)
         return np.where(np.isfinite(scores), scores, np.inf)

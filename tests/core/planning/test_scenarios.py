@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 
-from feeders import SHAPED, chain, day_of, evaluator_of, exported_day, plan, regulated, saved
+from feeders import (
+    SHAPED,
+    chain,
+    day_of,
+    evaluator_of,
+    exported,
+    exported_day,
+    plan,
+    regulated,
+    saved,
+)
+from varplan.core.planning.sampling import Sample
+from varplan.core.planning.scenarios import Scenario
 from varplan.models.study import CheckSettings
 
 DEFAULTS = {"preset": "utility", "horizon": "daily", "seasons": "ignore"}
@@ -21,6 +33,20 @@ def test_the_years_energy_takes_in_the_season_that_a_day_lacks(tmp_path):
     assert figures.loss_kwh == pytest.approx(peak.sum(), rel=1e-5)
     expected = 365 * np.dot([1 - season.share, season.share], [peak.sum(), light.sum()])
     assert figures.annual_loss_kwh == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_scenario_added_by_the_recipe_takes_its_share_of_the_year(tmp_path, monkeypatch):
+    def cold_spell(problem):
+        yield Scenario("a cold spell", Sample.of(range(24)), 0.25, "study", load_scale=1.2)
+
+    monkeypatch.setattr("varplan.core.planning.scenarios._emergencies", cold_spell)
+    master = saved(tmp_path, chain(more=SHAPED))
+    outcome = plan(master, **DEFAULTS, max_banks=1, mode="fixed", margin="none")
+    banks = f'Redirect "{exported(outcome, tmp_path) / "banks.dss"}"'
+    usual, cold = (day_of(master, banks, f"Set loadmult={s}").loss_kw.sum() for s in (1, 1.2))
+    assert outcome.result.banks
+    expected = 365 * (0.75 * usual + 0.25 * cold)
+    assert outcome.result.plan.annual_loss_kwh == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(("margin", "harmed"), [("none", True), ("normal", False)])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from feeders import SHAPED, chain, check, placed, plan, regulated, saved
+from feeders import DAY, SHAPED, chain, check, placed, plan, regulated, saved
 from support import ROOT
 from varplan.core.review import verification
 from varplan.core.review.check_context import CheckContext
@@ -19,7 +19,6 @@ def thirteen_days(folder):
     return str(folder / "p.csv")
 
 
-@pytest.mark.slow
 def test_only_the_best_mend_of_a_control_that_hunts_is_solved_at_every_step(tmp_path, monkeypatch):
     verify, verified = mends.verify_plan, []
     monkeypatch.setattr(mends, "verify_plan", lambda *a: verified.append(a[1]) or verify(*a))
@@ -28,6 +27,25 @@ def test_only_the_best_mend_of_a_control_that_hunts_is_solved_at_every_step(tmp_
     assert result.base.hunting_hours and not result.plan.hunting_hours
     assert [fault.mended for fault in result.model_faults] == [True]
     assert len(verified) == 1
+
+
+def test_a_locked_bank_that_hunts_does_not_hide_the_day_of_a_free_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(mends, "_MOST_DAYS", 1)
+    load = np.outer(np.random.default_rng(3).uniform(0.5, 1, 30), DAY).ravel().round(3)
+    lines = [f"New Loadshape.all npts=720 interval=1 mult={load.tolist()}"]
+    lines += ["BatchEdit Load..* daily=all"]
+    for n, day in enumerate((2, 17)):  # each bank is larger than its band, and closes on one day
+        spike = [1 if hour == 24 * day + 10 else 0.3 for hour in range(720)]
+        lines += [
+            f"New Loadshape.s{n} npts=720 interval=1 mult={spike}",
+            f"New Line.tap{n} like=l1 bus1=b1 bus2=p{n}",
+            f"New Load.tap{n} bus1=p{n} kv=12.47 kw=200 kvar=150 daily=s{n}",
+            f"New Capacitor.c{n} bus1=p{n} kv=12.47 kvar=100 states=[0]",
+            f"New CapControl.c{n} capacitor=c{n} element=Line.tap{n} type=kvar on=130 off=90",
+        ]
+    master = saved(tmp_path, chain(kw=1000, more="\n".join(lines)))
+    result = plan(master, horizon="auto", existing="optimize", lock="c0", max_banks=0).result
+    assert (len(result.base.hunting_hours), len(result.plan.hunting_hours)) == (2, 1)
 
 
 def test_a_leader_that_hunts_costs_no_further_round(tmp_path, monkeypatch):

@@ -70,6 +70,14 @@ def test_a_bank_of_the_feeder_that_a_plan_makes_hunt_is_changed(tmp_path):
     assert free.economics.annual_saving > 2 * kept.economics.annual_saving
 
 
+def test_a_bank_that_is_too_dear_to_change_does_not_bar_a_small_plan_beside_it(tmp_path):
+    master = saved(tmp_path, chain(buses=5, pu=1.04, kvar=560, km=1.2, more=TOUCHY + SHAPED))
+    work = "retune", "remove", "move", "resize", "new_control"
+    study = {"horizon": "daily", "max_banks": 3} | {f"{name}_cost": 1e5 for name in work}
+    free, kept = (plan(master, existing=w, **study).result for w in ("optimize", "keep"))
+    assert free.economics.annual_saving >= 0.98 * kept.economics.annual_saving > 0
+
+
 def test_a_regulator_is_offered_under_a_rule_of_stagnation_too(tmp_path):
     master = saved(tmp_path, chain(buses=5, pu=1.0, km=4, kw=600, kvar=100))
     study = {"limits": "repair", "max_regulators": 1, "max_banks": 2}
