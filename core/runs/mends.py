@@ -68,7 +68,7 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
                     break
         if not better:
             break
-        device, best = min(better, key=lambda mend: _hunting(mend[1].series))
+        device, best = min(better, key=lambda m: (bool(m[1].breaches), _hunting(m[1].series)))
         free = tuple(other for other in problem.space.free_devices if other != device)
         space = replace(problem.space, pinned=best.plan, free_devices=free)
         limits = _limits_once_settled(problem, best.series)
