@@ -44,7 +44,9 @@ def test_a_locked_bank_that_hunts_does_not_hide_the_day_of_a_free_one(tmp_path, 
             f"New CapControl.c{n} capacitor=c{n} element=Line.tap{n} type=kvar on=130 off=90",
         ]
     master = saved(tmp_path, chain(kw=1000, more="\n".join(lines)))
-    result = plan(master, horizon="auto", existing="optimize", lock="c0", max_banks=0).result
+    study = {"horizon": "auto", "existing": "optimize", "lock": "c0", "max_banks": 0}
+    work = "retune", "remove", "move", "resize", "new_control"  # too dear to do for a saving
+    result = plan(master, **study, **{f"{name}_cost": 1e5 for name in work}).result
     assert (len(result.base.hunting_hours), len(result.plan.hunting_hours)) == (2, 1)
 
 
