@@ -42,6 +42,7 @@ BENCHMARKS: dict[str, Benchmark] = {
     "day-quality": searches.day_quality,
     "worth": worth.small,
     "freedom": worth.freedom,
+    "cut-short": worth.cut_short,
     "worth-kept-aside": worth.kept_aside,
     "worth-public": worth.public,
     "regulated-year-j1": over_time.regulated_year_j1,

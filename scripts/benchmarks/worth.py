@@ -19,8 +19,12 @@ from varplan.core.engine.requests import Simulate, SolveHarmonics, SweepLoad
 from varplan.core.inputs.loading import load_inputs
 from varplan.core.inputs.study.reader import make_study
 from varplan.core.planning.effort import Effort
+from varplan.core.planning.problem import prepare
+from varplan.core.progress import Progress
+from varplan.core.report.recommendation import verdict_sentence
 from varplan.core.runs.planner import Planner
-from varplan.models.result import Economics
+from varplan.core.runs.search_and_verify import first_evaluator, passes, verify_plan
+from varplan.models.result import Economics, Result
 
 _ENOUGH = 0.98
 _LONGER = 4
@@ -158,13 +162,51 @@ def freedom(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
             yield BenchmarkRow(
                 f"{name}, small feeder {seed}", "98%", measured, more >= _ENOUGH * less
             )
-        with _planner(case, {}) as whole, _planner(case, {"max_banks": 0}) as alone:
-            shown, found = whole.run().result.settings_only, alone.run().result
-        if shown:
-            saving = found.economics.annual_saving
-            yield BenchmarkRow(
-                f"Settings only, small feeder {seed}",
-                "what --max-banks 0 finds",
-                f"saves {shown.annual_saving:,.0f} against {saving:,.0f}",
-                abs(shown.annual_saving - saving) <= (1 - _ENOUGH) * abs(saving) + 1,
-            )
+        yield from _settings_only(f"small feeder {seed}", case)
+    if not setting.quick:
+        yield from _settings_only("IEEE 34", DATA / str(FEEDERS["ieee34"]))
+
+
+def _settings_only(name: str, case: Path) -> Iterator[BenchmarkRow]:
+    with _planner(case, {}) as whole, _planner(case, {"max_banks": 0}) as alone:
+        shown, found = whole.run().result.settings_only, alone.run().result
+    if shown:
+        saving = found.economics.annual_saving
+        yield BenchmarkRow(
+            f"Settings only, {name}",
+            "what --max-banks 0 finds",
+            f"saves {shown.annual_saving:,.0f} against {saving:,.0f}",
+            abs(shown.annual_saving - saving) <= (1 - _ENOUGH) * abs(saving) + 1,
+        )
+
+
+def cut_short(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
+    """A search that runs out of solves or time orders nothing idle, and never 'Change nothing'."""
+    bounds = [{"max_solves": 1}, {"max_solves": 1000}, {"time_limit": 0.1}, {"time_limit": 2}]
+    for seed in _SMALL[: 1 if setting.quick else 8]:
+        case, idle, wrong, actions = _small(seed, setting), 0, 0, 0
+        for bound in bounds[: 1 if setting.quick else None]:
+            with _planner(case, bound) as planner:
+                result = planner.run().result
+            ran_out = result.search.stopped_by in ("time", "solves")
+            wrong += ran_out and verdict_sentence(result) == "Change nothing."
+            idle, actions = idle + _idle_actions(case, result), actions + len(result.actions)
+        yield BenchmarkRow(
+            f"A search cut short, small feeder {seed}",
+            "no idle action, and no 'Change nothing'",
+            f"{idle} of {actions} actions idle; 'Change nothing' {wrong} times",
+            not (idle or wrong),
+        )
+
+
+def _idle_actions(case: Path, result: Result) -> int:
+    """Those without which the plan passes, and scores better. Room in the margin has a price."""
+    specs = [action.spec for action in result.actions]
+    plans = [specs, *([spec for spec in specs if spec is not left] for left in specs)]
+    with EnginePool() as engines:
+        problem = prepare(load_inputs(make_study(str(case), {})), engines, Progress(), plans)
+        evaluator = first_evaluator(problem, engines)
+        whole, *fewer = (verify_plan(evaluator, p, Progress(), "") for p in problem.space.given)
+    assert passes(whole)
+    score = whole.judgement.score(problem, whole.plan)
+    return sum(passes(one) and one.judgement.score(problem, one.plan) < score for one in fewer)
