@@ -79,7 +79,10 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
 def _ranked_mends(
     evaluator: Evaluator, suspects: Sequence[Device]
 ) -> Iterator[tuple[Device, Plan]]:
-    """Those that hunt less in the search's sample: by hunting, limits, checks and then score."""
+    """Those that hunt less in the search's sample: by hunting, checks, limits and then score.
+
+    Further actions may bring a mend within the limits, but seldom past a check that it fails.
+    """
     problem, pinned = evaluator.problem, evaluator.problem.space.pinned
     by_hunting = defaultdict[tuple[int, int], list[tuple[Device, CheckContext]]](list)
     for device in suspects:
@@ -87,10 +90,10 @@ def _ranked_mends(
             if installed_cost(plan) <= problem.space.budget and (tried := _tried(evaluator, plan)):
                 by_hunting[_hunting(tried.series)].append((device, tried))
 
-    def rank(trial: tuple[Device, CheckContext]) -> tuple[bool, int, float]:
+    def rank(trial: tuple[Device, CheckContext]) -> tuple[int, bool, float]:
         checks = run_checks(tried := trial[1], problem.study.checks.enforce)
         failed, found = sum(not check.passed for check in checks), combine(problem, tried.runs)
-        return found.violation > 0, failed, found.score(problem, tried.plan)
+        return failed, found.violation > 0, found.score(problem, tried.plan)
 
     unmended = _tried(evaluator, pinned)
     for hunting, trials in sorted(by_hunting.items()):
