@@ -68,7 +68,7 @@ def _without_hunting(problem: Problem, engines: EnginePool, progress: Progress) 
                     break
         if not better:
             break
-        device, best = min(better, key=lambda m: (bool(m[1].breaches), _hunting(m[1].series)))
+        device, best = min(better, key=lambda mend: _faults(problem, mend[1]))
         free = tuple(other for other in problem.space.free_devices if other != device)
         space = replace(problem.space, pinned=best.plan, free_devices=free)
         limits = _limits_once_settled(problem, best.series)
@@ -105,6 +105,13 @@ def _tried(evaluator: Evaluator, plan: Plan) -> CheckContext | None:
     """Its runs in the priced scenarios. None if it does not solve, or makes a control hunt."""
     built = steady_plan(evaluator, plan)
     return None if isinstance(built, Failure) else CheckContext.in_search(evaluator, built)
+
+
+def _faults(problem: Problem, mend: Verified) -> tuple[int, bool, tuple[int, int]]:
+    """Over the whole horizon: the checks that it fails, whether it breaks a limit, and hunting."""
+    run, limits = mend.runs[0], _limits_once_settled(problem, mend.series)
+    breaks = limits.violation(*run.extremes(), run.meter_kva()) > 0
+    return sum(not check.passed for check in mend.checks), breaks, _hunting(mend.series)
 
 
 def _limits_once_settled(problem: Problem, mended: TimeSeriesResult) -> Limits:

@@ -367,7 +367,8 @@ class Guide:
         banks = [plan for plan in plans if len(new_banks(plan)) > len(new_banks(pinned))]
         firsts = (plans, View.PLAIN), (banks, View.PLAIN), (plans, View.UNLIMITED)
         best = [plan for among, view in firsts for plan in islice(local.ranked(among, view), 1)]
-        plans = [*local.ranked(plans, View.PLAIN)]
+        solved = {*self._state.evaluations, *best}
+        plans = [plan for plan in local.ranked(plans, View.PLAIN) if plan not in solved]
         nothing, *scores = self._model.scores([pinned, *plans])  # with no handicap
         paying = {p: score for p, score in zip(plans, scores, strict=True) if score < nothing}
         return best + sorted(paying, key=lambda plan: (installed_cost(plan), paying[plan]))[:1]

@@ -1,6 +1,5 @@
 """Run the search that a study asks for."""
 
-import contextlib
 from random import Random
 
 from varplan.core.planning.actions.action import Plan, minus
@@ -31,11 +30,7 @@ def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
                     guide = Guide(state)
                 stats.stopped_by = Evolution(state, Random(study.seed), guide).run(seeds)
                 if guide and is_memetic:
-                    with contextlib.suppress(StopSearch):
-                        if count_plans(space) <= min(problem.effort.most_plans, _FEW_PLANS):
-                            enumerate_plans(state)
-                        guide.finish()
-                        _drop_idle_actions(state)
+                    _finish(state, guide)
         except StopSearch as stop:
             stats.stopped_by = stop.reason
     # Like verification, what follows comes on top of the bounds.
@@ -47,6 +42,19 @@ def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
     state.leader()
     state.close()
     return guide
+
+
+def _finish(state: SearchState, guide: Guide) -> None:
+    """A bound that is met here has cut the search short only if there is still no plan."""
+    problem = state.evaluator.problem
+    try:
+        if count_plans(problem.space) <= min(problem.effort.most_plans, _FEW_PLANS):
+            enumerate_plans(state)
+        guide.finish()
+        _drop_idle_actions(state)
+    except StopSearch:
+        if state.best == problem.space.pinned:
+            raise
 
 
 def _drop_idle_actions(state: SearchState) -> None:

@@ -50,7 +50,7 @@ BENCHMARKS: dict[str, Benchmark] = {
     "tuning": tuning,
 }
 _ONLY_IF_NAMED = ("worth-kept-aside", "worth-public", "regulated-year-j1", "profile", "tuning")
-_WITHOUT_DATA = ("start-up", "fleet", "many-banks", "many-banks-meshed")
+_WITHOUT_DATA = ("cut-short", "start-up", "fleet", "many-banks", "many-banks-meshed")
 _WITHOUT_DATA += ("worth", "freedom", "worth-kept-aside")
 
 

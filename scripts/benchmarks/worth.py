@@ -163,7 +163,7 @@ def freedom(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
                 f"{name}, small feeder {seed}", "98%", measured, more >= _ENOUGH * less
             )
         yield from _settings_only(f"small feeder {seed}", case)
-    if not setting.quick:
+    if DATA.is_dir() and not setting.quick:
         yield from _settings_only("IEEE 34", DATA / str(FEEDERS["ieee34"]))
 
 
@@ -184,17 +184,19 @@ def cut_short(setting: BenchmarkOptions) -> Iterator[BenchmarkRow]:
     """A search that runs out of solves or time orders nothing idle, and never 'Change nothing'."""
     bounds = [{"max_solves": 1}, {"max_solves": 1000}, {"time_limit": 0.1}, {"time_limit": 2}]
     for seed in _SMALL[: 1 if setting.quick else 8]:
-        case, idle, wrong, actions = _small(seed, setting), 0, 0, 0
+        case, results = _small(seed, setting), []
         for bound in bounds[: 1 if setting.quick else None]:
             with _planner(case, bound) as planner:
-                result = planner.run().result
-            ran_out = result.search.stopped_by in ("time", "solves")
-            wrong += ran_out and verdict_sentence(result) == "Change nothing."
-            idle, actions = idle + _idle_actions(case, result), actions + len(result.actions)
+                results.append(planner.run().result)
+        idle = sum(_idle_actions(case, result) for result in results)
+        wrong = sum(verdict_sentence(result) == "Change nothing." for result in results)
+        wrong = wrong if wrong and _worths(case, 1)[0] > 0 else 0
+        ran_out = sum(result.search.stopped_by in ("time", "solves") for result in results)
         yield BenchmarkRow(
             f"A search cut short, small feeder {seed}",
-            "no idle action, and no 'Change nothing'",
-            f"{idle} of {actions} actions idle; 'Change nothing' {wrong} times",
+            "no idle action, and no 'Change nothing' where a plan pays",
+            f"{ran_out} of {len(results)} ran out, {sum(not r.actions for r in results)} with no"
+            f" plan; {idle} idle actions; 'Change nothing' {wrong} times",
             not (idle or wrong),
         )
 

@@ -121,7 +121,7 @@ def test_bad_readings_set_no_size_price_or_peak(prepared):
     clean, found = (prepared("", *columns, steps=WEEK) for columns in ((KW, KVAR), (kw, kvar)))
     assert found.space.sizes == clean.space.sizes
     assert found.reference.peak_kw == pytest.approx(clean.reference.peak_kw, rel=0.01)
-    assert found.stake == pytest.approx(clean.stake, rel=0.01)
+    assert found.most_to_gain == pytest.approx(clean.most_to_gain, rel=0.01)
 
 
 @pytest.mark.parametrize("leave_out", [(), "keep-outages"])
