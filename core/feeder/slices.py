@@ -5,7 +5,8 @@ the one before it ends. So the figures are the same, to the last digit, on any n
 
 A model can remember more than its taps and banks, such as that an inverter is off. So each slice
 runs on into the next. If the two differ there, or if protection operates, which counts its shots,
-the horizon is solved in one long run.
+the horizon is left to one long run. That rebuilds the admittance matrix as plain OpenDSS does,
+since the matrix may be what remembers.
 """
 
 import logging
@@ -61,7 +62,7 @@ class _StepsDone:
 def simulate_in_slices(
     whole: Simulate, step_h: float, engines: EnginePool, tick: Callable[[int], None]
 ) -> TimeSeriesResult | None:
-    """None if the horizon is short, or has to be solved in one run and to the last digit.
+    """None if the horizon is short, or slices would not give what one long run does.
 
     Raises DivergedError.
     """
@@ -100,10 +101,7 @@ def simulate_in_slices(
                 raise
         if part.trips or (parts and not _carries_on(parts[-1], part, whole.circuit.tolerance)):
             _log.info("At step %d the model remembers too much for slices: one run follows.", first)
-            if part.trips:  # the last digit may decide which fuse blows first
-                return None
-            run = engines.ask(replace(whole, precision=Precision.CONVERGED), tick)
-            return None if run.trips else run
+            return None
         parts.append(part)
         done.tell_of(request, stop - first)
     return _joined(parts, edges[:-1])

@@ -121,6 +121,7 @@ def test_a_plan_stops_paying_at_its_break_even_prices(tmp_path):
         assert saving == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_reactive_charge_buys_banks_that_losses_do_not_and_a_fleet_goes_by_it(tmp_path):
     master = saved(tmp_path, chain(buses=3, km=0.05, more=SHAPED))
     study = {"horizon": "daily", "sizes": [150, 300, 600], "max_banks": 2}

@@ -57,6 +57,7 @@ def test_a_regulator_cures_what_banks_cannot_and_is_bought_only_if_it_earns_its_
     assert "new-regulator" not in kinds(plan(master, **STUDY | {"violation_price": 2}))
 
 
+@pytest.mark.slow
 def test_the_offer_of_a_regulator_does_not_spoil_a_plan_of_banks(tmp_path):
     master = saved(tmp_path, chain(buses=4, pu=1.03, km=2, kw=800, kvar=480, more=SHAPED))
     study = {"preset": "utility", "horizon": "daily"}
@@ -169,6 +170,7 @@ def test_epri_s_engine_confirms_each_kind(kind, tmp_path):
     assert again.plan.loss_kwh == pytest.approx(run.result.plan.loss_kwh)
 
 
+@pytest.mark.slow
 def test_one_regulator_serves_a_feeder_that_is_also_fed_from_its_far_end(tmp_path):
     first = "New Load.first bus1=b0 kv=12.47 kw=200 pf=1 daily=given vminpu=0.7"
     other_end = """Edit Vsource.source enabled=no

@@ -146,6 +146,7 @@ New EnergyMeter.head element=Line.l1
 """
 
 
+@pytest.mark.slow
 def test_the_feeder_is_what_lies_behind_its_meter_and_a_shared_tap_changer_stays(tmp_path):
     master = saved(tmp_path, regulated(more=NEIGHBOUR))
     own, whole = (

@@ -187,6 +187,7 @@ def drawn(seed):
     return text.replace("voltagebases=[12.47]", "voltagebases=[12.47 0.208]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_orders_give_the_reported_voltages(seed, tmp_path):
     master = saved(tmp_path, drawn(seed))
