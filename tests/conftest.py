@@ -11,4 +11,4 @@ def pytest_addoption(parser):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
-        pytest.skip("runs many whole commands. Add --slow, as CI does")
+        pytest.skip("takes long. Add --slow, as CI does")

@@ -28,7 +28,7 @@ def leading(result):
     return next(check for check in result.checks if check.name == "leading-pf")
 
 
-@pytest.mark.parametrize("seed", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_corrupted_year_gives_a_plan_worth_the_clean_ones(study, seed):
     random = np.random.default_rng(seed)
     kw, kvar = weathered(random)
