@@ -248,9 +248,11 @@ class Regulation:
         """Today's, by unit."""
         self._by_setting = np.zeros((len(units), 4, steps), np.float32)
         self._unmet, self._least, self._most = np.zeros((3, len(units), steps), np.float32)
-        under = [b.scenario.taps_under for b in feeder.baselines for _ in b.series.loss_kw]
+        scenarios = [base.scenario for base in feeder.baselines for _ in base.series.loss_kw]
         tap_v = [unit.control.tap_step * unit.base_v for unit in units]
-        self._under_v = np.outer(tap_v, under).astype(np.float32)
+        self._under_v = np.outer(tap_v, [s.taps_under for s in scenarios]).astype(np.float32)
+        self._places = np.array([s.band_place for s in scenarios], float)
+        """By step, where the scenario holds the taps in their bands. NaN where it does not."""
         effects = np.zeros((len(units), banks + len(units) + len(feeder.levers)))
         for number, unit in enumerate(units):
             effects[number] = self._follow(feeder, number, unit)
@@ -273,7 +275,9 @@ class Regulation:
         sensed = feeder.by_step("volts", unit.nodes) @ across + complex(control.r, control.x) * amps
         turn = np.exp(-1j * np.angle(sensed))
         error = np.abs(sensed) - control.z * np.abs(amps) - control.vreg
-        place: Floats = np.clip(2 * error / control.band, -1, 1)
+        # A tap at the end of its range may rest short of the place where a scenario holds it.
+        rests = np.clip(2 * error / control.band, -1, 1)
+        place = np.where(np.isnan(self._places), rests, self._places)
         slopes = np.ones(len(place)), place / 2, -(turn * amps).real, (turn * amps).imag
         self._by_setting[number] = np.array(slopes)
         if control.moves:

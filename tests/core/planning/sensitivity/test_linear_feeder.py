@@ -53,6 +53,25 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
         assert voltages.max(axis=0) == pytest.approx(real.highest, abs=0.0015), name
 
 
+@pytest.mark.parametrize("top", [1.025, 1.1], ids=["at the end of its range", "free"])
+def test_a_tap_that_the_margin_holds_in_its_band_moves_as_predicted(top, tmp_path):
+    """One that cannot reach the top of its band stays where it is under a lower set point."""
+    more = f"Edit Transformer.reg wdg=2 maxtap={top}\nEdit RegControl.reg band=4\n"
+    study = {"horizon": "daily", "regulators": "optimize", "preset": "utility"}
+    with evaluator_of(saved(tmp_path, regulated(vreg=122, more=more)), **study) as evaluator:
+        problem, model = evaluator.problem, evaluator.designer.model
+        (device,) = problem.space.devices.regulators
+        plan = (SetRegulator(problem.study, device, [device.existing[0]._replace(vreg=121)]),)
+        runs = next(evaluator.runs([plan]))
+    spans = zip(runs, model.feeder.spans, strict=True)
+    held = [(run, span) for run, span in spans if run.scenario.band_place]
+    assert {run.scenario.band_place for run, _ in held} == {-1, 1}
+    taps = model.replay.play([plan]).amounts[0, -1]
+    for run, span in held:
+        moved = run.series.taps[:, 0] / run.baseline.series.taps[:, 0] - 1
+        assert taps[span] == pytest.approx(moved, abs=0.002), run.scenario.name
+
+
 def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
     master = saved(tmp_path, regulated(vreg=122, more=FINE.format(top=1.04)))
     study = {"horizon": "daily", "objective": "energy", "regulators": "optimize", "sizes": "600"}
