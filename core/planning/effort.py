@@ -14,6 +14,8 @@ _LARGE_NODES = 1500
 # Work is counted in nodes times steps. Even the smallest circuit takes some time for each step.
 _NODES_OF_OVERHEAD = 150
 _SEARCH_WORK = 6_000_000
+_LEAST_SOLVES = 3072
+"""However large the feeder, a search may solve the plans that take so many: 16 to 64 of them."""
 _VERIFYING_WORK = 1_200_000
 _OVER_TIME_WORK = 60_000
 _WORK_WITH_TAPS = 2.5
@@ -74,7 +76,8 @@ class Effort:
         typical_days = 4 if is_large else 8
         solved = (steps if is_whole else 24 * (typical_days + 4)) + min(steps, 24) * seasons
         size = (nodes + _NODES_OF_OVERHEAD) * (_WORK_WITH_TAPS if taps_live else 1)
-        plans = int(min(max(_SEARCH_WORK / (size * solved), 16), 3000 if taps_live else 240))
+        fewest = min(max(_LEAST_SOLVES / solved, 16), 64)
+        plans = int(min(max(_SEARCH_WORK / (size * solved), fewest), 3000 if taps_live else 240))
         precision = Precision.EXACT if is_whole else Precision.CONVERGED
         least = plans // 3 if is_large and steps == 1 else min(plans // 4, 12)
         return cls(
