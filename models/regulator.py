@@ -53,6 +53,8 @@ class Regulator(NamedTuple):
     """It lowers the tap whenever its own winding is above this. 0 if there is no limit."""
     reverse: Literal["", "reversible", "cogen", "neutral"]
     """What it does when power flows back. All but "" leave `vreg` and `band` unused then."""
+    reverse_vreg: float
+    reverse_band: float
     min_tap: float
     max_tap: float
     tap_count: int

@@ -198,7 +198,7 @@ class Evaluator:
         return tuple(sorted(set(found)))
 
     def _switching_faults(self, built: BuiltPlan, runs: Sequence[Run]) -> Counter[int]:
-        """By a bank's subject: its operations too many, or 1 if it is new and never closes.
+        """By a bank's subject: its operations too many, or 1 if it never closes.
 
         To close only in an estimated light season is to serve next to nothing.
         """

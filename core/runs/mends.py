@@ -2,6 +2,7 @@
 that hunts today, and a regulator that is in the wrong mode for reverse flow.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -110,7 +111,12 @@ def _tried(evaluator: Evaluator, plan: Plan) -> CheckContext | None:
 def _faults(problem: Problem, mend: Verified) -> tuple[int, bool, tuple[int, int]]:
     """Over the whole horizon: the checks that it fails, whether it breaks a limit, and hunting."""
     run, limits = mend.runs[0], _limits_once_settled(problem, mend.series)
-    breaks = limits.violation(*run.extremes(), run.meter_kva()) > 0
+    most = problem.study.max_operations or math.inf
+    breaks = (
+        limits.violation(*run.extremes(), run.meter_kva()) > 0
+        or any(other.violation() > 0 for other in mend.runs[1:])
+        or max(run.most_operations(mend.built).values(), default=0) > most
+    )
     return sum(not check.passed for check in mend.checks), breaks, _hunting(mend.series)
 
 

@@ -7,6 +7,7 @@ from varplan.core.search.exhaustive import count_plans, enumerate_plans
 from varplan.core.search.genetic import Evolution
 from varplan.core.search.guide import Guide
 from varplan.core.search.state import SearchState, StopSearch
+from varplan.models.result import StopReason
 
 _GUESSES = 4
 _FEW_PLANS = 120
@@ -15,7 +16,7 @@ _FEW_PLANS = 120
 
 def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
     """Fill the state, and return what guided it. `seeds` are good plans from an earlier round."""
-    problem, guide = state.evaluator.problem, None
+    problem, guide, met = state.evaluator.problem, None, None
     study, space, stats = problem.study, problem.space, state.stats
     is_memetic = study.search == "memetic"
     with stats:
@@ -30,10 +31,12 @@ def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
                     guide = Guide(state)
                 stats.stopped_by = Evolution(state, Random(study.seed), guide).run(seeds)
                 if guide and is_memetic:
-                    _finish(state, guide)
+                    met = _finish(state, guide)
         except StopSearch as stop:
             stats.stopped_by = stop.reason
     # Like verification, what follows comes on top of the bounds.
+    if met and state.leader() == space.pinned:
+        stats.stopped_by = met
     for _ in range(_GUESSES if guide and is_memetic and stats.bound else 0):
         if guide and state.leader() == space.pinned:
             state.evaluate(guide.best_guess())
@@ -44,17 +47,17 @@ def search(state: SearchState, seeds: list[Plan]) -> Guide | None:
     return guide
 
 
-def _finish(state: SearchState, guide: Guide) -> None:
-    """A bound that is met here has cut the search short only if there is still no plan."""
+def _finish(state: SearchState, guide: Guide) -> StopReason | None:
+    """Returns any bound that it meets. That has cut the search short only if no plan passes."""
     problem = state.evaluator.problem
     try:
         if count_plans(problem.space) <= min(problem.effort.most_plans, _FEW_PLANS):
             enumerate_plans(state)
         guide.finish()
         _drop_idle_actions(state)
-    except StopSearch:
-        if state.best == problem.space.pinned:
-            raise
+    except StopSearch as stop:
+        return stop.reason
+    return None
 
 
 def _drop_idle_actions(state: SearchState) -> None:

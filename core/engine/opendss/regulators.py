@@ -94,6 +94,8 @@ def _regulator(dss: Any, transformer: str) -> Regulator:
         pt_phase=phase if len(pairs) > 1 else 1,
         limit_v=max(control.VoltageLimit(), 0),
         reverse=reverse,
+        reverse_vreg=float(text["revvreg"]),
+        reverse_band=float(text["revband"]),
         min_tap=least,
         max_tap=most,
         tap_count=count,

@@ -260,12 +260,13 @@ class AddRegulator(Action):
 
     def resting_lines(self, place: float) -> list[str]:
         held = self.vreg + place * self.band / 2
+        back = held if self.remembers else None
         depth = self.span.scope.feeder.topology.depth[self.span.far_bus]
         return [
             line
             for name in self._units
             for line in resting_lines(
-                f"Transformer.{name}", 2, f"RegControl.{name}", held, 120, depth
+                f"Transformer.{name}", 2, f"RegControl.{name}", held, back, 120, depth
             )
         ]
 

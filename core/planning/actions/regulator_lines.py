@@ -7,17 +7,25 @@ _FINE_BAND_PU = 1e-3
 
 
 def resting_lines(
-    transformer: str, winding: int, control: str, volts: float, base_v: float, depth: int
+    transformer: str,
+    winding: int,
+    control: str,
+    volts: float,
+    reverse_volts: float | None,
+    base_v: float,
+    depth: int,
 ) -> list[str]:
-    """Lines that make a tap move smoothly, and hold those volts.
+    """Lines that make a tap move smoothly, and hold those volts, or the others in reverse flow.
 
     A tap may rest anywhere in its band, and one simulation shows only where it happened to.
     Those nearer the source, by their `depth` in buses, move first: in step, they would overshoot.
     """
+    band = f"band={_FINE_BAND_PU * base_v:.6g}"
+    reverse = "" if reverse_volts is None else f" revvreg={reverse_volts:.10g} rev{band}"
     return [
         f"Edit {word(transformer)} wdg={winding} numtaps={_FINE_TAPS}",
         f"Edit {word(control)} vreg={volts:.10g} delay={1 + depth / 1e4:g}"
-        f" maxtapchange={_FINE_TAPS} band={_FINE_BAND_PU * base_v:.6g}",
+        f" maxtapchange={_FINE_TAPS} {band}{reverse}",
     ]
 
 

@@ -333,7 +333,7 @@ class Replay:
         kvar = (steps_on - today) * table["step_kvar"][..., None]
         on, band = table["on"].copy(), table["band"].copy()
         controlled = int((table["sensor"] > 0).sum(axis=1).max())
-        set_taps = regulation.taps(settings, columns[:, :0], kvar[:, :0], 0)
+        set_taps = regulation.taps(settings, columns[:, :0], kvar[:, :0])
         # A voltage control reads every other bank, so all are played once more.
         for k in [*range(controlled)] * (1 + (controlled > 1 and bool(table["by_voltage"].any()))):
             own_table = {name: values[:, k, None] for name, values in table.items()}

@@ -272,36 +272,41 @@ class Regulation:
         control, across = unit.control, np.array([1, -1]) / unit.control.pt_ratio
         amps = feeder.by_step("amps", [unit.row])[:, 0] / control.ct_primary_a
         # The current flows into the winding, so adding its drop takes the line's drop off.
-        sensed = feeder.by_step("volts", unit.nodes) @ across + complex(control.r, control.x) * amps
+        own = feeder.by_step("volts", unit.nodes) @ across
+        sensed = own + complex(control.r, control.x) * amps
         turn = np.exp(-1j * np.angle(sensed))
         error = np.abs(sensed) - control.z * np.abs(amps) - control.vreg
         # A tap at the end of its range may rest short of the place where a scenario holds it.
         rests = np.clip(2 * error / control.band, -1, 1)
         place = np.where(np.isnan(self._places), rests, self._places)
         slopes = np.ones(len(place)), place / 2, -(turn * amps).real, (turn * amps).imag
-        self._by_setting[number] = np.array(slopes)
+        # In reverse flow, a control that has a mode for that holds other settings.
+        obeys = control.moves & ~(bool(control.reverse) & ((own * amps.conj()).real > 0))
+        self._by_setting[number] = np.array(slopes) * obeys
+        self._under_v[number] *= obeys
         if control.moves:
             ratios = feeder.by_step("taps", [unit.number])[:, 0]
             self._least[number] = np.minimum(control.min_tap / ratios - 1, 0)
-            self._most[number] = np.maximum(control.max_tap / ratios - 1, 0)
+            most = control.max_tap / ratios - 1
+            if control.limit_v and not control.remote_bus:
+                room = control.limit_v / np.abs(own).clip(1) - 1
+                most = np.minimum(most, room // control.tap_step * control.tap_step)
+            self._most[number] = np.maximum(most, 0)
         at_end = np.minimum(-self._least[number], self._most[number]) < 1e-4
-        self._unmet[number] = at_end * (place * control.band / 2 - error)
+        self._unmet[number] = obeys * at_end * (place * control.band / 2 - error)
         peak = turn[feeder.periods[0]]
         ohms = np.array([complex(control.r, control.x) / control.ct_primary_a])
         return feeder.effects(unit.nodes, peak * across, [unit.row], peak * ohms)
 
-    def taps(self, settings: Floats, columns: Ints, kvar: Floats, rounds: int = 3) -> Floats:
-        """By plan, unit and step. Each array has plans as its first axis.
-
-        In each of the `rounds`, the other taps make up for those at the end of their range.
-        """
+    def taps(self, settings: Floats, columns: Ints, kvar: Floats) -> Floats:
+        """By plan, unit and step. Each array has plans as its first axis."""
         change = (settings - self.settings).astype(np.float32)
         wanted = (change.swapaxes(0, 1) @ self._by_setting).swapaxes(0, 1) + self._unmet
         wanted -= self._by_input[columns].swapaxes(1, 2) @ kvar
         if self._under_v.any():
             wanted -= is_lower(change)[..., None] * self._under_v
         taps: Floats = self._inverse @ wanted
-        for _ in range(rounds):
+        for _ in range(3):  # the other taps make up for those at the end of their range
             within = np.minimum(np.maximum(taps, self._least), self._most)
             if (free := within == taps).all():
                 return taps

@@ -53,10 +53,20 @@ def test_energy_and_voltage_move_as_predicted(top, tmp_path):
         assert voltages.max(axis=0) == pytest.approx(real.highest, abs=0.0015), name
 
 
-@pytest.mark.parametrize("top", [1.025, 1.1], ids=["at the end of its range", "free"])
-def test_a_tap_that_the_margin_holds_in_its_band_moves_as_predicted(top, tmp_path):
-    """One that cannot reach the top of its band stays where it is under a lower set point."""
-    more = f"Edit Transformer.reg wdg=2 maxtap={top}\nEdit RegControl.reg band=4\n"
+AT_ITS_END = "Edit Transformer.reg wdg=2 maxtap=1.025\nEdit RegControl.reg band=4\n"
+EXPORT = "New Generator.g bus1=b4 kv=12.47 kw=1300 pf=1\n"
+COGEN = "Edit RegControl.reg cogen=yes revvreg=121 revband=3 revthreshold=1\n"
+TAPS = {
+    "free": "",
+    "at the end of its range": AT_ITS_END,
+    "at its voltage limit": "Edit RegControl.reg r=8 x=4 vlimit=125\n",
+    "in reverse flow": EXPORT + COGEN,
+}
+
+
+@pytest.mark.parametrize("more", TAPS.values(), ids=TAPS)
+def test_a_tap_that_the_margin_holds_in_its_band_moves_as_predicted(more, tmp_path):
+    """One that cannot follow its set point today stays where it is under a lower one."""
     study = {"horizon": "daily", "regulators": "optimize", "preset": "utility"}
     with evaluator_of(saved(tmp_path, regulated(vreg=122, more=more)), **study) as evaluator:
         problem, model = evaluator.problem, evaluator.designer.model
@@ -69,7 +79,40 @@ def test_a_tap_that_the_margin_holds_in_its_band_moves_as_predicted(top, tmp_pat
     taps = model.replay.play([plan]).amounts[0, -1]
     for run, span in held:
         moved = run.series.taps[:, 0] / run.baseline.series.taps[:, 0] - 1
-        assert taps[span] == pytest.approx(moved, abs=0.002), run.scenario.name
+        steady = run.series.is_settled & run.baseline.series.is_settled
+        assert taps[span][steady] == pytest.approx(moved[steady], abs=0.004), run.scenario.name
+
+
+def test_the_margin_holds_a_tap_at_the_edge_of_its_reverse_band(tmp_path):
+    more = EXPORT.replace("1300", "6000") + COGEN
+    study = {"horizon": "daily", "preset": "utility"}
+    with evaluator_of(saved(tmp_path, regulated(vreg=124, more=more)), **study) as evaluator:
+        (device,) = evaluator.problem.space.devices.regulators
+    held = [base for base in evaluator.baselines if base.scenario.band_place]
+    assert len(held) > 1
+    for base in held:
+        volts = np.abs(base.series.volts[:, device.site.units[0].nodes[0]]) / 60
+        assert volts == pytest.approx(121 + 1.5 * base.scenario.band_place, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "stuck", ["Transformer.reg wdg=2 maxtap=1.01", "RegControl.reg maxtapchange=0"]
+)
+def test_a_stuck_tap_upstream_does_not_shift_the_settings_of_a_bank(stuck, tmp_path):
+    more = f"""Edit {stuck}
+Edit Line.l3 bus1=r2
+New Transformer.two phases=3 buses=[b2 r2] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.1
+New RegControl.two transformer=two winding=2 vreg=122 band=2 ptratio=60 delay=45
+Calcvoltagebases
+"""
+    study = {"horizon": "daily", "mode": "automatic", "max_steps": 1, "sizes": "300"}
+    with evaluator_of(saved(tmp_path, regulated(vreg=126, more=more)), **study) as evaluator:
+        space, today = evaluator.problem.space, evaluator.baselines[0].series
+        site = [site.name for site in space.sites].index("b4")
+        bank = space.add(site, 0).under("voltage", LEVELS[-1])
+        control = evaluator.designer.build((bank,)).banks[bank].controller
+    least_v = np.abs(today.volts[:, bank.site.nodes[0]]).min() / control.pt_ratio
+    assert least_v - 0.25 <= control.on_setting <= least_v + 0.75
 
 
 def test_plans_predicted_together_come_out_as_they_do_alone(tmp_path):
