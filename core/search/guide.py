@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice, takewhile, zip_longest
 
-from varplan.core.planning.actions.action import Plan, as_plan, installed_cost
+from varplan.core.planning.actions.action import Plan, annual_cost, as_plan, installed_cost
 from varplan.core.planning.actions.new_bank import BankAction, new_banks
 from varplan.core.planning.sensitivity.harmonic_model import HarmonicModel
 from varplan.core.planning.sensitivity.plan_model import PlanModel, Solved, View
@@ -30,6 +30,8 @@ _MEAGRE_SHARE, _MOST_OF_THE_GAIN = 0.1, 0.8
 _MOST_CAUTION = 4.0
 """While plan after plan just breaks a limit, the model keeps ever further from the limits."""
 _OFFSPRING_TRIED = 2
+_REFUND = 0.9
+"""Of each action's price, in the search for a cure at any price."""
 _MOST_BANKS_SEARCHED = 8
 """The saving curve's plans with more banks are the winner with some left out."""
 _THROUGH_LIMITS = View.SOFT, View.FIRM
@@ -214,6 +216,8 @@ class Guide:
             leaders = [p for p in state.ranked()[:count] if state.evaluations[p].score < math.inf]
             for leader in leaders[self._generation % 4 :: 4][:4] * is_main:
                 local.around(self._settled(leader))
+        if predictions and is_main and self._reach() > 1:
+            offspring = [*offspring, self._cure_at_any_price(starts[0])]
         if offspring:
             apart = self._local(most_banks)
             other = apart.descend(offspring, View.FIRM, View.CAUTIOUS)
@@ -228,6 +232,13 @@ class Guide:
             unsolved = [plan for plan in local.scores if plan not in state.evaluations]
             self._kept = [*islice(local.ranked(unsolved, View.HOPEFUL), _KEPT_PLANS * count)]
         return chosen
+
+    def _cure_at_any_price(self, start: Plan) -> Plan:
+        """A further start. Of the actions that make up a cure, none may pay before the last."""
+        share = _REFUND * self._problem.objective.is_money
+        refunds = [lambda plan: -share * annual_cost(plan)]
+        bounds = self._space.room, self._space.budget, refunds, self._state.check_time
+        return LocalSearch(self._model, self._moves, *bounds).descend([start], *_THROUGH_LIMITS)
 
     def first_plans(self, size: int) -> list[Plan]:
         """Solve the model's best plan and correct the model there, a few times over."""
