@@ -108,16 +108,17 @@ def _tried(evaluator: Evaluator, plan: Plan) -> CheckContext | None:
     return None if isinstance(built, Failure) else CheckContext.in_search(evaluator, built)
 
 
-def _faults(problem: Problem, mend: Verified) -> tuple[int, bool, tuple[int, int]]:
-    """Over the whole horizon: the checks that it fails, whether it breaks a limit, and hunting."""
-    run, limits = mend.runs[0], _limits_once_settled(problem, mend.series)
-    most = problem.study.max_operations or math.inf
-    breaks = (
-        limits.violation(*run.extremes(), run.meter_kva()) > 0
-        or any(other.violation() > 0 for other in mend.runs[1:])
-        or max(run.most_operations(mend.built).values(), default=0) > most
+def _faults(problem: Problem, mend: Verified) -> tuple[int, bool, bool, tuple[int, int]]:
+    """The checks that it fails, whether it breaks the horizon's limits, or others, and hunting."""
+    (run, *others), limits = mend.runs, _limits_once_settled(problem, mend.series)
+    operations = (n for one in mend.runs for n in one.most_operations(mend.built).values())
+    is_busy = max(operations, default=0) > (problem.study.max_operations or math.inf)
+    return (
+        sum(not check.passed for check in mend.checks),
+        limits.violation(*run.extremes(), run.meter_kva()) > 0,
+        is_busy or any(other.violation() > 0 for other in others),
+        _hunting(mend.series),
     )
-    return sum(not check.passed for check in mend.checks), breaks, _hunting(mend.series)
 
 
 def _limits_once_settled(problem: Problem, mended: TimeSeriesResult) -> Limits:

@@ -260,7 +260,7 @@ class AddRegulator(Action):
 
     def resting_lines(self, place: float) -> list[str]:
         held = self.vreg + place * self.band / 2
-        back = held if self.remembers else None
+        back = held if self._spec.reverse == "cogen" else None
         depth = self.span.scope.feeder.topology.depth[self.span.far_bus]
         return [
             line

@@ -18,6 +18,7 @@ def resting_lines(
     """Lines that make a tap move smoothly, and hold those volts, or the others in reverse flow.
 
     A tap may rest anywhere in its band, and one simulation shows only where it happened to.
+    Only `cogen` has `reverse_volts`: held so finely on its source side, a tap would run to its end.
     Those nearer the source, by their `depth` in buses, move first: in step, they would overshoot.
     """
     band = f"band={_FINE_BAND_PU * base_v:.6g}"

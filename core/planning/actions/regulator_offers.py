@@ -134,21 +134,20 @@ class RegulatorOffers(RegulatorDevice):
     def resting_lines(self, plan: Plan, place: float, taps_under: int) -> Iterator[str]:
         """Those that hold each unit at that place in its band, with the plan's settings."""
         new = {unit: setting for a in plan for unit, setting in a.regulator_settings.items()}
-        sets_mode = any(
-            isinstance(a, SetRegulator) and a.device is self and a.reverse for a in plan
-        )
+        own = (a for a in plan if isinstance(a, SetRegulator) and a.device is self)
+        mode = next((action.reverse for action in own), None)
         for unit in (unit for unit in self.site.units if unit.control.moves):
             control, setting = unit.control, new.get(unit.number) or setting_of(unit)
             held = setting.vreg + place * setting.band / 2
             if is_lower(np.subtract(setting, setting_of(unit))):
                 held -= taps_under * control.tap_step * unit.base_v
-            back = control.reverse_vreg + place * control.reverse_band / 2
+            back = held if mode else control.reverse_vreg + place * control.reverse_band / 2
             yield from resting_lines(
                 control.transformer,
                 control.tap_winding,
                 control.name,
                 held,
-                held if sets_mode else back if control.reverse else None,
+                back if (mode or control.reverse) == "cogen" else None,
                 unit.base_v,
                 self._depth,
             )
